@@ -1,0 +1,86 @@
+//! The one error type of the crate.
+
+use std::io;
+
+use crate::store::ObjectId;
+
+/// A result whose error is this crate's [`Error`].
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why an operation failed. A failed operation has changed nothing, unless it says otherwise.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The medium reported a failure.
+    #[error("I/O error: {0}")]
+    Io(#[source] io::Error),
+    /// The medium is full. The operation can be tried again once there is room.
+    #[error("no space is left in the store")]
+    NoSpace,
+    /// The id is stale, or its object was never written.
+    #[error("object {0} does not exist")]
+    NoSuchObject(ObjectId),
+    /// Stored bytes are not what was written. The text says which bytes.
+    #[error("the store is damaged: {0}")]
+    Corrupt(String),
+    /// The file ends before the data that was committed to it does.
+    #[error("the store is truncated: {0}")]
+    Truncated(String),
+    /// Something other than Treefall wrote this.
+    #[error("this is not a Treefall store")]
+    Foreign,
+    /// A later release wrote this.
+    #[error("the store has format version {found}, and this release reads up to {supported}")]
+    NewerFormat {
+        /// The version in the store.
+        found: u32,
+        /// The latest version that this release reads.
+        supported: u32,
+    },
+    /// Another handle, in this process or another, has the store open.
+    #[error("the store is in use: another handle or process has it open")]
+    Locked,
+    /// A write reached a snapshot, or a store that was opened read-only.
+    #[error("the store is open read-only")]
+    ReadOnly,
+    /// A sync failed, so what the medium holds is unknown. Reads still work.
+    #[error("an earlier sync failed; reopen the store to write again")]
+    Poisoned,
+    /// A callback called the tree that is running it, which would otherwise deadlock.
+    #[error("a callback called back into the tree that is running it")]
+    Reentrant,
+    /// The volume already has an open handle on this root.
+    #[error("root {0:?} is already open")]
+    RootInUse(String),
+    /// A read-only volume has no root of this name.
+    #[error("the store has no root named {0:?}")]
+    NoSuchRoot(String),
+    /// A key or payload would not read back as it was written.
+    #[error("cannot encode {0}")]
+    Encode(String),
+    /// Intact stored data is not of the type that it was opened as.
+    #[error("wrong type: {0}")]
+    WrongType(String),
+    /// An argument is beyond a limit or otherwise unusable. The text says which, and why.
+    #[error("invalid input: {0}")]
+    InvalidInput(String),
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::NoSpace,
+            _ => Self::Io(error),
+        }
+    }
+}
+
+impl Error {
+    /// Whether stored data is damaged or missing, so that trying again cannot help.
+    pub fn is_corruption(&self) -> bool {
+        matches!(
+            self,
+            Self::Corrupt(_) | Self::Truncated(_) | Self::NoSuchObject(_)
+        )
+    }
+}

@@ -1,0 +1,90 @@
+//! The two ways in which the harness reaches inside an engine: planted bugs and coverage probes.
+//!
+//! Both belong to one instance, never to the process. Without their cargo features [`Hooks`] is
+//! empty and each call compiles to nothing.
+
+#[cfg(feature = "harness")]
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, Mutex, PoisonError},
+};
+
+/// A mistake that an engine can be told to make, to prove that the harness notices.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bug {
+    /// Persist writes "no child" for a child that is evicted.
+    DropFlushedChild,
+    /// A mutating walk deletes replaced objects as it ends, ahead of the next commit.
+    DeleteBeforeCommit,
+    /// Persist writes a changed node over its committed object.
+    OverwriteInPlace,
+    /// A mutating walk leaves an ancestor clean when the change is on its right.
+    SkipAncestors,
+    /// A mutating walk changes a temporary copy of an evicted node, and drops it.
+    LoseTransientMutation,
+    /// An ancestor that becomes dirty does not queue its old object for deletion.
+    LeakCascadedAncestor,
+    /// A commit publishes its root before the objects that the root reaches are durable.
+    RootBeforeSync,
+    /// A search takes a failed read for a missing key.
+    ReadErrorAsAbsent,
+    /// Compaction gives up an object's old place before the copy is durable.
+    MoveBeforeSync,
+    /// Creating a store file does not sync its directory.
+    SkipDirectorySync,
+}
+
+/// A rare state that a campaign ought to reach.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Probe {
+    /// What a summary calls it.
+    pub name: &'static str,
+}
+
+/// One instance's planted bug, and the probes that it has reached. Clones share the probes.
+#[derive(Clone, Debug, Default)]
+pub struct Hooks {
+    #[cfg(feature = "planted-bugs")]
+    bug: Option<Bug>,
+    #[cfg(feature = "harness")]
+    reached: Option<Arc<Mutex<BTreeSet<Probe>>>>,
+}
+
+impl Hooks {
+    #[inline(always)]
+    pub(crate) fn planted(&self, _bug: Bug) -> bool {
+        #[cfg(feature = "planted-bugs")]
+        return self.bug == Some(_bug);
+        #[cfg(not(feature = "planted-bugs"))]
+        false
+    }
+
+    #[inline(always)]
+    pub(crate) fn reach(&self, _probe: Probe) {
+        #[cfg(feature = "harness")]
+        if let Some(reached) = &self.reached {
+            let mut reached = reached.lock().unwrap_or_else(PoisonError::into_inner);
+            reached.insert(_probe);
+        }
+    }
+}
+
+#[cfg(feature = "harness")]
+impl Hooks {
+    /// Hooks that record probes, and make the mistake `bug` if there is one.
+    #[cfg(feature = "planted-bugs")]
+    pub fn new(bug: Option<Bug>) -> Self {
+        Self {
+            bug,
+            reached: Some(Arc::default()),
+        }
+    }
+
+    /// The probes reached so far.
+    pub fn reached(&self) -> Vec<Probe> {
+        let reached = self.reached.iter();
+        reached
+            .flat_map(|set| set.lock().unwrap_or_else(PoisonError::into_inner).clone())
+            .collect()
+    }
+}

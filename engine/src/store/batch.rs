@@ -1,0 +1,43 @@
+//! Many objects in one buffer.
+
+/// The contents of several objects, end to end in one allocation.
+#[derive(Clone, Debug, Default)]
+pub struct Batch {
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+}
+
+impl Batch {
+    /// How many objects there are.
+    pub fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    /// Whether there are no objects.
+    pub fn is_empty(&self) -> bool {
+        self.ends.is_empty()
+    }
+
+    /// Each object's contents, in order.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+        let mut start = 0;
+        let ends = self.ends.iter();
+        ends.map(move |&end| &self.bytes[std::mem::replace(&mut start, end)..end])
+    }
+
+    /// Adds an object at the end.
+    pub fn push(&mut self, object: &[u8]) {
+        self.bytes.extend_from_slice(object);
+        self.ends.push(self.bytes.len());
+    }
+}
+
+impl<T: AsRef<[u8]>> FromIterator<T> for Batch {
+    fn from_iter<I: IntoIterator<Item = T>>(objects: I) -> Self {
+        let mut batch = Self::default();
+        for object in objects {
+            batch.push(object.as_ref());
+        }
+        batch
+    }
+}

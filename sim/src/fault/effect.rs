@@ -1,0 +1,67 @@
+//! What faults did, as a summary counts it.
+
+use std::ops::Index;
+
+use strum::{EnumCount, EnumIter, EnumMessage, IntoEnumIterator, IntoStaticStr};
+
+/// A fault that took effect. The doc comments are what `treefall list faults` prints.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, EnumMessage, IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub(crate) enum Effect {
+    /// The power failed, between steps or at any call, recovery included.
+    Crash,
+    /// The process died, and the cache outlived it.
+    Kill,
+    /// Part of an unsynced write survived.
+    TornWrite,
+    /// An unsynced write vanished.
+    LostWrite,
+    /// An unsynced delete was undone.
+    LostDelete,
+    /// An unsynced change of a file's length was undone.
+    LostLength,
+    /// A file's creation, renaming or removal was undone, because its directory was not synced.
+    LostEntry,
+    /// A delete reported success, to land later or never.
+    DelayedDelete,
+    /// A read failed.
+    ReadError,
+    /// A write failed, and changed nothing.
+    WriteError,
+    /// A write failed part of the way through.
+    ShortWrite,
+    /// A sync failed, having persisted all, some or none of what it should have.
+    SyncError,
+    /// A delete failed.
+    DeleteError,
+    /// The medium was full.
+    NoSpace,
+    /// The store declined to allocate a contiguous run.
+    RefusedRun,
+    /// One stored bit flipped.
+    BitRot,
+    /// A write also landed where it was not meant to.
+    MisdirectedWrite,
+}
+
+/// A count for each [`Effect`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Effects([u64; Effect::COUNT]);
+
+impl Effects {
+    pub(crate) fn add(&mut self, effect: Effect, count: u64) {
+        self.0[effect as usize] += count;
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (Effect, u64)> {
+        Effect::iter().zip(self.0)
+    }
+}
+
+impl Index<Effect> for Effects {
+    type Output = u64;
+
+    fn index(&self, effect: Effect) -> &u64 {
+        &self.0[effect as usize]
+    }
+}

@@ -1,0 +1,152 @@
+//! A fault as a Plan writes it.
+
+use serde::{Deserialize, Serialize};
+use strum::{Display, EnumCount, EnumIter};
+
+use super::{Keep, Survival, Tear};
+
+/// A kind of call to a medium.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumCount, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub(crate) enum Call {
+    /// Opening a store, or opening or creating a file.
+    Open,
+    Read,
+    /// Listing objects or a directory.
+    List,
+    Allocate,
+    AllocateRun,
+    Write,
+    /// Changing a file's length.
+    Resize,
+    /// A store's barrier, or the sync of a file or directory.
+    Sync,
+    Publish,
+    Rename,
+    /// Deleting objects or a file.
+    Delete,
+}
+
+/// What goes wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumIter, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub(crate) enum FaultKind {
+    /// The power fails during the call. What the call changes is left unsynced.
+    Crash,
+    /// The process dies before the call.
+    Kill,
+    ReadError,
+    /// The call fails and changes nothing.
+    WriteError,
+    /// The first part of the write happens, and then it fails.
+    ShortWrite,
+    /// The sync fails, and drops for good the changes that its survival does not keep.
+    SyncError,
+    NoSpace,
+    RefuseRun,
+    DeleteError,
+    /// The delete reports success, and lands when the Plan says so, if ever.
+    DelayDelete,
+    /// One bit flips as the step begins. This fault strikes no call.
+    Rot,
+    /// The write also lands in a place that it was not meant for.
+    Misdirect,
+}
+
+impl FaultKind {
+    pub(crate) fn can_strike(self, call: Call) -> bool {
+        use Call::*;
+        match self {
+            Self::Crash | Self::Kill => true,
+            Self::ReadError => matches!(call, Open | Read | List),
+            Self::WriteError => matches!(call, Write | Resize | Rename),
+            Self::ShortWrite | Self::Misdirect => call == Write,
+            Self::SyncError => matches!(call, Sync | Publish),
+            Self::NoSpace => matches!(call, Allocate | AllocateRun | Write | Resize | Publish),
+            Self::RefuseRun => call == AllocateRun,
+            Self::DeleteError | Self::DelayDelete => call == Delete,
+            Self::Rot => false,
+        }
+    }
+
+    /// Whether the subject's process does not outlive this fault.
+    pub(crate) fn is_fatal(self) -> bool {
+        matches!(self, Self::Crash | Self::Kill)
+    }
+
+    /// Whether the call that this fault strikes returns an error.
+    pub(crate) fn fails_the_call(self) -> bool {
+        !matches!(
+            self,
+            Self::RefuseRun | Self::DelayDelete | Self::Rot | Self::Misdirect
+        )
+    }
+}
+
+/// One fault of one step. It has no effect if the step never makes the call that it waits for.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Fault {
+    pub kind: FaultKind,
+    /// Count only calls of this kind. Otherwise each call that the fault can strike counts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub on: Option<Call>,
+    /// Which of the counted calls is struck, from 1.
+    #[serde(default = "first", skip_serializing_if = "is_first")]
+    pub at: std::num::NonZeroU32,
+    /// Count the calls of the step's nth attempt at recovery. Zero is the operation itself.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub recovery: u8,
+    /// Strike this many further calls as well, in later steps if need be.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub repeat: u8,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub keep: Keep,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tear: Tear,
+    /// Decides whatever else the fault leaves to chance.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub seed: u32,
+}
+
+impl Fault {
+    /// A fault at the first call that it can strike, which nothing unsynced survives.
+    pub(crate) fn new(kind: FaultKind) -> Self {
+        Self {
+            kind,
+            on: None,
+            at: first(),
+            recovery: 0,
+            repeat: 0,
+            keep: Keep::default(),
+            tear: Tear::default(),
+            seed: 0,
+        }
+    }
+
+    pub(crate) fn survival(&self) -> Survival {
+        Survival {
+            keep: self.keep.clone(),
+            tear: self.tear,
+            seed: self.seed,
+        }
+    }
+
+    pub(crate) fn counts(&self, call: Call) -> bool {
+        self.kind.can_strike(call) && self.on.is_none_or(|on| on == call)
+    }
+}
+
+fn first() -> std::num::NonZeroU32 {
+    std::num::NonZeroU32::MIN
+}
+
+fn is_first(at: &std::num::NonZeroU32) -> bool {
+    *at == first()
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

@@ -1,0 +1,132 @@
+//! What becomes of unsynced changes in a crash or a failed sync.
+
+use std::ops::Range;
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use serde::{Deserialize, Serialize};
+use strum::{EnumIter, VariantArray};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+/// What becomes of one unsynced change. One that cannot tear, such as a delete, is kept instead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Fate {
+    Lost,
+    Kept,
+    Torn,
+}
+
+/// Which unsynced changes survive.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(
+    rename_all = "kebab-case",
+    expecting = r#"expected "none", "all", "random", "most", or a list of "lost", "kept" and "torn""#
+)]
+pub(crate) enum Keep {
+    #[default]
+    None,
+    All,
+    /// Each is lost, kept or torn with equal chance.
+    Random,
+    /// About one in eight is lost or torn. A single hole is what recovery most easily misses.
+    Most,
+    /// The fate of each, oldest first. Any beyond the list are lost.
+    #[serde(untagged)]
+    Listed(Vec<Fate>),
+}
+
+/// Which part of a torn write survives.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, EnumIter, VariantArray, Serialize, Deserialize,
+)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Tear {
+    #[default]
+    Prefix,
+    Suffix,
+    /// Scattered pieces of up to 64 bytes.
+    Pieces,
+    /// Scattered single bytes.
+    Bytes,
+    /// Scattered 512-byte sectors.
+    Sectors,
+    /// Scattered 4 KiB pages.
+    Pages,
+}
+
+/// A fault's own choice of what survives it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Survival {
+    pub keep: Keep,
+    pub tear: Tear,
+    pub seed: u32,
+}
+
+impl Survival {
+    /// The fate of the unsynced change at `index`, counting from the oldest.
+    pub(crate) fn fate(&self, index: usize) -> Fate {
+        let among = |choices| match self.chance(index) % choices {
+            0 => Fate::Lost,
+            1 => Fate::Torn,
+            _ => Fate::Kept,
+        };
+        match &self.keep {
+            Keep::None => Fate::Lost,
+            Keep::All => Fate::Kept,
+            Keep::Random => among(3),
+            Keep::Most => among(16),
+            Keep::Listed(fates) => fates.get(index).copied().unwrap_or(Fate::Lost),
+        }
+    }
+
+    /// The parts that survive of the torn write at `index`, which covers the offsets `write`.
+    ///
+    /// They ascend and do not touch. Cuts fall on multiples of `atomic_unit`.
+    pub(crate) fn pieces(
+        &self,
+        index: usize,
+        write: Range<u64>,
+        atomic_unit: u64,
+    ) -> Vec<Range<u64>> {
+        let mut rng = ChaCha8Rng::seed_from_u64(self.chance(index));
+        let unit = match self.tear {
+            Tear::Sectors => atomic_unit.max(512),
+            Tear::Pages => atomic_unit.max(4096),
+            _ => atomic_unit.max(1),
+        };
+        let units = write.start / unit..write.end.div_ceil(unit);
+        let mut kept: Vec<Range<u64>> = Vec::new();
+        match self.tear {
+            Tear::Prefix | Tear::Suffix if units.end - units.start < 2 => {}
+            Tear::Prefix => kept.push(units.start..rng.random_range(units.start + 1..units.end)),
+            Tear::Suffix => kept.push(rng.random_range(units.start + 1..units.end)..units.end),
+            scattered => {
+                let longest = if scattered == Tear::Pieces {
+                    64u64.div_ceil(unit)
+                } else {
+                    1
+                };
+                let mut start = units.start;
+                while start < units.end {
+                    let end = start + rng.random_range(1..=longest);
+                    match (rng.random(), kept.last_mut()) {
+                        (true, Some(last)) if last.end == start => last.end = end,
+                        (true, _) => kept.push(start..end),
+                        (false, _) => {}
+                    }
+                    start = end;
+                }
+            }
+        }
+        let offset = |units: u64| (units * unit).clamp(write.start, write.end);
+        let pieces = kept
+            .iter()
+            .map(|piece| offset(piece.start)..offset(piece.end));
+        pieces.filter(|piece| !piece.is_empty()).collect()
+    }
+
+    fn chance(&self, index: usize) -> u64 {
+        xxh3_64_with_seed(&(index as u64).to_le_bytes(), self.seed.into())
+    }
+}

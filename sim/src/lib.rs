@@ -1,0 +1,4 @@
+//! Deterministic crash simulation and verification for storage engines.
+
+mod digest;
+mod fault;

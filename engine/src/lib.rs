@@ -1,14 +1,16 @@
 //! Index engines that keep every committed key through a power failure.
 
+mod blob;
 mod error;
-mod hooks;
-pub mod store;
-
-pub use error::{Error, Result};
-
-/// What the Treefall harness needs to look inside an engine. Nothing here is a stable interface.
 #[cfg(feature = "harness")]
 #[doc(hidden)]
-pub mod harness {
-    pub use crate::hooks::{Bug, Hooks, Probe};
-}
+pub mod harness;
+mod hooks;
+mod locks;
+pub mod store;
+pub mod treap;
+mod volume;
+
+pub use blob::BlobId;
+pub use error::{Error, Result};
+pub use volume::{Persist, Root, RootKind, Volume};

@@ -1,0 +1,167 @@
+//! A node as an object.
+//!
+//! ```text
+//! references: the left child, the right child, then the payload's blobs
+//! body:       children: u8 (1 = left, 2 = right) | priority: u32 | postcard(key) | postcard(payload)
+//! ```
+
+use std::any::type_name;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::pager::{Meta, Node};
+use crate::blob::{BlobId, declared_by};
+use crate::store::ObjectId;
+use crate::treap::Priority;
+use crate::treap::tree::Link;
+use crate::volume::object::{self, Object, ObjectKind};
+use crate::{Error, Result};
+
+/// The most that a key and its payload may take when encoded, and the most in one blob. With 8
+/// bytes for each blob that it can name, such an entry still fits in an object.
+pub(super) const ENTRY_BYTES_MAX: usize = 16 << 20;
+
+const CHILD_BITS: [u8; 2] = [1, 2];
+
+/// Buffers that are reused from one node to the next.
+#[derive(Default)]
+pub(super) struct Encoder {
+    entry: Vec<u8>,
+    references: Vec<ObjectId>,
+    object: Vec<u8>,
+}
+
+impl Encoder {
+    /// Makes sure that an entry will read back, and returns its meta and the blobs that it owns.
+    ///
+    /// Serde can write types that postcard cannot read, such as untagged enums. Finding that out
+    /// when the node is next loaded would be too late.
+    pub(super) fn admit<K, V>(&mut self, key: &K, payload: &V) -> Result<(Meta, Vec<BlobId>)>
+    where
+        K: Ord + Serialize + DeserializeOwned,
+        V: Serialize + DeserializeOwned,
+    {
+        let blobs = self.encode_entry(key, payload)?;
+        check_size("an entry", self.entry.len())?;
+        match decode_entry::<K, V>(&self.entry) {
+            Ok((decoded, _)) if decoded == *key => {
+                Ok((Meta::new(self.entry.len(), !blobs.is_empty()), blobs))
+            }
+            Ok(_) => Err(Error::Encode(format!(
+                "a key of type {}: it reads back as another key",
+                type_name::<K>()
+            ))),
+            Err(cause) => Err(Error::Encode(format!(
+                "an entry that would not read back as {cause}"
+            ))),
+        }
+    }
+
+    pub(super) fn blobs_of<K: Serialize, V: Serialize>(
+        &mut self,
+        node: &Node<K, V>,
+    ) -> Result<Vec<BlobId>> {
+        if node.meta.owns_blobs {
+            self.encode_entry(&node.key, &node.payload)
+        } else {
+            Ok(Vec::new())
+        }
+    }
+
+    pub(super) fn encode<K: Serialize, V: Serialize>(
+        &mut self,
+        id: ObjectId,
+        node: &Node<K, V>,
+        children: [Option<ObjectId>; 2],
+    ) -> Result<&[u8]> {
+        let blobs = self.encode_entry(&node.key, &node.payload)?;
+        self.references.clear();
+        self.references.extend(children.into_iter().flatten());
+        self.references
+            .extend(blobs.into_iter().map(BlobId::object));
+        let bits = children
+            .iter()
+            .zip(CHILD_BITS)
+            .filter_map(|(child, bit)| child.and(Some(bit)));
+        let body = [
+            &[bits.sum()][..],
+            &node.priority.0.to_le_bytes(),
+            &self.entry,
+        ];
+        object::frame(
+            &mut self.object,
+            id,
+            ObjectKind::TreapNode,
+            &self.references,
+            &body,
+        );
+        Ok(&self.object)
+    }
+
+    pub(super) fn encode_blob(&mut self, blob: BlobId, contents: &[u8]) -> &[u8] {
+        object::frame(&mut self.object, blob.0, ObjectKind::Blob, &[], &[contents]);
+        &self.object
+    }
+
+    fn encode_entry<K: Serialize, V: Serialize>(
+        &mut self,
+        key: &K,
+        payload: &V,
+    ) -> Result<Vec<BlobId>> {
+        self.entry.clear();
+        if !append(&mut self.entry, key)?.is_empty() {
+            return Err(Error::InvalidInput("a key cannot own a blob".to_owned()));
+        }
+        append(&mut self.entry, payload)
+    }
+}
+
+pub(super) fn check_size(what: &str, bytes: usize) -> Result<()> {
+    if bytes > ENTRY_BYTES_MAX {
+        return Err(Error::InvalidInput(format!(
+            "{what} takes {bytes} bytes, and the limit is {ENTRY_BYTES_MAX}"
+        )));
+    }
+    Ok(())
+}
+
+fn append<T: Serialize>(out: &mut Vec<u8>, value: &T) -> Result<Vec<BlobId>> {
+    let (encoded, blobs) = declared_by(|| postcard::to_extend(value, std::mem::take(out)));
+    *out = encoded.map_err(|cause| Error::Encode(format!("a {}: {cause}", type_name::<T>())))?;
+    Ok(blobs)
+}
+
+pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
+    object: &Object<'_>,
+) -> Result<Box<Node<K, V>>> {
+    let malformed = || Error::Corrupt(format!("object {} is not a well-formed node", object.id));
+    let body = object.body(ObjectKind::TreapNode)?;
+    let (&[bits, a, b, c, d], entry) = body.split_first_chunk().ok_or_else(malformed)?;
+    let mut references = object.references();
+    let children = CHILD_BITS.map(|bit| (bits & bit != 0).then(|| references.next()).flatten());
+    if children.iter().flatten().count() != bits.count_ones() as usize {
+        return Err(malformed());
+    }
+    let (key, payload) = decode_entry(entry).map_err(|cause| {
+        Error::WrongType(format!("object {} does not read as {cause}", object.id))
+    })?;
+    Ok(Box::new(Node {
+        key,
+        payload,
+        priority: Priority(u32::from_le_bytes([a, b, c, d])),
+        children: children.map(|id| Link::new(id, None)),
+        meta: Meta::new(entry.len(), references.next().is_some()),
+    }))
+}
+
+/// The error is the types, and what is wrong.
+fn decode_entry<K: DeserializeOwned, V: DeserializeOwned>(bytes: &[u8]) -> Result<(K, V), String> {
+    let cause = match postcard::take_from_bytes(bytes) {
+        Ok((entry, [])) => return Ok(entry),
+        Ok((_, rest)) => format!("{} bytes are left over", rest.len()),
+        Err(postcard::Error::WontImplement) => "the type needs a self-describing format".to_owned(),
+        Err(cause) => cause.to_string(),
+    };
+    Err(format!("{}: {cause}", type_name::<(K, V)>()))
+}

@@ -1,0 +1,234 @@
+//! The persistent map: its state, its lock, and how it is opened.
+
+use std::cell::Cell;
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::blobs::Blobs;
+use super::codec::Encoder;
+use super::pager::{Access, Pager, Stamp, Stored};
+use super::{Options, Stats};
+use crate::locks::{Lock, Locks, StdLocks, WriteGuard};
+use crate::store::ObjectStore;
+use crate::treap::priority::Priorities;
+use crate::treap::tree::Tree;
+use crate::volume::{RootHandle, RootKind};
+use crate::{BlobId, Error, Result, Volume};
+
+/// The root of a treap that has a store to itself.
+pub(super) const SOLE_ROOT: &str = "main";
+
+/// An ordered map on a store, which can be far larger than memory.
+///
+/// ```
+/// use treefall_engine::{store::MemoryStore, treap::PersistentTreapMap};
+///
+/// let store = MemoryStore::new();
+/// let heights = PersistentTreapMap::with_store(store.clone())?;
+/// heights.insert("birch".to_owned(), 18u32)?;
+/// heights.persist()?;
+/// heights.insert("oak".to_owned(), 31)?;
+/// drop(heights);
+///
+/// let heights = PersistentTreapMap::<String, u32>::with_store(store)?;
+/// assert_eq!(heights.get("birch")?, Some(18));
+/// assert_eq!(heights.get("oak")?, None); // It was never persisted.
+/// # Ok::<(), treefall_engine::Error>(())
+/// ```
+///
+/// # Durability
+///
+/// Changes stay in memory until [`persist`](Self::persist), and dropping the map discards them.
+/// An operation that returns an error has changed no entry.
+///
+/// # Types
+///
+/// Keys and payloads are stored with `postcard`, which records no field names: open a map with the
+/// types that it was written with. An entry that would not read back, such as one with an untagged
+/// enum, is refused when it is inserted. An entry may take up to 16 MiB.
+///
+/// # Threads and callbacks
+///
+/// Share the map by reference or in an `Arc`. It has one reader-writer lock: reads run together,
+/// and each sees the state wholly before or wholly after any write.
+///
+/// Callbacks run under that lock. One that calls back into the map gets [`Error::Reentrant`], from
+/// every method that can fail. One that panics unwinds to the caller and leaves the map whole and
+/// usable, with the edits that earlier callbacks returned. Callbacks that use *another* map take
+/// its lock too, so two threads that nest the same two maps in opposite orders can deadlock.
+pub struct PersistentTreapMap<K, V, L: Locks = StdLocks> {
+    pub(super) state: Lock<State<K, V>, L>,
+    pub(super) pager: Pager,
+    pub(super) root: RootHandle<L>,
+    /// The length as the last writer left it.
+    len: AtomicU64,
+}
+
+pub(super) struct State<K, V> {
+    pub tree: Tree<K, V, Stored>,
+    pub priorities: Priorities,
+    pub blobs: Blobs,
+    pub encoder: Encoder,
+    /// No dirty node that was last used before this has a clean node resident below it.
+    pub purged: Stamp,
+}
+
+impl<K, V> PersistentTreapMap<K, V>
+where
+    K: Ord + Serialize + DeserializeOwned,
+    V: Serialize + DeserializeOwned,
+{
+    /// Opens the map that has `store` to itself, under the root `"main"`.
+    pub fn with_store(store: impl ObjectStore) -> Result<Self> {
+        Self::open_in(&Volume::with_store(store)?, SOLE_ROOT, Options::new())
+    }
+}
+
+impl<K, V, L: Locks> PersistentTreapMap<K, V, L>
+where
+    K: Ord + Serialize + DeserializeOwned,
+    V: Serialize + DeserializeOwned,
+{
+    /// Opens the map called `name` in `volume`. In a writable volume a new name is an empty map.
+    pub fn open_in(volume: &Volume<L>, name: &str, options: Options) -> Result<Self> {
+        Self::open_as(volume, name, RootKind::TreapMap, options)
+    }
+
+    /// A read-only map that stays as this one was at its last commit. See [`Volume::snapshot`].
+    ///
+    /// It has a memory budget of its own, which starts the same as this map's.
+    pub fn snapshot(&self) -> Result<Self> {
+        let RootHandle { volume, name, kind } = &self.root;
+        let (handle, root) = RootHandle::open(&volume.snapshot()?, name, *kind)?;
+        Self::resume(handle, root, self.pager.options())
+    }
+
+    /// The volume that the map lives in.
+    pub fn volume(&self) -> &Volume<L> {
+        &self.root.volume
+    }
+
+    pub(super) fn open_as(
+        volume: &Volume<L>,
+        name: &str,
+        kind: RootKind,
+        options: Options,
+    ) -> Result<Self> {
+        let (handle, root) = RootHandle::open(volume, name, kind)?;
+        if root.is_none() && volume.is_read_only() {
+            return Err(Error::NoSuchRoot(name.to_owned()));
+        }
+        Self::resume(handle, root, options)
+    }
+
+    fn resume(handle: RootHandle<L>, root: Option<crate::Root>, options: Options) -> Result<Self> {
+        let (tree, priorities) = match root {
+            None => (Tree::new(None, 0), Priorities::new(options.seed)),
+            Some(root) => {
+                let position = postcard::from_bytes(&root.engine_state)
+                    .map_err(|_| Error::Corrupt(format!("root {:?} is malformed", handle.name)))?;
+                (
+                    Tree::new(root.object, root.entries),
+                    Priorities::resume(position),
+                )
+            }
+        };
+        Ok(Self {
+            len: AtomicU64::new(tree.len),
+            state: Lock::new(State {
+                tree,
+                priorities,
+                blobs: Blobs::default(),
+                encoder: Encoder::default(),
+                purged: Stamp::default(),
+            }),
+            pager: Pager::new(options),
+            root: handle,
+        })
+    }
+}
+
+impl<K, V, L: Locks> PersistentTreapMap<K, V, L> {
+    /// How many entries there are. It takes no lock, and reads nothing from the store.
+    pub fn len(&self) -> u64 {
+        self.len.load(Ordering::Acquire)
+    }
+
+    /// Whether there are no entries.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// What the map holds in memory.
+    pub fn stats(&self) -> Result<Stats> {
+        let _state = self.state.read()?;
+        Ok(self.pager.stats())
+    }
+
+    /// Begins an operation. The caller holds the lock, so stamps follow the order of writes.
+    pub(super) fn access(&self) -> Access<'_> {
+        Access {
+            pager: &self.pager,
+            store: self.root.volume.store(),
+            hooks: self.root.volume.hooks(),
+            stamp: self.pager.next_stamp(),
+            buffer: Cell::default(),
+        }
+    }
+}
+
+/// The write lock. However its holder ends, it leaves the length published and the budget kept.
+pub(super) struct Writing<'a, K: DeserializeOwned, V: DeserializeOwned, L: Locks> {
+    pub map: &'a PersistentTreapMap<K, V, L>,
+    pub state: WriteGuard<'a, State<K, V>, L>,
+    pub access: Access<'a>,
+}
+
+impl<K: DeserializeOwned, V: DeserializeOwned, L: Locks> PersistentTreapMap<K, V, L> {
+    /// The write lock, for changing what is resident.
+    pub(super) fn exclusive(&self) -> Result<Writing<'_, K, V, L>> {
+        let state = self.state.write()?;
+        Ok(Writing {
+            map: self,
+            state,
+            access: self.access(),
+        })
+    }
+
+    /// The write lock, for changing entries.
+    pub(super) fn writing(&self) -> Result<Writing<'_, K, V, L>> {
+        let writing = self.exclusive()?;
+        self.root.volume.check_writable()?;
+        Ok(writing)
+    }
+}
+
+impl<K: DeserializeOwned, V: DeserializeOwned, L: Locks> Drop for Writing<'_, K, V, L> {
+    fn drop(&mut self) {
+        self.map.len.store(self.state.tree.len, Ordering::Release);
+        self.state.keep_budget(&self.access);
+    }
+}
+
+impl<K, V, L: Locks> Drop for PersistentTreapMap<K, V, L> {
+    fn drop(&mut self) {
+        if let Ok(state) = self.state.read()
+            && !state.blobs.unwritten().is_empty()
+        {
+            self.root
+                .release(state.blobs.unwritten().keys().copied().map(BlobId::object));
+        }
+    }
+}
+
+impl<K, V, L: Locks> fmt::Debug for PersistentTreapMap<K, V, L> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PersistentTreapMap")
+            .field("root", &self.root.name)
+            .field("len", &self.len())
+            .finish_non_exhaustive()
+    }
+}

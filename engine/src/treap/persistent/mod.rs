@@ -1,0 +1,20 @@
+//! The treaps that live on a store: one object for each node, copied on write.
+
+mod blobs;
+mod codec;
+mod evict;
+#[cfg(feature = "harness")]
+pub(crate) mod inspect;
+mod map;
+mod options;
+mod pager;
+mod persist;
+mod range;
+mod read;
+mod set;
+mod write;
+
+pub use map::PersistentTreapMap;
+pub use options::Options;
+pub use pager::Stats;
+pub use set::PersistentTreapSet;

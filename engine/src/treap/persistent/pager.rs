@@ -1,0 +1,223 @@
+//! Loads evicted nodes, and keeps count of the resident ones.
+
+use std::cell::Cell;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+
+use super::codec;
+use super::options::{Clock, Options};
+use crate::hooks::{Bug, Hooks, Probe};
+use crate::store::{ObjectId, ObjectStore};
+use crate::treap::tree::{self, Mode, Source};
+use crate::volume::object::Object;
+use crate::{Error, Result};
+
+/// What the budget counts for a node beyond its encoded key and payload. It is a fixed figure, so
+/// that the same nodes are evicted on every platform.
+const NODE_OVERHEAD_BYTES: u32 = 128;
+
+pub(super) struct Stored;
+
+impl Mode for Stored {
+    type Id = ObjectId;
+    type Meta = Meta;
+    type Error = Error;
+}
+
+pub(super) type Node<K, V> = tree::Node<K, V, Stored>;
+pub(super) type Link<K, V> = tree::Link<K, V, Stored>;
+
+/// When an operation began, in nanoseconds. No two operations on a tree share one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Stamp(u64);
+
+impl From<Duration> for Stamp {
+    fn from(time: Duration) -> Self {
+        Self(time.as_nanos().try_into().unwrap_or(u64::MAX))
+    }
+}
+
+pub(super) struct Meta {
+    /// The last use. An operation uses a whole path, so no node is younger than its parent.
+    used: AtomicU64,
+    pub weight: u32,
+    pub owns_blobs: bool,
+}
+
+impl Meta {
+    pub(super) fn new(entry_bytes: usize, owns_blobs: bool) -> Self {
+        let weight = u32::try_from(entry_bytes)
+            .unwrap_or(u32::MAX)
+            .saturating_add(NODE_OVERHEAD_BYTES);
+        Self {
+            used: AtomicU64::new(0),
+            weight,
+            owns_blobs,
+        }
+    }
+
+    pub(super) fn used(&self) -> Stamp {
+        Stamp(self.used.load(Relaxed))
+    }
+}
+
+/// What a persistent treap holds in memory.
+///
+/// A node counts as its encoded key and payload plus 128 bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Resident nodes that are as they were committed, and so can be evicted.
+    pub clean_nodes: u64,
+    /// The bytes of those.
+    pub clean_bytes: u64,
+    /// Nodes that the next commit will write.
+    pub dirty_nodes: u64,
+    /// The bytes of those, and of uncommitted blobs.
+    pub dirty_bytes: u64,
+}
+
+impl Stats {
+    /// All that counts against the memory budget.
+    pub fn resident_bytes(&self) -> u64 {
+        self.clean_bytes.saturating_add(self.dirty_bytes)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Tally {
+    nodes: AtomicU64,
+    pub bytes: AtomicU64,
+}
+
+impl Tally {
+    fn add(&self, node: &Meta) {
+        self.nodes.fetch_add(1, Relaxed);
+        self.bytes.fetch_add(node.weight.into(), Relaxed);
+    }
+
+    fn subtract(&self, node: &Meta) {
+        self.nodes.fetch_sub(1, Relaxed);
+        self.bytes.fetch_sub(node.weight.into(), Relaxed);
+    }
+}
+
+/// The counts are atomic because searches hydrate under the read lock.
+pub(super) struct Pager {
+    clean: Tally,
+    pub dirty: Tally,
+    pub budget: AtomicU64,
+    last_stamp: AtomicU64,
+    clock: Clock,
+}
+
+impl Pager {
+    pub(super) fn new(options: Options) -> Self {
+        Self {
+            clean: Tally::default(),
+            dirty: Tally::default(),
+            budget: AtomicU64::new(options.memory_budget),
+            last_stamp: AtomicU64::new(0),
+            clock: options.clock,
+        }
+    }
+
+    /// Options for another handle with this one's budget and clock.
+    pub(super) fn options(&self) -> Options {
+        Options {
+            seed: 0,
+            memory_budget: self.budget.load(Relaxed),
+            clock: self.clock.clone(),
+        }
+    }
+
+    pub(super) fn stats(&self) -> Stats {
+        Stats {
+            clean_nodes: self.clean.nodes.load(Relaxed),
+            clean_bytes: self.clean.bytes.load(Relaxed),
+            dirty_nodes: self.dirty.nodes.load(Relaxed),
+            dirty_bytes: self.dirty.bytes.load(Relaxed),
+        }
+    }
+
+    pub(super) fn is_over_budget(&self) -> bool {
+        self.stats().resident_bytes() > self.budget.load(Relaxed)
+    }
+
+    /// A dirty node has been committed.
+    pub(super) fn cleaned(&self, node: &Meta) {
+        self.dirty.subtract(node);
+        self.clean.add(node);
+    }
+
+    pub(super) fn now(&self) -> Duration {
+        (self.clock)()
+    }
+
+    pub(super) fn next_stamp(&self) -> Stamp {
+        let Stamp(now) = self.now().into();
+        let after = |last: u64| now.max(last.saturating_add(1));
+        let (Ok(last) | Err(last)) = self
+            .last_stamp
+            .fetch_update(Relaxed, Relaxed, |last| Some(after(last)));
+        Stamp(after(last))
+    }
+}
+
+/// One operation's way to the store.
+pub(super) struct Access<'a> {
+    pub pager: &'a Pager,
+    pub store: &'a dyn ObjectStore,
+    pub hooks: &'a Hooks,
+    pub stamp: Stamp,
+    pub buffer: Cell<Vec<u8>>,
+}
+
+impl<K: DeserializeOwned, V: DeserializeOwned> Source<K, V, Stored> for Access<'_> {
+    fn load(&self, id: ObjectId) -> Result<Box<Node<K, V>>> {
+        let mut buffer = self.buffer.take();
+        let node = codec::decode(&Object::read(self.store, id, &mut buffer)?);
+        self.buffer.set(buffer);
+        node
+    }
+
+    fn has_room(&self) -> bool {
+        !self.pager.is_over_budget()
+    }
+
+    fn touch(&self, node: &Meta) {
+        node.used.store(self.stamp.0, Relaxed);
+    }
+
+    fn hydrated(&self, node: &Meta) {
+        self.pager.clean.add(node);
+    }
+
+    fn evicted(&self, node: &Meta) {
+        self.pager.clean.subtract(node);
+    }
+
+    fn soiled(&self, node: &Meta) {
+        self.pager.clean.subtract(node);
+        self.pager.dirty.add(node);
+    }
+
+    fn added(&self, node: &Meta) {
+        node.used.store(self.stamp.0, Relaxed);
+        self.pager.dirty.add(node);
+    }
+
+    fn removed(&self, node: &Meta) {
+        self.pager.dirty.subtract(node);
+    }
+
+    fn planted(&self, bug: Bug) -> bool {
+        self.hooks.planted(bug)
+    }
+
+    fn reach(&self, probe: Probe) {
+        self.hooks.reach(probe);
+    }
+}

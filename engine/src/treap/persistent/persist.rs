@@ -1,0 +1,141 @@
+//! The persistent map's part in a commit: one new object for each dirty node.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::PersistentTreapMap;
+use super::map::{State, Writing};
+use super::pager::Stamp;
+use crate::hooks::Bug;
+use crate::locks::{LockId, Locks};
+use crate::store::{Batch, ObjectId};
+use crate::treap::probes;
+use crate::treap::tree::{Edge, PostOrder, Side};
+use crate::volume::{Commit, NewIds, Participant, Prepared};
+use crate::{BlobId, Persist, Result, Root};
+
+impl<K, V, L: Locks> PersistentTreapMap<K, V, L>
+where
+    K: Ord + Serialize + DeserializeOwned,
+    V: Serialize + DeserializeOwned,
+{
+    /// Commits every change since the last commit, atomically. They are durable when this returns.
+    ///
+    /// Only dirty nodes are written, in one batch if the store grants a run of ids. The objects that
+    /// they replace are deleted afterwards. See [`Volume::persist`](crate::Volume::persist) for what
+    /// an error means, and for committing several maps as one.
+    pub fn persist(&self) -> Result<()> {
+        self.volume().persist(&[self])
+    }
+}
+
+impl<K, V, L: Locks> Persist for PersistentTreapMap<K, V, L>
+where
+    K: Serialize + DeserializeOwned,
+    V: Serialize + DeserializeOwned,
+{
+}
+
+impl<K, V, L: Locks> Participant for PersistentTreapMap<K, V, L>
+where
+    K: Serialize + DeserializeOwned,
+    V: Serialize + DeserializeOwned,
+{
+    fn lock_ids(&self) -> (LockId, LockId) {
+        (self.root.volume.lock_id(), self.state.id())
+    }
+
+    fn prepare(&self) -> Result<Box<dyn Prepared + '_>> {
+        Ok(Box::new(Persisting {
+            writing: self.writing()?,
+            ids: Vec::new(),
+        }))
+    }
+}
+
+struct Persisting<'a, K: DeserializeOwned, V: DeserializeOwned, L: Locks> {
+    writing: Writing<'a, K, V, L>,
+    /// The new id of each dirty node, in post-order.
+    ids: Vec<ObjectId>,
+}
+
+impl<K, V, L: Locks> Prepared for Persisting<'_, K, V, L>
+where
+    K: Serialize + DeserializeOwned,
+    V: Serialize + DeserializeOwned,
+{
+    fn write(&mut self, commit: &mut Commit<'_>) -> Result<()> {
+        let Writing { map, state, access } = &mut self.writing;
+        let State {
+            tree,
+            priorities,
+            blobs,
+            encoder,
+            ..
+        } = &mut **state;
+        for (blob, contents) in blobs.to_write() {
+            commit.write_reserved(blob.object(), encoder.encode_blob(blob, contents))?;
+        }
+
+        let dirty: Vec<_> = PostOrder::dirty(&tree.root).map(|(_, node)| node).collect();
+        let ids = if access.hooks.planted(Bug::OverwriteInPlace)
+            && dirty.len() == tree.superseded.len()
+        {
+            NewIds::Singles(std::mem::take(&mut tree.superseded))
+        } else {
+            commit.allocate(dirty.len())?
+        };
+        self.ids = ids.to_vec();
+
+        let mut batch = Batch::default();
+        // The new ids of nodes whose parents have yet to come. A right child's is above its sibling's.
+        let mut awaiting_parent = Vec::new();
+        for (node, &id) in dirty.into_iter().zip(&self.ids) {
+            let [right, left] = [Side::Right, Side::Left].map(|side| match node[side].edge() {
+                Edge::Evicted(_) if access.hooks.planted(Bug::DropFlushedChild) => None,
+                Edge::Evicted(id) => {
+                    access.hooks.reach(probes::PERSIST_WITH_EVICTED_CHILD);
+                    Some(id)
+                }
+                Edge::Resident(_) => node[side].id.or_else(|| awaiting_parent.pop()),
+                Edge::Absent => None,
+            });
+            batch.push(encoder.encode(id, node, [left, right])?);
+            awaiting_parent.push(id);
+        }
+        commit.write(&ids, &batch)?;
+
+        let root = Root {
+            kind: map.root.kind,
+            object: tree.root.id.or(awaiting_parent.pop()),
+            entries: tree.len,
+            engine_state: postcard::to_stdvec(&priorities.position())
+                .expect("two integers always encode"),
+        };
+        let garbage = tree
+            .superseded
+            .iter()
+            .copied()
+            .chain(blobs.garbage().map(BlobId::object));
+        commit.set_root(&map.root.name, root, garbage);
+        Ok(())
+    }
+
+    fn committed(&mut self) {
+        let Writing { state, access, .. } = &mut self.writing;
+        // Node, right, left is post-order backwards.
+        let mut pending = vec![&mut state.tree.root];
+        while let Some(link) = pending.pop() {
+            if link.is_dirty() {
+                link.id = self.ids.pop();
+                if let Some(node) = link.resident_mut() {
+                    access.pager.cleaned(&node.meta);
+                    pending.extend(&mut node.children);
+                }
+            }
+        }
+        state.tree.superseded = Vec::new();
+        state.blobs.committed(access);
+        state.purged = Stamp::default();
+    }
+}

@@ -1,0 +1,91 @@
+//! The one treap: search, insert, delete, rotation and the walks, for every mode.
+//!
+//! Nothing here recurses, so a tree's height is limited by memory and not by the stack.
+
+mod cursor;
+mod node;
+mod once_box;
+mod search;
+mod walk;
+
+pub(super) use cursor::Cursor;
+pub(super) use node::{Edge, Held, Link, Node, Side};
+pub(super) use search::side_of;
+pub(super) use walk::{InOrder, Merge, PostOrder};
+
+use crate::hooks::{Bug, Probe};
+
+/// What a tree needs beyond its entries. In memory that is nothing, and it costs nothing.
+pub(super) trait Mode {
+    /// Names a stored node.
+    type Id: Copy;
+    /// What each resident node carries for the [`Source`].
+    type Meta;
+    /// How a load fails.
+    type Error;
+}
+
+/// Supplies evicted nodes to one operation, and hears what the operation does to resident ones.
+pub(super) trait Source<K, V, M: Mode> {
+    fn load(&self, id: M::Id) -> Result<Box<Node<K, V, M>>, M::Error>;
+
+    /// Whether a search may leave the nodes that it loads in memory.
+    fn has_room(&self) -> bool {
+        true
+    }
+
+    /// The operation has used this node.
+    fn touch(&self, _node: &M::Meta) {}
+
+    /// A clean node has become resident.
+    fn hydrated(&self, _node: &M::Meta) {}
+
+    /// This node, which is clean, has left memory.
+    fn evicted(&self, _node: &M::Meta) {}
+
+    /// A clean node has become dirty.
+    fn soiled(&self, _node: &M::Meta) {}
+
+    /// A new, dirty node has joined the tree.
+    fn added(&self, _node: &M::Meta) {}
+
+    /// A dirty node has left the tree.
+    fn removed(&self, _node: &M::Meta) {}
+
+    fn planted(&self, _bug: Bug) -> bool {
+        false
+    }
+
+    fn reach(&self, _probe: Probe) {}
+}
+
+pub(super) struct Tree<K, V, M: Mode> {
+    pub root: Link<K, V, M>,
+    pub len: u64,
+    /// The pending-delete queue: the old objects of nodes that have changed or gone. The durable
+    /// root still reaches them, so they must outlive the next commit.
+    pub superseded: Vec<M::Id>,
+}
+
+impl<K, V, M: Mode> Tree<K, V, M> {
+    pub(super) fn new(root: Option<M::Id>, len: u64) -> Self {
+        Self {
+            root: Link::new(root, None),
+            len,
+            superseded: Vec::new(),
+        }
+    }
+}
+
+impl<K, V, M: Mode> Link<K, V, M> {
+    /// Drops this clean subtree from memory, and returns how many nodes that was.
+    pub(super) fn evict<S: Source<K, V, M>>(&mut self, source: &S) -> u64 {
+        let mut count = 0;
+        for (_, node) in PostOrder::resident(self) {
+            source.evicted(&node.meta);
+            count += 1;
+        }
+        *self = Self::new(self.id, None);
+        count
+    }
+}

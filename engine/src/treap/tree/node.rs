@@ -1,0 +1,216 @@
+//! Nodes, and the links between them.
+
+use std::ops::{Index, IndexMut, Not};
+
+use super::once_box::OnceBox;
+use super::{Mode, Source};
+use crate::treap::{Entry, Priority};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::treap) enum Side {
+    Left,
+    Right,
+}
+
+impl Not for Side {
+    type Output = Self;
+
+    fn not(self) -> Self {
+        match self {
+            Self::Left => Self::Right,
+            Self::Right => Self::Left,
+        }
+    }
+}
+
+pub(in crate::treap) struct Node<K, V, M: Mode> {
+    pub key: K,
+    pub payload: V,
+    pub priority: Priority,
+    pub children: [Link<K, V, M>; 2],
+    pub meta: M::Meta,
+}
+
+impl<K, V, M: Mode> Node<K, V, M> {
+    pub(in crate::treap) fn leaf(
+        key: K,
+        payload: V,
+        priority: Priority,
+        meta: M::Meta,
+    ) -> Box<Self> {
+        let children = Default::default();
+        Box::new(Self {
+            key,
+            payload,
+            priority,
+            children,
+            meta,
+        })
+    }
+
+    pub(in crate::treap) fn entry(&self) -> Entry<'_, K, V> {
+        Entry {
+            key: &self.key,
+            payload: &self.payload,
+            priority: self.priority,
+        }
+    }
+}
+
+impl<K, V, M: Mode> Index<Side> for Node<K, V, M> {
+    type Output = Link<K, V, M>;
+
+    fn index(&self, side: Side) -> &Self::Output {
+        &self.children[side as usize]
+    }
+}
+
+impl<K, V, M: Mode> IndexMut<Side> for Node<K, V, M> {
+    fn index_mut(&mut self, side: Side) -> &mut Self::Output {
+        &mut self.children[side as usize]
+    }
+}
+
+/// A parent's hold on a child. Each combination of its two halves is a state:
+///
+/// | | no node | node |
+/// |---|---|---|
+/// | **no id** | absent | dirty |
+/// | **id** | evicted | clean |
+///
+/// A node's id is kept here and nowhere else, so parent and child cannot disagree about it.
+pub(in crate::treap) struct Link<K, V, M: Mode> {
+    pub id: Option<M::Id>,
+    node: OnceBox<Node<K, V, M>>,
+}
+
+/// Where a link leads.
+pub(in crate::treap) enum Edge<'a, K, V, M: Mode> {
+    Absent,
+    Evicted(M::Id),
+    Resident(&'a Node<K, V, M>),
+}
+
+impl<K, V, M: Mode> Default for Link<K, V, M> {
+    fn default() -> Self {
+        Self::new(None, None)
+    }
+}
+
+impl<K, V, M: Mode> Link<K, V, M> {
+    pub(in crate::treap) fn new(id: Option<M::Id>, node: Option<Box<Node<K, V, M>>>) -> Self {
+        Self {
+            id,
+            node: OnceBox::new(node),
+        }
+    }
+
+    pub(in crate::treap) fn edge(&self) -> Edge<'_, K, V, M> {
+        match self.node.get() {
+            Some(node) => Edge::Resident(node),
+            None => self.stored_edge(),
+        }
+    }
+
+    /// Where the link leads in the store, whatever is in memory.
+    pub(super) fn stored_edge<'a>(&self) -> Edge<'a, K, V, M> {
+        self.id.map_or(Edge::Absent, Edge::Evicted)
+    }
+
+    pub(in crate::treap) fn is_absent(&self) -> bool {
+        matches!(self.edge(), Edge::Absent)
+    }
+
+    pub(in crate::treap) fn is_dirty(&self) -> bool {
+        self.id.is_none() && self.resident().is_some()
+    }
+
+    pub(in crate::treap) fn resident(&self) -> Option<&Node<K, V, M>> {
+        self.node.get()
+    }
+
+    pub(in crate::treap) fn resident_mut(&mut self) -> Option<&mut Node<K, V, M>> {
+        self.node.get_mut()
+    }
+
+    pub(in crate::treap) fn take_node(&mut self) -> Option<Box<Node<K, V, M>>> {
+        self.node.take()
+    }
+
+    /// The node, loaded and left resident if it was evicted. It counts as used.
+    pub(super) fn hydrate<S: Source<K, V, M>>(
+        &self,
+        source: &S,
+    ) -> Result<Option<&Node<K, V, M>>, M::Error> {
+        let node = match self.edge() {
+            Edge::Absent => return Ok(None),
+            Edge::Resident(node) => node,
+            Edge::Evicted(id) => {
+                let (node, ours) = self.node.fill(source.load(id)?);
+                if ours {
+                    source.hydrated(&node.meta);
+                }
+                node
+            }
+        };
+        source.touch(&node.meta);
+        Ok(Some(node))
+    }
+}
+
+impl<K, V, M: Mode> Drop for Link<K, V, M> {
+    /// Frees the subtree without recursion, by turning left children into a list on the right.
+    #[inline]
+    fn drop(&mut self) {
+        let mut next = self.take_node();
+        while let Some(mut node) = next {
+            next = match node[Side::Left].take_node() {
+                None => node[Side::Right].take_node(),
+                Some(mut left) => {
+                    std::mem::swap(&mut node[Side::Left], &mut left[Side::Right]);
+                    left[Side::Right] = Link::new(None, Some(node));
+                    Some(left)
+                }
+            };
+        }
+    }
+}
+
+/// A node that a reader is looking at.
+pub(in crate::treap) enum Held<'a, K, V, M: Mode> {
+    Resident(&'a Node<K, V, M>),
+    /// Loaded for this reader alone. Its children are all evicted or absent.
+    Transient(M::Id, Box<Node<K, V, M>>),
+}
+
+impl<'a, K, V, M: Mode> Held<'a, K, V, M> {
+    /// Follows `edge` without changing what is resident.
+    pub(super) fn borrow_or_load<S: Source<K, V, M>>(
+        edge: Edge<'a, K, V, M>,
+        source: &S,
+    ) -> Result<Option<Self>, M::Error> {
+        Ok(match edge {
+            Edge::Absent => None,
+            Edge::Resident(node) => Some(Self::Resident(node)),
+            Edge::Evicted(id) => Some(Self::Transient(id, source.load(id)?)),
+        })
+    }
+
+    pub(super) fn edge(&self, side: Side) -> Edge<'a, K, V, M> {
+        match self {
+            Self::Resident(node) => node[side].edge(),
+            Self::Transient(_, node) => node[side].stored_edge(),
+        }
+    }
+}
+
+impl<K, V, M: Mode> std::ops::Deref for Held<'_, K, V, M> {
+    type Target = Node<K, V, M>;
+
+    fn deref(&self) -> &Self::Target {
+        match self {
+            Self::Resident(node) => node,
+            Self::Transient(_, node) => node,
+        }
+    }
+}

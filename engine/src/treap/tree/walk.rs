@@ -1,0 +1,179 @@
+//! The read-only walks. None changes what is resident, and each holds one path of nodes.
+//!
+//! - The **in-memory** walk ([`InOrder::resident`]) passes over evicted subtrees.
+//! - The **disk-only** walk follows ids alone. It is what an [`InOrder`] does below an evicted
+//!   link, where each node is [`Held::Transient`].
+//! - The **hybrid** walk ([`InOrder::hybrid`]) is the first, turning into the second at each
+//!   evicted link.
+//! - The **post-order** walk ([`PostOrder`]) gives resident children before their parents.
+
+use std::borrow::Borrow;
+use std::ops::Bound;
+
+use super::{Edge, Held, Link, Mode, Node, Side, Source, side_of};
+
+pub(in crate::treap) struct InOrder<'a, K, V, M: Mode> {
+    /// The ancestors still to be given, the next one last.
+    stack: Vec<Held<'a, K, V, M>>,
+    /// A subtree that comes before all of `stack`. It is entered only when its first node is wanted.
+    pending: Edge<'a, K, V, M>,
+    /// The side that the walk starts from.
+    from: Side,
+    loads: bool,
+}
+
+impl<'a, K, V, M: Mode> InOrder<'a, K, V, M> {
+    pub(in crate::treap) fn hybrid(root: &'a Link<K, V, M>, from: Side) -> Self {
+        Self {
+            stack: Vec::new(),
+            pending: root.edge(),
+            from,
+            loads: true,
+        }
+    }
+
+    pub(in crate::treap) fn resident(root: &'a Link<K, V, M>) -> Self {
+        Self {
+            loads: false,
+            ..Self::hybrid(root, Side::Left)
+        }
+    }
+
+    /// Passes over the keys that come before `start`. It must be the first call.
+    pub(in crate::treap) fn seek<Q: Ord + ?Sized, S: Source<K, V, M>>(
+        &mut self,
+        source: &S,
+        start: Bound<&Q>,
+    ) -> Result<(), M::Error>
+    where
+        K: Borrow<Q>,
+    {
+        let (Bound::Included(key) | Bound::Excluded(key)) = start else {
+            return Ok(());
+        };
+        while let Some(node) = self.enter_pending(source)? {
+            let side = side_of(key, &node.key);
+            if side == Some(self.from) {
+                self.pending = node.edge(self.from);
+                self.stack.push(node);
+            } else if side.is_none() && matches!(start, Bound::Included(_)) {
+                self.stack.push(node);
+            } else {
+                self.pending = node.edge(!self.from);
+            }
+        }
+        Ok(())
+    }
+
+    pub(in crate::treap) fn peek<S: Source<K, V, M>>(
+        &mut self,
+        source: &S,
+    ) -> Result<Option<&Held<'a, K, V, M>>, M::Error> {
+        while let Some(node) = self.enter_pending(source)? {
+            self.pending = node.edge(self.from);
+            self.stack.push(node);
+        }
+        Ok(self.stack.last())
+    }
+
+    pub(in crate::treap) fn next<S: Source<K, V, M>>(
+        &mut self,
+        source: &S,
+    ) -> Result<Option<Held<'a, K, V, M>>, M::Error> {
+        self.peek(source)?;
+        Ok(self
+            .stack
+            .pop()
+            .inspect(|node| self.pending = node.edge(!self.from)))
+    }
+
+    fn enter_pending<S: Source<K, V, M>>(
+        &mut self,
+        source: &S,
+    ) -> Result<Option<Held<'a, K, V, M>>, M::Error> {
+        match std::mem::replace(&mut self.pending, Edge::Absent) {
+            Edge::Evicted(_) if !self.loads => Ok(None),
+            edge => Held::borrow_or_load(edge, source),
+        }
+    }
+}
+
+/// Two trees, walked in step.
+pub(in crate::treap) struct Merge<'a, K, V, W, M: Mode> {
+    this: InOrder<'a, K, V, M>,
+    other: InOrder<'a, K, W, M>,
+}
+
+/// The nodes that each tree has for one key. At least one is there.
+type Merged<'a, K, V, W, M> = (Option<Held<'a, K, V, M>>, Option<Held<'a, K, W, M>>);
+
+impl<'a, K: Ord, V, W, M: Mode> Merge<'a, K, V, W, M> {
+    pub(in crate::treap) fn new(this: &'a Link<K, V, M>, other: &'a Link<K, W, M>) -> Self {
+        Self {
+            this: InOrder::hybrid(this, Side::Left),
+            other: InOrder::hybrid(other, Side::Left),
+        }
+    }
+
+    /// The lowest key that is left, or neither node at the end.
+    pub(in crate::treap) fn next(
+        &mut self,
+        this_source: &impl Source<K, V, M>,
+        other_source: &impl Source<K, W, M>,
+    ) -> Result<Merged<'a, K, V, W, M>, M::Error> {
+        let lower = match (self.this.peek(this_source)?, self.other.peek(other_source)?) {
+            (Some(this), Some(other)) => side_of(&this.key, &other.key),
+            _ => None,
+        };
+        Ok(match lower {
+            Some(Side::Left) => (self.this.next(this_source)?, None),
+            Some(Side::Right) => (None, self.other.next(other_source)?),
+            None => (self.this.next(this_source)?, self.other.next(other_source)?),
+        })
+    }
+}
+
+/// Gives each node with the link that holds it: left subtree, right subtree, then the node.
+pub(in crate::treap) struct PostOrder<'a, K, V, M: Mode> {
+    /// Links still to be given, each with whether its children have been stacked.
+    stack: Vec<(&'a Link<K, V, M>, bool)>,
+    dirty_only: bool,
+}
+
+impl<'a, K, V, M: Mode> PostOrder<'a, K, V, M> {
+    pub(in crate::treap) fn resident(root: &'a Link<K, V, M>) -> Self {
+        Self {
+            stack: vec![(root, false)],
+            dirty_only: false,
+        }
+    }
+
+    /// A clean node has none but clean nodes below it, so this enters no clean subtree.
+    pub(in crate::treap) fn dirty(root: &'a Link<K, V, M>) -> Self {
+        Self {
+            dirty_only: true,
+            ..Self::resident(root)
+        }
+    }
+}
+
+impl<'a, K, V, M: Mode> Iterator for PostOrder<'a, K, V, M> {
+    type Item = (&'a Link<K, V, M>, &'a Node<K, V, M>);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            let (link, expanded) = self.stack.pop()?;
+            match link.resident() {
+                Some(node) if expanded => return Some((link, node)),
+                Some(node) if !self.dirty_only || link.id.is_none() => {
+                    self.stack.extend([
+                        (link, true),
+                        (&node[Side::Right], false),
+                        (&node[Side::Left], false),
+                    ]);
+                }
+                _ => {}
+            }
+        }
+    }
+}

@@ -23,7 +23,9 @@ use ledger::Ledger;
 
 use crate::hooks::Hooks;
 use crate::locks::{Lock, LockId, Locks, StdLocks, WriteGuard};
-use crate::store::{ObjectId, ObjectStore, Usage};
+#[cfg(feature = "harness")]
+use crate::store::ObjectId;
+use crate::store::{ObjectStore, Usage};
 use crate::{Error, Result};
 
 // Together these keep the catalog within `RECORD_BYTES_MAX`.

@@ -7,6 +7,8 @@ use super::{Held, Link, Mode, Node, Side, Source, Tree};
 use crate::hooks::Bug;
 
 type Found<'a, K, V, M> = Option<Held<'a, K, V, M>>;
+/// What was found, or the error with which a visitor stopped the search.
+type Traced<'a, K, V, M, E> = Result<Found<'a, K, V, M>, E>;
 
 /// The side of `node_key` on which `key` belongs, or `None` if it is that key.
 pub(in crate::treap) fn side_of<K: Borrow<Q>, Q: Ord + ?Sized>(
@@ -59,7 +61,7 @@ impl<K, V, M: Mode> Tree<K, V, M> {
         source: &S,
         key: &Q,
         mut visit: impl FnMut(&Node<K, V, M>) -> Result<(), E>,
-    ) -> Result<Result<Found<'a, K, V, M>, E>, M::Error>
+    ) -> Result<Traced<'a, K, V, M, E>, M::Error>
     where
         K: Borrow<Q>,
     {

@@ -9,6 +9,7 @@ mod hooks;
 mod locks;
 pub mod store;
 pub mod treap;
+pub mod vfs;
 mod volume;
 
 pub use blob::BlobId;

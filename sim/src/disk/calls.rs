@@ -1,0 +1,360 @@
+//! The calls that a subject makes. Each is put to the injector, and then obeys the ruling.
+
+use std::io::{self, ErrorKind};
+
+use super::contents::{Contents, Edit};
+use super::names::{Entry, FileId, Name, Relink};
+use super::state::{File, Handle, HandleId, Lock, State};
+use super::{OpenOptions, probes};
+use crate::fault::{Call, Effect, Fault, FaultKind, Ruling, Survival, Tear};
+
+/// As on Linux.
+const FILE_BYTES_MAX: u64 = i64::MAX as u64;
+
+impl State {
+    /// Returns the error of a call that is to change nothing, or else any fault that it must obey.
+    fn admit(
+        &mut self,
+        call: Call,
+        place: [u64; 2],
+        data: &[u8],
+        describe: impl FnOnce(&Self) -> String,
+    ) -> io::Result<Option<Fault>> {
+        if let Some(calls_left) = &mut self.calls_left {
+            *calls_left = calls_left.checked_sub(1).ok_or_else(dead)?;
+        }
+        let Some(injector) = &self.injector else {
+            return Ok(None);
+        };
+        let fault = match injector.intercept(call, place, data, || describe(self)) {
+            Ruling::Proceed => return Ok(None),
+            Ruling::Dead => return Err(dead()),
+            Ruling::Strike(fault) => fault,
+        };
+        let effect = match fault.kind {
+            FaultKind::Kill => return Err(dead()),
+            FaultKind::ReadError => Effect::ReadError,
+            FaultKind::WriteError => Effect::WriteError,
+            FaultKind::DeleteError => Effect::DeleteError,
+            // A disk can also fill up part of the way through a write.
+            FaultKind::NoSpace if call != Call::Write || fault.seed % 2 == 0 => Effect::NoSpace,
+            _ => return Ok(Some(fault)),
+        };
+        self.effect(effect);
+        Err(failure(effect))
+    }
+
+    /// Runs a call that a fault can stop or cut off, but cannot otherwise alter.
+    fn serve<T>(
+        &mut self,
+        call: Call,
+        place: [u64; 2],
+        data: &[u8],
+        describe: impl FnOnce(&Self) -> String,
+        act: impl FnOnce(&mut Self) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let fault = self.admit(call, place, data, describe)?;
+        let result = act(self);
+        match fault {
+            Some(fault) if fault.kind.is_fatal() => Err(dead()),
+            _ => result,
+        }
+    }
+
+    fn serve_name<T>(
+        &mut self,
+        call: Call,
+        verb: &str,
+        name: &Name,
+        act: impl FnOnce(&mut Self) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let describe = |_: &Self| format!("{verb} {name}");
+        self.serve(call, [0, 0], name.as_bytes(), describe, act)
+    }
+
+    fn relink(&mut self, relink: Relink) {
+        let tick = self.tick.advance();
+        self.names.relink(tick, relink);
+    }
+
+    pub(super) fn handle(&mut self, handle: HandleId) -> io::Result<&mut Handle> {
+        self.handles.get_mut(&handle).ok_or_else(dead)
+    }
+
+    fn file_of(&mut self, handle: HandleId) -> io::Result<FileId> {
+        match self.handle(handle)?.entry {
+            Entry::File(id) => Ok(id),
+            Entry::Directory => Err(ErrorKind::IsADirectory.into()),
+        }
+    }
+
+    /// The length of an open file, without a call.
+    pub(super) fn end_of(&mut self, handle: HandleId) -> io::Result<u64> {
+        let id = self.file_of(handle)?;
+        Ok(self.file(id).contents.length())
+    }
+
+    pub(super) fn open(&mut self, name: &Name, options: &OpenOptions) -> io::Result<HandleId> {
+        self.serve_name(Call::Open, "open", name, |state| {
+            let entry = match state.names.find(name)? {
+                Some(_) if options.create_new => return Err(ErrorKind::AlreadyExists.into()),
+                Some(Entry::Directory) if options.writes() => {
+                    return Err(ErrorKind::IsADirectory.into());
+                }
+                Some(Entry::File(id)) if options.truncate => {
+                    state.edit(id, Edit::Resize { length: 0 });
+                    Entry::File(id)
+                }
+                Some(entry) => entry,
+                None if options.create || options.create_new => state.create_file(name),
+                None => return Err(ErrorKind::NotFound.into()),
+            };
+            let handle = Handle {
+                entry,
+                name: name.clone(),
+                position: 0,
+                lock: None,
+                cut_short: None,
+            };
+            state.last_handle.0 += 1;
+            state.handles.insert(state.last_handle, handle);
+            Ok(state.last_handle)
+        })
+    }
+
+    fn create_file(&mut self, name: &Name) -> Entry {
+        self.last_file.0 += 1;
+        let file = File {
+            name: name.clone(),
+            contents: Contents::default(),
+        };
+        self.files.insert(self.last_file, file);
+        let entry = Entry::File(self.last_file);
+        self.relink(Relink::Create(name.clone(), entry));
+        entry
+    }
+
+    pub(super) fn create_dir(&mut self, name: &Name) -> io::Result<()> {
+        self.serve_name(Call::Open, "create directory", name, |state| {
+            if state.names.find(name)?.is_some() {
+                return Err(ErrorKind::AlreadyExists.into());
+            }
+            state.relink(Relink::Create(name.clone(), Entry::Directory));
+            Ok(())
+        })
+    }
+
+    pub(super) fn remove_file(&mut self, name: &Name) -> io::Result<()> {
+        self.serve_name(Call::Delete, "remove", name, |state| {
+            state.names.file(name)?;
+            state.relink(Relink::Remove(name.clone()));
+            Ok(())
+        })
+    }
+
+    pub(super) fn remove_dir(&mut self, name: &Name) -> io::Result<()> {
+        self.serve_name(Call::Delete, "remove directory", name, |state| {
+            if !state.names.list(name)?.is_empty() {
+                return Err(ErrorKind::DirectoryNotEmpty.into());
+            }
+            if *name == Name::default() {
+                return Err(ErrorKind::ResourceBusy.into());
+            }
+            state.relink(Relink::Remove(name.clone()));
+            Ok(())
+        })
+    }
+
+    pub(super) fn rename(&mut self, from: &Name, to: &Name) -> io::Result<()> {
+        self.serve_name(Call::Rename, &format!("rename {from} to"), to, |state| {
+            let id = state.names.file(from)?;
+            if state.names.find(to)? == Some(Entry::Directory) {
+                return Err(ErrorKind::IsADirectory.into());
+            }
+            state.file(id).name = to.clone();
+            state.relink(Relink::Rename(from.clone(), to.clone(), Entry::File(id)));
+            Ok(())
+        })
+    }
+
+    pub(super) fn list(&mut self, directory: &Name) -> io::Result<Vec<String>> {
+        self.serve_name(Call::List, "list", directory, |state| {
+            state.names.list(directory)
+        })
+    }
+
+    /// The length of the file with this name, or `None` for a directory.
+    pub(super) fn stat(&mut self, name: &Name) -> io::Result<Option<u64>> {
+        self.serve_name(Call::List, "stat", name, |state| {
+            Ok(state.length(state.names.find(name)?.ok_or(ErrorKind::NotFound)?))
+        })
+    }
+
+    pub(super) fn stat_open(&mut self, handle: HandleId) -> io::Result<Option<u64>> {
+        let entry = self.handle(handle)?.entry;
+        let describe = |state: &Self| format!("stat {}", state.handles[&handle].name);
+        self.serve(Call::List, [0, 0], &[], describe, |state| {
+            Ok(state.length(entry))
+        })
+    }
+
+    fn length(&self, entry: Entry) -> Option<u64> {
+        match entry {
+            Entry::File(id) => Some(self.files[&id].contents.length()),
+            Entry::Directory => None,
+        }
+    }
+
+    pub(super) fn try_lock(&mut self, handle: HandleId, lock: Lock) -> io::Result<bool> {
+        let id = self.file_of(handle)?;
+        let describe = |state: &Self| format!("lock {}", state.files[&id].name);
+        self.serve(Call::Open, [id.0, lock as u64], &[], describe, |state| {
+            let others = state.handles.iter().filter(|(other, _)| **other != handle);
+            let free = others
+                .filter_map(|(_, other)| other.lock.filter(|_| other.entry == Entry::File(id)))
+                .all(|held| (held, lock) == (Lock::Shared, Lock::Shared));
+            if free {
+                state.handle(handle)?.lock = Some(lock);
+            }
+            Ok(free)
+        })
+    }
+
+    pub(super) fn read(
+        &mut self,
+        handle: HandleId,
+        buffer: &mut [u8],
+        offset: u64,
+    ) -> io::Result<usize> {
+        let id = self.file_of(handle)?;
+        let end = offset.saturating_add(buffer.len() as u64);
+        let describe = |state: &Self| format!("read {offset}..{end} of {}", state.files[&id].name);
+        self.serve(Call::Read, [offset, end], &[], describe, |state| {
+            Ok(state.file(id).contents.read(buffer, offset))
+        })
+    }
+
+    pub(super) fn resize(&mut self, handle: HandleId, length: u64) -> io::Result<()> {
+        let id = self.file_of(handle)?;
+        end_within_limit(length, 0)?;
+        let describe = |state: &Self| format!("resize {} to {length}", state.files[&id].name);
+        self.serve(Call::Resize, [id.0, length], &[], describe, |state| {
+            state.edit(id, Edit::Resize { length });
+            Ok(())
+        })
+    }
+
+    /// Returns how many bytes it wrote. As with `write(2)`, a write that is cut short succeeds, and
+    /// the error goes to the attempt to write the rest.
+    pub(super) fn write(
+        &mut self,
+        handle: HandleId,
+        bytes: &[u8],
+        offset: u64,
+    ) -> io::Result<usize> {
+        let id = self.file_of(handle)?;
+        let end = end_within_limit(offset, bytes.len())?;
+        match self.handle(handle)?.cut_short.take() {
+            Some((stop, effect)) if stop == offset => return Err(failure(effect)),
+            _ if bytes.is_empty() => return Ok(0),
+            _ => {}
+        }
+        let describe = |state: &Self| format!("write {offset}..{end} of {}", state.files[&id].name);
+        let fault = self.admit(Call::Write, [id.0, offset], bytes, describe)?;
+        let mut bytes = bytes;
+        if let Some(fault) = &fault
+            && matches!(fault.kind, FaultKind::ShortWrite | FaultKind::NoSpace)
+        {
+            let effect = match fault.kind {
+                FaultKind::NoSpace => Effect::NoSpace,
+                _ => Effect::ShortWrite,
+            };
+            self.effect(effect);
+            let prefix = Survival {
+                tear: Tear::Prefix,
+                ..fault.survival()
+            };
+            let pieces = prefix.pieces(0, offset..end, self.atomic_unit);
+            let stop = pieces.first().ok_or_else(|| failure(effect))?.end;
+            self.handle(handle)?.cut_short = Some((stop, effect));
+            bytes = &bytes[..(stop - offset) as usize];
+        }
+        let edit = Edit::Write {
+            offset,
+            bytes: bytes.into(),
+        };
+        self.edit(id, edit);
+        match fault {
+            Some(fault) if fault.kind.is_fatal() => return Err(dead()),
+            Some(fault) if fault.kind == FaultKind::Misdirect => {
+                self.misdirect(id, bytes, offset, fault.seed);
+            }
+            _ => {}
+        }
+        Ok(bytes.len())
+    }
+
+    pub(super) fn sync(&mut self, handle: HandleId) -> io::Result<()> {
+        let handle = self.handle(handle)?;
+        let Entry::File(id) = handle.entry else {
+            let directory = handle.name.clone();
+            return self.sync_dir(&directory);
+        };
+        let describe = |state: &Self| format!("sync {}", state.files[&id].name);
+        match self.admit(Call::Sync, [id.0, 0], &[], describe)? {
+            Some(fault) if fault.kind.is_fatal() => Err(dead()),
+            Some(fault) => {
+                self.effect(Effect::SyncError);
+                self.fail_file_sync(id, &fault.survival());
+                Err(failure(Effect::SyncError))
+            }
+            None => {
+                let contents = &mut self.file(id).contents;
+                contents.sync();
+                if contents.is_stale() {
+                    self.probe(probes::SYNC_AFTER_FAILED_SYNC);
+                }
+                Ok(())
+            }
+        }
+    }
+
+    pub(super) fn sync_dir(&mut self, directory: &Name) -> io::Result<()> {
+        let describe = |_: &Self| format!("sync directory {directory}");
+        match self.admit(Call::Sync, [0, 0], directory.as_bytes(), describe)? {
+            Some(fault) if fault.kind.is_fatal() => Err(dead()),
+            Some(fault) => {
+                self.effect(Effect::SyncError);
+                self.fail_directory_sync(directory, &fault.survival());
+                Err(failure(Effect::SyncError))
+            }
+            None => {
+                self.names.directory(directory)?;
+                let ticks = self.names.in_doubt_within(directory);
+                self.names.land(|tick| ticks.binary_search(&tick).is_ok());
+                self.collect_garbage();
+                Ok(())
+            }
+        }
+    }
+}
+
+fn end_within_limit(offset: u64, count: usize) -> io::Result<u64> {
+    let end = offset.saturating_add(count as u64);
+    if end > FILE_BYTES_MAX {
+        return Err(ErrorKind::FileTooLarge.into());
+    }
+    Ok(end)
+}
+
+fn dead() -> io::Error {
+    io::Error::other("simulated crash: the process that made this call is dead")
+}
+
+fn failure(effect: Effect) -> io::Error {
+    let kind = match effect {
+        Effect::NoSpace => ErrorKind::StorageFull,
+        _ => ErrorKind::Other,
+    };
+    io::Error::new(kind, format!("simulated {}", <&str>::from(effect)))
+}

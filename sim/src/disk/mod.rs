@@ -1,0 +1,265 @@
+//! A disk in memory that does the worst that a real one may.
+//!
+//! - Until its file is synced, each write survives a power failure, vanishes or tears, and each
+//!   change of length survives or vanishes, all independently.
+//! - Until its directory is synced, a creation, a renaming or a removal can be undone.
+//! - A failed sync drops writes for good, although they can be read until the cache forgets them.
+//! - A call can fail, once or for a while, and a write can stop short or find the disk full.
+//! - A killed process loses its handles and locks, but not what it left in the cache.
+//! - For a subject that asks for it, a bit rots, or a write also lands in the wrong place.
+//!
+//! Apart from that last kind, it never changes a byte that was not being written.
+
+mod calls;
+mod contents;
+mod file;
+mod image;
+mod names;
+mod state;
+#[cfg(test)]
+mod tests;
+#[cfg(feature = "engines")]
+mod vfs;
+
+use std::fmt;
+use std::io::{self, ErrorKind, Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+pub use file::{File, Metadata, OpenOptions};
+use names::Name;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use state::State;
+use strum::VariantArray;
+
+use crate::fault::{Injector, Keep, Medium, Survival, Tear};
+
+mod probes {
+    pub const WRITES_REORDERED: &str = "write-outlived-earlier-write";
+    pub const WRITE_OUTLIVED_LENGTH: &str = "write-outlived-length";
+    pub const KILLED_WITH_UNSYNCED: &str = "killed-with-unsynced-changes";
+    pub const SYNC_AFTER_FAILED_SYNC: &str = "sync-after-failed-sync";
+    pub const DROPPED_WRITE_EVICTED: &str = "dropped-write-evicted";
+}
+
+/// The rare states of a disk that a campaign ought to reach.
+pub(crate) const PROBES: &[&str] = &[
+    probes::WRITES_REORDERED,
+    probes::WRITE_OUTLIVED_LENGTH,
+    probes::KILLED_WITH_UNSYNCED,
+    probes::SYNC_AFTER_FAILED_SYNC,
+    probes::DROPPED_WRITE_EVICTED,
+];
+
+/// A simulated disk, with the calls of [`std::fs`]. Clones are the same disk.
+///
+/// A campaign hands one to its subject. It also works alone, in an ordinary test:
+///
+/// ```
+/// use std::io::Write;
+/// use treefall::disk::SimDisk;
+///
+/// for seed in 0..100 {
+///     let disk = SimDisk::new();
+///     let mut log = disk.create("log")?;
+///     disk.sync_dir(".")?;
+///     log.write_all(b"synced")?;
+///     log.sync_data()?;
+///     log.write_all(b", and not")?;
+///
+///     disk.crash(seed);
+///     assert!(disk.read("log")?.starts_with(b"synced"));
+/// }
+/// # Ok::<(), std::io::Error>(())
+/// ```
+///
+/// Paths are Unicode, the working directory is the root, and there are no links.
+#[derive(Clone, Default)]
+pub struct SimDisk(Arc<Mutex<State>>);
+
+impl SimDisk {
+    /// An empty disk, on which a write can tear at any byte.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// An empty disk, on which a write tears only at multiples of `bytes`.
+    pub fn with_atomic_unit(bytes: u64) -> Self {
+        let disk = Self::new();
+        disk.state().atomic_unit = bytes;
+        disk
+    }
+
+    /// An empty disk that puts every call to `injector`.
+    pub(crate) fn with_injector(injector: Injector, atomic_unit: u64) -> Self {
+        let disk = Self::with_atomic_unit(atomic_unit);
+        disk.state().injector = Some(injector);
+        disk
+    }
+
+    /// Another disk, without faults or locks, that holds what this one shows, less any damage.
+    ///
+    /// The two share their pages, so this costs a few words for each file.
+    pub(crate) fn fork(&self) -> Self {
+        Self(Arc::new(Mutex::new(self.state().fork())))
+    }
+
+    /// Cuts the power, and turns it on again. `seed` decides what becomes of each unsynced change.
+    ///
+    /// Files that were open fail every later call.
+    pub fn crash(&self, seed: u64) {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let keep = match rng.random_range(0..8u32) {
+            0 => Keep::None,
+            1 => Keep::All,
+            2 | 3 => Keep::Most,
+            _ => Keep::Random,
+        };
+        let tear = Tear::VARIANTS[rng.random_range(0..Tear::VARIANTS.len() as u32) as usize];
+        let seed = rng.random();
+        self.lose_power(&Survival { keep, tear, seed });
+    }
+
+    /// Ends the process, but not the machine: files that were open fail every later call, and what
+    /// was unsynced stays so.
+    pub fn kill(&self) {
+        self.kill_process();
+    }
+
+    /// Serves `calls` more calls, and fails the rest until [`crash`](Self::crash) or
+    /// [`kill`](Self::kill). This is how a test stops code in the middle of what it is doing.
+    pub fn halt_after(&self, calls: u64) {
+        self.state().calls_left = Some(calls);
+    }
+
+    /// Opens a file for reading, or a directory for syncing.
+    pub fn open(&self, path: impl AsRef<Path>) -> io::Result<File> {
+        File::options().read(true).open(self, path)
+    }
+
+    /// Opens a file for writing, after creating or emptying it.
+    pub fn create(&self, path: impl AsRef<Path>) -> io::Result<File> {
+        let mut options = File::options();
+        options.write(true).create(true).truncate(true);
+        options.open(self, path)
+    }
+
+    /// The whole contents of a file.
+    pub fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
+        let mut file = self.open(path)?;
+        let mut bytes = vec![0; file.metadata()?.len() as usize];
+        let count = file.read(&mut bytes)?;
+        bytes.truncate(count);
+        Ok(bytes)
+    }
+
+    /// Creates or replaces a file with these contents. It syncs nothing.
+    pub fn write(&self, path: impl AsRef<Path>, contents: impl AsRef<[u8]>) -> io::Result<()> {
+        self.create(path)?.write_all(contents.as_ref())
+    }
+
+    /// Renames a file, atomically, replacing any file at `to`. Directories cannot be renamed.
+    pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
+        let (from, to) = (Name::new(from.as_ref())?, Name::new(to.as_ref())?);
+        self.state().rename(&from, &to)
+    }
+
+    /// Removes a file's name. Whoever has it open can go on using it.
+    pub fn remove_file(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        self.state().remove_file(&Name::new(path.as_ref())?)
+    }
+
+    /// Creates a directory in one that exists.
+    pub fn create_dir(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        self.state().create_dir(&Name::new(path.as_ref())?)
+    }
+
+    /// Creates a directory, and those above it, unless they exist.
+    pub fn create_dir_all(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        let mut directory = PathBuf::new();
+        for component in path.as_ref().components() {
+            directory.push(component);
+            match self.create_dir(&directory) {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                    self.state().names.directory(&Name::new(&directory)?)?;
+                }
+                created => created?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes an empty directory.
+    pub fn remove_dir(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        self.state().remove_dir(&Name::new(path.as_ref())?)
+    }
+
+    /// The path of each entry in a directory, ascending.
+    pub fn read_dir(&self, path: impl AsRef<Path>) -> io::Result<Vec<PathBuf>> {
+        let names = self.state().list(&Name::new(path.as_ref())?)?;
+        Ok(names.iter().map(|name| path.as_ref().join(name)).collect())
+    }
+
+    /// Makes the names in a directory durable, as opening it and syncing it does.
+    pub fn sync_dir(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        self.state().sync_dir(&Name::new(path.as_ref())?)
+    }
+
+    /// The length and kind of what is at `path`.
+    pub fn metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
+        let length = self.state().stat(&Name::new(path.as_ref())?)?;
+        Ok(Metadata { length })
+    }
+
+    /// Whether anything is at `path`.
+    pub fn exists(&self, path: impl AsRef<Path>) -> io::Result<bool> {
+        match self.metadata(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+            found => found.map(|_| true),
+        }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl fmt::Debug for SimDisk {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SimDisk").finish_non_exhaustive()
+    }
+}
+
+impl Medium for SimDisk {
+    fn lose_power(&self, survival: &Survival) {
+        self.state().lose_power(survival);
+    }
+
+    fn kill_process(&self) {
+        self.state().kill_process();
+    }
+
+    fn write_back(&self, pick: u32) {
+        self.state().write_back(pick);
+    }
+
+    fn drop_cache(&self) {
+        self.state().drop_cache();
+    }
+
+    fn rot(&self, pick: u32) {
+        self.state().rot(pick);
+    }
+
+    fn is_damaged(&self) -> bool {
+        let state = self.state();
+        state.files.values().any(|file| file.contents.is_damaged())
+    }
+
+    fn heal(&self) {
+        for file in self.state().files.values_mut() {
+            file.contents.heal();
+        }
+    }
+}

@@ -18,7 +18,7 @@ mod priority;
 mod tree;
 
 pub use entry::{Comparison, Edit, Entry};
-pub use memory::{Iter, TreapMap, TreapSet};
+pub use memory::{Iter, Keys, TreapMap, TreapSet};
 pub use persistent::{Options, PersistentTreapMap, PersistentTreapSet, Stats};
 pub use priority::Priority;
 

@@ -55,6 +55,8 @@ pub struct Commit<'a> {
     allocated: Vec<ObjectId>,
     /// Reserved ids that this commit has written.
     redeemed: Vec<ObjectId>,
+    /// Reserved ids that no commit will write, once this one stands.
+    forfeited: Vec<ObjectId>,
     garbage: Vec<ObjectId>,
 }
 
@@ -90,6 +92,11 @@ impl Commit<'_> {
     pub(crate) fn write_reserved(&mut self, id: ObjectId, bytes: &[u8]) -> Result<()> {
         self.redeemed.push(id);
         self.store.write(id, bytes)
+    }
+
+    /// Gives back reserved ids, if the commit succeeds.
+    pub(crate) fn forfeit(&mut self, ids: impl Iterator<Item = ObjectId>) {
+        self.forfeited.extend(ids);
     }
 
     /// Sets a root. `garbage` is what the root reached before and reaches no longer.
@@ -157,6 +164,7 @@ pub(super) fn run<L: Locks>(shared: &Shared<L>, structures: &[&dyn Persist]) -> 
         catalog: ledger.catalog.clone(),
         allocated: Vec::new(),
         redeemed: Vec::new(),
+        forfeited: Vec::new(),
         garbage: Vec::new(),
     };
     let mut attempt = Attempt::<L> {
@@ -174,8 +182,9 @@ pub(super) fn run<L: Locks>(shared: &Shared<L>, structures: &[&dyn Persist]) -> 
     }
     // Any change to a structure changes its root, so the same roots mean that nothing was written.
     if commit.catalog != ledger.catalog {
-        let published = shared.poison_on_doubt(commit.publish());
         // When the new roots may be durable, their objects must stay, as must the old ones.
+        *take_back = false;
+        let published = shared.poison_on_doubt(|| commit.publish());
         *take_back = matches!(published, Err(Error::NoSpace));
         published?;
         ledger.advance(
@@ -184,9 +193,10 @@ pub(super) fn run<L: Locks>(shared: &Shared<L>, structures: &[&dyn Persist]) -> 
         );
     }
     *take_back = false;
-    for id in &commit.redeemed {
+    for id in commit.redeemed.iter().chain(&commit.forfeited) {
         ledger.reserved.remove(id);
     }
+    ledger.deletable.append(&mut commit.forfeited);
     for structure in &mut prepared {
         structure.committed();
     }

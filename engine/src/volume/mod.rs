@@ -201,7 +201,7 @@ impl<L: Locks> Volume<L> {
         self.check_writable()?;
         let mut ledger = self.shared.ledger_for_writing()?;
         self.shared.delete_unpinned(&mut ledger);
-        self.shared.poison_on_doubt(self.store().compact())
+        self.shared.poison_on_doubt(|| self.store().compact())
     }
 
     pub(crate) fn is_read_only(&self) -> bool {
@@ -259,10 +259,21 @@ impl<L: Locks> Shared<L> {
         Ok(ledger)
     }
 
-    /// Passes on the result of a call that syncs. Only a full medium leaves no doubt behind.
-    fn poison_on_doubt(&self, result: Result<()>) -> Result<()> {
-        if !matches!(result, Ok(()) | Err(Error::NoSpace)) {
-            self.poisoned.store(true, Ordering::Release);
+    /// Makes a call that syncs. Only success or a full medium leaves no doubt behind: any other
+    /// error does, and so does a panic in the store.
+    fn poison_on_doubt(&self, sync: impl FnOnce() -> Result<()>) -> Result<()> {
+        struct Doubt<'a>(&'a AtomicBool);
+
+        impl Drop for Doubt<'_> {
+            fn drop(&mut self) {
+                self.0.store(true, Ordering::Release);
+            }
+        }
+
+        let doubt = Doubt(&self.poisoned);
+        let result = sync();
+        if matches!(result, Ok(()) | Err(Error::NoSpace)) {
+            std::mem::forget(doubt);
         }
         result
     }

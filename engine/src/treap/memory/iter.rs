@@ -75,3 +75,23 @@ impl<K, V> fmt::Debug for Iter<'_, K, V> {
         f.debug_struct("Iter").finish_non_exhaustive()
     }
 }
+
+/// The keys of a [`TreapSet`](super::TreapSet), or of a range of it, in order.
+#[derive(Debug)]
+pub struct Keys<'a, K>(pub(super) Iter<'a, K, ()>);
+
+impl<'a, K> Iterator for Keys<'a, K> {
+    type Item = &'a K;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.next().map(|(key, ())| key)
+    }
+}
+
+impl<K> DoubleEndedIterator for Keys<'_, K> {
+    fn next_back(&mut self) -> Option<Self::Item> {
+        self.0.next_back().map(|(key, ())| key)
+    }
+}
+
+impl<K> FusedIterator for Keys<'_, K> {}

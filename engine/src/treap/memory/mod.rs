@@ -6,7 +6,7 @@ mod set;
 
 use std::convert::Infallible;
 
-pub use iter::Iter;
+pub use iter::{Iter, Keys};
 pub use map::TreapMap;
 pub use set::TreapSet;
 

@@ -4,7 +4,7 @@ use std::borrow::Borrow;
 use std::fmt;
 use std::ops::RangeBounds;
 
-use super::TreapMap;
+use super::{Keys, TreapMap};
 use crate::treap::{Comparison, Edit, Entry, Priority};
 
 /// An ordered set in memory. Each method behaves as its namesake in [`TreapMap`] does.
@@ -50,8 +50,8 @@ impl<K> TreapSet<K> {
     }
 
     /// Every key, in order, from either end.
-    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &K> {
-        self.0.iter().map(|(key, ())| key)
+    pub fn iter(&self) -> Keys<'_, K> {
+        Keys(self.0.iter())
     }
 
     /// Shows `visit` each key in order, until it returns an error.
@@ -127,14 +127,11 @@ impl<K: Ord> TreapSet<K> {
     }
 
     /// The keys in `range`, in order, from either end. An inverted range is empty.
-    pub fn range<Q: Ord + ?Sized>(
-        &self,
-        range: impl RangeBounds<Q>,
-    ) -> impl DoubleEndedIterator<Item = &K>
+    pub fn range<Q: Ord + ?Sized>(&self, range: impl RangeBounds<Q>) -> Keys<'_, K>
     where
         K: Borrow<Q>,
     {
-        self.0.range(range).map(|(key, ())| key)
+        Keys(self.0.range(range))
     }
 
     /// Each key of either set, in order, with the set or sets that hold it.
@@ -164,5 +161,14 @@ impl<K: Ord> Extend<K> for TreapSet<K> {
 impl<K: Ord> FromIterator<K> for TreapSet<K> {
     fn from_iter<I: IntoIterator<Item = K>>(keys: I) -> Self {
         Self(keys.into_iter().map(|key| (key, ())).collect())
+    }
+}
+
+impl<'a, K> IntoIterator for &'a TreapSet<K> {
+    type Item = &'a K;
+    type IntoIter = Keys<'a, K>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.iter()
     }
 }

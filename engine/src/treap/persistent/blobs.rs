@@ -13,10 +13,18 @@ use crate::{BlobId, Error, Result};
 pub(super) struct Blobs {
     /// The contents of blobs that no commit has written.
     unwritten: BTreeMap<BlobId, Vec<u8>>,
-    /// Blobs without an owner, which an entry may take. A commit frees the written ones.
-    unowned: BTreeSet<BlobId>,
+    /// Blobs without an owner, which an entry may take.
+    unowned: BTreeMap<BlobId, Unowned>,
     /// Written blobs that have been given up for good.
     trashed: Vec<BlobId>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Unowned {
+    /// It waits for its first owner, through any number of commits.
+    New,
+    /// An entry has let go of it, so the next commit frees it.
+    Released,
 }
 
 /// A change of ownership that has been found valid, and has yet to be made.
@@ -35,7 +43,7 @@ impl Blobs {
             .bytes
             .fetch_add(contents.len() as u64, Relaxed);
         self.unwritten.insert(blob, contents);
-        self.unowned.insert(blob);
+        self.unowned.insert(blob, Unowned::New);
     }
 
     pub(super) fn unwritten(&self) -> &BTreeMap<BlobId, Vec<u8>> {
@@ -63,12 +71,12 @@ impl Blobs {
                 "blob {blob} cannot be {action}: an entry owns it, it has been freed, or it is another map's"
             )))
         };
-        if let Some(blob) = taken.iter().find(|blob| !self.unowned.contains(blob)) {
+        if let Some(blob) = taken.iter().find(|blob| !self.unowned.contains_key(blob)) {
             return refuse(blob, "given to this entry");
         }
         let ends_unowned = |blob| match after.binary_search(blob) {
             Ok(_) => false,
-            Err(_) => self.unowned.contains(blob) || before.binary_search(blob).is_ok(),
+            Err(_) => self.unowned.contains_key(blob) || before.binary_search(blob).is_ok(),
         };
         if let Some(blob) = trash.iter().find(|blob| !ends_unowned(blob)) {
             return refuse(blob, "trashed");
@@ -88,7 +96,9 @@ impl Blobs {
                 access.hooks.reach(probes::BLOB_CHANGED_OWNER);
             }
         }
-        self.unowned.extend(transfer.released);
+        let released = transfer.released.into_iter();
+        self.unowned
+            .extend(released.map(|blob| (blob, Unowned::Released)));
         let mut abandoned = Vec::new();
         for blob in transfer.trashed {
             self.unowned.remove(&blob);
@@ -106,26 +116,36 @@ impl Blobs {
         let owned = self
             .unwritten
             .iter()
-            .filter(|(blob, _)| !self.unowned.contains(blob));
+            .filter(|(blob, _)| !self.unowned.contains_key(blob));
         owned.map(|(&blob, contents)| (blob, &contents[..]))
     }
 
     /// What the next commit frees.
     pub(super) fn garbage(&self) -> impl Iterator<Item = BlobId> {
-        let released = self
-            .unowned
-            .iter()
+        let written = self
+            .released()
             .filter(|blob| !self.unwritten.contains_key(blob));
-        released.chain(&self.trashed).copied()
+        written.chain(self.trashed.iter().copied())
+    }
+
+    /// What the next commit frees although no commit has written it.
+    pub(super) fn forfeited(&self) -> impl Iterator<Item = BlobId> {
+        self.released()
+            .filter(|blob| self.unwritten.contains_key(blob))
+    }
+
+    fn released(&self) -> impl Iterator<Item = BlobId> {
+        let unowned = self.unowned.iter();
+        unowned.filter_map(|(&blob, &state)| (state == Unowned::Released).then_some(blob))
     }
 
     pub(super) fn committed(&mut self, access: &Access<'_>) {
-        let written: Vec<_> = self.to_write().map(|(blob, _)| blob).collect();
-        for blob in written {
+        let written = self.to_write().map(|(blob, _)| blob);
+        let settled: Vec<_> = written.chain(self.forfeited()).collect();
+        for blob in settled {
             self.forget_contents(access, blob);
         }
-        self.unowned
-            .retain(|blob| self.unwritten.contains_key(blob));
+        self.unowned.retain(|_, state| *state == Unowned::New);
         self.trashed.clear();
     }
 

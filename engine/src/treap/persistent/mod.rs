@@ -7,6 +7,7 @@ mod evict;
 pub(crate) mod inspect;
 mod map;
 mod options;
+mod outline;
 mod pager;
 mod persist;
 mod range;

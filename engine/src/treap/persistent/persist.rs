@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::PersistentTreapMap;
-use super::map::{State, Writing};
+use super::map::{RootState, State, Writing};
 use super::pager::Stamp;
 use crate::hooks::Bug;
 use crate::locks::{LockId, Locks};
@@ -109,14 +109,14 @@ where
             kind: map.root.kind,
             object: tree.root.id.or(awaiting_parent.pop()),
             entries: tree.len,
-            engine_state: postcard::to_stdvec(&priorities.position())
-                .expect("two integers always encode"),
+            engine_state: RootState::encode::<K, V>(priorities),
         };
         let garbage = tree
             .superseded
             .iter()
             .copied()
             .chain(blobs.garbage().map(BlobId::object));
+        commit.forfeit(blobs.forfeited().map(BlobId::object));
         commit.set_root(&map.root.name, root, garbage);
         Ok(())
     }

@@ -17,6 +17,9 @@ use crate::{Error, Result};
 const BATCH_BYTES_MAX: u64 = 256 << 10;
 const BATCH_BYTES_FIRST: u64 = 512;
 
+/// Drawn priorities make no tree this tall.
+const HEIGHT_ORDINARY_MAX: u64 = 128;
+
 pub(super) struct Range<'a, K, V, L: Locks, Q: ?Sized, R> {
     map: &'a PersistentTreapMap<K, V, L>,
     range: R,
@@ -87,7 +90,12 @@ where
         let mut walk = InOrder::hybrid(&state.tree.root, side);
         walk.seek(&access, from)?;
         let mut room = self.batch_bytes;
-        while room > 0 {
+        // Each batch starts at the root. In a degenerate tree that would make iteration quadratic,
+        // were a batch not as long as the way down to it.
+        walk.peek(&access)?;
+        let mut owed = walk.entered().saturating_sub(HEIGHT_ORDINARY_MAX);
+        while room > 0 || owed > 0 {
+            owed = owed.saturating_sub(1);
             match walk.next(&access)? {
                 Some(node) if (start, end).contains(node.key.borrow()) => {
                     room = room.saturating_sub(node.meta.weight.into());

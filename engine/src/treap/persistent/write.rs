@@ -83,8 +83,8 @@ where
     /// Shows `decide` each entry once, in order of key, and applies the edit that it returns.
     ///
     /// It holds the write lock throughout. An evicted node is loaded for its turn, and stays only if
-    /// it, or a node below it, changes. An error from `decide` or from the store stops the walk, and
-    /// the edits before it are kept.
+    /// it or a node below it changes, or a rotation needs it. An error from `decide` or from the
+    /// store stops the walk, and the edits before it are kept.
     ///
     /// ```
     /// use treefall_engine::treap::{Edit, PersistentTreapMap};
@@ -122,8 +122,8 @@ where
 
     /// Makes a blob of up to 16 MiB, for a payload to own by holding its id.
     ///
-    /// The blob stays in memory until a commit finds that it has an owner. If it never gets one,
-    /// [`trash_blob`](Self::trash_blob) it.
+    /// The blob stays in memory until a commit finds that it has, or has had, an owner. If it
+    /// never gets one, [`trash_blob`](Self::trash_blob) it.
     ///
     /// ```
     /// use treefall_engine::{store::MemoryStore, treap::PersistentTreapMap};

@@ -20,6 +20,7 @@ pub(in crate::treap) struct InOrder<'a, K, V, M: Mode> {
     /// The side that the walk starts from.
     from: Side,
     loads: bool,
+    entered: u64,
 }
 
 impl<'a, K, V, M: Mode> InOrder<'a, K, V, M> {
@@ -29,6 +30,7 @@ impl<'a, K, V, M: Mode> InOrder<'a, K, V, M> {
             pending: root.edge(),
             from,
             loads: true,
+            entered: 0,
         }
     }
 
@@ -87,13 +89,21 @@ impl<'a, K, V, M: Mode> InOrder<'a, K, V, M> {
             .inspect(|node| self.pending = node.edge(!self.from)))
     }
 
+    /// How many nodes the walk has gone down through.
+    pub(in crate::treap) fn entered(&self) -> u64 {
+        self.entered
+    }
+
     fn enter_pending<S: Source<K, V, M>>(
         &mut self,
         source: &S,
     ) -> Result<Option<Held<'a, K, V, M>>, M::Error> {
         match std::mem::replace(&mut self.pending, Edge::Absent) {
             Edge::Evicted(_) if !self.loads => Ok(None),
-            edge => Held::borrow_or_load(edge, source),
+            edge => {
+                self.entered += u64::from(!matches!(edge, Edge::Absent));
+                Held::borrow_or_load(edge, source)
+            }
         }
     }
 }

@@ -1,0 +1,181 @@
+//! A summary of a type's encoding, by which opening a root with the wrong types is refused.
+//!
+//! Postcard's bytes do not say what they are: a `u64` reads as an `i64` with another value and
+//! another order. A type's name would be no guide, since it may change while the encoding does not.
+//! So the outline is what the type's `Deserialize` asks for, as far as its first scalar. To go on
+//! would mean inventing values for code that may not expect them.
+
+use std::fmt;
+
+use serde::de::value::Error;
+use serde::de::{DeserializeOwned, DeserializeSeed, Deserializer, Error as _, Visitor};
+use serde::{Deserialize, Serialize, de};
+
+/// A type that contains itself has no first scalar.
+const PARTS_MAX: usize = 8;
+
+/// Types that postcard encodes alike share a part. The order of the variants is part of the format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+enum Part {
+    Bool,
+    U8,
+    I8,
+    Unsigned,
+    Signed,
+    F32,
+    F64,
+    Text,
+    Enum,
+    Option,
+    Sequence,
+    Map,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Outline(Vec<Part>);
+
+impl Outline {
+    pub(super) fn of<T: DeserializeOwned>() -> Self {
+        let mut outline = Self::default();
+        // An error is how the first scalar ends the visit.
+        let _ = T::deserialize(&mut outline);
+        outline
+    }
+
+    fn enter(&mut self, part: Part) -> Result<&mut Self, Error> {
+        if self.0.len() == PARTS_MAX {
+            return stop();
+        }
+        self.0.push(part);
+        Ok(self)
+    }
+}
+
+fn stop<T>() -> Result<T, Error> {
+    Err(Error::custom("the outline is complete"))
+}
+
+impl fmt::Display for Outline {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let parts: Vec<_> = self.0.iter().map(|part| format!("{part:?}")).collect();
+        match parts.join(" of ").to_lowercase().as_str() {
+            "" => f.write_str("nothing"),
+            parts => f.write_str(parts),
+        }
+    }
+}
+
+macro_rules! scalars {
+    ($($part:ident: $($method:ident)+;)+) => {$($(
+        fn $method<V: Visitor<'de>>(self, _: V) -> Result<V::Value, Error> {
+            self.enter(Part::$part).and_then(|_| stop())
+        }
+    )+)+};
+}
+
+impl<'de> Deserializer<'de> for &mut Outline {
+    type Error = Error;
+
+    scalars! {
+        Bool: deserialize_bool;
+        U8: deserialize_u8;
+        I8: deserialize_i8;
+        Unsigned: deserialize_u16 deserialize_u32 deserialize_u64 deserialize_u128;
+        Signed: deserialize_i16 deserialize_i32 deserialize_i64 deserialize_i128;
+        F32: deserialize_f32;
+        F64: deserialize_f64;
+        Text: deserialize_char deserialize_str deserialize_string;
+        Map: deserialize_map;
+    }
+
+    serde::forward_to_deserialize_any!(identifier ignored_any);
+
+    fn is_human_readable(&self) -> bool {
+        false
+    }
+
+    fn deserialize_any<V: Visitor<'de>>(self, _: V) -> Result<V::Value, Error> {
+        stop()
+    }
+
+    fn deserialize_enum<V: Visitor<'de>>(
+        self,
+        _: &str,
+        _: &[&str],
+        _: V,
+    ) -> Result<V::Value, Error> {
+        self.enter(Part::Enum).and_then(|_| stop())
+    }
+
+    fn deserialize_bytes<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.enter(Part::Sequence)?.deserialize_u8(visitor)
+    }
+
+    fn deserialize_byte_buf<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.deserialize_bytes(visitor)
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_some(self.enter(Part::Option)?)
+    }
+
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        self.enter(Part::Sequence)?.deserialize_tuple(1, visitor)
+    }
+
+    fn deserialize_unit<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_unit()
+    }
+
+    fn deserialize_unit_struct<V: Visitor<'de>>(
+        self,
+        _: &str,
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        visitor.visit_unit()
+    }
+
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        _: &str,
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        visitor.visit_newtype_struct(self)
+    }
+
+    fn deserialize_tuple<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Error> {
+        visitor.visit_seq(Fields(self, 0..len))
+    }
+
+    fn deserialize_tuple_struct<V: Visitor<'de>>(
+        self,
+        _: &str,
+        len: usize,
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        self.deserialize_tuple(len, visitor)
+    }
+
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        _: &str,
+        fields: &[&str],
+        visitor: V,
+    ) -> Result<V::Value, Error> {
+        self.deserialize_tuple(fields.len(), visitor)
+    }
+}
+
+struct Fields<'a>(&'a mut Outline, std::ops::Range<usize>);
+
+impl<'de> de::SeqAccess<'de> for Fields<'_> {
+    type Error = Error;
+
+    fn next_element_seed<T: DeserializeSeed<'de>>(
+        &mut self,
+        seed: T,
+    ) -> Result<Option<T::Value>, Error> {
+        let field = self.1.next();
+        field.map(|_| seed.deserialize(&mut *self.0)).transpose()
+    }
+}

@@ -1,0 +1,141 @@
+//! The stored format. A fixture is never changed: a new version of the format adds another.
+
+use serde::{Deserialize, Serialize};
+use treefall_engine::store::{MemoryStore, ObjectId};
+use treefall_engine::treap::{Options, PersistentTreapMap, PersistentTreapSet};
+use treefall_engine::{BlobId, Error, Result, Volume};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use crate::support::{Image, Map, assert_error, cold_map, contents, open};
+
+/// One line for the record, and one for each object: its slot, then its bytes in hexadecimal.
+const VERSION_1: &str = include_str!("fixtures/volume-v1.txt");
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Tree {
+    height: i32,
+    photo: Option<BlobId>,
+}
+
+const TREES: [(&str, i32); 5] = [
+    ("", 0),
+    ("ash", -35),
+    ("birch", 18),
+    ("elm", 300),
+    ("oak", 31),
+];
+
+pub fn seal_object(id: ObjectId, bytes: &mut [u8]) {
+    if let Some((checksum, covered)) = bytes.split_first_chunk_mut() {
+        let seed = id.slot() << 16 | u64::from(id.tag());
+        *checksum = (xxh3_64_with_seed(covered, seed) as u32).to_le_bytes();
+    }
+}
+
+pub fn seal_record(bytes: &mut [u8]) {
+    if let Some((checksum, covered)) = bytes.split_first_chunk_mut() {
+        *checksum = xxh3_64(covered).to_le_bytes();
+    }
+}
+
+fn parse(fixture: &str) -> Image {
+    let mut lines = fixture.lines().map(|line| {
+        let (name, hex) = line.split_once(' ').unwrap();
+        let bytes = (0..hex.len()).step_by(2);
+        (
+            name,
+            bytes
+                .map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap())
+                .collect(),
+        )
+    });
+    let id = |slot: &str| ObjectId::new(slot.parse().unwrap(), 0).unwrap();
+    Image {
+        record: lines.next().unwrap().1,
+        objects: lines.map(|(slot, bytes)| (id(slot), bytes)).collect(),
+    }
+}
+
+#[test]
+fn version_1_opens_and_takes_writes() -> Result<()> {
+    let volume = Volume::with_store(parse(VERSION_1).to_store()?)?;
+    volume.verify()?;
+    assert!(volume.roots()?.keys().eq(["empty", "trees", "years"]));
+    assert!(open::<u8, u8>(&volume, "empty")?.is_empty());
+    let years = PersistentTreapSet::<u64>::open_in(&volume, "years", Options::new())?;
+    assert_eq!(
+        years.iter().collect::<Result<Vec<_>>>()?,
+        [0, 1987, u64::MAX]
+    );
+    let trees = open::<String, Tree>(&volume, "trees")?;
+    assert_eq!(trees.len(), 5);
+    for (name, height) in TREES {
+        assert_eq!(trees.get(name)?.unwrap().height, height);
+    }
+    let photo = trees.remove("oak")?.unwrap().photo.unwrap();
+    assert_eq!(trees.read_blob(photo)?, b"acorns");
+    trees.persist()?;
+    assert_eq!(volume.reclaim()?, 0);
+    Ok(())
+}
+
+/// This also pins the priorities that a seed gives.
+#[test]
+fn what_is_written_today_is_version_1() -> Result<()> {
+    let store = MemoryStore::new();
+    let volume = Volume::with_store(store.clone())?;
+    let trees = PersistentTreapMap::open_in(&volume, "trees", Options::new().seed(7))?;
+    for (name, height) in TREES {
+        let photo = (name == "oak").then(|| trees.create_blob(b"acorns".to_vec()));
+        let photo = photo.transpose()?;
+        trees.insert(name.to_owned(), Tree { height, photo })?;
+    }
+    let years = PersistentTreapSet::open_in(&volume, "years", Options::new())?;
+    for year in [1987, u64::MAX, 0] {
+        years.insert(year)?;
+    }
+    volume.persist(&[&trees, &years, &open::<u8, u8>(&volume, "empty")?])?;
+    drop((trees, years, volume));
+    assert_eq!(Image::of(&store)?, parse(VERSION_1));
+    Ok(())
+}
+
+#[test]
+fn checksums_are_as_documented() {
+    let mut image = parse(VERSION_1);
+    seal_record(&mut image.record);
+    for (id, bytes) in &mut image.objects {
+        seal_object(*id, bytes);
+    }
+    assert_eq!(image, parse(VERSION_1));
+}
+
+#[test]
+fn a_newer_version_is_refused_and_left_alone() -> Result<()> {
+    let mut image = parse(VERSION_1);
+    image.record[8] = 2;
+    seal_record(&mut image.record);
+    let store = image.to_store()?;
+    assert_error!(
+        Volume::with_store(store.clone()),
+        Error::NewerFormat {
+            found: 2,
+            supported: 1
+        }
+    );
+    assert_eq!(Image::of(&store)?, image);
+    Ok(())
+}
+
+#[test]
+fn the_right_bytes_under_the_wrong_id_are_damage() -> Result<()> {
+    let store = MemoryStore::new();
+    drop(cold_map(store.clone(), 2)?);
+    let mut image = Image::of(&store)?;
+    image.objects[1].1 = image.objects[0].1.clone();
+    assert_error!(
+        contents(&Map::with_store(image.to_store()?)?),
+        Error::Corrupt(_)
+    );
+    Ok(())
+}

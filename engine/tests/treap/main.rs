@@ -1,0 +1,18 @@
+//! The treaps and the volume, through the public API, in the corners that a simulation cannot reach.
+
+mod blobs;
+mod callbacks;
+mod codec;
+mod commits;
+mod degenerate;
+mod eviction;
+mod failures;
+mod format;
+mod limits;
+mod memory;
+mod sets;
+mod shapes;
+mod snapshots;
+mod support;
+mod threads;
+mod types;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 pub use crate::hooks::{Bug, Hooks, Probe};
 pub use crate::locks::{LockId, Locks, StdLocks};
-use crate::store::{ObjectId, ObjectStore};
+use crate::store::{FileStore, ObjectId, ObjectStore, file};
 pub use crate::treap::persistent::inspect::{
     LinkView, TreeView, decode_node, inspect_map, inspect_set,
 };
@@ -30,6 +30,27 @@ pub const UNTIDY_STORE_PROBES: &[Probe] = &[
     volume::probes::DELETE_DEFERRED,
     volume::probes::ORPHAN_RECLAIMED,
 ];
+
+/// The probes of the file store.
+pub const FILE_STORE_PROBES: &[Probe] = &[
+    file::probes::COMMIT_IN_ONE_WRITE,
+    file::probes::COMMIT_SPILLED,
+    file::probes::COMMIT_OUTGREW_JOURNAL,
+    file::probes::TABLE_PAGED,
+    file::probes::SPACE_REUSED,
+    file::probes::OBJECTS_MOVED,
+    file::probes::CHECKPOINT_UNDER_SNAPSHOT,
+    file::probes::FILE_SHRANK,
+    file::probes::COMMIT_DISCARDED,
+    file::probes::TAIL_REWRITTEN,
+    file::probes::HEADER_REPAIRED,
+];
+
+/// Gives a file store that is not open yet these hooks.
+pub fn hook_file_store(mut store: FileStore, hooks: Hooks) -> FileStore {
+    store.hooks = hooks;
+    store
+}
 
 /// Opens a volume with these hooks, and with the locks `L`.
 pub fn open_volume<L: Locks>(store: impl ObjectStore, hooks: Hooks) -> Result<Volume<L>> {

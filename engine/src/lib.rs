@@ -14,4 +14,4 @@ mod volume;
 
 pub use blob::BlobId;
 pub use error::{Error, Result};
-pub use volume::{Persist, Root, RootKind, Volume};
+pub use volume::{Persist, Root, RootKind, Volume, VolumeReport};

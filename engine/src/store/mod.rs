@@ -5,12 +5,14 @@
 //! roots, commits and snapshots on top of any store that keeps the contract.
 
 mod batch;
+pub(crate) mod file;
 mod id;
 mod memory;
 
 use std::sync::Arc;
 
 pub use batch::Batch;
+pub use file::{FileOptions, FileReport, FileStore};
 pub use id::{IdRun, ObjectId};
 pub use memory::MemoryStore;
 

@@ -7,6 +7,7 @@ mod commit;
 mod handle;
 mod ledger;
 pub(crate) mod object;
+mod open;
 mod reclaim;
 
 use std::collections::BTreeMap;
@@ -20,6 +21,7 @@ pub use commit::Persist;
 pub(crate) use commit::{Commit, NewIds, Participant, Prepared};
 pub(crate) use handle::RootHandle;
 use ledger::Ledger;
+pub use open::VolumeReport;
 
 use crate::hooks::Hooks;
 use crate::locks::{Lock, LockId, Locks, StdLocks, WriteGuard};

@@ -36,8 +36,7 @@ use strum::VariantArray;
 use crate::fault::{Injector, Keep, Medium, Survival, Tear};
 
 mod probes {
-    pub const WRITES_REORDERED: &str = "write-outlived-earlier-write";
-    pub const WRITE_OUTLIVED_LENGTH: &str = "write-outlived-length";
+    pub const CHANGES_REORDERED: &str = "change-outlived-earlier-change";
     pub const KILLED_WITH_UNSYNCED: &str = "killed-with-unsynced-changes";
     pub const SYNC_AFTER_FAILED_SYNC: &str = "sync-after-failed-sync";
     pub const DROPPED_WRITE_EVICTED: &str = "dropped-write-evicted";
@@ -45,8 +44,7 @@ mod probes {
 
 /// The rare states of a disk that a campaign ought to reach.
 pub(crate) const PROBES: &[&str] = &[
-    probes::WRITES_REORDERED,
-    probes::WRITE_OUTLIVED_LENGTH,
+    probes::CHANGES_REORDERED,
     probes::KILLED_WITH_UNSYNCED,
     probes::SYNC_AFTER_FAILED_SYNC,
     probes::DROPPED_WRITE_EVICTED,

@@ -1,13 +1,17 @@
 //! The whole disk, and what befalls it from outside.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::contents::{Contents, Edit, Tick, Verdicts};
-use super::names::{Entry, FileId, Name, Names};
+use super::names::{Entry, FileId, Name, Names, Relink};
 use super::probes;
 use crate::fault::{Effect, Fate, Injector, Survival};
+
+/// How many bytes rot looks at for one that is not zero.
+const ROT_DRAWS: u64 = 8;
 
 /// Tells open files apart. None is used twice, so a dead process's handles stay dead.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,6 +38,21 @@ pub(super) struct File {
     /// Its latest name, for the trace.
     pub name: Name,
     pub contents: Contents,
+}
+
+/// An unsynced change, as the trace names it.
+enum Change<'a> {
+    Relink(&'a Relink),
+    Edit(&'a Name, &'a Edit),
+}
+
+impl fmt::Display for Change<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Relink(relink) => relink.fmt(f),
+            Self::Edit(name, edit) => write!(f, "{edit} of {name}"),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -111,39 +130,26 @@ impl State {
         let kept = self.names.land(|tick| verdicts.fate(tick) != Fate::Lost);
         let lost = self.names.revert();
         if let Some(injector) = &self.injector {
-            let relinks = [(Fate::Kept, &kept), (Fate::Lost, &lost)]
-                .into_iter()
-                .flat_map(|(fate, relinks)| relinks.iter().map(move |relink| (fate, relink)));
-            let mut relinks: Vec<_> = relinks.collect();
-            relinks.sort_by_key(|(_, (tick, _))| *tick);
-            let edits = self.files.values().flat_map(|file| {
-                let edits = file.contents.in_doubt();
-                edits.map(move |(tick, edit)| (tick, &file.name, edit))
-            });
-            let mut edits: Vec<_> = edits.collect();
-            edits.sort_by_key(|(tick, ..)| *tick);
-            // The trace lists them oldest first, as a Plan lists their fates.
-            let mut relinks = relinks.into_iter().peekable();
-            let mut report_relinks = |before: Option<Tick>| {
-                while let Some((fate, (_, relink))) =
-                    relinks.next_if(|(_, (tick, _))| before.is_none_or(|before| *tick < before))
-                {
-                    injector.settled(fate, Effect::LostEntry, || relink.to_string());
-                }
-            };
-            let mut lost_before = None;
-            for (tick, name, edit) in edits {
-                report_relinks(Some(tick));
-                let (fate, effect) = edit.meets(verdicts.fate(tick));
-                injector.settled(fate, effect, || format!("{edit} of {name}"));
-                match (fate, lost_before) {
-                    (Fate::Lost, _) => lost_before = Some(effect),
-                    (_, Some(Effect::LostLength)) => injector.probe(probes::WRITE_OUTLIVED_LENGTH),
-                    (_, Some(_)) => injector.probe(probes::WRITES_REORDERED),
-                    (_, None) => {}
+            let mut outcomes = Vec::new();
+            for (fate, relinks) in [(Fate::Kept, &kept), (Fate::Lost, &lost)] {
+                for (tick, relink) in relinks {
+                    outcomes.push((*tick, (fate, Effect::LostEntry), Change::Relink(relink)));
                 }
             }
-            report_relinks(None);
+            for File { name, contents } in self.files.values() {
+                for (tick, edit) in contents.in_doubt() {
+                    let outcome = edit.meets(verdicts.fate(tick));
+                    outcomes.push((tick, outcome, Change::Edit(name, edit)));
+                }
+            }
+            // The trace lists them oldest first, as a Plan lists their fates.
+            outcomes.sort_by_key(|(tick, ..)| *tick);
+            if !outcomes.is_sorted_by_key(|(_, (fate, _), _)| *fate == Fate::Lost) {
+                injector.probe(probes::CHANGES_REORDERED);
+            }
+            for (_, (fate, effect), change) in outcomes {
+                injector.settled(fate, effect, || change.to_string());
+            }
         }
         for file in self.files.values_mut() {
             file.contents.lose_power(&verdicts);
@@ -162,7 +168,7 @@ impl State {
             for (tick, edit) in contents.in_doubt() {
                 let (fate, effect) = edit.meets(verdicts.fate(tick));
                 if (fate, effect) != (Fate::Lost, Effect::LostLength) {
-                    injector.settled(fate, effect, || format!("{edit} of {name}"));
+                    injector.settled(fate, effect, || Change::Edit(name, edit).to_string());
                 }
             }
         }
@@ -188,7 +194,7 @@ impl State {
         }
         for File { name, contents } in self.files.values() {
             if let Some((_, edit)) = contents.in_doubt().find(|(other, _)| *other == tick) {
-                self.note(|| format!("{edit} of {name} reached the medium"));
+                self.note(|| format!("{} reached the medium", Change::Edit(name, edit)));
             }
         }
         for file in self.files.values_mut() {
@@ -206,19 +212,15 @@ impl State {
         }
     }
 
-    /// Every byte of every file with a name is as likely as any other.
+    /// Any byte of any file with a name can rot. Zeros are mostly padding, so they do less often.
     pub(super) fn rot(&mut self, pick: u32) {
-        let length = |id| self.files[&id].contents.length();
-        let total = self.names.files().map(length).fold(0, u64::saturating_add);
-        let Some(mut offset) = scatter(pick).checked_rem(total) else {
-            return;
+        let candidates = (0..ROT_DRAWS).filter_map(|draw| self.locate(scatter(pick, draw)));
+        let is_zero = |&(id, offset): &(FileId, u64)| {
+            let mut byte = [0];
+            self.files[&id].contents.read(&mut byte, offset);
+            byte == [0]
         };
-        let struck = self.names.files().find(|&id| {
-            let rest = offset.checked_sub(length(id));
-            offset = rest.unwrap_or(offset);
-            rest.is_none()
-        });
-        if let Some(id) = struck {
+        if let Some((id, offset)) = candidates.min_by_key(is_zero) {
             let bit = pick % 8;
             self.file(id).contents.flip(offset, 1 << bit);
             self.effect(Effect::BitRot);
@@ -227,10 +229,24 @@ impl State {
         }
     }
 
+    /// The file and the offset of a byte, counting through all the files with names, round and round.
+    fn locate(&self, byte: u64) -> Option<(FileId, u64)> {
+        let length = |id| self.files[&id].contents.length();
+        let total = self.names.files().map(length).fold(0, u64::saturating_add);
+        let mut offset = byte.checked_rem(total)?;
+        for id in self.names.files() {
+            match offset.checked_sub(length(id)) {
+                Some(rest) => offset = rest,
+                None => return Some((id, offset)),
+            }
+        }
+        None
+    }
+
     /// Makes `bytes`, which were meant for `offset`, appear somewhere else in the file as well.
     pub(super) fn misdirect(&mut self, id: FileId, bytes: &[u8], offset: u64, seed: u32) {
         let contents = &mut self.file(id).contents;
-        let mut stray = scatter(seed) % contents.length().max(1);
+        let mut stray = scatter(seed, 0) % contents.length().max(1);
         // A drive errs by whole sectors, which keeps the bytes aligned as they were.
         if seed % 2 == 1 {
             stray = stray / 512 * 512 + offset % 512;
@@ -274,6 +290,6 @@ impl State {
 }
 
 /// Spreads small picks over a whole file.
-fn scatter(pick: u32) -> u64 {
-    xxh3_64(&pick.to_le_bytes())
+fn scatter(pick: u32, draw: u64) -> u64 {
+    xxh3_64_with_seed(&pick.to_le_bytes(), draw)
 }

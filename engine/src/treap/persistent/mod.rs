@@ -6,6 +6,7 @@ mod evict;
 #[cfg(feature = "harness")]
 pub(crate) mod inspect;
 mod map;
+mod open;
 mod options;
 mod outline;
 mod pager;

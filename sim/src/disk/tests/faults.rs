@@ -6,8 +6,8 @@ use std::io::ErrorKind;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::image::Image;
-use super::{File, SimDisk};
+use crate::disk::image::Image;
+use crate::disk::{File, SimDisk};
 use crate::fault::Fate::{self, Kept, Lost, Torn};
 use crate::fault::{Effect, Fault, FaultKind, Injector, Keep, Medium, Survival};
 

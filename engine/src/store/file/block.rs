@@ -1,0 +1,121 @@
+//! Blocks: neighbouring objects that are stored, checksummed and looked up together.
+//!
+//! ```text
+//! for each object: distance from the serial before: varint | length: varint | bytes
+//! ```
+
+use super::codec::{Extent, Reader, put, put_bytes};
+use super::device::{Device, damaged};
+use super::ids::{IdList, IdSet, Serial};
+use crate::{Error, Result};
+
+const WHAT: &str = "a block of objects";
+
+/// A block as the object table knows it. No other block has a serial between two of its own.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Block {
+    pub extent: Extent,
+    /// How many objects were written to it.
+    written: u64,
+    /// Those of them that still exist.
+    pub ids: IdList,
+}
+
+impl Block {
+    /// Its bytes, in proportion to the objects that still exist.
+    pub(super) fn live_bytes(&self) -> u64 {
+        self.extent.length.saturating_mul(self.ids.count()) / self.written
+    }
+
+    /// What is left of it without the `dead`, if anything is.
+    pub(super) fn without(&self, dead: &IdSet) -> Option<Self> {
+        let ids = self.ids.without(dead);
+        (!ids.is_empty()).then_some(Self { ids, ..*self })
+    }
+
+    pub(super) fn load(&self, device: &Device) -> Result<Vec<u8>> {
+        device.load(self.extent, WHAT)
+    }
+
+    /// The object `serial` in this block's `bytes`.
+    pub(super) fn object<'a>(&self, bytes: &'a [u8], serial: Serial) -> Result<&'a [u8]> {
+        find(&mut objects(bytes), serial).ok_or_else(|| self.lacks_an_object())
+    }
+
+    /// The objects in this block's `bytes` that still exist.
+    pub(super) fn live_objects<'a>(&self, bytes: &'a [u8]) -> Result<Vec<(Serial, &'a [u8])>> {
+        let mut objects = objects(bytes);
+        let live = |serial| Some((serial, find(&mut objects, serial)?));
+        let live: Option<_> = self.ids.iter().map(live).collect();
+        live.ok_or_else(|| self.lacks_an_object())
+    }
+
+    fn lacks_an_object(&self) -> Error {
+        let how = "lacks an object that the table places in it";
+        damaged(WHAT, self.extent.offset, how)
+    }
+
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        self.extent.encode(out);
+        put(out, self.written);
+        self.ids.encode(out);
+    }
+
+    pub(super) fn decode(reader: &mut Reader<'_>) -> Option<Self> {
+        let block = Self {
+            extent: Extent::decode(reader)?,
+            written: reader.number()?,
+            ids: IdList::decode(reader)?,
+        };
+        let plausible = (1..=block.written).contains(&block.ids.count());
+        plausible.then_some(block)
+    }
+}
+
+fn objects(bytes: &[u8]) -> impl Iterator<Item = (Serial, &[u8])> {
+    let (mut reader, mut serial) = (Reader(bytes), 0u64);
+    std::iter::from_fn(move || {
+        serial = serial.checked_add(reader.number()?)?;
+        Some((Serial(serial), reader.bytes()?))
+    })
+}
+
+fn find<'a>(
+    objects: &mut impl Iterator<Item = (Serial, &'a [u8])>,
+    serial: Serial,
+) -> Option<&'a [u8]> {
+    objects.find_map(|(other, object)| (other == serial).then_some(object))
+}
+
+/// A block that has no place in the file yet.
+#[derive(Default)]
+pub(super) struct Draft {
+    pub bytes: Vec<u8>,
+    pub ids: IdList,
+}
+
+impl Draft {
+    /// Whether it holds something, and stays within `block_bytes` with `more` bytes added.
+    pub(super) fn has_room(&self, more: u64, block_bytes: u64) -> bool {
+        !self.ids.is_empty() && self.bytes.len() as u64 + more <= block_bytes
+    }
+
+    pub(super) fn push(&mut self, serial: Serial, object: &[u8]) {
+        put(&mut self.bytes, serial.0 - self.ids.last().0);
+        put_bytes(&mut self.bytes, object);
+        self.ids.push(serial);
+    }
+
+    pub(super) fn object(&self, serial: Serial) -> Option<&[u8]> {
+        find(&mut objects(&self.bytes), serial)
+    }
+
+    /// The block that it is once its bytes are at `extent`.
+    pub(super) fn placed(&self, extent: Extent) -> Block {
+        Block {
+            extent,
+            written: self.ids.count(),
+            ids: self.ids.clone(),
+        }
+    }
+}

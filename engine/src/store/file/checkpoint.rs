@@ -1,0 +1,162 @@
+//! A checkpoint: the journal is folded into the table, and what is dead becomes free space.
+//!
+//! It changes no object and no record. All that it writes goes to unused space and is synced before
+//! the header names it, and the old checkpoint's space is reused only once both copies do.
+
+use super::compaction::{self, Victims};
+use super::header::{COPIES, DATA_START, Header};
+use super::journal::Journal;
+use super::rewrite::Rewrite;
+use super::shared::Shared;
+use super::space::Appender;
+use super::table::Manifest;
+use super::view::View;
+use super::writer::Writer;
+use super::{lock, probes};
+use crate::hooks::Bug;
+use crate::{Error, Result};
+
+/// However small a store is, its journal may be this long, and four times this may change between
+/// two checkpoints. A larger store gets more, up to its options.
+const ALLOWANCE_BYTES_MIN: u64 = 256 << 10;
+
+impl Writer {
+    /// Readies the file for a commit: the journal has room when this succeeds.
+    pub(super) fn checkpoint_if_due(&mut self, shared: &Shared) -> Result<()> {
+        self.write_header(shared)?;
+        let view = shared.view();
+        let (options, live_bytes) = (&shared.options, view.live_bytes());
+        let allowance = (live_bytes / 8).max(4 * ALLOWANCE_BYTES_MIN);
+        if !self.journal.is_full() && view.churn_bytes() < allowance.min(options.checkpoint_bytes) {
+            return Ok(());
+        }
+        let journal_bytes = (live_bytes / 32).max(ALLOWANCE_BYTES_MIN);
+        let victims = compaction::step(&view, self.space.open_segment());
+        drop(view);
+        match self.checkpoint(shared, victims, journal_bytes.min(options.journal_bytes)) {
+            // On a full disk, do the least that frees what is dead and lets commits go on.
+            Err(Error::NoSpace) if !self.header_pending => {
+                match self.checkpoint(shared, Victims::new(), 1) {
+                    Err(Error::NoSpace) if !self.header_pending && !self.journal.is_full() => {
+                        Ok(())
+                    }
+                    result => result,
+                }
+            }
+            result => result,
+        }
+    }
+
+    /// Slides everything towards the start of the file, and cuts off the rest.
+    pub(super) fn compact(&mut self, shared: &Shared) -> Result<()> {
+        self.check_health()?;
+        self.write_header(shared)?;
+        if !shared.view().header.is_initial() {
+            // This makes the manifest say exactly what each segment holds.
+            self.checkpoint(shared, Victims::new(), 0)?;
+            let mut sweep = compaction::Sweep::new(&shared.view(), shared.options.checkpoint_bytes);
+            loop {
+                let victims = sweep.next(&shared.view());
+                if victims.is_empty() {
+                    break;
+                }
+                self.checkpoint(shared, victims, 0)?;
+            }
+        }
+        let view = shared.view();
+        let staged = self.stage.spilled.iter().map(|block| block.extent.end());
+        let needed = [
+            DATA_START,
+            view.header.manifest.end(),
+            view.manifest.reach(),
+        ];
+        let length = staged.chain(needed).fold(0, u64::max);
+        drop(view);
+        if length < shared.device.length() {
+            shared.hooks.reach(probes::FILE_SHRANK);
+        }
+        shared.device.set_length(length)?;
+        self.sync(shared)
+    }
+
+    /// Makes a checkpoint that empties `victims`, with a journal of at least `journal_bytes`.
+    fn checkpoint(&mut self, shared: &Shared, victims: Victims, journal_bytes: u64) -> Result<()> {
+        let written = self.write_checkpoint(shared, victims, journal_bytes);
+        let (view, journal) = written.inspect_err(|_| self.space = self.survey_space(shared))?;
+        *shared.view_mut() = view;
+        self.journal = journal;
+        let mut space = self.survey_space(shared);
+        space.resume(&self.space);
+        self.space = space;
+        self.header_pending = true;
+        self.write_header(shared)
+    }
+
+    /// Writes all of a checkpoint but its header, durably.
+    fn write_checkpoint(
+        &mut self,
+        shared: &Shared,
+        mut victims: Victims,
+        journal_bytes: u64,
+    ) -> Result<(View, Journal)> {
+        let view = shared.view();
+        let geometry = view.manifest.geometry;
+        let (last, mut unpublished) = {
+            let allocator = lock(&shared.allocator);
+            (allocator.last, allocator.reserved.clone())
+        };
+        unpublished.extend(self.stage.serials());
+        victims.extend(geometry.segments(view.manifest.journal.clone()));
+        if (self.space.open_segment()).is_some_and(|open| victims.contains(&open)) {
+            self.space.close_segment();
+        }
+        let journal = match journal_bytes {
+            0 => DATA_START..DATA_START,
+            bytes => self.space.take_segments(bytes),
+        };
+        let mut appender = Appender::new(&shared.device, &mut self.space);
+        let (pages, moved) =
+            Rewrite::new(shared, &view, &victims, &unpublished, &mut appender).run()?;
+        let manifest = Manifest {
+            geometry,
+            journal,
+            last,
+            record: self.record.clone(),
+            condemned: self.condemned.iter().collect(),
+            pages,
+        };
+        let header = Header {
+            generation: view.header.generation.saturating_add(1),
+            manifest: appender.append(&manifest.encode())?,
+        };
+        appender.flush()?;
+        let journal = Journal::new(manifest.journal.clone(), &header);
+        journal.write_blank(&shared.device)?;
+        if !(moved && shared.hooks.planted(Bug::MoveBeforeSync)) {
+            self.sync(shared)?;
+        }
+        if !manifest.condemned.is_empty() {
+            shared.hooks.reach(probes::CHECKPOINT_UNDER_SNAPSHOT);
+        }
+        if manifest.pages.len() > 1 {
+            shared.hooks.reach(probes::TABLE_PAGED);
+        }
+        if header.manifest.offset < view.header.manifest.offset {
+            shared.hooks.reach(probes::SPACE_REUSED);
+        }
+        Ok((View::new(header, manifest), journal))
+    }
+
+    /// Writes the header, if it is pending. One copy is durable before the other is touched.
+    pub(super) fn write_header(&mut self, shared: &Shared) -> Result<()> {
+        if self.header_pending {
+            let header = shared.view().header.encode();
+            for offset in COPIES {
+                shared.device.write(&header, offset)?;
+                self.sync(shared)?;
+            }
+            self.header_pending = false;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,104 @@
+//! Chooses the segments that a checkpoint empties. None of this is part of the format.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::space::Segment;
+use super::view::View;
+
+/// The segments to be emptied.
+pub(super) type Victims = BTreeSet<Segment>;
+
+/// Compaction keeps the segments that are in use this full, on average, in percent.
+const FILL_MIN: u64 = 75;
+/// One step copies at most this many times what has changed since the last checkpoint.
+const STEP_FACTOR: u64 = 2;
+
+/// How many bytes each segment in use would still need after a checkpoint.
+///
+/// The dead of a page are taken to be spread evenly over it, which saves reading it.
+fn needs(view: &View) -> BTreeMap<Segment, u64> {
+    let geometry = view.manifest.geometry;
+    let mut needs = BTreeMap::new();
+    let mut charge = |(segment, bytes): (Segment, u64)| {
+        let need: &mut u64 = needs.entry(segment).or_default();
+        *need = need.saturating_add(bytes).min(geometry.segment_bytes());
+    };
+    for (page, span) in view.manifest.page_spans() {
+        // Recent serials lie beyond the last page, but for a few that were reserved long ago.
+        let span = span.start..span.end.min(view.manifest.last.next());
+        let dead = view.dead.range(span).count() as u64;
+        let live = page.objects.saturating_sub(dead);
+        if live > 0 {
+            let left = |bytes: u64| bytes.saturating_mul(live).div_ceil(page.objects);
+            let blocks = page.segments.iter();
+            blocks.for_each(|&(segment, bytes)| charge((segment, left(bytes))));
+        }
+        if dead == 0 {
+            (geometry.charges(page.extent, page.extent.length)).for_each(&mut charge);
+        }
+    }
+    let recent = view.recent.values();
+    for block in recent.filter_map(|block| block.without(&view.dead)) {
+        if !view.manifest.journal.contains(&block.extent.offset) {
+            (geometry.charges(block.extent, block.live_bytes())).for_each(&mut charge);
+        }
+    }
+    needs
+}
+
+/// The emptiest segments: enough to restore [`FILL_MIN`], if one step may copy that much.
+pub(super) fn step(view: &View, open: Option<Segment>) -> Victims {
+    let segment_bytes = view.manifest.geometry.segment_bytes();
+    let needs = needs(view).into_iter();
+    let closed = needs.filter(|&(segment, _)| Some(segment) != open);
+    let mut candidates: Vec<_> = closed.map(|(segment, need)| (need, segment)).collect();
+    candidates.sort_unstable();
+
+    let needed: u64 = candidates.iter().map(|(need, _)| need).sum();
+    let tolerated = needed * 100 / FILL_MIN + segment_bytes;
+    let mut occupied = candidates.len() as u64 * segment_bytes;
+    let mut budget = (view.churn_bytes().saturating_mul(STEP_FACTOR)).max(segment_bytes);
+    let mut victims = Victims::new();
+    for (need, segment) in candidates {
+        if occupied <= tolerated || need > budget {
+            break;
+        }
+        victims.insert(segment);
+        occupied -= segment_bytes - need;
+        budget -= need;
+    }
+    victims
+}
+
+/// Empties each segment in turn, from the first that is not full. What they held goes to the lowest
+/// free space, which is the gap that the sweep leaves behind it.
+pub(super) struct Sweep {
+    position: Segment,
+    /// How many segments one checkpoint takes, and so about how far the file may grow meanwhile.
+    batch: usize,
+}
+
+impl Sweep {
+    pub(super) fn new(view: &View, checkpoint_bytes: u64) -> Self {
+        let segment_bytes = view.manifest.geometry.segment_bytes();
+        let is_full = |&(index, (segment, need)): &(u64, (Segment, u64))| {
+            segment == Segment(index) && need >= segment_bytes - segment_bytes / 32
+        };
+        let batch_bytes = checkpoint_bytes.max(view.live_bytes() / 4);
+        Self {
+            position: Segment((0..).zip(needs(view)).take_while(is_full).count() as u64),
+            batch: (batch_bytes / segment_bytes).clamp(16, u32::MAX.into()) as usize,
+        }
+    }
+
+    /// The next segments to empty. There are none once the sweep is done.
+    pub(super) fn next(&mut self, view: &View) -> Victims {
+        let ahead = view.segments_in_use();
+        let ahead: Victims = ahead.filter(|&segment| segment >= self.position).collect();
+        let victims: Victims = ahead.into_iter().take(self.batch).collect();
+        if let Some(last) = victims.last() {
+            self.position = Segment(last.0 + 1);
+        }
+        victims
+    }
+}

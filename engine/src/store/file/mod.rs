@@ -1,0 +1,285 @@
+//! An object store in one file, which keeps every acknowledged commit through a power failure.
+//!
+//! ```text
+//! header ─► manifest ─► pages of the object table ─► blocks of objects
+//!              └──────► journal: the commits since ─► blocks of objects
+//! ```
+//!
+//! A commit appends to the journal. Now and then a checkpoint folds the journal into the table,
+//! compacts a little, and frees what is dead. `docs/file-store.md` has the format and the reasons.
+
+mod block;
+mod cache;
+mod checkpoint;
+mod codec;
+mod compaction;
+mod device;
+mod header;
+mod ids;
+mod journal;
+mod options;
+mod recovery;
+mod rewrite;
+mod shared;
+mod space;
+mod stage;
+mod table;
+mod verify;
+mod view;
+mod writer;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
+
+use ids::Serial;
+pub use options::FileOptions;
+use recovery::Recovered;
+use shared::Shared;
+use writer::Writer;
+
+use super::{Batch, IdRun, ObjectId, ObjectStore, Recovery, Usage};
+use crate::hooks::Hooks;
+use crate::{Error, Result};
+
+pub(crate) mod probes {
+    use crate::hooks::Probe;
+
+    const fn probe(name: &'static str) -> Probe {
+        Probe { name }
+    }
+
+    pub const COMMIT_IN_ONE_WRITE: Probe = probe("commit-in-one-write");
+    pub const COMMIT_SPILLED: Probe = probe("commit-spilled");
+    pub const COMMIT_OUTGREW_JOURNAL: Probe = probe("commit-outgrew-journal");
+    pub const TABLE_PAGED: Probe = probe("table-paged");
+    pub const SPACE_REUSED: Probe = probe("space-reused");
+    pub const OBJECTS_MOVED: Probe = probe("objects-moved");
+    pub const CHECKPOINT_UNDER_SNAPSHOT: Probe = probe("checkpoint-under-snapshot");
+    pub const FILE_SHRANK: Probe = probe("file-shrank");
+    pub const COMMIT_DISCARDED: Probe = probe("commit-discarded");
+    pub const TAIL_REWRITTEN: Probe = probe("tail-rewritten");
+    pub const HEADER_REPAIRED: Probe = probe("header-repaired");
+}
+
+/// An [`ObjectStore`] in one file.
+///
+/// [`Volume::open`](crate::Volume::open) makes one with the default settings. For others, make it
+/// yourself:
+///
+/// ```
+/// use treefall_engine::Volume;
+/// use treefall_engine::store::{FileOptions, FileStore};
+///
+/// # let directory = tempfile::tempdir()?;
+/// # let path = directory.path().join("forest.treefall");
+/// let options = FileOptions::new().cache_bytes(1 << 20);
+/// let volume = Volume::with_store(FileStore::with_options(path, options))?;
+/// # Ok::<(), treefall_engine::Error>(())
+/// ```
+///
+/// A small commit is one write and one sync. Space is reused, and compacted in bounded steps, as
+/// commits go on; only [`compact`](crate::Volume::compact) makes the file shorter.
+///
+/// Opening creates the file if it is missing or has no bytes. It fails with [`Error::Locked`] while
+/// a writer has the file, or while anyone has it and this is a writer. A file that is
+/// [damaged](Error::Corrupt), [truncated](Error::Truncated), [foreign](Error::Foreign) or
+/// [newer](Error::NewerFormat) is refused, and left as it is.
+pub struct FileStore {
+    path: PathBuf,
+    options: FileOptions,
+    pub(crate) hooks: Hooks,
+    /// `None` while the store is closed.
+    open: RwLock<Option<Open>>,
+}
+
+struct Open {
+    shared: Shared,
+    /// `None` if the store is read-only. It is locked before anything in `shared`.
+    writer: Option<Mutex<Writer>>,
+}
+
+/// What [`FileStore::verify`] found in a sound file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FileReport {
+    /// How the file's space is used.
+    pub usage: Usage,
+    /// A commit after the last whole one is incomplete or damaged, and opening will discard it.
+    pub discarded_commit: bool,
+    /// One of the header's two copies is behind or damaged, and opening will write it again.
+    pub header_needs_repair: bool,
+}
+
+impl FileStore {
+    /// The store at `path`, with the default settings. The file is not touched until it is opened.
+    pub fn new(path: impl AsRef<Path>) -> Self {
+        Self::with_options(path, FileOptions::new())
+    }
+
+    /// The store at `path`, with these settings.
+    pub fn with_options(path: impl AsRef<Path>, options: FileOptions) -> Self {
+        Self {
+            path: path.as_ref().to_owned(),
+            options,
+            hooks: Hooks::default(),
+            open: RwLock::new(None),
+        }
+    }
+
+    /// Reads the whole file without changing it. It verifies every checksum, and that each byte is
+    /// either free or in exactly one use. No writer may have the file open.
+    ///
+    /// [`Volume::verify_file`](crate::Volume::verify_file) does this, and checks the objects too.
+    pub fn verify(&self) -> Result<FileReport> {
+        let recovered = Recovered::read(self, true)?;
+        Ok(FileReport {
+            usage: verify::verify(&recovered.shared)?,
+            discarded_commit: recovered.discarded_commit,
+            header_needs_repair: !recovered.headers_agree,
+        })
+    }
+
+    /// A closed, read-only store on the same file.
+    pub(crate) fn to_read_only(&self) -> Self {
+        Self::with_options(&self.path, self.options.clone().read_only(true))
+    }
+
+    fn with_open<T>(&self, act: impl FnOnce(&Open) -> Result<T>) -> Result<T> {
+        match &*self.open.read().unwrap_or_else(PoisonError::into_inner) {
+            Some(open) => act(open),
+            None => Err(Error::InvalidInput("the store is not open".to_owned())),
+        }
+    }
+
+    fn with_writer<T>(&self, act: impl FnOnce(&mut Writer, &Shared) -> Result<T>) -> Result<T> {
+        self.with_open(|open| {
+            let writer = open.writer.as_ref().ok_or(Error::ReadOnly)?;
+            act(&mut lock(writer), &open.shared)
+        })
+    }
+}
+
+impl ObjectStore for FileStore {
+    fn open(&self) -> Result<Recovery> {
+        let mut open = self.open.write().unwrap_or_else(PoisonError::into_inner);
+        if open.is_some() {
+            return Err(Error::Locked);
+        }
+        let read_only = self.options.read_only;
+        let recovered = Recovered::read(self, read_only)?;
+        let recovery = Recovery {
+            record: recovered.record.clone(),
+            discarded_commit: recovered.discarded_commit,
+            read_only,
+            tidy: true,
+        };
+        let (shared, writer) = if read_only {
+            (recovered.shared, None)
+        } else {
+            let (shared, writer) = recovered.settle(self)?;
+            (shared, Some(Mutex::new(writer)))
+        };
+        *open = Some(Open { shared, writer });
+        Ok(recovery)
+    }
+
+    fn close(&self) {
+        let mut open = self.open.write().unwrap_or_else(PoisonError::into_inner);
+        if let Some(Open {
+            shared,
+            writer: Some(writer),
+        }) = open.take()
+        {
+            lock(&writer).close(&shared);
+        }
+    }
+
+    fn allocate(&self) -> Result<ObjectId> {
+        let run = self.allocate_run(1)?;
+        run.map(IdRun::first).ok_or(Error::NoSpace)
+    }
+
+    fn allocate_run(&self, count: usize) -> Result<Option<IdRun>> {
+        self.with_open(|open| match open.writer {
+            Some(_) => Ok(lock(&open.shared.allocator).allocate(count)),
+            None => Err(Error::ReadOnly),
+        })
+    }
+
+    fn write(&self, id: ObjectId, bytes: &[u8]) -> Result<()> {
+        self.with_writer(|writer, shared| writer.write(shared, [(id, bytes)].into_iter()))
+    }
+
+    fn write_run(&self, run: IdRun, objects: &Batch) -> Result<()> {
+        self.with_writer(|writer, shared| writer.write(shared, run.iter().zip(objects.iter())))
+    }
+
+    fn read(&self, id: ObjectId, bytes: &mut Vec<u8>) -> Result<()> {
+        let serial = Serial::of(id);
+        self.with_open(|Open { shared, writer }| {
+            let mut found = shared.read(serial, bytes)?;
+            if !found && let Some(writer) = writer {
+                // It may be staged, or have been published while this waited for the writer.
+                let writer = lock(writer);
+                found = writer.stage.read(&shared.device, serial, bytes)?
+                    || shared.read(serial, bytes)?;
+            }
+            found.then_some(()).ok_or(Error::NoSuchObject(id))
+        })
+    }
+
+    /// A commit carries the checksums of its objects, so there is nothing to wait for.
+    fn barrier(&self) -> Result<()> {
+        self.with_writer(|writer, _| writer.check_health())
+    }
+
+    fn publish(&self, record: &[u8], garbage: &[ObjectId]) -> Result<()> {
+        self.with_writer(|writer, shared| writer.publish(shared, record, garbage))
+    }
+
+    fn abandon(&self) {
+        // A store that is closed or read-only has nothing to forget.
+        let _ = self.with_writer(|writer, shared| {
+            writer.abandon(shared);
+            Ok(())
+        });
+    }
+
+    fn delete(&self, ids: &[ObjectId]) -> Result<()> {
+        self.with_writer(|writer, shared| writer.delete(shared, ids))
+    }
+
+    fn list(&self) -> Result<Vec<ObjectId>> {
+        self.with_open(|open| {
+            let writer = open.writer.as_ref().map(lock);
+            let mut ids = open.shared.list()?;
+            let staged = writer.iter().flat_map(|writer| writer.stage.serials());
+            ids.extend(staged.filter_map(Serial::id));
+            Ok(ids)
+        })
+    }
+
+    fn compact(&self) -> Result<()> {
+        self.with_writer(Writer::compact)
+    }
+
+    /// It counts committed objects. Between checkpoints their bytes are an estimate.
+    fn usage(&self) -> Option<Usage> {
+        let usage = |Open { shared, .. }: &Open| Ok(shared.view().usage(shared.device.length()));
+        self.with_open(usage).ok()
+    }
+}
+
+impl fmt::Debug for FileStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FileStore")
+            .field("path", &self.path)
+            .field("options", &self.options)
+            .finish_non_exhaustive()
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

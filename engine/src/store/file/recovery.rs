@@ -1,0 +1,186 @@
+//! Opening a file: finding the last whole commit, and then making sure that it stays.
+//!
+//! Nothing is written until all that is read has been accepted, so a file that is refused is left
+//! as it was.
+
+use std::io;
+
+use super::codec::Extent;
+use super::device::Device;
+use super::header::{DATA_START, Headers};
+use super::journal::{Body, Commit, Frame, Journal, not_a_tear};
+use super::shared::Shared;
+use super::table::Manifest;
+use super::view::View;
+use super::writer::Writer;
+use super::{FileStore, probes};
+use crate::hooks::Bug;
+use crate::vfs::{LockMode, OpenMode};
+use crate::{Error, Result};
+
+/// A file that has been read, and not yet changed.
+pub(super) struct Recovered {
+    pub shared: Shared,
+    pub record: Option<Vec<u8>>,
+    pub discarded_commit: bool,
+    pub headers_agree: bool,
+    journal: Journal,
+    /// A commit in the journal proves that both copies of the header were synced.
+    has_commits: bool,
+    /// All that the last commit wrote, unless it is known to have been synced.
+    unconfirmed: Vec<Extent>,
+}
+
+/// A commit, with where its frame is, and where its body is if that is not in the frame.
+struct Found {
+    commit: Commit,
+    frame: Extent,
+    elsewhere: Option<Extent>,
+}
+
+impl Found {
+    fn load(device: &Device, frame: Frame) -> Result<Self> {
+        let (commit, elsewhere) = match frame.body {
+            Body::Here(commit) => (commit, None),
+            Body::Elsewhere(extent) => (Commit::load(device, extent)?, Some(extent)),
+        };
+        let found = Self {
+            commit,
+            frame: frame.extent,
+            elsewhere,
+        };
+        let end = found.extents().map(|extent| extent.end()).fold(0, u64::max);
+        device.require(end, "a commit")?;
+        Ok(found)
+    }
+
+    /// As [`load`](Self::load), for a commit of which any part may be missing.
+    fn load_whole(device: &Device, frame: Frame) -> Result<Self> {
+        let found = Self::load(device, frame)?;
+        for block in &found.commit.blocks {
+            block.load(device)?;
+        }
+        Ok(found)
+    }
+
+    fn extents(&self) -> impl Iterator<Item = Extent> {
+        let blocks = self.commit.blocks.iter().map(|block| block.extent);
+        let outside = blocks.filter(|block| !self.frame.span().contains(&block.offset));
+        outside.chain(self.elsewhere).chain([self.frame])
+    }
+}
+
+impl Recovered {
+    pub(super) fn read(store: &FileStore, read_only: bool) -> Result<Self> {
+        let geometry = store.options.check()?;
+        let device = open_locked(store, read_only)?;
+        let Headers { newest, agree } = Headers::read(&device)?;
+        let mut manifest = Manifest::empty(geometry);
+        if !newest.is_initial() {
+            manifest = device.decode(newest.manifest, "the manifest", Manifest::decode)?;
+            device.require(manifest.reach(), "the last checkpoint")?;
+        }
+        let mut journal = Journal::new(manifest.journal.clone(), &newest);
+        let mut replay = journal.replay(&device)?;
+        let has_commits = !replay.frames.is_empty();
+
+        // A frame is written only after the one before it is durable, so only the last is in doubt.
+        let (mut tail, mut discarded_commit) = (None, replay.torn);
+        if let Some(frame) = replay.frames.pop_if(|_| !replay.sealed) {
+            let offset = frame.extent.offset;
+            match Found::load_whole(&device, frame) {
+                Ok(found) => tail = Some(found),
+                Err(error) if !error.is_corruption() => return Err(error),
+                Err(_) if replay.torn => return Err(not_a_tear(offset)),
+                Err(_) => discarded_commit = true,
+            }
+        }
+        if discarded_commit {
+            store.hooks.reach(probes::COMMIT_DISCARDED);
+            journal.spoil();
+        }
+        let unconfirmed = tail.iter().flat_map(Found::extents).collect();
+
+        let (mut last, mut record) = (manifest.last, manifest.record.take());
+        let condemned = std::mem::take(&mut manifest.condemned);
+        let mut view = View::new(newest, manifest);
+        view.dead.extend(condemned.iter());
+        let confirmed = replay.frames.into_iter();
+        let confirmed = confirmed.map(|frame| Found::load(&device, frame));
+        for found in confirmed.chain(tail.map(Ok)) {
+            let Found {
+                commit, elsewhere, ..
+            } = found?;
+            view.add(commit.blocks, elsewhere);
+            view.dead.extend(commit.garbage.iter());
+            (last, record) = (commit.last, Some(commit.record));
+        }
+        let (options, hooks) = (store.options.clone(), store.hooks.clone());
+        Ok(Self {
+            shared: Shared::new(device, options, hooks, view, last),
+            record,
+            discarded_commit,
+            headers_agree: agree,
+            journal,
+            has_commits,
+            unconfirmed,
+        })
+    }
+
+    /// Makes what was read durable.
+    ///
+    /// Syncing is not enough: what a failed sync dropped can still be read, and is durable only
+    /// once it has been written again.
+    pub(super) fn settle(self, store: &FileStore) -> Result<(Shared, Writer)> {
+        let shared = self.shared;
+        let device = &shared.device;
+        let mut writer = Writer::new(&shared, self.journal, self.record);
+        let creating = shared.view().header.is_initial();
+        if creating {
+            // The length comes first, so that no half-made store looks like a truncated one.
+            device.set_length(DATA_START)?;
+            writer.sync(&shared)?;
+        }
+        if !creating && !self.headers_agree {
+            shared.hooks.reach(probes::HEADER_REPAIRED);
+        }
+        writer.header_pending = !self.headers_agree || !self.has_commits;
+        writer.write_header(&shared)?;
+        if creating && !shared.hooks.planted(Bug::SkipDirectorySync) {
+            let synced = store.options.vfs.sync_name(&store.path);
+            synced.map_err(Error::Io)?;
+        }
+        if !self.unconfirmed.is_empty() {
+            shared.hooks.reach(probes::TAIL_REWRITTEN);
+            for extent in self.unconfirmed {
+                device.write(&device.load(extent, "the last commit")?, extent.offset)?;
+            }
+            writer.sync(&shared)?;
+            writer.journal.synced();
+        }
+        if self.discarded_commit {
+            // A new journal keeps later writes from ever completing the discarded commit. If there
+            // can be none now, reads still work, and the first commit tries again.
+            match writer.checkpoint_if_due(&shared) {
+                Err(error) if matches!(error, Error::NoSpace) || error.is_corruption() => {}
+                result => result?,
+            }
+        }
+        Ok((shared, writer))
+    }
+}
+
+fn open_locked(store: &FileStore, read_only: bool) -> Result<Device> {
+    let (mode, lock) = match read_only {
+        true => (OpenMode::Read, LockMode::Shared),
+        false => (OpenMode::Create, LockMode::Exclusive),
+    };
+    let file = store.options.vfs.open(&store.path, mode).map_err(|error| {
+        let message = format!("cannot open {}: {error}", store.path.display());
+        io::Error::new(error.kind(), message)
+    })?;
+    if !file.try_lock(lock)? {
+        return Err(Error::Locked);
+    }
+    Device::new(file)
+}

@@ -1,0 +1,103 @@
+//! What the readers and the writer of an open store share, and how an object is found.
+
+use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+use super::FileOptions;
+use super::block::Block;
+use super::cache::Cache;
+use super::device::Device;
+use super::ids::{Allocator, Serial};
+use super::view::View;
+use crate::Result;
+use crate::hooks::Hooks;
+use crate::store::ObjectId;
+
+/// About how much larger a page of the table is once it is decoded.
+const PAGE_EXPANSION: u64 = 3;
+
+pub(super) struct Shared {
+    pub device: Device,
+    pub options: FileOptions,
+    pub hooks: Hooks,
+    pub allocator: Mutex<Allocator>,
+    /// A reader holds this until it has its bytes, so no space is reused under it.
+    view: RwLock<View>,
+    pages: Cache<Vec<Block>>,
+    blocks: Cache<Vec<u8>>,
+}
+
+impl Shared {
+    pub(super) fn new(
+        device: Device,
+        options: FileOptions,
+        hooks: Hooks,
+        view: View,
+        last: Serial,
+    ) -> Self {
+        let allocator = Allocator {
+            last,
+            ..Allocator::default()
+        };
+        Self {
+            device,
+            hooks,
+            allocator: Mutex::new(allocator),
+            view: RwLock::new(view),
+            pages: Cache::new(options.cache_bytes / 2, PAGE_EXPANSION),
+            blocks: Cache::new(options.cache_bytes / 2, 1),
+            options,
+        }
+    }
+
+    pub(super) fn view(&self) -> RwLockReadGuard<'_, View> {
+        self.view.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn view_mut(&self) -> RwLockWriteGuard<'_, View> {
+        self.view.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Reads a committed object, and returns whether there is one.
+    pub(super) fn read(&self, serial: Serial, out: &mut Vec<u8>) -> Result<bool> {
+        self.with_block(serial, |block| {
+            let bytes = self.blocks.get(block.extent, || block.load(&self.device))?;
+            block.object(&bytes, serial)?.clone_into(out);
+            Ok(())
+        })
+    }
+
+    pub(super) fn contains(&self, serial: Serial) -> Result<bool> {
+        self.with_block(serial, |_| Ok(()))
+    }
+
+    /// Calls `visit` with the block that holds a committed object, and returns whether one does.
+    fn with_block(&self, serial: Serial, visit: impl FnOnce(&Block) -> Result<()>) -> Result<bool> {
+        let view = self.view();
+        if view.dead.contains(serial) {
+            return Ok(false);
+        }
+        if let Some(block) = view.recent_block(serial) {
+            return visit(block).map(|()| true);
+        }
+        let Some(page) = view.manifest.page_for(serial) else {
+            return Ok(false);
+        };
+        let blocks = self.pages.get(page.extent, || page.load(&self.device))?;
+        let index = blocks.partition_point(|block| block.ids.last() < serial);
+        match blocks.get(index) {
+            Some(block) if block.ids.contains(serial) => visit(block).map(|()| true),
+            _ => Ok(false),
+        }
+    }
+
+    /// Every committed object.
+    pub(super) fn list(&self) -> Result<Vec<ObjectId>> {
+        let (view, mut ids) = (self.view(), Vec::new());
+        view.for_each_block(&self.device, |block| {
+            let live = block.ids.without(&view.dead);
+            ids.extend(live.iter().filter_map(Serial::id));
+            Ok(())
+        })?;
+        Ok(ids)
+    }
+}

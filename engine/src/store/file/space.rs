@@ -1,0 +1,173 @@
+//! The file as equal segments, each filled from its start and reused only once all in it is dead.
+
+use std::ops::Range;
+
+use super::codec::Extent;
+use super::device::Device;
+use super::header::DATA_START;
+use crate::Result;
+
+/// Counts from the start of the data.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Segment(pub u64);
+
+/// The size of a file's segments.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Geometry(u64);
+
+impl Geometry {
+    pub(super) fn new(segment_bytes: u64) -> Option<Self> {
+        let usable = segment_bytes.is_power_of_two() && (128..=1 << 30).contains(&segment_bytes);
+        usable.then_some(Self(segment_bytes))
+    }
+
+    pub(super) fn segment_bytes(self) -> u64 {
+        self.0
+    }
+
+    pub(super) fn start(self, segment: Segment) -> u64 {
+        segment.0.saturating_mul(self.0).saturating_add(DATA_START)
+    }
+
+    /// The segments that hold any of these bytes.
+    pub(super) fn segments(self, span: Range<u64>) -> impl Iterator<Item = Segment> {
+        let [start, end] = [span.start, span.end].map(|offset| offset.saturating_sub(DATA_START));
+        let end = if start < end { end.div_ceil(self.0) } else { 0 };
+        (start / self.0..end).map(Segment)
+    }
+
+    /// How much of each segment an extent needs, if `live_bytes` of it are to be kept.
+    ///
+    /// A large extent is charged for the room beside it that its like cannot use. Otherwise
+    /// compaction would move it for ever, and gain nothing.
+    pub(super) fn charges(
+        self,
+        extent: Extent,
+        live_bytes: u64,
+    ) -> impl Iterator<Item = (Segment, u64)> {
+        let charge = match self.0 / extent.length.max(1) {
+            0 => self.0,
+            to_a_segment @ 1..4 => self.0 / to_a_segment * live_bytes / extent.length,
+            _ => live_bytes,
+        };
+        let segments = self.segments(extent.span());
+        segments.map(move |segment| (segment, charge.max(1)))
+    }
+}
+
+/// Hands out unused bytes, lowest first, so that the end of the file stays free.
+pub(super) struct Space {
+    geometry: Geometry,
+    /// By segment. All beyond it are free.
+    occupied: Vec<bool>,
+    /// No segment below this is free.
+    lowest_free: usize,
+    /// The rest of the segment that is being filled.
+    open: Range<u64>,
+}
+
+impl Space {
+    pub(super) fn new(geometry: Geometry, in_use: impl Iterator<Item = Segment>) -> Self {
+        let mut occupied = Vec::new();
+        for segment in in_use.map(|segment| segment.0 as usize) {
+            occupied.resize(occupied.len().max(segment + 1), false);
+            occupied[segment] = true;
+        }
+        Self {
+            geometry,
+            occupied,
+            lowest_free: 0,
+            open: 0..0,
+        }
+    }
+
+    /// Goes on filling the segment that `earlier` was filling, unless it is now wholly free.
+    pub(super) fn resume(&mut self, earlier: &Self) {
+        let open = earlier.open_segment();
+        if open.is_some_and(|segment| self.is_occupied(segment.0 as usize)) {
+            self.open = earlier.open.clone();
+        }
+    }
+
+    pub(super) fn open_segment(&self) -> Option<Segment> {
+        self.geometry.segments(self.open.clone()).next()
+    }
+
+    pub(super) fn close_segment(&mut self) {
+        self.open = 0..0;
+    }
+
+    /// A place for `length` bytes: within one segment if they fit, or else in several of their own.
+    pub(super) fn take(&mut self, length: u64) -> u64 {
+        if length >= self.geometry.segment_bytes() {
+            return self.take_segments(length).start;
+        }
+        if self.open.end - self.open.start < length {
+            self.open = self.take_segments(length);
+        }
+        self.open.start += length;
+        self.open.start - length
+    }
+
+    /// Enough whole segments for `length` bytes, one after another.
+    pub(super) fn take_segments(&mut self, length: u64) -> Range<u64> {
+        let count = length.div_ceil(self.geometry.segment_bytes()) as usize;
+        while self.is_occupied(self.lowest_free) {
+            self.lowest_free += 1;
+        }
+        let mut first = self.lowest_free;
+        while let Some(taken) = (first..first + count).rfind(|&index| self.is_occupied(index)) {
+            first = taken + 1;
+        }
+        let end = first + count;
+        self.occupied.resize(self.occupied.len().max(end), false);
+        self.occupied[first..end].fill(true);
+        let offset = |index| self.geometry.start(Segment(index as u64));
+        offset(first)..offset(end)
+    }
+
+    fn is_occupied(&self, index: usize) -> bool {
+        self.occupied.get(index) == Some(&true)
+    }
+}
+
+/// Puts things in unused space, with one write for those that end up side by side.
+pub(super) struct Appender<'a> {
+    device: &'a Device,
+    space: &'a mut Space,
+    buffer: Vec<u8>,
+    /// Where the buffer belongs.
+    offset: u64,
+}
+
+impl<'a> Appender<'a> {
+    pub(super) fn new(device: &'a Device, space: &'a mut Space) -> Self {
+        Self {
+            device,
+            space,
+            buffer: Vec::new(),
+            offset: 0,
+        }
+    }
+
+    /// The bytes are in the file only after [`flush`](Self::flush).
+    pub(super) fn append(&mut self, bytes: &[u8]) -> Result<Extent> {
+        let offset = self.space.take(bytes.len() as u64);
+        let buffered = self.buffer.len() as u64;
+        if offset != self.offset + buffered || buffered >= self.space.geometry.segment_bytes() {
+            self.flush()?;
+            self.offset = offset;
+        }
+        self.buffer.extend_from_slice(bytes);
+        Ok(Extent::of(bytes, offset))
+    }
+
+    pub(super) fn flush(&mut self) -> Result<()> {
+        if !self.buffer.is_empty() {
+            self.device.write(&self.buffer, self.offset)?;
+            self.offset += self.buffer.len() as u64;
+            self.buffer.clear();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,81 @@
+//! The objects that have been written since the last publish.
+
+use super::block::{Block, Draft};
+use super::device::Device;
+use super::ids::{IdSet, Serial};
+use super::space::{Appender, Space};
+use crate::Result;
+
+/// A block here holds only consecutive serials, so it cannot enclose any other block.
+#[derive(Default)]
+pub(super) struct Stage {
+    /// Blocks in the file that no commit names yet.
+    pub spilled: Vec<Block>,
+    /// Blocks in memory. The last may still grow.
+    pub drafts: Vec<Draft>,
+    /// The bytes of the objects in `drafts`.
+    pub draft_bytes: u64,
+    /// Objects that were deleted again.
+    pub deleted: IdSet,
+}
+
+impl Stage {
+    pub(super) fn is_empty(&self) -> bool {
+        self.spilled.is_empty() && self.drafts.is_empty()
+    }
+
+    pub(super) fn push(&mut self, serial: Serial, object: &[u8], block_bytes: u64) {
+        let length = object.len() as u64;
+        match self.drafts.last_mut() {
+            Some(draft)
+                if draft.ids.last().next() == serial && draft.has_room(length, block_bytes) =>
+            {
+                draft.push(serial, object);
+            }
+            _ => {
+                let mut draft = Draft::default();
+                draft.push(serial, object);
+                self.drafts.push(draft);
+            }
+        }
+        self.draft_bytes += length;
+    }
+
+    /// Moves the drafts to the file. After an error they are still drafts.
+    pub(super) fn spill(&mut self, device: &Device, space: &mut Space) -> Result<()> {
+        let mut appender = Appender::new(device, space);
+        let place = |draft: &Draft| Ok(draft.placed(appender.append(&draft.bytes)?));
+        let placed = self.drafts.iter().map(place).collect::<Result<Vec<_>>>()?;
+        appender.flush()?;
+        self.spilled.extend(placed);
+        self.drafts.clear();
+        self.draft_bytes = 0;
+        Ok(())
+    }
+
+    pub(super) fn serials(&self) -> impl Iterator<Item = Serial> {
+        let spilled = self.spilled.iter().map(|block| &block.ids);
+        let lists = spilled.chain(self.drafts.iter().map(|draft| &draft.ids));
+        let serials = lists.flat_map(|ids| ids.iter());
+        serials.filter(|&serial| !self.deleted.contains(serial))
+    }
+
+    pub(super) fn contains(&self, serial: Serial) -> bool {
+        self.spilled.iter().any(|block| block.ids.contains(serial))
+            || self.drafts.iter().any(|draft| draft.ids.contains(serial))
+    }
+
+    /// Reads an object, and returns whether it is here.
+    pub(super) fn read(&self, device: &Device, serial: Serial, out: &mut Vec<u8>) -> Result<bool> {
+        if self.deleted.contains(serial) {
+            return Ok(false);
+        }
+        if let Some(block) = self.spilled.iter().find(|block| block.ids.contains(serial)) {
+            block.object(&block.load(device)?, serial)?.clone_into(out);
+            return Ok(true);
+        }
+        let draft = self.drafts.iter().find(|draft| draft.ids.contains(serial));
+        let object = draft.and_then(|draft| draft.object(serial));
+        Ok(object.map(|object| object.clone_into(out)).is_some())
+    }
+}

@@ -1,0 +1,3 @@
+mod faults;
+#[cfg(feature = "engines")]
+mod file_store;

@@ -6,7 +6,7 @@ pub use crate::hooks::{Bug, Hooks, Probe};
 pub use crate::locks::{LockId, Locks, StdLocks};
 use crate::store::{FileStore, ObjectId, ObjectStore, file};
 pub use crate::treap::persistent::inspect::{
-    LinkView, TreeView, decode_node, inspect_map, inspect_set,
+    LinkView, TreeView, decode_node, inspect_map, inspect_set, priorities_drawn,
 };
 use crate::volume::catalog::Catalog;
 pub use crate::volume::object::seal;

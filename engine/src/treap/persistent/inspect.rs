@@ -7,8 +7,9 @@ use super::{PersistentTreapMap, PersistentTreapSet, codec};
 use crate::locks::Locks;
 use crate::store::ObjectId;
 use crate::treap::Entry;
+use crate::treap::priority::StreamPosition;
 use crate::volume::object::Object;
-use crate::{BlobId, Result};
+use crate::{BlobId, Result, Root};
 
 /// A tree under its read lock.
 pub struct TreeView<'a, K, V> {
@@ -72,4 +73,10 @@ pub fn decode_node<K: DeserializeOwned, V: DeserializeOwned, T>(
         node.entry(),
         node.children.each_ref().map(|child| child.id),
     ))
+}
+
+/// How many priorities the treap under `root` had drawn from its seed, unless that is unreadable.
+pub fn priorities_drawn(root: &Root) -> Option<u64> {
+    let (position, _) = postcard::take_from_bytes::<StreamPosition>(&root.engine_state).ok()?;
+    Some(position.drawn)
 }

@@ -55,7 +55,7 @@ impl FileOptions {
         self
     }
 
-    /// The unit in which space is reused: a power of two from 128 bytes to 1 GiB, by default
+    /// The unit in which space is reused: a power of two from 128 bytes to 64 MiB, by default
     /// 256 KiB. A file keeps the size that it had at its first commit.
     pub fn segment_bytes(mut self, bytes: u64) -> Self {
         self.segment_bytes = bytes;
@@ -109,7 +109,7 @@ impl FileOptions {
         }
         Geometry::new(self.segment_bytes).ok_or_else(|| {
             Error::InvalidInput(format!(
-                "segment_bytes is {}, and must be a power of two from 128 bytes to 1 GiB",
+                "segment_bytes is {}, and must be a power of two from 128 bytes to 64 MiB",
                 self.segment_bytes
             ))
         })

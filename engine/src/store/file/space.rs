@@ -17,7 +17,7 @@ pub(super) struct Geometry(u64);
 
 impl Geometry {
     pub(super) fn new(segment_bytes: u64) -> Option<Self> {
-        let usable = segment_bytes.is_power_of_two() && (128..=1 << 30).contains(&segment_bytes);
+        let usable = segment_bytes.is_power_of_two() && (128..=64 << 20).contains(&segment_bytes);
         usable.then_some(Self(segment_bytes))
     }
 

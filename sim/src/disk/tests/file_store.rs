@@ -303,7 +303,7 @@ fn contents(store: &FileStore) -> Result<BTreeMap<ObjectId, Vec<u8>>> {
 fn the_file_store_keeps_its_contract_under_every_fault() {
     let hooks = Hooks::new(None);
     let mut disk_probes = BTreeSet::new();
-    for seed in 0..std::env::var("SEEDS").map_or(400, |n| n.parse().unwrap()) {
+    for seed in 0..600 {
         let mut run = Run::new(seed, hooks.clone());
         assert_eq!(run.play(), Ok(()), "seed {seed}");
         (run.injector).with_record(|record| disk_probes.append(&mut record.probes));

@@ -98,7 +98,10 @@ fn no_acknowledged_commit_is_lost_in_200_kills() -> Result<()> {
         return write_until_killed(path.as_ref());
     }
     let directory = tempfile::tempdir()?;
-    let (path, copy) = (directory.path().join("store"), directory.path().join("copy"));
+    let (path, copy) = (
+        directory.path().join("store"),
+        directory.path().join("copy"),
+    );
     let mut rng = ChaCha8Rng::seed_from_u64(0);
     let mut commits = 0;
     for kill in 0..KILLS {
@@ -117,8 +120,14 @@ fn no_acknowledged_commit_is_lost_in_200_kills() -> Result<()> {
         );
         let writes = (1..=commits).flat_map(|commit| keys_of(commit).map(move |key| (key, commit)));
         let expected = std::collections::BTreeMap::from_iter(writes);
-        assert_eq!(ledger.entries.iter().collect::<Result<_>>().ok(), Some(expected));
+        assert_eq!(
+            ledger.entries.iter().collect::<Result<_>>().ok(),
+            Some(expected)
+        );
     }
-    assert!(commits > u64::from(KILLS), "the writer made little progress");
+    assert!(
+        commits > u64::from(KILLS),
+        "the writer made little progress"
+    );
     Ok(())
 }

@@ -34,7 +34,10 @@ fn a_reader_changes_nothing_even_after_a_crash() {
     let reader = crashed.open(small().read_only(true)).unwrap();
     assert_eq!(contents(&reader).unwrap(), contents(&writer).unwrap());
     let refusals = [reader.remove(&1).map(drop), reader.volume().compact()];
-    assert!(matches!(refusals, [Err(Error::ReadOnly), Err(Error::ReadOnly)]));
+    assert!(matches!(
+        refusals,
+        [Err(Error::ReadOnly), Err(Error::ReadOnly)]
+    ));
     drop(reader);
     let calls = crashed.vfs.take();
     assert!(calls.iter().all(|io| matches!(io, Io::Read { .. })));

@@ -35,6 +35,11 @@ use strum::VariantArray;
 
 use crate::fault::{Injector, Keep, Medium, Survival, Tear};
 
+/// Runs the example in the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/sim-disk.md")]
+struct Manual;
+
 mod probes {
     pub const CHANGES_REORDERED: &str = "change-outlived-earlier-change";
     pub const KILLED_WITH_UNSYNCED: &str = "killed-with-unsynced-changes";

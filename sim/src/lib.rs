@@ -1,7 +1,54 @@
 //! Deterministic crash simulation and verification for storage engines.
+//!
+//! Implement [`Engine`] over a [`SimDisk`](disk::SimDisk), and Treefall drives it through seeded
+//! workloads while the disk tears writes, fails calls and loses power. After each step it compares
+//! the engine with a `BTreeMap`. A failure comes back as a [`Plan`] of a few steps that replays
+//! exactly.
+//!
+//! | To | Use |
+//! |---|---|
+//! | run a campaign in a `#[test]` | [`test`], or [`Campaign`] for settings |
+//! | get the whole command line | [`main`] |
+//! | drive a subject from a fuzzer | [`fuzz`] |
+//! | drive it from proptest | `Subject::plans`, with the `proptest` feature |
+//! | crash a disk in a test of your own | [`disk`] |
+//!
+//! The default feature, `engines`, adds Treefall's own engines as subjects. Turn it off to build
+//! only what testing another engine needs.
 
-#[cfg(all(test, feature = "engines"))]
-mod conformance;
+// Without the built-in subjects, the parts of the harness that only they use lie idle.
+#![cfg_attr(not(feature = "engines"), allow(dead_code, unused_imports))]
+
+mod builtin;
+mod campaign;
+mod cli;
 mod digest;
 pub mod disk;
+mod error;
 mod fault;
+mod kv;
+mod plan;
+mod report;
+mod run;
+mod schedule;
+mod shrink;
+#[cfg(feature = "engines")]
+mod sizes;
+#[cfg(feature = "engines")]
+mod store;
+#[cfg(feature = "proptest")]
+mod strategy;
+mod subject;
+mod sweep;
+#[cfg(feature = "engines")]
+mod treap;
+
+#[cfg(feature = "engines")]
+pub use builtin::subjects;
+pub use campaign::{Campaign, fuzz, test};
+pub use cli::main;
+pub use error::Error;
+pub use kv::{Atomicity, Engine, EngineError, Entries, Promises};
+pub use plan::Plan;
+pub use run::Failure;
+pub use subject::Subject;

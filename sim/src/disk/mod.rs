@@ -33,7 +33,7 @@ use rand_chacha::ChaCha8Rng;
 use state::State;
 use strum::VariantArray;
 
-use crate::fault::{Injector, Keep, Medium, Survival, Tear};
+use crate::fault::{FaultKind, Injector, Keep, Medium, Survival, Tear};
 
 /// Runs the example in the manual.
 #[cfg(doctest)]
@@ -47,13 +47,17 @@ mod probes {
     pub const DROPPED_WRITE_EVICTED: &str = "dropped-write-evicted";
 }
 
-/// The rare states of a disk that a campaign ought to reach.
-pub(crate) const PROBES: &[&str] = &[
-    probes::CHANGES_REORDERED,
-    probes::KILLED_WITH_UNSYNCED,
-    probes::SYNC_AFTER_FAILED_SYNC,
-    probes::DROPPED_WRITE_EVICTED,
-];
+/// The rare states of a disk that a campaign with these faults ought to reach.
+pub(crate) fn probes_under(faults: &[FaultKind]) -> Vec<&'static str> {
+    let mut names = vec![probes::CHANGES_REORDERED, probes::KILLED_WITH_UNSYNCED];
+    if faults.contains(&FaultKind::SyncError) {
+        names.extend([
+            probes::SYNC_AFTER_FAILED_SYNC,
+            probes::DROPPED_WRITE_EVICTED,
+        ]);
+    }
+    names
+}
 
 /// A simulated disk, with the calls of [`std::fs`]. Clones are the same disk.
 ///

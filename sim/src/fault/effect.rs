@@ -2,10 +2,27 @@
 
 use std::ops::Index;
 
-use strum::{EnumCount, EnumIter, EnumMessage, IntoEnumIterator, IntoStaticStr};
+use serde::{Deserialize, Serialize};
+use strum::{Display, EnumCount, EnumIter, EnumMessage, IntoEnumIterator, IntoStaticStr};
 
 /// A fault that took effect. The doc comments are what `treefall list faults` prints.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, EnumMessage, IntoStaticStr)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Serialize,
+    Deserialize,
+    Display,
+    EnumCount,
+    EnumIter,
+    EnumMessage,
+    IntoStaticStr,
+)]
+#[serde(rename_all = "kebab-case")]
 #[strum(serialize_all = "kebab-case")]
 pub(crate) enum Effect {
     /// The power failed, between steps or at any call, recovery included.

@@ -3,11 +3,14 @@
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::{Call, Effect, Effects, Fate, Fault, FaultKind};
+use super::{Call, Effect, Effects, Fate, Fault};
 use crate::digest::Digest;
 
 /// A step that calls its medium more often than this is taken never to end.
 pub(crate) const CALLS_PER_STEP_MAX: u32 = 2_000_000;
+
+/// Begins each line of a log that tells of a fault.
+const EVENT: &str = "* ";
 
 /// The payload of the panic that stops a step at [`CALLS_PER_STEP_MAX`].
 pub(crate) struct Runaway;
@@ -29,7 +32,6 @@ pub(crate) struct Activity {
     pub calls: u32,
     /// A fault made a call return an error.
     pub call_failed: bool,
-    pub sync_failed: bool,
     /// The crash or kill that struck.
     pub fatal: Option<Fault>,
 }
@@ -42,6 +44,8 @@ pub(crate) struct Record {
     pub probes: BTreeSet<&'static str>,
     /// How many unsynced changes crashes and failed syncs have settled.
     pub settled: u64,
+    /// How many calls a fault has made return an error.
+    pub failed_calls: u64,
 }
 
 /// The handle that a medium and the runner share. The default one is armed with nothing.
@@ -137,9 +141,9 @@ impl Injector {
             state.log(describe);
             return Ruling::Proceed;
         };
-        state.log(|| format!("{}  <- {}", describe(), fault.kind));
+        state.log(|| format!("{EVENT}{}  <- {}", describe(), fault.kind));
         state.activity.call_failed |= fault.kind.fails_the_call();
-        state.activity.sync_failed |= fault.kind == FaultKind::SyncError;
+        state.record.failed_calls += u64::from(fault.kind.fails_the_call());
         if fault.kind.is_fatal() {
             state.activity.fatal = Some(fault.clone());
         }
@@ -164,12 +168,17 @@ impl Injector {
         if let Some(effect) = effect {
             state.record.effects.add(effect, 1);
         }
-        state.log(|| format!("unsynced {} {word}", describe()));
+        state.log(|| format!("{EVENT}unsynced {} {word}", describe()));
     }
 
     /// Puts a line in the trace for something that is not a call.
     pub(crate) fn note(&self, describe: impl FnOnce() -> String) {
         self.state().log(describe);
+    }
+
+    /// As [`note`](Self::note), for something that a failure's message should tell of too.
+    pub(crate) fn event(&self, describe: impl FnOnce() -> String) {
+        self.state().log(|| format!("{EVENT}{}", describe()));
     }
 
     /// Records that the run has reached a rare state.
@@ -230,6 +239,7 @@ impl Injector {
     }
 
     /// Runs `look` with no fault struck and no call recorded.
+    #[cfg(test)]
     pub(crate) fn suspend<T>(&self, look: impl FnOnce() -> T) -> T {
         let before = std::mem::replace(&mut self.state().suspended, true);
         let seen = look();
@@ -239,6 +249,11 @@ impl Injector {
 
     pub(crate) fn with_record<T>(&self, read: impl FnOnce(&mut Record) -> T) -> T {
         read(&mut self.state().record)
+    }
+
+    /// What a line of the log says, if it tells of a fault.
+    pub(crate) fn fault_in(line: &str) -> Option<&str> {
+        line.strip_prefix(EVENT)
     }
 
     /// The lines logged since the last call of this.

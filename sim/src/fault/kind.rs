@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumCount, EnumIter};
 
-use super::{Keep, Survival, Tear};
+use super::{Effect, Keep, Survival, Tear};
 
 /// A kind of call to a medium.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumCount, Serialize, Deserialize)]
@@ -68,6 +68,24 @@ impl FaultKind {
             Self::RefuseRun => call == AllocateRun,
             Self::DeleteError | Self::DelayDelete => call == Delete,
             Self::Rot => false,
+        }
+    }
+
+    /// What it counts as when it takes effect.
+    pub(crate) fn effect(self) -> Effect {
+        match self {
+            Self::Crash => Effect::Crash,
+            Self::Kill => Effect::Kill,
+            Self::ReadError => Effect::ReadError,
+            Self::WriteError => Effect::WriteError,
+            Self::ShortWrite => Effect::ShortWrite,
+            Self::SyncError => Effect::SyncError,
+            Self::NoSpace => Effect::NoSpace,
+            Self::RefuseRun => Effect::RefusedRun,
+            Self::DeleteError => Effect::DeleteError,
+            Self::DelayDelete => Effect::DelayedDelete,
+            Self::Rot => Effect::BitRot,
+            Self::Misdirect => Effect::MisdirectedWrite,
         }
     }
 

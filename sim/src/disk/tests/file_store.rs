@@ -14,7 +14,7 @@ use treefall_engine::harness::{Bug, FILE_STORE_PROBES, Hooks, hook_file_store};
 use treefall_engine::store::{FileOptions, FileStore, ObjectId, ObjectStore};
 use treefall_engine::{Error, Result};
 
-use crate::disk::{PROBES, SimDisk};
+use crate::disk::{SimDisk, probes_under};
 use crate::fault::{Call, Fault, FaultKind, Injector, Keep, Medium, Tear};
 
 const FAULTS: &[FaultKind] = &[
@@ -310,7 +310,10 @@ fn the_file_store_keeps_its_contract_under_every_fault() {
     }
     let all = BTreeSet::from_iter(FILE_STORE_PROBES.iter().copied());
     assert_eq!(BTreeSet::from_iter(hooks.reached()), all);
-    assert_eq!(disk_probes, PROBES.iter().copied().collect());
+    assert_eq!(
+        disk_probes,
+        probes_under(&[FaultKind::SyncError]).into_iter().collect()
+    );
 }
 
 #[test]

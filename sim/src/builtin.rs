@@ -1,0 +1,22 @@
+//! The subjects and scenarios that come with Treefall.
+
+use crate::{Plan, Subject};
+
+/// Each scenario's path in `scenarios/`, and its text.
+const SCENARIOS: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/scenarios.rs"));
+
+/// Treefall's own engines, as the `treefall` binary tests them.
+#[cfg(feature = "engines")]
+pub fn subjects() -> Vec<Subject> {
+    use crate::treap::Treap;
+    vec![
+        Subject::new(Treap::on_store()),
+        Subject::new(Treap::on_file()),
+    ]
+}
+
+/// The built-in scenarios of whichever of `subjects` have any.
+pub(crate) fn scenarios(subjects: &[Subject]) -> Vec<(&'static str, Plan)> {
+    let parsed = |&(name, text)| Some((name, Plan::parse(text, subjects).ok()?));
+    SCENARIOS.iter().filter_map(parsed).collect()
+}

@@ -1,0 +1,167 @@
+//! What a campaign is asked to do.
+
+use std::fmt;
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::plan::limits::STEPS_MAX;
+use crate::schedule::Dice;
+use crate::subject::Flaw;
+use crate::{Plan, Subject};
+
+pub(crate) const SEEDS_DEFAULT: u64 = 1000;
+const JOBS_MAX: usize = 1024;
+const TIME_MAX: Duration = Duration::from_secs(366 * 24 * 60 * 60);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Config {
+    pub seeds: Range<u64>,
+    pub shard: Shard,
+    /// The length of each Plan, instead of the one that its seed draws.
+    pub steps: Option<usize>,
+    /// No seed begins after this long.
+    pub time: Option<Duration>,
+    pub jobs: usize,
+    pub plant: Option<Flaw>,
+    pub keep_going: bool,
+    pub check_determinism: bool,
+    /// How long one step may take before it is called a hang.
+    pub patience: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            seeds: 0..SEEDS_DEFAULT,
+            shard: Shard::default(),
+            steps: None,
+            time: None,
+            jobs: std::thread::available_parallelism().map_or(1, NonZeroUsize::get),
+            plant: None,
+            keep_going: false,
+            check_determinism: false,
+            patience: Duration::from_secs(10),
+        }
+    }
+}
+
+impl Config {
+    /// This shard's seed at `turn`, counting from 0.
+    pub(super) fn seed(&self, turn: u64) -> Option<u64> {
+        let Shard { index, count } = self.shard;
+        let offset = turn.checked_mul(count)?.checked_add(index - 1)?;
+        self.seeds
+            .start
+            .checked_add(offset)
+            .filter(|seed| *seed < self.seeds.end)
+    }
+
+    pub(crate) fn seed_count(&self) -> u64 {
+        let Shard { index, count } = self.shard;
+        (self.seeds.end.saturating_sub(self.seeds.start))
+            .saturating_sub(index - 1)
+            .div_ceil(count)
+    }
+
+    pub(crate) fn plan(&self, subject: &Subject, seed: u64) -> Plan {
+        let plan = subject.schedule(Dice::seeded(seed), self.steps);
+        self.plant
+            .map_or_else(|| plan.clone(), |flaw| plan.planted(Some(flaw)))
+    }
+}
+
+/// Every `count`th seed, from the one at `index`, which counts from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Shard {
+    pub index: u64,
+    pub count: u64,
+}
+
+impl Default for Shard {
+    fn default() -> Self {
+        Self { index: 1, count: 1 }
+    }
+}
+
+impl fmt::Display for Shard {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.index, self.count)
+    }
+}
+
+impl FromStr for Shard {
+    type Err = String;
+
+    /// 0 is another name for the last shard, since some schedulers count from it.
+    fn from_str(text: &str) -> Result<Self, String> {
+        let numbers = text
+            .split_once('/')
+            .and_then(|(k, n)| k.parse().ok().zip(n.parse().ok()));
+        match numbers {
+            Some((0, count @ 1..)) => Ok(Self {
+                index: count,
+                count,
+            }),
+            Some((index, count @ 1..)) if index <= count => Ok(Self { index, count }),
+            _ => Err("expected K/N with K from 1 to N, as in 2/8".to_owned()),
+        }
+    }
+}
+
+/// `A..B`, `A..=B`, `A..`, or a count of seeds from 0.
+pub(crate) fn parse_seeds(text: &str) -> Result<Range<u64>, String> {
+    let number = |digits: &str| {
+        let refusal = |_| format!("expected A..B, as in 0..1000; `{digits}` is not a seed");
+        digits
+            .trim()
+            .replace('_', "")
+            .parse::<u64>()
+            .map_err(refusal)
+    };
+    let seeds = match text.split_once("..") {
+        None => 0..number(text)?,
+        Some((start, "")) => number(start)?..u64::MAX,
+        Some((start, end)) => match end.strip_prefix('=') {
+            Some(last) => number(start)?..number(last)?.saturating_add(1),
+            None => number(start)?..number(end)?,
+        },
+    };
+    if seeds.is_empty() {
+        return Err("that holds no seed: A..B runs from A up to, but not including, B".to_owned());
+    }
+    Ok(seeds)
+}
+
+pub(crate) fn parse_seed(text: &str) -> Result<u64, String> {
+    let seed = text.parse().ok().filter(|&seed| seed < u64::MAX);
+    seed.ok_or_else(|| format!("expected a number from 0 to {}", u64::MAX - 1))
+}
+
+pub(crate) fn parse_steps(text: &str) -> Result<usize, String> {
+    up_to(STEPS_MAX, text)
+}
+
+pub(crate) fn parse_jobs(text: &str) -> Result<usize, String> {
+    up_to(JOBS_MAX, text)
+}
+
+fn up_to(max: usize, text: &str) -> Result<usize, String> {
+    let number = text
+        .parse()
+        .ok()
+        .filter(|number| (1..=max).contains(number));
+    number.ok_or_else(|| format!("expected a number from 1 to {max}"))
+}
+
+pub(crate) fn parse_time(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text) {
+        Ok(time) if time.is_zero() || time > TIME_MAX => {
+            Err("expected a time above zero, and of a year at most".to_owned())
+        }
+        result => result.map_err(|error| format!("expected a time such as 30s or 5m: {error}")),
+    }
+}

@@ -1,0 +1,209 @@
+//! The command line's grammar.
+
+use std::ops::Range;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+
+use crate::campaign::{Shard, parse_jobs, parse_seed, parse_seeds, parse_steps, parse_time};
+
+/// Deterministic crash simulation for storage engines.
+///
+/// With no command: the built-in scenarios, a campaign of a few seconds on every subject, and a
+/// report. Exit status: 0 if every check held, 1 if one failed, 2 for bad usage or bad input.
+#[derive(Parser)]
+#[command(version, args_conflicts_with_subcommands = true)]
+pub(super) struct Cli {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+    #[command(flatten)]
+    pub output: Output,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Run a campaign of seeds, and shrink what fails
+    Run(Run),
+    /// Run Plan files
+    Replay(Replay),
+    /// Print the smallest Plan that fails as a file does
+    Shrink(Shrink),
+    /// Crash Plan files at each I/O call in turn, and again at each call of the recovery
+    Sweep(Sweep),
+    /// Print the Plan of a seed, or of a fuzzer's input
+    Plan(PrintPlan),
+    /// Merge the output folders of several shards into one report
+    Report(Merge),
+    /// List the subjects, faults, checks or plantable bugs
+    List(List),
+    /// Verify a real store file without changing it
+    #[cfg(feature = "engines")]
+    Check(CheckFile),
+}
+
+#[derive(Args)]
+pub(super) struct Output {
+    /// Where the report and any shrunk Plans go [default: reports/latest]
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    /// Print one JSON object instead of text
+    #[arg(long)]
+    pub json: bool,
+    /// Also write the results to this file as JUnit XML
+    #[arg(long, value_name = "FILE")]
+    pub junit: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct Watch {
+    /// Run everything twice, and fail at the first step that differs
+    #[arg(long)]
+    pub check_determinism: bool,
+    /// How long one step may take before it is called a hang
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_time)]
+    pub step_timeout: Duration,
+}
+
+#[derive(Args)]
+pub(super) struct Planting {
+    /// Plant this bug, in place of any that a file names
+    #[arg(long, value_name = "BUG")]
+    pub plant: Option<String>,
+    /// Plant no bug, even where a file names one
+    #[arg(long, conflicts_with = "plant")]
+    pub no_plant: bool,
+}
+
+#[derive(Args)]
+pub(super) struct Run {
+    /// A subject to test; may be repeated [default: all, or the planted bug's]
+    #[arg(long, value_name = "NAME")]
+    pub subject: Vec<String>,
+    /// Run this one seed
+    #[arg(long, value_name = "N", conflicts_with = "seeds", value_parser = parse_seed)]
+    pub seed: Option<u64>,
+    /// Run the seeds from A up to, but not including, B [default: 0..1000, or 0.. with --time]
+    #[arg(long, value_name = "A..B", value_parser = parse_seeds)]
+    pub seeds: Option<Range<u64>>,
+    /// Give each seed this many steps, up to 100,000 [default: as it draws, some 200]
+    #[arg(long, value_name = "N", value_parser = parse_steps)]
+    pub steps: Option<usize>,
+    /// Stop after this long, such as 30s or 5m, shared among the subjects
+    #[arg(long, value_parser = parse_time)]
+    pub time: Option<Duration>,
+    /// How many threads run seeds [default: one for each core]
+    #[arg(long, value_name = "N", value_parser = parse_jobs)]
+    pub jobs: Option<usize>,
+    /// Run only the Kth of every N seeds
+    #[arg(long, value_name = "K/N")]
+    pub shard: Option<Shard>,
+    /// Plant this bug, to see it caught
+    #[arg(long, value_name = "BUG")]
+    pub plant: Option<String>,
+    /// Go on after a failure, and group the failures by cause
+    #[arg(long)]
+    pub keep_going: bool,
+    #[command(flatten)]
+    pub watch: Watch,
+    #[command(flatten)]
+    pub output: Output,
+}
+
+#[derive(Args)]
+pub(super) struct Replay {
+    /// Plan files, or folders of them
+    #[arg(required = true, value_name = "PATH")]
+    pub paths: Vec<PathBuf>,
+    /// Print each step's I/O, and the state after it
+    #[arg(long)]
+    pub trace: bool,
+    /// Then run each Plan again with the faults of each of these seeds added
+    #[arg(long, value_name = "A..B", value_parser = parse_seeds)]
+    pub seeds: Option<Range<u64>>,
+    #[command(flatten)]
+    pub planting: Planting,
+    #[command(flatten)]
+    pub watch: Watch,
+    #[command(flatten)]
+    pub output: Output,
+}
+
+#[derive(Args)]
+pub(super) struct Shrink {
+    /// A Plan that fails. It is left as it is
+    pub file: PathBuf,
+    #[command(flatten)]
+    pub planting: Planting,
+    #[command(flatten)]
+    pub watch: Watch,
+    #[command(flatten)]
+    pub output: Output,
+}
+
+#[derive(Args)]
+pub(super) struct Sweep {
+    /// Plan files, or folders of them
+    #[arg(required = true, value_name = "PATH")]
+    pub paths: Vec<PathBuf>,
+    /// The most crash states to try for each Plan
+    #[arg(long, value_name = "N", default_value_t = 20_000, value_parser = clap::value_parser!(u64).range(1..))]
+    pub budget: u64,
+    #[command(flatten)]
+    pub planting: Planting,
+    #[command(flatten)]
+    pub watch: Watch,
+    #[command(flatten)]
+    pub output: Output,
+}
+
+#[derive(Args)]
+pub(super) struct PrintPlan {
+    /// The seed's subject [default: the first]
+    #[arg(long, value_name = "NAME", conflicts_with = "from_fuzz")]
+    pub subject: Option<String>,
+    /// The seed
+    #[arg(long, value_name = "N", required_unless_present = "from_fuzz", value_parser = parse_seed)]
+    pub seed: Option<u64>,
+    /// Give the seed this many steps
+    #[arg(long, value_name = "N", conflicts_with = "from_fuzz", value_parser = parse_steps)]
+    pub steps: Option<usize>,
+    /// An artifact or a corpus entry of a fuzz target for Plans
+    #[arg(long, value_name = "FILE", conflicts_with = "seed")]
+    pub from_fuzz: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(super) struct Merge {
+    /// Folders that `run --out` has written
+    #[arg(required = true, value_name = "DIR")]
+    pub folders: Vec<PathBuf>,
+    #[command(flatten)]
+    pub output: Output,
+}
+
+#[derive(Args)]
+pub(super) struct List {
+    pub what: Listing,
+    /// Print a JSON array instead of text
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(super) enum Listing {
+    Subjects,
+    Faults,
+    Checks,
+    Bugs,
+}
+
+#[cfg(feature = "engines")]
+#[derive(Args)]
+pub(super) struct CheckFile {
+    /// A file that no writer has open
+    pub file: PathBuf,
+    /// Print one JSON object instead of text
+    #[arg(long)]
+    pub json: bool,
+}

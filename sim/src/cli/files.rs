@@ -1,0 +1,242 @@
+//! `replay`, `shrink` and `sweep`: the commands that start from Plan files.
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use super::args::{Planting, Replay, Shrink, Sweep, Watch};
+use super::output::{Kind, Sink};
+use super::{Verdict, catch_interrupt, is_interrupted, warn};
+use crate::campaign::{self, Config};
+use crate::plan::file;
+use crate::report::{Case, Finding, Replayed, counted, grouped};
+use crate::run::{self, Detail, Failure};
+use crate::sweep::Swept;
+use crate::{Error, Plan, Subject};
+
+pub(super) fn replay(subjects: &[Subject], args: &Replay) -> Result<Verdict, Error> {
+    let plans = load(&args.paths, &args.planting, subjects)?;
+    let (config, mut sink) = (config(&args.watch), Sink::new(&args.output)?);
+    catch_interrupt();
+    for (path, plan) in plans.iter().take_while(|_| !is_interrupted()) {
+        let case = as_written(path, plan, &args.planting, &config, &mut sink);
+        if args.trace && args.output.json {
+            warn(&case.outcome.trace);
+        } else if args.trace {
+            sink.say(&case.outcome.trace);
+        }
+        with_seeded_faults(
+            path,
+            case,
+            args.seeds.clone().unwrap_or_default(),
+            &config,
+            &mut sink,
+        );
+    }
+    sink.finish(Kind::Files)
+}
+
+/// Replays a scenario that has no file, and so must be saved if it fails. It adds to no totals.
+pub(super) fn replay_built_in(
+    name: &str,
+    plan: &Plan,
+    seeds: Range<u64>,
+    config: &Config,
+    sink: &mut Sink<'_>,
+) {
+    let (case, totals) = (Case::replay(plan, config), sink.summary.totals.clone());
+    if case.failure.is_some() {
+        sink.save(Finding::new(case.clone(), None), &stem(name.as_ref()));
+    }
+    with_seeded_faults(name.as_ref(), case, seeds, config, sink);
+    sink.summary.totals = totals;
+}
+
+pub(super) fn shrink(subjects: &[Subject], args: &Shrink) -> Result<Verdict, Error> {
+    let plan = load_one(&args.file, &args.planting, subjects)?;
+    let (config, mut sink) = (config(&args.watch), Sink::new(&args.output)?);
+    let Some(failure) = Case::replay(&plan, &config).failure else {
+        warn(format_args!(
+            "{} passes, so there is nothing to shrink.",
+            args.file.display()
+        ));
+        return sink.verdict();
+    };
+    let case = campaign::shrunk(&plan, &failure, config.patience);
+    // Only the Plan goes to stdout, so that it can be redirected to a file.
+    sink.say(case.file_text());
+    sink.save(Finding::new(case, None), &(stem(&args.file) + "-shrunk"));
+    for finding in &sink.summary.failures {
+        let (before, after) = (counted(plan.steps() as u64, "step"), finding.steps);
+        warn(format_args!(
+            "Shrunk from {before} to {after}: {}",
+            finding.file.display()
+        ));
+    }
+    sink.write_files(Kind::Files);
+    sink.verdict()
+}
+
+pub(super) fn sweep(subjects: &[Subject], args: &Sweep) -> Result<Verdict, Error> {
+    let plans = load(&args.paths, &args.planting, subjects)?;
+    let (config, mut sink) = (config(&args.watch), Sink::new(&args.output)?);
+    catch_interrupt();
+    for (path, plan) in plans.iter().take_while(|_| !is_interrupted()) {
+        let case = as_written(path, plan, &args.planting, &config, &mut sink);
+        let swept = match case.failure {
+            None => plan.sweep(args.budget, config.patience, &is_interrupted),
+            Some(_) => Swept::default(),
+        };
+        conclude(
+            path,
+            case,
+            swept.single + swept.double,
+            swept.failure,
+            &config,
+            &mut sink,
+        );
+        let left = match swept.skipped {
+            0 => String::new(),
+            count => format!("; at least {} more were left untried", grouped(count)),
+        };
+        sink.say(format_args!(
+            "       {} tried: {} at its {}, {} with a second crash in recovery{left}\n",
+            counted(swept.single + swept.double, "crash state"),
+            grouped(swept.single),
+            counted(swept.calls, "call"),
+            grouped(swept.double),
+        ));
+    }
+    sink.finish(Kind::Files)
+}
+
+fn as_written(
+    path: &Path,
+    plan: &Plan,
+    planting: &Planting,
+    config: &Config,
+    sink: &mut Sink<'_>,
+) -> Case {
+    let case = Case::replay(plan, config);
+    sink.summary
+        .totals
+        .add_run(&plan.profile().name, 0, &case.outcome);
+    if case.failure.is_some() {
+        let flags = match &planting.plant {
+            Some(bug) => vec!["--plant", bug],
+            None => Vec::from_iter(planting.no_plant.then_some("--no-plant")),
+        };
+        let file = path.to_owned();
+        sink.add(
+            Finding {
+                file,
+                ..Finding::new(case.clone(), None)
+            },
+            &flags,
+        );
+    }
+    case
+}
+
+fn with_seeded_faults(
+    path: &Path,
+    case: Case,
+    seeds: Range<u64>,
+    config: &Config,
+    sink: &mut Sink<'_>,
+) {
+    let (mut runs, mut failed) = (0, None);
+    for seed in seeds.take_while(|_| case.failure.is_none() && !is_interrupted()) {
+        let plan = case.plan.with_seeded_faults(seed);
+        let running = plan.clone();
+        runs += 1;
+        let failure = match run::watched(config.patience, move || running.outcome(Detail::Verdict))
+        {
+            Ok(outcome) => {
+                sink.summary
+                    .totals
+                    .add_run(&plan.profile().name, seed, &outcome);
+                outcome.failure
+            }
+            Err(hung) => Some(Failure::hang(hung, config.patience)),
+        };
+        failed = failure.map(|failure| (plan, failure));
+        if failed.is_some() {
+            break;
+        }
+    }
+    conclude(path, case, runs, failed, config, sink);
+}
+
+/// Records a Plan, with what the runs that added faults to it came to.
+fn conclude(
+    path: &Path,
+    case: Case,
+    faulted_runs: u64,
+    failed: Option<(Plan, Failure)>,
+    config: &Config,
+    sink: &mut Sink<'_>,
+) {
+    let replayed = Replayed {
+        file: path.display().to_string(),
+        title: case.plan.title().map(str::to_owned),
+        subject: case.plan.profile().name.clone(),
+        steps: case.plan.steps(),
+        faulted_runs,
+        passed: case.failure.is_none() && failed.is_none(),
+        case: Some(case),
+    };
+    sink.say(&replayed);
+    sink.summary.plans.push(replayed);
+    if let Some((plan, failure)) = failed {
+        let shrunk = campaign::shrunk(&plan, &failure, config.patience);
+        sink.save(Finding::new(shrunk, None), &(stem(path) + "-faulted"));
+    }
+}
+
+/// Reads every file before any runs, so that bad input is refused at once.
+fn load(
+    paths: &[PathBuf],
+    planting: &Planting,
+    subjects: &[Subject],
+) -> Result<Vec<(PathBuf, Plan)>, Error> {
+    let mut plans = Vec::new();
+    for path in paths {
+        let files = file::find(path)?;
+        if files.is_empty() {
+            return Err(Error::new("this folder holds no .toml file").in_file(path));
+        }
+        for file in files {
+            let plan = load_one(&file, planting, subjects)?;
+            plans.push((file, plan));
+        }
+    }
+    Ok(plans)
+}
+
+fn load_one(path: &Path, planting: &Planting, subjects: &[Subject]) -> Result<Plan, Error> {
+    let plan = Plan::load(path, subjects)?;
+    let flaw = planting
+        .plant
+        .as_ref()
+        .map(|bug| plan.profile().flaw(bug))
+        .transpose();
+    match flaw.map_err(|cause| Error::new(cause).in_file(path))? {
+        None if !planting.no_plant => Ok(plan),
+        flaw => Ok(plan.planted(flaw)),
+    }
+}
+
+fn config(watch: &Watch) -> Config {
+    Config {
+        check_determinism: watch.check_determinism,
+        patience: watch.step_timeout,
+        ..Config::default()
+    }
+}
+
+fn stem(path: &Path) -> String {
+    path.file_stem()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .into_owned()
+}

@@ -1,0 +1,119 @@
+//! The command line, for the built-in subjects or for anyone's.
+
+mod args;
+#[cfg(feature = "engines")]
+mod check;
+mod files;
+mod list;
+mod merge;
+mod output;
+mod run;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use args::{Cli, Command};
+use clap::Parser;
+
+use crate::{Error, Subject};
+
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+/// How a command that could run has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Verdict {
+    Held,
+    Failed,
+}
+
+/// The whole `treefall` command line, for `subjects`. Return its result from `main`.
+///
+/// ```no_run
+/// # fn with<MyEngine: treefall::Engine>() -> std::process::ExitCode {
+/// treefall::main([treefall::Subject::of::<MyEngine>()])
+/// # }
+/// ```
+pub fn main(subjects: impl IntoIterator<Item = Subject>) -> ExitCode {
+    let subjects: Vec<_> = subjects.into_iter().collect();
+    let cli = Cli::parse();
+    let verdict = distinct(&subjects).and_then(|()| match cli.command {
+        None => run::main_job(&subjects, &cli.output),
+        Some(Command::Run(args)) => run::run(&subjects, &args),
+        Some(Command::Plan(args)) => run::print_plan(&subjects, &args),
+        Some(Command::Replay(args)) => files::replay(&subjects, &args),
+        Some(Command::Shrink(args)) => files::shrink(&subjects, &args),
+        Some(Command::Sweep(args)) => files::sweep(&subjects, &args),
+        Some(Command::Report(args)) => merge::merge(&subjects, &args),
+        Some(Command::List(args)) => Ok(list::list(&subjects, &args)),
+        #[cfg(feature = "engines")]
+        Some(Command::Check(args)) => check::check(&args),
+    });
+    ExitCode::from(match verdict {
+        Ok(Verdict::Held) => 0,
+        Ok(Verdict::Failed) => 1,
+        Err(error) => {
+            warn(format_args!("error: {error}"));
+            2
+        }
+    })
+}
+
+fn distinct(subjects: &[Subject]) -> Result<(), Error> {
+    let mut names: Vec<_> = subjects.iter().map(Subject::name).collect();
+    names.sort_unstable();
+    match names.windows(2).find(|pair| pair[0] == pair[1]) {
+        Some(pair) => Err(Error::new(format!("two subjects are called `{}`", pair[0]))),
+        None if names.is_empty() => Err(Error::new("this program has no subject to test")),
+        None => Ok(()),
+    }
+}
+
+/// From here on, one Ctrl-C asks for the results so far, and a second ends the process.
+fn catch_interrupt() {
+    // A program that has its own handler keeps it.
+    let _ = ctrlc::set_handler(|| {
+        if INTERRUPTED.swap(true, SeqCst) {
+            std::process::exit(130);
+        }
+    });
+}
+
+fn is_interrupted() -> bool {
+    INTERRUPTED.load(SeqCst)
+}
+
+/// Prints to stdout. A reader that has gone, as `head` does, changes no verdict.
+fn say(text: impl std::fmt::Display) {
+    let _ = io::stdout().write_all(text.to_string().as_bytes());
+}
+
+fn warn(line: impl std::fmt::Display) {
+    let _ = writeln!(io::stderr(), "{line}");
+}
+
+fn say_json(value: &impl serde::Serialize) {
+    say(serde_json::to_string_pretty(value).expect("results are plain data") + "\n");
+}
+
+/// This program and `arguments`, as a shell would take them.
+fn command_line<'a>(arguments: impl IntoIterator<Item = &'a str>) -> String {
+    let program = std::env::args_os()
+        .next()
+        .unwrap_or_else(|| "treefall".into());
+    let words = arguments.into_iter().map(quoted);
+    [quoted(&program.to_string_lossy())]
+        .into_iter()
+        .chain(words)
+        .collect::<Vec<_>>()
+        .join(" ")
+}
+
+fn quoted(word: &str) -> String {
+    let is_plain =
+        |c: char| c.is_alphanumeric() || "-_./=:,+@".contains(c) || cfg!(windows) && c == '\\';
+    match !word.is_empty() && word.chars().all(is_plain) {
+        true => word.to_owned(),
+        false => format!("'{}'", word.replace('\'', r"'\''")),
+    }
+}

@@ -1,0 +1,152 @@
+//! Where a command's results go: to stdout, and to its folder.
+
+use std::fmt::Display;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::args::Output;
+use super::{Verdict, command_line, is_interrupted, say, say_json, warn};
+use crate::Error;
+use crate::report::{Finding, Summary, html, junit};
+use crate::run::Check;
+use crate::subject::folder_name;
+
+const FOLDER_DEFAULT: &str = "reports/latest";
+pub(super) const SUMMARY_FILE: &str = "summary.json";
+
+/// What has been run, which decides what is written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Campaign,
+    /// Its page has another name, so that looking into a failure leaves the campaign's in place.
+    Files,
+}
+
+pub(super) struct Sink<'a> {
+    args: &'a Output,
+    folder: PathBuf,
+    pub summary: Summary,
+    /// The first file that could not be written. The results are printed regardless.
+    trouble: Option<Error>,
+}
+
+impl<'a> Sink<'a> {
+    /// Makes the folder now, so that a long run does not end with nowhere to put what it found.
+    pub(super) fn new(args: &'a Output) -> Result<Self, Error> {
+        let create = |folder: PathBuf| match fs::create_dir_all(&folder) {
+            Ok(()) => Ok(folder),
+            Err(error) => Err(Error::io("create the folder", &folder, error)),
+        };
+        let folder = match &args.out {
+            Some(folder) => create(folder.clone())?,
+            None => create(FOLDER_DEFAULT.into()).or_else(|error| {
+                let spare = std::env::temp_dir().join(format!("treefall-{}", std::process::id()));
+                warn(format_args!("warning: {error}; using {}", spare.display()));
+                create(spare)
+            })?,
+        };
+        if let Some(parent) = args.junit.as_deref().and_then(Path::parent) {
+            create(parent.to_owned())?;
+        }
+        Ok(Self {
+            args,
+            folder,
+            summary: Summary::default(),
+            trouble: None,
+        })
+    }
+
+    /// Prints text, unless stdout is kept for JSON.
+    pub(super) fn say(&self, text: impl Display) {
+        if !self.args.json {
+            say(text);
+        }
+    }
+
+    /// Saves a shrunk Plan under `name`, and adds it to the failures.
+    pub(super) fn save(&mut self, mut finding: Finding, name: &str) {
+        let folder = self.folder.join(folder_name(&finding.subject));
+        let is_free = |path: &PathBuf| self.summary.failures.iter().all(|it| it.file != *path);
+        let names = (1..).map(|nth| {
+            if nth == 1 {
+                format!("{name}.toml")
+            } else {
+                format!("{name}-{nth}.toml")
+            }
+        });
+        finding.file = names
+            .map(|name| folder.join(name))
+            .find(is_free)
+            .expect("the names have no end");
+        if let Some(case) = &finding.case {
+            // If this fails so does the write, which says why.
+            let _ = fs::create_dir_all(&folder);
+            self.write(&finding.file, &case.file_text());
+        }
+        self.add(finding, &[]);
+    }
+
+    /// Adds a failure whose file exists. `flags` are what it takes to replay that.
+    pub(super) fn add(&mut self, mut finding: Finding, flags: &[&str]) {
+        let file = finding.file.to_string_lossy();
+        let twice = (finding.check == Check::Determinism).then_some("--check-determinism");
+        let words = ["replay", &file, "--trace"]
+            .into_iter()
+            .chain(flags.iter().copied());
+        finding.replay = Some(command_line(words.chain(twice)));
+        self.summary.failures.push(finding);
+    }
+
+    /// Writes the files, and prints the failures and the verdict.
+    pub(super) fn finish(mut self, kind: Kind) -> Result<Verdict, Error> {
+        let page = self.write_files(kind);
+        for finding in &self.summary.failures {
+            self.say(format_args!("\n{finding}"));
+        }
+        self.say(format_args!(
+            "\n{} Report: {}\n",
+            self.summary.verdict(),
+            page.display()
+        ));
+        self.verdict()
+    }
+
+    /// Returns the page's path.
+    pub(super) fn write_files(&mut self, kind: Kind) -> PathBuf {
+        self.summary.interrupted |= is_interrupted();
+        let page = self.folder.join(if kind == Kind::Campaign {
+            "report.html"
+        } else {
+            "replay.html"
+        });
+        self.write(&page, &html::render(&self.summary));
+        if kind == Kind::Campaign {
+            let json = serde_json::to_string_pretty(&self.summary).expect("results are plain data");
+            self.write(&self.folder.join(SUMMARY_FILE), &(json + "\n"));
+        }
+        if let Some(path) = &self.args.junit {
+            self.write(path, &junit::render(&self.summary));
+        }
+        page
+    }
+
+    /// Prints the JSON, if that was asked for.
+    pub(super) fn verdict(self) -> Result<Verdict, Error> {
+        if self.args.json {
+            say_json(&self.summary);
+        }
+        match (self.summary.failures.is_empty(), self.trouble) {
+            (true, trouble) => trouble.map_or(Ok(Verdict::Held), Err),
+            (false, trouble) => {
+                trouble.inspect(|error| warn(format_args!("error: {error}")));
+                Ok(Verdict::Failed)
+            }
+        }
+    }
+
+    fn write(&mut self, path: &Path, text: &str) {
+        if let Err(error) = fs::write(path, text) {
+            self.trouble.get_or_insert(Error::io("write", path, error));
+        }
+    }
+}

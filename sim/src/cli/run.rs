@@ -1,0 +1,184 @@
+//! The main job, `run` and `plan`: the commands that start from seeds.
+
+use std::io::Read;
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::args::{Output, PrintPlan, Run};
+use super::output::{Kind, Sink};
+use super::{Verdict, catch_interrupt, command_line, files, is_interrupted, say};
+use crate::campaign::{self, Config, Progress};
+use crate::error::unknown;
+use crate::plan::limits::FILE_BYTES_MAX;
+use crate::report::{ShardOf, Totals, counted};
+use crate::subject::{self, Flaw};
+use crate::{Error, Plan, Subject};
+
+/// The main job gives each subject its default seeds, or as many as fit in this time.
+const MAIN_JOB_TIME: Duration = Duration::from_secs(4);
+const MAIN_JOB_FAULT_SEEDS: u64 = 50;
+
+pub(super) fn main_job(subjects: &[Subject], output: &Output) -> Result<Verdict, Error> {
+    let mut sink = Sink::new(output)?;
+    catch_interrupt();
+    let config = Config {
+        time: Some(MAIN_JOB_TIME),
+        ..Config::default()
+    };
+    let scenarios = crate::builtin::scenarios(subjects);
+    for (name, plan) in &scenarios {
+        files::replay_built_in(name, plan, 0..MAIN_JOB_FAULT_SEEDS, &config, &mut sink);
+    }
+    if !scenarios.is_empty() {
+        sink.say("\n");
+    }
+    subjects
+        .iter()
+        .for_each(|subject| campaign(subject, &config, &mut sink));
+    sink.finish(Kind::Campaign)
+}
+
+pub(super) fn run(subjects: &[Subject], args: &Run) -> Result<Verdict, Error> {
+    let chosen = choose(subjects, args)?;
+    let defaults = Config::default();
+    let endless = args.time.map(|_| 0..u64::MAX);
+    let seeds = args
+        .seed
+        .map(|seed| seed..seed + 1)
+        .or(args.seeds.clone())
+        .or(endless);
+    let config = Config {
+        seeds: seeds.unwrap_or(defaults.seeds),
+        shard: args.shard.unwrap_or_default(),
+        steps: args.steps,
+        time: args.time.map(|time| time / chosen.len() as u32),
+        jobs: args.jobs.unwrap_or(defaults.jobs),
+        plant: None,
+        keep_going: args.keep_going,
+        check_determinism: args.watch.check_determinism,
+        patience: args.watch.step_timeout,
+    };
+    let mut sink = Sink::new(&args.output)?;
+    sink.summary.shards.push(ShardOf {
+        shard: config.shard,
+        seeds: config.seeds.clone(),
+    });
+    catch_interrupt();
+    for (subject, plant) in chosen {
+        if args.keep_going || sink.summary.failures.is_empty() {
+            campaign(
+                subject,
+                &Config {
+                    plant,
+                    ..config.clone()
+                },
+                &mut sink,
+            );
+        }
+    }
+    sink.finish(Kind::Campaign)
+}
+
+fn choose<'a>(
+    subjects: &'a [Subject],
+    args: &Run,
+) -> Result<Vec<(&'a Subject, Option<Flaw>)>, Error> {
+    let mut chosen: Vec<&Subject> = Vec::new();
+    for name in &args.subject {
+        let subject = subject::find(subjects, name).map_err(Error::new)?;
+        if chosen.iter().all(|known| known.name() != name) {
+            chosen.push(subject);
+        }
+    }
+    match &args.plant {
+        _ if !chosen.is_empty() => {}
+        Some(bug) => {
+            let bugs = super::list::bugs(subjects);
+            let owner = bugs.iter().find(|(_, flaw)| flaw.name == bug);
+            let names = bugs.iter().map(|(_, flaw)| flaw.name);
+            chosen.push(
+                owner
+                    .ok_or_else(|| Error::new(unknown("bug", bug, names)))?
+                    .0,
+            );
+        }
+        None => chosen.extend(subjects),
+    }
+    let with_flaw = |subject: &'a Subject| {
+        let flaw = args.plant.as_ref().map(|bug| subject.profile().flaw(bug));
+        Ok((subject, flaw.transpose().map_err(Error::new)?))
+    };
+    chosen.into_iter().map(with_flaw).collect()
+}
+
+fn campaign(subject: &Subject, config: &Config, sink: &mut Sink<'_>) {
+    if is_interrupted() {
+        return;
+    }
+    let mut flags = String::new();
+    flags.extend(config.steps.map(|steps| format!(" --steps {steps}")));
+    flags.extend(config.plant.map(|flaw| format!(" --plant {}", flaw.name)));
+    flags.extend(config.check_determinism.then_some(" --check-determinism"));
+    let command = [
+        command_line(["run", "--subject", subject.name(), "--seed"]) + " ",
+        flags,
+    ];
+
+    // It draws on stderr, and only if that is a terminal.
+    let style = ProgressStyle::with_template("{prefix} [{bar:30}] {msg}");
+    let style = style
+        .expect("the template is well formed")
+        .progress_chars("=> ");
+    let bar = ProgressBar::new(1000)
+        .with_style(style)
+        .with_prefix(subject.name().to_owned());
+    let start = Instant::now();
+    let observe = |totals: &Totals| {
+        if !bar.is_hidden() {
+            let by_time = config
+                .time
+                .map_or(0.0, |time| start.elapsed().div_duration_f64(time));
+            let done = by_time.max(totals.seeds as f64 / config.seed_count() as f64);
+            bar.set_position((done * 1000.0) as u64);
+            bar.set_message(format!(
+                "{}, {}",
+                counted(totals.seeds, "seed"),
+                counted(totals.steps, "step")
+            ));
+        }
+        if is_interrupted() {
+            Progress::Interrupt
+        } else {
+            Progress::Continue
+        }
+    };
+    let (summary, findings) = campaign::run(subject, config, &command, observe);
+    bar.finish_and_clear();
+    sink.say(&summary);
+    sink.summary.add_subject(summary);
+    for finding in findings {
+        let name = finding.seed.unwrap_or_default().to_string();
+        sink.save(finding, &name);
+    }
+}
+
+pub(super) fn print_plan(subjects: &[Subject], args: &PrintPlan) -> Result<Verdict, Error> {
+    if let Some(path) = &args.from_fuzz {
+        let mut input = Vec::new();
+        std::fs::File::open(path)
+            .and_then(|file| file.take(FILE_BYTES_MAX).read_to_end(&mut input))
+            .map_err(|error| Error::io("read", path, error))?;
+        let empty = || Error::new("an empty input stands for no Plan").in_file(path);
+        say(Plan::from_bytes(&input, subjects).ok_or_else(empty)?);
+        return Ok(Verdict::Held);
+    }
+    let name = args.subject.as_deref().unwrap_or(subjects[0].name());
+    let config = Config {
+        steps: args.steps,
+        ..Config::default()
+    };
+    let subject = subject::find(subjects, name).map_err(Error::new)?;
+    say(config.plan(subject, args.seed.unwrap_or_default()));
+    Ok(Verdict::Held)
+}

@@ -1,0 +1,227 @@
+//! The subject for anyone's key-value engine, on a simulated disk.
+
+mod engine;
+mod promises;
+mod session;
+
+use std::marker::PhantomData;
+
+pub use engine::{Engine, EngineError, Entries};
+pub use promises::{Atomicity, Promises};
+use serde::{Deserialize, Serialize};
+use session::KvSession;
+use strum::VariantNames;
+
+use crate::disk::{self, SimDisk};
+use crate::error::unknown;
+use crate::fault::{Effect, FaultKind, Injector};
+use crate::plan::{Action, MapOp, Op, Step};
+use crate::schedule::{Actor, Menu, Stage};
+use crate::subject::{self, Adapter, Flaw, Io, MediumKind, Profile, Subject};
+
+impl Subject {
+    /// The subject that tests `E`.
+    pub fn of<E: Engine>() -> Self {
+        let promises = E::promises();
+        let mut faults = vec![FaultKind::Crash, FaultKind::Kill];
+        if promises.io_errors {
+            use FaultKind::*;
+            faults.extend([ReadError, WriteError, ShortWrite, SyncError, NoSpace]);
+        }
+        if promises.detects_damage {
+            faults.extend([FaultKind::Rot, FaultKind::Misdirect]);
+        }
+        let losses = [Effect::TornWrite, Effect::LostWrite, Effect::LostLength];
+        let profile = Profile {
+            name: E::NAME.to_owned(),
+            about: format!("{}, on a simulated disk.", std::any::type_name::<E>()),
+            medium: MediumKind::Disk,
+            effects: faults
+                .iter()
+                .map(|kind| kind.effect())
+                .chain(losses)
+                .collect(),
+            probes: disk::probes_under(&faults),
+            faults,
+            flaws: Vec::new(),
+            limits: promises.limits.clone(),
+            creation_is_safe: promises.safe_creation,
+            recovery_is_durable: promises.durable_recovery,
+            digests_io: false,
+        };
+        Self::new(Kv::<E> {
+            profile,
+            promises,
+            engine: PhantomData,
+        })
+    }
+}
+
+struct Kv<E> {
+    profile: Profile,
+    promises: Promises,
+    engine: PhantomData<fn() -> E>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct Settings {
+    /// The whole contents are compared after every this many steps, or with 0 only after a
+    /// recovery. Reading them warms the engine's caches, which can hide a bug.
+    compare_every: u32,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { compare_every: 1 }
+    }
+}
+
+impl subject::Settings for Settings {}
+
+#[derive(Clone, Debug, PartialEq, VariantNames, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+#[strum(serialize_all = "kebab-case")]
+pub(crate) enum KvOp {
+    Abort {},
+    CommitLazily {},
+    /// It is skipped while a write is uncommitted.
+    Maintain {
+        task: String,
+    },
+}
+
+impl Op for KvOp {}
+
+struct Habits {
+    writer: Menu<fn(&mut Stage) -> MapOp>,
+    reader: Menu<fn(&mut Stage) -> MapOp>,
+    keeper: Menu<Option<KvOp>>,
+    committer: Menu<Action<KvOp>>,
+}
+
+impl<E: Engine> Adapter for Kv<E> {
+    type Settings = Settings;
+    type Op = KvOp;
+    type Habits = Habits;
+    type Session = KvSession<E>;
+
+    fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    fn admit(&self, step: &Step<KvOp>) -> Result<(), String> {
+        let (
+            Promises {
+                limits,
+                maintenance,
+                ..
+            },
+            name,
+        ) = (&self.promises, E::NAME);
+        if let Some(fault) = step
+            .faults
+            .iter()
+            .find(|it| !self.profile.faults.contains(&it.kind))
+        {
+            return Err(format!(
+                "{name} does not promise to withstand `{}`",
+                fault.kind
+            ));
+        }
+        match &step.action {
+            Action::Map(MapOp::Put { value, .. }) if !limits.value.contains(&value.len()) => {
+                Err(format!(
+                    "{name} takes values of {:?} bytes, not {}",
+                    limits.value,
+                    value.len()
+                ))
+            }
+            Action::Map(
+                MapOp::Put { key, .. } | MapOp::Get { key, .. } | MapOp::Delete { key },
+            ) if !limits.key.contains(&key.len()) => Err(format!(
+                "{name} takes keys of {:?} bytes, not {}",
+                limits.key,
+                key.len()
+            )),
+            Action::Own(KvOp::Abort {}) if !self.promises.aborts => {
+                Err(format!("{name} cannot abort"))
+            }
+            Action::Own(KvOp::CommitLazily {}) if !self.promises.lazy_commits => {
+                Err(format!("{name} has no lazy commits"))
+            }
+            Action::Own(KvOp::Maintain { task }) if !maintenance.contains(task) => Err(unknown(
+                "task",
+                task,
+                maintenance.iter().map(String::as_str),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    fn draw_swarm(&self, stage: &mut Stage) -> (Settings, Habits) {
+        // Only the largest values make a file grow in a few steps, and they are slow.
+        match stage.dice.below(8) {
+            0..4 => stage.swarm_values(&[(8, 2), (100, 1)]),
+            4..7 => stage.swarm_values(&[(100, 4), (2_000, 4), (20_000, 1)]),
+            _ => stage.swarm_values(&[(100_000, 2), (100, 4), (500_000, 1)]),
+        }
+        let dice = &mut stage.dice;
+        let compare_every = dice.pick(&[1, 4, 16, 64, 0]);
+        let tasks = self.promises.maintenance.iter().cloned();
+        let tasks = tasks.map(|task| (Some(KvOp::Maintain { task }), 1));
+        let habits = Habits {
+            writer: Menu::swarm(
+                dice,
+                &[(Stage::put, 3), (|it| MapOp::Delete { key: it.key() }, 1)],
+            ),
+            reader: Menu::swarm(dice, &[(|it| MapOp::get(it.key()), 3), (Stage::range, 1)]),
+            keeper: Menu::swarm(dice, &Vec::from_iter([(None, 2)].into_iter().chain(tasks))),
+            committer: Menu::swarm(
+                dice,
+                &[
+                    (MapOp::Commit {}.into(), 6),
+                    (
+                        Action::Own(KvOp::CommitLazily {}),
+                        2 * u32::from(self.promises.lazy_commits),
+                    ),
+                    (Action::Own(KvOp::Abort {}), u32::from(self.promises.aborts)),
+                ],
+            ),
+        };
+        (Settings { compare_every }, habits)
+    }
+
+    fn draw_action(&self, habits: &mut Habits, actor: Actor, stage: &mut Stage) -> Action<KvOp> {
+        match actor {
+            Actor::Writer => habits.writer.draw(&mut stage.dice)(stage).into(),
+            Actor::Reader => habits.reader.draw(&mut stage.dice)(stage).into(),
+            Actor::Committer => habits.committer.draw(&mut stage.dice),
+            Actor::Keeper => habits
+                .keeper
+                .draw(&mut stage.dice)
+                .map_or(MapOp::Commit {}.into(), Action::Own),
+        }
+    }
+
+    fn io_of(op: &KvOp) -> Io {
+        match op {
+            KvOp::Abort {} => Io::Reads,
+            KvOp::CommitLazily {} | KvOp::Maintain { .. } => Io::Commits,
+        }
+    }
+
+    fn plainer(&self, action: &Action<KvOp>) -> Vec<Action<KvOp>> {
+        Vec::from_iter(matches!(action, Action::Own(_)).then(|| MapOp::Commit {}.into()))
+    }
+
+    fn start(&self, settings: &Settings, _: Option<Flaw>, injector: &Injector) -> KvSession<E> {
+        let disk = SimDisk::with_injector(injector.clone(), self.promises.atomic_unit);
+        KvSession::new(
+            disk,
+            injector.clone(),
+            self.promises.clone(),
+            settings.compare_every,
+        )
+    }
+}

@@ -1,0 +1,5 @@
+//! The `treefall` command.
+
+fn main() -> std::process::ExitCode {
+    treefall::main(treefall::subjects())
+}

@@ -1,0 +1,190 @@
+//! A Plan of any subject.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Document, Script, file, print};
+use crate::Error;
+use crate::run::{self, Check, Detail, Failure, Outcome, Trace};
+use crate::schedule::{self, Dice};
+use crate::shrink;
+use crate::subject::{self, Adapter, Flaw, Profile, Subject};
+use crate::sweep::{self, Swept};
+
+/// Settings, steps and faults for one [`Subject`]. It runs the same way every time.
+///
+/// It prints as the TOML that [`parse`](Self::parse) reads.
+#[derive(Clone)]
+pub struct Plan(Arc<dyn Erased>);
+
+impl Plan {
+    /// Reads a Plan for whichever of `subjects` it names.
+    pub fn parse(text: &str, subjects: &[Subject]) -> Result<Self, Error> {
+        let document = Document::parse(text.trim_start_matches('\u{feff}'))?;
+        let subject = document.subject(|name| subject::find(subjects, name))?;
+        subject.plan_from_document(document)
+    }
+
+    /// Reads a Plan file, in UTF-8 or UTF-16, for whichever of `subjects` it names.
+    pub fn load(path: impl AsRef<Path>, subjects: &[Subject]) -> Result<Self, Error> {
+        let path = path.as_ref();
+        Self::parse(&file::read(path)?, subjects).map_err(|error| error.in_file(path))
+    }
+
+    /// The Plan that a fuzzer's input stands for, or `None` without an input or a subject.
+    ///
+    /// The first byte picks the subject, and the rest take the place of a seed's random numbers.
+    pub fn from_bytes(input: &[u8], subjects: &[Subject]) -> Option<Self> {
+        let (&first, rest) = input.split_first()?;
+        let subject = &subjects[usize::from(first).checked_rem(subjects.len())?];
+        Some(subject.schedule(Dice::loaded(rest), None))
+    }
+
+    /// Runs the Plan on this thread, with every check after every step.
+    pub fn run(&self) -> Result<(), Failure> {
+        let failure = self.outcome(Detail::Verdict).failure;
+        // Only a traced run can say what became of each unsynced write.
+        let explained = |failure| self.outcome(Detail::Trace).failure.unwrap_or(failure);
+        failure.map(explained).map_or(Ok(()), Err)
+    }
+
+    /// The smallest Plan that could be found to fail as this one does, or `None` if this passes.
+    pub fn shrink(&self) -> Option<Self> {
+        let failure = self.outcome(Detail::Verdict).failure?;
+        Some(self.shrunk(&failure))
+    }
+
+    /// How many steps there are.
+    pub fn steps(&self) -> usize {
+        self.0.steps()
+    }
+
+    pub(crate) fn new<A: Adapter>(adapter: &Arc<A>, script: Script<A>) -> Self {
+        let adapter = Arc::clone(adapter);
+        Self(Arc::new(Bound { adapter, script }))
+    }
+
+    pub(crate) fn profile(&self) -> &Profile {
+        self.0.profile()
+    }
+
+    pub(crate) fn title(&self) -> Option<&str> {
+        self.0.title()
+    }
+
+    pub(crate) fn outcome(&self, detail: Detail) -> Outcome {
+        self.0.outcome(detail)
+    }
+
+    /// The first of two runs, as a failure of `determinism` if the second differs.
+    pub(crate) fn outcome_twice(&self) -> Outcome {
+        let [mut first, second] = [(); 2].map(|()| self.outcome(Detail::Trace));
+        let varied = first.tally.ran(
+            Check::Determinism,
+            first.trace.first_difference(&second.trace),
+        );
+        first.failure = varied.or(first.failure);
+        first.trace = Trace::default();
+        first
+    }
+
+    pub(crate) fn shrunk(&self, failure: &Failure) -> Self {
+        self.0.shrunk(failure)
+    }
+
+    pub(crate) fn planted(&self, flaw: Option<Flaw>) -> Self {
+        self.0.planted(flaw)
+    }
+
+    /// The steps whose indexes pass `keep`.
+    pub(crate) fn subsequence(&self, keep: &dyn Fn(usize) -> bool) -> Self {
+        self.0.subsequence(keep)
+    }
+
+    pub(crate) fn with_seeded_faults(&self, seed: u64) -> Self {
+        self.0.with_seeded_faults(seed)
+    }
+
+    pub(crate) fn sweep(&self, budget: u64, patience: Duration, stop: &dyn Fn() -> bool) -> Swept {
+        self.0.sweep(budget, patience, stop)
+    }
+}
+
+impl fmt::Display for Plan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.print(f)
+    }
+}
+
+impl fmt::Debug for Plan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.print(f)
+    }
+}
+
+trait Erased: Send + Sync {
+    fn profile(&self) -> &Profile;
+    fn title(&self) -> Option<&str>;
+    fn steps(&self) -> usize;
+    fn print(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result;
+    fn outcome(&self, detail: Detail) -> Outcome;
+    fn shrunk(&self, failure: &Failure) -> Plan;
+    fn planted(&self, flaw: Option<Flaw>) -> Plan;
+    fn subsequence(&self, keep: &dyn Fn(usize) -> bool) -> Plan;
+    fn with_seeded_faults(&self, seed: u64) -> Plan;
+    fn sweep(&self, budget: u64, patience: Duration, stop: &dyn Fn() -> bool) -> Swept;
+}
+
+struct Bound<A: Adapter> {
+    adapter: Arc<A>,
+    script: Script<A>,
+}
+
+impl<A: Adapter> Erased for Bound<A> {
+    fn profile(&self) -> &Profile {
+        self.adapter.profile()
+    }
+
+    fn title(&self) -> Option<&str> {
+        self.script.title.as_deref()
+    }
+
+    fn steps(&self) -> usize {
+        self.script.steps.len()
+    }
+
+    fn print(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        print::script(&self.profile().name, &self.script, f)
+    }
+
+    fn outcome(&self, detail: Detail) -> Outcome {
+        run::run(&*self.adapter, &self.script, detail)
+    }
+
+    fn shrunk(&self, failure: &Failure) -> Plan {
+        let script = shrink::shrink(&*self.adapter, &self.script, failure);
+        Plan::new(&self.adapter, script)
+    }
+
+    fn planted(&self, plant: Option<Flaw>) -> Plan {
+        let script = self.script.clone();
+        Plan::new(&self.adapter, Script { plant, ..script })
+    }
+
+    fn subsequence(&self, keep: &dyn Fn(usize) -> bool) -> Plan {
+        let kept = (0..self.steps()).filter(|&index| keep(index));
+        let steps = kept.map(|index| self.script.steps[index].clone()).collect();
+        Plan::new(&self.adapter, self.script.with_steps(steps))
+    }
+
+    fn with_seeded_faults(&self, seed: u64) -> Plan {
+        let script = schedule::with_seeded_faults(&*self.adapter, &self.script, seed);
+        Plan::new(&self.adapter, script)
+    }
+
+    fn sweep(&self, budget: u64, patience: Duration, stop: &dyn Fn() -> bool) -> Swept {
+        sweep::sweep(&self.adapter, &self.script, budget, patience, stop)
+    }
+}

@@ -1,0 +1,32 @@
+//! How large a Plan may be. Anything larger is refused before it runs.
+
+use std::cell::Cell;
+
+pub(crate) const FILE_BYTES_MAX: u64 = 16 << 20;
+pub(crate) const STEPS_MAX: usize = 100_000;
+pub(crate) const FAULTS_PER_STEP_MAX: usize = 64;
+/// For one key or value.
+pub(crate) const DATUM_BYTES_MAX: usize = 1 << 20;
+/// For all of a Plan's keys and values together, which `repeat` can make far larger than its file.
+pub(crate) const DATA_BYTES_MAX: usize = 256 << 20;
+
+thread_local! {
+    /// What is left of [`DATA_BYTES_MAX`] while a Plan is read. Serde passes no state to a value.
+    static ALLOWANCE: Cell<Option<usize>> = const { Cell::new(None) };
+}
+
+/// Runs `read`, with the keys and values that it deserializes held to [`DATA_BYTES_MAX`].
+pub(super) fn metered<T>(read: impl FnOnce() -> T) -> T {
+    ALLOWANCE.set(Some(DATA_BYTES_MAX));
+    let result = read();
+    ALLOWANCE.set(None);
+    result
+}
+
+pub(super) fn spend(bytes: usize) -> Result<(), String> {
+    if let Some(left) = ALLOWANCE.get() {
+        let refusal = || format!("the keys and values pass {DATA_BYTES_MAX} bytes in all");
+        ALLOWANCE.set(Some(left.checked_sub(bytes).ok_or_else(refusal)?));
+    }
+    Ok(())
+}

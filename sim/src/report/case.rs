@@ -1,0 +1,67 @@
+//! One Plan that has been run for a person to look at.
+
+use std::fmt::Write;
+
+use strum::IntoEnumIterator;
+
+use crate::Plan;
+use crate::campaign::Config;
+use crate::fault::Effect;
+use crate::run::{self, Check, Detail, Failure, Outcome};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Case {
+    pub plan: Plan,
+    pub failure: Option<Failure>,
+    pub outcome: Outcome,
+}
+
+impl Case {
+    pub(crate) fn new(plan: Plan, failure: Option<Failure>, outcome: Outcome) -> Self {
+        Self {
+            plan,
+            failure,
+            outcome,
+        }
+    }
+
+    /// Runs `plan` with a trace, and gives up on it if it hangs.
+    pub(crate) fn replay(plan: &Plan, config: &Config) -> Self {
+        let (running, twice) = (plan.clone(), config.check_determinism);
+        let outcome = run::watched(config.patience, move || {
+            let mut outcome = running.outcome(Detail::Trace);
+            let varied = twice.then(|| running.outcome_twice().failure).flatten();
+            let varied = varied.filter(|failure| failure.violation.check == Check::Determinism);
+            outcome.failure = varied.or(outcome.failure);
+            outcome
+        });
+        match outcome {
+            Ok(mut outcome) => Self::new(plan.clone(), outcome.failure.take(), outcome),
+            Err(hung) => {
+                let failure = Failure::hang(hung, config.patience);
+                Self::new(plan.clone(), Some(failure), Outcome::default())
+            }
+        }
+    }
+
+    /// The kinds of fault that took effect.
+    pub(crate) fn effects(&self) -> Vec<Effect> {
+        Effect::iter()
+            .filter(|&effect| self.outcome.record.effects[effect] > 0)
+            .collect()
+    }
+
+    /// The Plan, under a comment that tells how it fails.
+    pub(crate) fn file_text(&self) -> String {
+        let mut text = String::new();
+        let story = self
+            .failure
+            .as_ref()
+            .map(Failure::to_string)
+            .unwrap_or_default();
+        for line in story.lines() {
+            let _ = writeln!(text, "# {}", line.replace(char::is_control, " "));
+        }
+        text + &self.plan.to_string()
+    }
+}

@@ -1,0 +1,11 @@
+//! Results: one [`Summary`], as text, JSON, JUnit XML and a web page.
+
+mod case;
+pub(crate) mod html;
+pub(crate) mod junit;
+mod summary;
+mod text;
+
+pub(crate) use case::Case;
+pub(crate) use summary::{Finding, Replayed, ShardOf, SubjectSummary, Summary, Totals, VERSION};
+pub(crate) use text::{counted, grouped};

@@ -1,0 +1,237 @@
+//! The results of a command, as `--json` prints them. Scripts rely on these fields.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::Case;
+use crate::campaign::Shard;
+use crate::digest::Digest;
+use crate::fault::Effect;
+use crate::run::{Check, Outcome, probes};
+use crate::subject::Profile;
+
+/// The version of `summary.json`.
+pub(crate) const VERSION: u32 = 1;
+/// A seed that passes this many keys counts as large.
+pub(super) const LARGE_KEYS: usize = 200;
+
+type Counts = BTreeMap<String, u64>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Summary {
+    pub version: u32,
+    /// Over every subject's seeds, or for a replay over its Plans.
+    #[serde(flatten)]
+    pub totals: Totals,
+    pub failures: Vec<Finding>,
+    pub subjects: Vec<SubjectSummary>,
+    /// The Plan files that were replayed.
+    pub plans: Vec<Replayed>,
+    /// The parts of the seeds that this covers.
+    pub shards: Vec<ShardOf>,
+    /// Ctrl-C cut it short.
+    pub interrupted: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Totals {
+    pub seeds: u64,
+    pub steps: u64,
+    pub digest: Digest,
+    /// How many times each check ran.
+    pub checks: Counts,
+    /// How many times each fault took effect.
+    pub faults: Counts,
+    /// In how many seeds each fault took effect.
+    pub fault_seeds: Counts,
+    /// In how many seeds each probe was reached.
+    pub probes: Counts,
+    pub large_seeds: u64,
+    pub crashes_on_unsynced: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct SubjectSummary {
+    pub name: String,
+    #[serde(flatten)]
+    pub totals: Totals,
+    pub seconds: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct ShardOf {
+    #[serde(flatten)]
+    pub shard: Shard,
+    pub seeds: Range<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Replayed {
+    pub file: String,
+    pub title: Option<String>,
+    pub subject: String,
+    pub steps: usize,
+    /// How many runs with added faults followed the one as written.
+    pub faulted_runs: u64,
+    pub passed: bool,
+    #[serde(skip)]
+    pub case: Option<Case>,
+}
+
+/// One cause of failure, with the smallest Plan that shows it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Finding {
+    pub subject: String,
+    /// The seed that the Plan was shrunk from, unless it came from a file.
+    pub seed: Option<u64>,
+    pub check: Check,
+    pub cause: String,
+    pub message: String,
+    pub steps: usize,
+    pub file: PathBuf,
+    /// The faults that take effect in the Plan.
+    pub faults: Vec<Effect>,
+    /// How many seeds failed this way, and the first few.
+    pub count: u64,
+    pub seeds: Vec<u64>,
+    /// The commands that replay the file, and that run the seed again.
+    pub replay: Option<String>,
+    pub rerun: Option<String>,
+    #[serde(skip)]
+    pub case: Option<Case>,
+}
+
+impl Finding {
+    /// `case` has failed. `origin` is its seed, with the command that runs that.
+    pub(crate) fn new(case: Case, origin: Option<(u64, String)>) -> Self {
+        let failure = case
+            .failure
+            .as_ref()
+            .expect("a finding is made of a failure");
+        let (seed, rerun) = origin.unzip();
+        Self {
+            subject: case.plan.profile().name.clone(),
+            seed,
+            check: failure.violation.check,
+            cause: failure.violation.cause.clone(),
+            message: failure.to_string(),
+            steps: case.plan.steps(),
+            file: PathBuf::new(),
+            faults: case.effects(),
+            count: 1,
+            seeds: seed.into_iter().collect(),
+            replay: None,
+            rerun,
+            case: Some(case),
+        }
+    }
+}
+
+impl Default for Summary {
+    fn default() -> Self {
+        Self {
+            version: VERSION,
+            totals: Totals::default(),
+            failures: Vec::new(),
+            subjects: Vec::new(),
+            plans: Vec::new(),
+            shards: Vec::new(),
+            interrupted: false,
+        }
+    }
+}
+
+impl Summary {
+    pub(crate) fn add_subject(&mut self, subject: SubjectSummary) {
+        self.totals.add(&subject.totals);
+        match self
+            .subjects
+            .iter_mut()
+            .find(|known| known.name == subject.name)
+        {
+            Some(known) => {
+                known.totals.add(&subject.totals);
+                known.seconds += subject.seconds;
+            }
+            None => self.subjects.push(subject),
+        }
+    }
+}
+
+impl Totals {
+    /// Zero for each fault and probe that `profile` can reach, so that any which never fires shows.
+    pub(crate) fn expecting(profile: &Profile) -> Self {
+        let faults: Counts = profile
+            .effects
+            .iter()
+            .map(|it| (it.to_string(), 0))
+            .collect();
+        Self {
+            fault_seeds: faults.clone(),
+            faults,
+            probes: probes::of(profile)
+                .map(|name| (name.to_owned(), 0))
+                .collect(),
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn add_run(&mut self, subject: &str, seed: u64, outcome: &Outcome) {
+        let mut digest = outcome.digest;
+        digest.bytes(subject.as_bytes());
+        digest.number(seed);
+        self.digest.combine(digest);
+        self.seeds += 1;
+        self.steps += outcome.steps as u64;
+        self.large_seeds += u64::from(outcome.keys_max > LARGE_KEYS);
+        self.crashes_on_unsynced += outcome.crashes_on_unsynced;
+        for (check, count) in outcome.tally.iter().filter(|(_, count)| *count > 0) {
+            add(&mut self.checks, check.into(), count);
+        }
+        for (effect, count) in outcome
+            .record
+            .effects
+            .iter()
+            .filter(|(_, count)| *count > 0)
+        {
+            add(&mut self.faults, effect.into(), count);
+            add(&mut self.fault_seeds, effect.into(), 1);
+        }
+        outcome
+            .record
+            .probes
+            .iter()
+            .for_each(|probe| add(&mut self.probes, probe, 1));
+    }
+
+    fn add(&mut self, other: &Self) {
+        self.digest.combine(other.digest);
+        for (total, more) in [
+            (&mut self.seeds, other.seeds),
+            (&mut self.steps, other.steps),
+            (&mut self.large_seeds, other.large_seeds),
+            (&mut self.crashes_on_unsynced, other.crashes_on_unsynced),
+        ] {
+            *total = total.saturating_add(more);
+        }
+        for (counts, more) in [
+            (&mut self.checks, &other.checks),
+            (&mut self.faults, &other.faults),
+            (&mut self.fault_seeds, &other.fault_seeds),
+            (&mut self.probes, &other.probes),
+        ] {
+            more.iter()
+                .for_each(|(name, &count)| add(counts, name, count));
+        }
+    }
+}
+
+fn add(counts: &mut Counts, name: &str, count: u64) {
+    match counts.get_mut(name) {
+        Some(total) => *total = total.saturating_add(count),
+        None => drop(counts.insert(name.to_owned(), count)),
+    }
+}

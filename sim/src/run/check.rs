@@ -1,0 +1,156 @@
+//! The names of the checks, and what one of them finds.
+
+use std::fmt::Display;
+
+use serde::{Deserialize, Serialize};
+use strum::{EnumCount, EnumIter, EnumMessage, IntoEnumIterator, IntoStaticStr};
+
+/// A named check. The doc comments are what `treefall list checks` prints.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Serialize,
+    Deserialize,
+    strum::Display,
+    EnumCount,
+    EnumIter,
+    EnumMessage,
+    IntoStaticStr,
+)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub(crate) enum Check {
+    /// The step's result, and the whole contents, equal the model's.
+    Model,
+    /// Each key lies between the keys of its ancestors.
+    Order,
+    /// No node outranks its parent.
+    Heap,
+    /// A clean node's id is its own and decodes to it, and a dirty node's ancestors are dirty.
+    ObjectId,
+    /// A clean node's stored child ids are those of its children in memory.
+    ChildObjectId,
+    /// All that a root or a snapshot reaches exists and is not queued, and nothing is queued twice.
+    NoDangling,
+    /// Each object is reachable, pinned or awaiting deletion; at rest, each is reachable.
+    NoOrphans,
+    /// A commit stores, and a recovery shows, the last durable commit or a later attempt, whole.
+    Durability,
+    /// A walk holds one path of evicted nodes at a time, and leaves residency as it was.
+    WalkMemory,
+    /// Only a commit writes, it writes only dirty nodes, and only a change makes a node dirty.
+    MinimalWrites,
+    /// Searches, evictions and the memory budget leave in memory what they promise to.
+    Residency,
+    /// Each error has a fault, rot or a poisoned handle to excuse it, and each refusal is made.
+    Errors,
+    /// No space is leaked.
+    Space,
+    /// The engine's own check of its invariants passes.
+    Invariants,
+    /// What the Plan's author wrote as expected is so.
+    Expectation,
+    /// The subject does not panic.
+    Panic,
+    /// Every step ends.
+    Hang,
+    /// Two runs of a seed do the same.
+    Determinism,
+}
+
+/// What a check found.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Violation {
+    pub check: Check,
+    /// The kind of wrong, without its particulars. Shrinking keeps it, and failures group by it.
+    pub cause: String,
+    /// What was expected and what was found.
+    pub message: String,
+}
+
+impl Check {
+    pub(crate) fn fails(self, cause: &str, message: impl Into<String>) -> Violation {
+        Violation {
+            check: self,
+            cause: cause.to_owned(),
+            message: message.into(),
+        }
+    }
+
+    /// Takes the cause from an engine's own words, less the figures that vary from run to run.
+    pub(crate) fn fails_like(self, text: &str, message: String) -> Violation {
+        let words = text.lines().next().unwrap_or("").split_whitespace();
+        let varies = |word: &str| word.contains(|c: char| c.is_ascii_digit() || c == '"');
+        let words: Vec<_> = words.filter(|word| !varies(word)).take(12).collect();
+        self.fails(&words.join(" "), message)
+    }
+
+    /// Fails unless `found` is `expected`. `what` names the thing that was compared.
+    pub(crate) fn same<T: PartialEq + std::fmt::Debug>(
+        self,
+        what: &str,
+        expected: T,
+        found: T,
+    ) -> Result<(), Violation> {
+        if expected == found {
+            return Ok(());
+        }
+        Err(self.fails(
+            what,
+            format!("{what}: expected {expected:?}, found {found:?}"),
+        ))
+    }
+
+    /// As [`same`](Self::same) for sequences, naming the first place where they part.
+    pub(crate) fn same_items<T: PartialEq + std::fmt::Debug>(
+        self,
+        what: &str,
+        expected: &[T],
+        found: &[T],
+    ) -> Result<(), Violation> {
+        if expected.len().max(found.len()) <= 8 || expected == found {
+            return self.same(what, expected, found);
+        }
+        let pairs = expected.iter().zip(found);
+        let at = pairs
+            .take_while(|(expected, found)| expected == found)
+            .count();
+        let [expected, found] = [expected, found].map(|items| match items.get(at) {
+            Some(item) => format!("{item:?}"),
+            None => "the end".to_owned(),
+        });
+        let message = format!("{what}, after {at} right items: expected {expected}, found {found}");
+        Err(self.fails(what, message))
+    }
+}
+
+/// How many times each check has run.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Tally([u64; Check::COUNT]);
+
+impl Tally {
+    /// Counts a run of `check`, and passes its result on.
+    pub(crate) fn ran<T>(&mut self, check: Check, result: T) -> T {
+        self.0[check as usize] += 1;
+        result
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (Check, u64)> {
+        Check::iter().zip(self.0)
+    }
+}
+
+/// `[a, b, c]`, cut short if there are many.
+pub(crate) fn listed(items: &[impl Display]) -> String {
+    const SHOWN: usize = 12;
+    let mut shown: Vec<_> = items.iter().take(SHOWN).map(ToString::to_string).collect();
+    if items.len() > SHOWN {
+        shown.push(format!("and {} more", items.len() - SHOWN));
+    }
+    format!("[{}]", shown.join(", "))
+}

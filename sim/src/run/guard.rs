@@ -1,0 +1,51 @@
+//! Turns a subject's panic into a violation.
+
+use std::any::Any;
+use std::cell::{Cell, RefCell};
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Once;
+
+use super::{Check, Violation};
+use crate::fault::{CALLS_PER_STEP_MAX, Runaway};
+
+thread_local! {
+    static GUARDED: Cell<bool> = const { Cell::new(false) };
+    /// Where the last guarded panic on this thread happened.
+    static PLACE: RefCell<Option<String>> = const { RefCell::new(None) };
+}
+
+/// Runs `subject`. A panic in it prints nothing; panics elsewhere print as they did before.
+pub(super) fn guarded<T>(subject: impl FnOnce() -> T) -> Result<T, Violation> {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let previous = panic::take_hook();
+        panic::set_hook(Box::new(move |info| match GUARDED.try_with(Cell::get) {
+            Ok(true) => PLACE.set(info.location().map(|at| place(at.file(), at.line()))),
+            _ => previous(info),
+        }));
+    });
+    let outer = GUARDED.replace(true);
+    let result = panic::catch_unwind(AssertUnwindSafe(subject));
+    GUARDED.set(outer);
+    result.map_err(|payload| violation(&*payload, PLACE.take()))
+}
+
+/// The file from its crate's folder on, so that it reads the same on every machine.
+fn place(file: &str, line: u32) -> String {
+    let parts: Vec<_> = file.split(['/', '\\']).collect();
+    let source = parts.iter().rposition(|&part| part == "src");
+    let start = source.map_or(0, |source| source.saturating_sub(1));
+    format!("{}:{line}", parts[start..].join("/"))
+}
+
+fn violation(payload: &(dyn Any + Send), place: Option<String>) -> Violation {
+    if payload.is::<Runaway>() {
+        let message = format!("the step had made {CALLS_PER_STEP_MAX} I/O calls, and was stopped");
+        return Check::Hang.fails("endless I/O", message);
+    }
+    let text = payload.downcast_ref::<String>().map(String::as_str);
+    let text = text.or(payload.downcast_ref::<&str>().copied());
+    let place = place.unwrap_or_else(|| "an unknown place".to_owned());
+    let message = format!("panicked at {place}: {}", text.unwrap_or("no message"));
+    Check::Panic.fails(&place, message)
+}

@@ -1,0 +1,178 @@
+//! What an engine should hold now, and what it may hold after a recovery.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt::Display;
+
+use super::{Check, Violation};
+use crate::plan::Bytes;
+
+/// Each recovery may go back one commit, so this many in a row can be judged.
+const HISTORY_MAX: usize = 16;
+
+/// The whole state of an engine, in its plainest form.
+pub(crate) trait Model: Clone + Default + PartialEq {
+    /// How many keys there are.
+    fn keys(&self) -> usize;
+
+    /// How `found` differs from this, the expected state. Empty if it does not.
+    fn differences(&self, found: &Self) -> Vec<String>;
+}
+
+impl<V: Clone + PartialEq + Display> Model for BTreeMap<Bytes, V> {
+    fn keys(&self) -> usize {
+        self.len()
+    }
+
+    fn differences(&self, found: &Self) -> Vec<String> {
+        let wrong = self
+            .iter()
+            .filter_map(|(key, expected)| match found.get(key) {
+                None => Some(format!(
+                    "key {key} is lost (expected {expected}, found nothing)"
+                )),
+                Some(found) if found != expected => Some(format!(
+                    "key {key} is wrong (expected {expected}, found {found})"
+                )),
+                Some(_) => None,
+            });
+        let extra = found.iter().filter(|(key, _)| !self.contains_key(*key));
+        let extra = extra
+            .map(|(key, found)| format!("key {key} is extra (expected nothing, found {found})"));
+        wrong.chain(extra).collect()
+    }
+}
+
+/// The first few of `differences`, as a sentence.
+pub(crate) fn summarised(mut differences: Vec<String>) -> String {
+    const SHOWN: usize = 3;
+    let more = differences.len().saturating_sub(SHOWN);
+    differences.truncate(SHOWN);
+    if more > 0 {
+        differences.push(format!("and {more} more"));
+    }
+    differences.join("; ")
+}
+
+/// Whether damage may account for a recovery that goes back one commit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Rollback {
+    #[default]
+    Never,
+    IfReported,
+    /// An earlier attempt at this recovery met the damage, and died before it could report it.
+    EvenUnreported,
+}
+
+/// How a recovery's state relates to the commits before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Recovered {
+    Acknowledged,
+    /// The acknowledged commit, although later ones were attempted.
+    AttemptVanished,
+    AttemptSurvived,
+    RolledBack,
+}
+
+#[derive(Default)]
+pub(crate) struct Oracle<M> {
+    /// What reads should see.
+    pub live: M,
+    durable: M,
+    /// The later commits that may have become durable, oldest first.
+    attempted: Vec<M>,
+    /// The distinct durable states before `durable`, oldest first.
+    history: VecDeque<M>,
+    acknowledging: bool,
+    pub(super) recovery_is_durable: bool,
+    pub(super) rollback: Rollback,
+    pub(super) last_recovery: Option<Recovered>,
+}
+
+impl<M: Model> Oracle<M> {
+    /// The last commit that is known to be durable.
+    pub(crate) fn durable(&self) -> &M {
+        match self.attempted.last() {
+            Some(acknowledged) if self.acknowledging => acknowledged,
+            _ => &self.durable,
+        }
+    }
+
+    /// Every state that a recovery may show, oldest first.
+    pub(crate) fn candidates(&self) -> impl DoubleEndedIterator<Item = &M> {
+        std::iter::once(&self.durable).chain(&self.attempted)
+    }
+
+    /// From here on `state` may be what a recovery shows.
+    pub(crate) fn attempt(&mut self, state: M) {
+        if self.attempted.last() != Some(&state) {
+            self.attempted.push(state);
+        }
+    }
+
+    /// The engine has called the last attempt durable. That counts if the process outlives the step.
+    pub(crate) fn acknowledge(&mut self) {
+        self.acknowledging = true;
+    }
+
+    pub(super) fn end_operation(&mut self, alive: bool) {
+        if std::mem::take(&mut self.acknowledging)
+            && alive
+            && let Some(state) = self.attempted.pop()
+        {
+            self.advance(state);
+        }
+    }
+
+    /// Judges what a recovery shows. `discarded` is whether it reported dropping a commit.
+    pub(crate) fn recovered(&mut self, found: M, discarded: bool) -> Result<(), Violation> {
+        let may_roll_back = match self.rollback {
+            Rollback::Never => false,
+            Rollback::IfReported => discarded,
+            Rollback::EvenUnreported => true,
+        };
+        let recovered = if found == self.durable {
+            match self.attempted.iter().any(|state| *state != found) {
+                true => Recovered::AttemptVanished,
+                false => Recovered::Acknowledged,
+            }
+        } else if self.attempted.contains(&found) {
+            Recovered::AttemptSurvived
+        } else if may_roll_back && self.history.back() == Some(&found) {
+            self.history.pop_back();
+            self.durable = found.clone();
+            Recovered::RolledBack
+        } else {
+            return Err(self.reject(&found));
+        };
+        self.last_recovery = Some(recovered);
+        if self.recovery_is_durable {
+            self.advance(found.clone());
+        }
+        self.live = found;
+        Ok(())
+    }
+
+    fn advance(&mut self, state: M) {
+        self.attempted.clear();
+        if state != self.durable {
+            if self.history.len() == HISTORY_MAX {
+                self.history.pop_front();
+            }
+            self.history
+                .push_back(std::mem::replace(&mut self.durable, state));
+        }
+    }
+
+    fn reject(&self, found: &M) -> Violation {
+        let alternatives = match self.attempted.len() {
+            0 => String::new(),
+            1 => ", nor the one attempted since".to_owned(),
+            count => format!(", nor any of the {count} attempted since"),
+        };
+        let message = format!(
+            "recovery shows a state that is not the last durable commit{alternatives}: {}",
+            summarised(self.durable.differences(found))
+        );
+        Check::Durability.fails("recovered a wrong state", message)
+    }
+}

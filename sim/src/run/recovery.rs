@@ -1,0 +1,142 @@
+//! From the end of one process to an engine that is open again.
+
+use super::guard::guarded;
+use super::oracle::{Recovered, Rollback};
+use super::runner::Runner;
+use super::{Check, Violation};
+use crate::fault::{Effect, Fault, FaultKind, Keep, Survival};
+use crate::plan::Op;
+use crate::subject::{Cause, Halt, Session};
+
+/// After this many attempts at one recovery, errors that last come to an end.
+const ATTEMPTS_BEFORE_CALM: u16 = 8;
+
+pub(crate) mod probes {
+    use crate::subject::Profile;
+
+    pub const EVERYTHING_DELETED: &str = "everything-deleted";
+    pub const CRASH_DURING_CREATION: &str = "crash-during-creation";
+    pub const CRASH_DURING_RECOVERY: &str = "crash-during-recovery";
+    pub const ATTEMPT_SURVIVED: &str = "unacknowledged-commit-survived";
+    pub const ATTEMPT_VANISHED: &str = "unacknowledged-commit-vanished";
+    /// Only a store that cannot tell rot from a tear reaches this, so its subject must list it.
+    pub const ROLLED_BACK: &str = "rot-rolled-back-a-commit";
+
+    /// Every probe that a campaign on this subject ought to reach.
+    pub fn of(profile: &Profile) -> impl Iterator<Item = &'static str> {
+        let always = [
+            EVERYTHING_DELETED,
+            CRASH_DURING_RECOVERY,
+            ATTEMPT_SURVIVED,
+            ATTEMPT_VANISHED,
+        ];
+        let creation = profile.creation_is_safe.then_some(CRASH_DURING_CREATION);
+        always
+            .into_iter()
+            .chain(creation)
+            .chain(profile.probes.iter().copied())
+    }
+}
+
+impl<S: Session<Op: Op>> Runner<'_, S> {
+    /// Opens the engine for the first time.
+    pub(super) fn create(&mut self, faults: &[Fault]) -> Result<(), Violation> {
+        if self.profile.creation_is_safe {
+            return self.recover(faults, 0, None);
+        }
+        // An engine that promises nothing here is created in peace, and all that it wrote is flushed.
+        self.recover(&[], 0, None)?;
+        guarded(|| self.session.close())?.map_err(Halt::unexcused)?;
+        let keep = Keep::All;
+        self.session.medium().lose_power(&Survival {
+            keep,
+            ..Survival::default()
+        });
+        self.injector.take_log();
+        self.recover(&[], 0, None)
+    }
+
+    /// Opens the engine, as often as faults make that necessary. The attempts count from `first`.
+    pub(super) fn recover(
+        &mut self,
+        faults: &[Fault],
+        first: u8,
+        mut fatal: Option<Fault>,
+    ) -> Result<(), Violation> {
+        self.oracle.rollback = Rollback::Never;
+        for attempt in u16::from(first).. {
+            self.end_process(fatal.take())?;
+            if attempt >= ATTEMPTS_BEFORE_CALM {
+                self.injector.calm();
+            }
+            let was_damaged = self.session.medium().is_damaged();
+            self.oracle.rollback = match self.oracle.rollback {
+                Rollback::Never if was_damaged => Rollback::IfReported,
+                Rollback::Never => Rollback::Never,
+                _ => Rollback::EvenUnreported,
+            };
+            let recovery = u8::try_from(attempt).ok();
+            self.injector
+                .arm(recovery.map_or(&[], |_| faults), recovery.unwrap_or(0));
+            let opened = guarded(|| self.session.open(&mut self.oracle));
+            let activity = self.end_phase(recovery.unwrap_or(u8::MAX));
+            fatal = activity.fatal;
+            if fatal.is_some() {
+                self.injector.probe(match self.created {
+                    true => probes::CRASH_DURING_RECOVERY,
+                    false => probes::CRASH_DURING_CREATION,
+                });
+                continue;
+            }
+            let is_damaged = was_damaged || self.session.medium().is_damaged();
+            match self.outcome.tally.ran(Check::Durability, opened?) {
+                Ok(()) => break,
+                Err(Halt::Violation(violation)) => return Err(violation),
+                Err(Halt::Error(_, text)) if activity.call_failed => {
+                    self.injector.note(|| format!("open failed: {text}"));
+                }
+                Err(Halt::Error(Cause::Damage, text)) if is_damaged => {
+                    self.injector
+                        .note(|| format!("open failed, so the damage is healed: {text}"));
+                    self.session.medium().heal();
+                }
+                Err(Halt::Error(_, text)) => {
+                    let message = format!("expected the engine to open; found: {text}");
+                    return Err(Check::Durability.fails_like(&text, message));
+                }
+            }
+        }
+        self.created = true;
+        match self.oracle.last_recovery.take() {
+            Some(Recovered::AttemptSurvived) => self.injector.probe(probes::ATTEMPT_SURVIVED),
+            Some(Recovered::AttemptVanished) => self.injector.probe(probes::ATTEMPT_VANISHED),
+            Some(Recovered::RolledBack) => self.injector.probe(probes::ROLLED_BACK),
+            Some(Recovered::Acknowledged) | None => {}
+        }
+        Ok(())
+    }
+
+    /// Gets rid of the engine's handle: by the crash or kill `fatal`, or else by closing it.
+    fn end_process(&mut self, fatal: Option<Fault>) -> Result<(), Violation> {
+        let Some(fatal) = fatal else {
+            // It is still open only after an error, which excuses another.
+            return guarded(|| drop(self.session.close()));
+        };
+        self.injector.strike_now(fatal.clone());
+        let _never_happened = guarded(|| self.session.close());
+        self.injector.disarm();
+        if fatal.kind == FaultKind::Kill {
+            self.injector.effect(Effect::Kill);
+            self.injector.event(|| "the process is killed".to_owned());
+            self.session.medium().kill_process();
+            return Ok(());
+        }
+        self.injector.effect(Effect::Crash);
+        self.injector.event(|| "the power fails".to_owned());
+        let settled = || self.injector.with_record(|record| record.settled);
+        let before = settled();
+        self.session.medium().lose_power(&fatal.survival());
+        self.outcome.crashes_on_unsynced += u64::from(settled() > before);
+        Ok(())
+    }
+}

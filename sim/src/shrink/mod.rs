@@ -1,0 +1,255 @@
+//! Makes a failing Plan as small as it can, keeping the same check and the same cause.
+//!
+//! Steps go first, in ever smaller runs. What is left is simplified as TOML values, which needs no
+//! knowledge of any subject: a candidate that no longer reads as a step is simply not one.
+
+mod simpler;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use toml::Value;
+
+use crate::fault::{Fate, Keep, Survival};
+use crate::plan::{Action, LifeOp, Op, Script, Step, print};
+use crate::run::{self, Check, Detail, Failure};
+use crate::subject::{Adapter, Settings};
+
+/// Shrinking ends after running this many steps. It is not a time, so that it replays.
+const STEPS_BUDGET: usize = 400_000;
+/// The most unsynced changes whose fates are spelled out.
+const FATES_MAX: usize = 64;
+
+pub(crate) fn shrink<A: Adapter>(adapter: &A, script: &Script<A>, failure: &Failure) -> Script<A> {
+    let mut shrinker = Shrinker {
+        adapter,
+        target: failure,
+        best: script.clone(),
+        budget: STEPS_BUDGET,
+    };
+    // An expectation is about the Plan as written, and says nothing of a smaller one.
+    if failure.violation.check == Check::Expectation {
+        shrinker.best.steps.truncate(failure.step + 1);
+        return shrinker.best;
+    }
+    shrinker.attempt(|script| script.lapse_from(0));
+    shrinker.best.title = None;
+    loop {
+        let before = (
+            shrinker.best.steps.clone(),
+            print::value(&shrinker.best.settings),
+        );
+        shrinker.remove_steps();
+        shrinker.simplify_settings();
+        shrinker.simplify_steps();
+        shrinker.remove_steps();
+        shrinker.rename_keys();
+        if before
+            == (
+                shrinker.best.steps.clone(),
+                print::value(&shrinker.best.settings),
+            )
+            && !shrinker.remove_pairs()
+            && !shrinker.remove_and_reaim()
+        {
+            break;
+        }
+    }
+    shrinker.spell_out_fates();
+    shrinker.best
+}
+
+struct Shrinker<'a, A: Adapter> {
+    adapter: &'a A,
+    target: &'a Failure,
+    best: Script<A>,
+    budget: usize,
+}
+
+impl<A: Adapter> Shrinker<'_, A> {
+    /// Keeps `edit` if the Plan then fails in the same way.
+    fn attempt(&mut self, edit: impl FnOnce(&mut Script<A>)) -> bool {
+        if self.budget == 0 {
+            return false;
+        }
+        let mut candidate = self.best.clone();
+        edit(&mut candidate);
+        let outcome = run::run(self.adapter, &candidate, Detail::Verdict);
+        self.budget = self.budget.saturating_sub(outcome.steps + 5);
+        let same = outcome
+            .failure
+            .filter(|failure| failure.is_same_as(self.target));
+        same.map(|failure| {
+            candidate.steps.truncate(failure.step + 1);
+            self.best = candidate;
+        })
+        .is_some()
+    }
+
+    fn remove_steps(&mut self) {
+        self.attempt(|script| script.steps.iter_mut().for_each(|step| step.faults.clear()));
+        let mut length = self.best.steps.len().div_ceil(2);
+        while length > 0 {
+            let mut start = 0;
+            while start < self.best.steps.len() {
+                let run = start..(start + length).min(self.best.steps.len());
+                if !self.attempt(|script| drop(script.steps.drain(run))) {
+                    start += length;
+                }
+            }
+            length /= 2;
+        }
+    }
+
+    /// Some steps can go only together, such as a put and the delete that undoes it.
+    fn remove_pairs(&mut self) -> bool {
+        let count = self.best.steps.len();
+        let mut pairs = (0..count).flat_map(|later| (0..later).map(move |first| [later, first]));
+        count <= 40
+            && pairs.any(|pair| {
+                self.attempt(|script| {
+                    pair.into_iter()
+                        .for_each(|at| drop(script.steps.remove(at)))
+                })
+            })
+    }
+
+    /// Removing a step moves the later calls and unsynced changes, so that a fault misses. This
+    /// removes one and aims a fault anew.
+    fn remove_and_reaim(&mut self) -> bool {
+        let steps = self.best.steps.clone();
+        let reaimed: Vec<_> = (0..steps.len())
+            .flat_map(|at| {
+                simpler::reaimed(&steps[at])
+                    .into_iter()
+                    .map(move |step| (at, step))
+            })
+            .collect();
+        steps.len() <= 40
+            && (0..steps.len()).any(|removed| {
+                let mut later = reaimed.iter().filter(|(at, _)| *at > removed);
+                later.any(|(at, step)| {
+                    self.attempt(|script| {
+                        script.steps[*at] = step.clone();
+                        script.steps.remove(removed);
+                    })
+                })
+            })
+    }
+
+    fn simplify_settings(&mut self) {
+        let defaults = print::value(&A::Settings::default());
+        for (name, default) in defaults.as_table().into_iter().flatten() {
+            let mut settings = print::value(&self.best.settings);
+            if settings.get(name) != Some(default)
+                && let Some(table) = settings.as_table_mut()
+            {
+                table.insert(name.clone(), default.clone());
+                if let Some(settings) = typed::<A::Settings>(&settings)
+                    && settings.validate().is_ok()
+                {
+                    self.attempt(|script| script.settings = settings);
+                }
+            }
+        }
+    }
+
+    fn simplify_steps(&mut self) {
+        let mut index = 0;
+        while let Some(step) = self.best.steps.get(index).cloned() {
+            let plainer = self.adapter.plainer(&step.action).into_iter();
+            let faults = &step.faults;
+            let plainer = plainer.map(|action| Step {
+                action,
+                faults: faults.clone(),
+            });
+            let simpler = simpler::variants(&print::value(&step));
+            let mut candidates = plainer.chain(simpler.iter().filter_map(typed));
+            let improved = candidates.any(|candidate| {
+                candidate != step
+                    && self.admits(&candidate)
+                    && self.attempt(|script| script.steps[index] = candidate)
+            });
+            index += usize::from(!improved);
+        }
+    }
+
+    fn rename_keys(&mut self) {
+        let mut steps = print::value(&self.best.steps);
+        let mut renamings = simpler::renamings(&steps).into_iter();
+        while let Some(renamed) = renamings.next() {
+            if let Some(renamed) = typed::<Vec<Step<A::Op>>>(&renamed)
+                && renamed.iter().all(|step| self.admits(step))
+                && self.attempt(|script| script.steps = renamed)
+            {
+                steps = print::value(&self.best.steps);
+                renamings = simpler::renamings(&steps).into_iter();
+            }
+        }
+    }
+
+    /// Turns each chance survival into a list, and tears as few writes as it can.
+    fn spell_out_fates(&mut self) {
+        self.budget += STEPS_BUDGET / 10;
+        let mut nth = 0;
+        while let Some((keep, seed)) = keeps(&mut self.best.clone()).into_iter().nth(nth) {
+            if matches!(keep, Keep::Random | Keep::Most) {
+                let survival = Survival {
+                    keep: keep.clone(),
+                    seed,
+                    ..Survival::default()
+                };
+                let mut fates: Vec<_> = (0..FATES_MAX).map(|at| survival.fate(at)).collect();
+                let mut try_fates = |fates: &[Fate]| {
+                    self.attempt(|script| {
+                        if let Some((keep, _)) = keeps(script).into_iter().nth(nth) {
+                            *keep = Keep::Listed(fates.to_vec());
+                        }
+                    })
+                };
+                if let Some(length) = (0..=FATES_MAX).find(|&length| try_fates(&fates[..length])) {
+                    fates.truncate(length);
+                    for at in 0..length {
+                        let before = std::mem::replace(&mut fates[at], Fate::Lost);
+                        if before != Fate::Lost && !try_fates(&fates) {
+                            fates[at] = Fate::Kept;
+                            if before == Fate::Torn && !try_fates(&fates) {
+                                fates[at] = before;
+                            }
+                        }
+                    }
+                }
+            }
+            nth += 1;
+        }
+        self.simplify_steps();
+    }
+
+    fn admits(&self, step: &Step<A::Op>) -> bool {
+        let valid = match &step.action {
+            Action::Life(op) => op.validate(),
+            Action::Map(op) => op.validate(),
+            Action::Own(op) => op.validate(),
+        };
+        valid.and_then(|()| self.adapter.admit(step)).is_ok()
+    }
+}
+
+/// Each choice of what survives in `script`, with the seed that goes with it.
+fn keeps<A: Adapter>(script: &mut Script<A>) -> Vec<(&mut Keep, u32)> {
+    let mut keeps = Vec::new();
+    for step in &mut script.steps {
+        if let Action::Life(LifeOp::Crash { keep, seed, .. }) = &mut step.action {
+            keeps.push((keep, *seed));
+        }
+        keeps.extend(
+            step.faults
+                .iter_mut()
+                .map(|fault| (&mut fault.keep, fault.seed)),
+        );
+    }
+    keeps
+}
+
+fn typed<T: DeserializeOwned + Serialize>(value: &Value) -> Option<T> {
+    serde_json::from_value(serde_json::to_value(value).ok()?).ok()
+}

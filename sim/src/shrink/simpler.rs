@@ -1,0 +1,186 @@
+//! Simpler versions of the parts of a Plan. Each is strictly simpler, so that shrinking ends.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroU32;
+
+use toml::Value;
+
+use super::typed;
+use crate::fault::{Fault, Keep};
+use crate::plan::{Action, Bytes, LifeOp, Step, print};
+
+/// The fields that hold keys, in any subject's operations.
+const KEY_FIELDS: [&str; 3] = ["key", "from", "to"];
+const VALUE_FIELDS: [&str; 2] = ["value", "blob"];
+/// How many other seeds a fault is tried with.
+const SEEDS_TRIED: u32 = 6;
+
+/// `value` with one part of it removed or made smaller, boldest first.
+pub(super) fn variants(value: &Value) -> Vec<Value> {
+    match value {
+        Value::Integer(number) => smaller(*number).map(Value::from).collect(),
+        Value::Array(items) => {
+            let edited = |at: usize, item: Option<Value>| {
+                let mut items = items.clone();
+                items.splice(at..=at, item);
+                Value::from(items)
+            };
+            let removals = (0..items.len()).map(|at| edited(at, None));
+            let changes = (0..items.len()).flat_map(|at| {
+                variants(&items[at])
+                    .into_iter()
+                    .map(move |item| edited(at, Some(item)))
+            });
+            removals.chain(changes).collect()
+        }
+        Value::Table(fields) => {
+            let mut all = Vec::new();
+            for (name, field) in fields {
+                let mut without = fields.clone();
+                without.remove(name);
+                all.push(without.into());
+                all.extend(field_variants(name, field).into_iter().map(|field| {
+                    let mut fields = fields.clone();
+                    fields.insert(name.clone(), field);
+                    Value::from(fields)
+                }));
+            }
+            all
+        }
+        _ => Vec::new(),
+    }
+}
+
+fn field_variants(name: &str, field: &Value) -> Vec<Value> {
+    match (name, typed::<Bytes>(field)) {
+        // A key changes everywhere at once or not at all.
+        _ if KEY_FIELDS.contains(&name) => Vec::new(),
+        (_, Some(value)) if VALUE_FIELDS.contains(&name) => {
+            let lengths = smaller(value.len() as i64).filter(|&length| length > 1);
+            let cut = lengths.map(|length| Bytes::from(&value[..length as usize]));
+            let digits = ["1", "2", "3"].map(Bytes::from).into_iter();
+            let digits = digits.take_while(|digit| *digit != value && !value.is_empty());
+            digits
+                .chain(cut)
+                .map(|value| print::value(&value))
+                .collect()
+        }
+        ("keep", _) if field.as_str() != Some("all") => {
+            [vec!["all".into()], variants(field)].concat()
+        }
+        // One seed is no simpler than another, but for being short.
+        ("seed" | "pick", _) => {
+            let seeds = 1..field.as_integer().unwrap_or(0).min(SEEDS_TRIED.into());
+            seeds.map(Value::from).collect()
+        }
+        _ => variants(field),
+    }
+}
+
+fn smaller(number: i64) -> impl Iterator<Item = i64> {
+    let nearest = if number <= 16 {
+        number - 1
+    } else {
+        number - number / 8
+    };
+    let mut smaller = vec![0, 1, 2, number / 256, number / 16, number / 2, nearest];
+    smaller.retain(|smaller| (0..number).contains(smaller));
+    smaller.sort_unstable();
+    smaller.dedup();
+    smaller.into_iter()
+}
+
+/// `steps` with shorter keys in the same order, or with one key merged into another.
+pub(super) fn renamings(steps: &Value) -> Vec<Value> {
+    let mut keys = Vec::new();
+    rename(&mut steps.clone(), &mut |key| {
+        keys.push(key.clone());
+        key
+    });
+    keys.sort();
+    keys.dedup();
+    let letter = |rank: usize| match keys.len() {
+        ..=26 => Bytes::from(&[b'a' + rank as u8][..]),
+        _ => Bytes::from(format!("k{rank:03}").as_str()),
+    };
+    let lettered = keys
+        .iter()
+        .enumerate()
+        .map(|(rank, key)| (key.clone(), letter(rank)));
+    let lettered: BTreeMap<_, _> = lettered.filter(|(key, letter)| key != letter).collect();
+    let mut tables = Vec::new();
+    if !lettered.is_empty() {
+        tables.push(lettered.clone());
+    }
+    if keys.len() <= 16 {
+        let shorter = lettered
+            .into_iter()
+            .filter(|(key, letter)| letter.len() < key.len());
+        tables.extend(shorter.map(|pair| BTreeMap::from([pair])));
+        let merged = |pair: &[Bytes]| BTreeMap::from([(pair[1].clone(), pair[0].clone())]);
+        tables.extend(keys.windows(2).map(merged));
+    }
+    let renamed = |table: &BTreeMap<Bytes, Bytes>| {
+        let mut steps = steps.clone();
+        rename(&mut steps, &mut |key| {
+            table.get(&key).cloned().unwrap_or(key)
+        });
+        steps
+    };
+    tables.iter().map(renamed).collect()
+}
+
+fn rename(value: &mut Value, new_name: &mut impl FnMut(Bytes) -> Bytes) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(|item| rename(item, new_name)),
+        Value::Table(fields) => {
+            for (name, field) in fields.iter_mut() {
+                match KEY_FIELDS
+                    .contains(&name.as_str())
+                    .then(|| typed(field))
+                    .flatten()
+                {
+                    Some(key) => *field = print::value(&new_name(key)),
+                    None => rename(field, new_name),
+                }
+            }
+        }
+        _ => {}
+    }
+}
+
+/// `step` with one of its faults at an earlier call, or with other luck.
+pub(super) fn reaimed<O: Clone>(step: &Step<O>) -> Vec<Step<O>> {
+    let by_chance = |keep: &Keep| matches!(keep, Keep::Random | Keep::Most);
+    let mut steps = Vec::new();
+    if let Action::Life(LifeOp::Crash { keep, tear, .. }) = &step.action
+        && by_chance(keep)
+    {
+        steps.extend((0..SEEDS_TRIED).map(|seed| {
+            let (keep, tear) = (keep.clone(), *tear);
+            let action = LifeOp::Crash { keep, tear, seed }.into();
+            Step {
+                action,
+                ..step.clone()
+            }
+        }));
+    }
+    for (index, fault) in step.faults.iter().enumerate() {
+        let earlier = (1..=3).filter_map(|by| NonZeroU32::new(fault.at.get().saturating_sub(by)));
+        let earlier = earlier.map(|at| Fault {
+            at,
+            ..fault.clone()
+        });
+        let seeds = (0..SEEDS_TRIED).filter(|_| by_chance(&fault.keep));
+        let luckier = seeds.map(|seed| Fault {
+            seed,
+            ..fault.clone()
+        });
+        steps.extend(earlier.chain(luckier).map(|fault| {
+            let mut step = step.clone();
+            step.faults[index] = fault;
+            step
+        }));
+    }
+    steps
+}

@@ -1,0 +1,108 @@
+//! What a treap is stored on.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use treefall_engine::harness::{self, Hooks};
+use treefall_engine::store::{FileOptions, FileStore, ObjectId, ObjectStore};
+use treefall_engine::{Error, Volume};
+
+use crate::disk::SimDisk;
+use crate::fault::Medium;
+use crate::run::{Check, Violation};
+use crate::sizes::FileSizes;
+use crate::store::SimStore;
+
+const PATH: &str = "treap";
+
+/// A record, and the objects.
+pub(super) type Intact = (Option<Arc<[u8]>>, BTreeMap<ObjectId, Arc<[u8]>>);
+
+/// Clones share the medium.
+#[derive(Clone)]
+pub(super) enum Backing {
+    Store(SimStore),
+    File(SimDisk, FileSizes),
+}
+
+impl Backing {
+    pub(super) fn medium(&self) -> &dyn Medium {
+        match self {
+            Self::Store(store) => store,
+            Self::File(disk, _) => disk,
+        }
+    }
+
+    /// A store for a volume to open.
+    pub(super) fn store(&self, hooks: &Hooks) -> Arc<dyn ObjectStore> {
+        match self {
+            Self::Store(store) => Arc::new(store.clone()),
+            Self::File(disk, sizes) => {
+                let store = FileStore::with_options(PATH, sizes.options().vfs(disk.clone()));
+                Arc::new(harness::hook_file_store(store, hooks.clone()))
+            }
+        }
+    }
+
+    /// What the store holds, but for rot. Looking disturbs nothing.
+    pub(super) fn intact(&self) -> Result<Intact, Violation> {
+        let store = match self {
+            Self::Store(store) => return Ok(store.intact()),
+            Self::File(disk, _) => copy(disk),
+        };
+        let read = || {
+            let record = store.open()?.record.map(Arc::from);
+            let mut bytes = Vec::new();
+            let object = |id| {
+                store
+                    .read(id, &mut bytes)
+                    .map(|()| (id, Arc::from(&bytes[..])))
+            };
+            Ok((
+                record,
+                store
+                    .list()?
+                    .into_iter()
+                    .map(object)
+                    .collect::<Result<_, _>>()?,
+            ))
+        };
+        read().map_err(|error| unsound(Check::Durability, &error))
+    }
+
+    /// `space`: each byte of a file is free or in one use, and each object in it is reachable.
+    pub(super) fn audit(&self) -> Option<Result<(), Violation>> {
+        let Self::File(disk, _) = self else {
+            return None;
+        };
+        let verified = Volume::verify_file(&copy(disk)).map(drop);
+        Some(verified.map_err(|error| unsound(Check::Space, &error)))
+    }
+
+    /// `space`, for a file that has just been compacted with no snapshot open.
+    pub(super) fn audit_compacted(&self, volume: &Volume) -> Result<(), Violation> {
+        let (Self::File(_, sizes), Some(usage)) = (self, volume.usage()) else {
+            return Ok(());
+        };
+        let allowed = sizes.compacted_bytes_max(usage.objects, usage.live_bytes);
+        if usage.total_bytes <= allowed {
+            return Ok(());
+        }
+        let message =
+            format!("expected a compacted file of {allowed} bytes at most; found {usage:?}");
+        Err(Check::Space.fails("not compacted", message))
+    }
+}
+
+/// The file as it stands, less any damage, for reading.
+fn copy(disk: &SimDisk) -> FileStore {
+    FileStore::with_options(PATH, FileOptions::new().vfs(disk.fork()).read_only(true))
+}
+
+fn unsound(check: Check, error: &Error) -> Violation {
+    let text = error.to_string();
+    check.fails_like(
+        &text,
+        format!("expected the file, less any rot, to be sound; found: {text}"),
+    )
+}

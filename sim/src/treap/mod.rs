@@ -1,0 +1,173 @@
+//! The subjects `treap` and `treap-file`: the treaps on a simulated store, and in a file on a
+//! simulated disk.
+//!
+//! A run has two roots and may have a snapshot. A [`tap`] between the volume and its store keeps
+//! [`books`] of every object, and after each step the [`checks`] read each [`tree`] whole from memory
+//! and from those books.
+
+mod backing;
+mod books;
+mod checks;
+mod data;
+mod flaws;
+mod handle;
+mod model;
+mod ops;
+mod session;
+mod tap;
+mod tree;
+mod workload;
+
+use backing::Backing;
+use ops::{Settings, Structure, TreapOp};
+use session::TreapSession;
+use treefall_engine::harness;
+use workload::Habits;
+
+use crate::disk::{self, SimDisk};
+use crate::fault::{Effect, FaultKind, Injector};
+use crate::plan::{Action, MapOp};
+use crate::run::probes;
+use crate::schedule::{Actor, Stage};
+use crate::sizes::FileSizes;
+use crate::store::{self, SimStore};
+use crate::subject::{Adapter, Flaw, Io, Limits, MediumKind, Profile};
+
+/// The faults that a store and a disk both have.
+const FAULTS: [FaultKind; 8] = {
+    use FaultKind::*;
+    [
+        Crash, Kill, ReadError, WriteError, ShortWrite, SyncError, NoSpace, Rot,
+    ]
+};
+
+pub(crate) struct Treap(Profile);
+
+impl Treap {
+    pub(crate) fn on_store() -> Self {
+        use FaultKind::*;
+        let probes = harness::TREAP_PROBES
+            .iter()
+            .chain(harness::UNTIDY_STORE_PROBES);
+        let probes = probes
+            .map(|probe| probe.name)
+            .chain([store::DELETE_LANDED_AFTER_CRASH]);
+        let faults = [&FAULTS[..], &[RefuseRun, DeleteError, DelayDelete]].concat();
+        let losses = [Effect::TornWrite, Effect::LostWrite, Effect::LostDelete];
+        Self(Profile {
+            name: "treap".to_owned(),
+            about: "The four treaps, the persistent ones on a simulated object store.".to_owned(),
+            medium: MediumKind::Store,
+            effects: faults
+                .iter()
+                .map(|kind| kind.effect())
+                .chain(losses)
+                .collect(),
+            faults,
+            flaws: flaws::TREAP.iter().map(|(flaw, _)| *flaw).collect(),
+            probes: probes.collect(),
+            limits: Limits::default(),
+            creation_is_safe: true,
+            recovery_is_durable: true,
+            digests_io: true,
+        })
+    }
+
+    pub(crate) fn on_file() -> Self {
+        use Effect::*;
+        let faults = [&FAULTS[..], &[FaultKind::Misdirect]].concat();
+        let probes = harness::TREAP_PROBES
+            .iter()
+            .chain(harness::FILE_STORE_PROBES);
+        let probes = probes
+            .map(|probe| probe.name)
+            .chain(disk::probes_under(&faults));
+        let losses = [TornWrite, LostWrite, LostLength, LostEntry];
+        Self(Profile {
+            name: "treap-file".to_owned(),
+            about: "The persistent treaps in a FileStore, on a simulated disk.".to_owned(),
+            medium: MediumKind::Disk,
+            effects: faults
+                .iter()
+                .map(|kind| kind.effect())
+                .chain(losses)
+                .collect(),
+            faults,
+            flaws: flaws::TREAP
+                .iter()
+                .chain(flaws::FILE_STORE)
+                .map(|(flaw, _)| *flaw)
+                .collect(),
+            probes: probes.chain([probes::ROLLED_BACK]).collect(),
+            ..Self::on_store().0
+        })
+    }
+}
+
+impl Adapter for Treap {
+    type Settings = Settings;
+    type Op = TreapOp;
+    type Habits = Habits;
+    type Session = TreapSession;
+
+    fn profile(&self) -> &Profile {
+        &self.0
+    }
+
+    fn draw_swarm(&self, stage: &mut Stage) -> (Settings, Habits) {
+        use Structure::*;
+        if self.0.medium == MediumKind::Store {
+            return Habits::swarm(
+                stage,
+                &[(Map, 24), (Set, 5), (MemoryMap, 2), (MemorySet, 1)],
+            );
+        }
+        let file = FileSizes::swarm(&mut stage.dice);
+        let (settings, habits) = Habits::swarm(stage, &[(Map, 7), (Set, 1)]);
+        (Settings { file, ..settings }, habits)
+    }
+
+    fn draw_action(&self, habits: &mut Habits, actor: Actor, stage: &mut Stage) -> Action<TreapOp> {
+        habits.next(actor, stage)
+    }
+
+    fn io_of(op: &TreapOp) -> Io {
+        use TreapOp::*;
+        match op {
+            Persist {} | Compact {} | Reclaim {} => Io::Commits,
+            Evict { .. } | EvictAll {} | EvictOlderThan { .. } | EvictOldest { .. } => Io::None,
+            Budget { .. } | Tick { .. } | Select { .. } | Snapshot {} | DropSnapshot {} => Io::None,
+            TrashBlob { .. } | Expect { .. } => Io::None,
+            _ => Io::Reads,
+        }
+    }
+
+    fn plainer(&self, action: &Action<TreapOp>) -> Vec<Action<TreapOp>> {
+        use TreapOp::*;
+        let Action::Own(op) = action.clone() else {
+            return Vec::new();
+        };
+        match op {
+            Insert { key, value, .. } | Update { key, value } => {
+                vec![MapOp::Put { key, value }.into()]
+            }
+            Search { key, .. } | Contains { key } => vec![MapOp::get(key).into()],
+            Scan { from, to, .. } => vec![MapOp::range(from, to).into()],
+            Persist {} => vec![MapOp::Commit {}.into()],
+            Evict { .. } | EvictOlderThan { .. } | EvictOldest { .. } | Budget { .. } => {
+                vec![Action::Own(EvictAll {})]
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    fn start(&self, settings: &Settings, plant: Option<Flaw>, injector: &Injector) -> TreapSession {
+        let backing = match self.0.medium {
+            MediumKind::Store => Backing::Store(SimStore::with_injector(injector.clone())),
+            MediumKind::Disk => {
+                Backing::File(SimDisk::with_injector(injector.clone(), 1), settings.file)
+            }
+        };
+        TreapSession::new(settings.clone(), backing, plant.and_then(flaws::bug))
+    }
+}

@@ -1,0 +1,307 @@
+//! One run of a treap: the engine's handles, and the harness's view of each.
+
+mod blobs;
+mod callback;
+mod expect;
+mod inspect;
+mod keeping;
+mod picture;
+mod reads;
+mod writes;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use treefall_engine::harness::{self, Bug, Hooks};
+use treefall_engine::treap::Options;
+use treefall_engine::{Error, Volume};
+
+use super::backing::Backing;
+use super::books::{Books, Calls, IdSet};
+use super::checks::{Claims, Deed, Uses};
+use super::data::Key;
+use super::handle::{Eviction, Handle};
+use super::model::{Contents, Forest};
+use super::ops::{Order, Root, Settings, TreapOp};
+use super::tap::{SharedBooks, Tap};
+use super::tree::Tree;
+use crate::fault::Medium;
+use crate::plan::MapOp;
+use crate::run::{Check, Oracle, Picture, Tally};
+use crate::subject::{Cause, Halt, Reply, Session};
+
+pub(crate) struct TreapSession {
+    settings: Settings,
+    backing: Backing,
+    hooks: Hooks,
+    books: SharedBooks,
+    clock_seconds: Arc<AtomicU64>,
+    volume: Option<Volume>,
+    /// Indexed by [`Root`]: none while closed, and otherwise two or, with a snapshot, three.
+    slots: Vec<Slot>,
+    selected: Root,
+    snapshot_contents: Contents,
+    /// What stands in for the store, for treaps in memory.
+    clones: Vec<Handle>,
+    /// What the durable roots reach.
+    durable: IdSet,
+    claims: Claims,
+    /// The calls of the last step that was not an `expect`.
+    last_calls: Calls,
+    stage: Stage,
+    /// Damage may have kept the engine from finding the orphans when it opened.
+    opened_damaged: bool,
+    keys_alive_at_start: usize,
+}
+
+struct Slot {
+    handle: Handle,
+    /// As the last check found it.
+    tree: Tree,
+    deed: Deed,
+    budget: u64,
+    uses: Uses,
+    /// Blobs that no entry owns, the newest last.
+    spares: Vec<blobs::Spare>,
+}
+
+/// What kind of step the next check follows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Stage {
+    #[default]
+    Ordinary,
+    Expect,
+    CommitFailed,
+}
+
+impl Slot {
+    fn new(handle: Handle, budget: u64) -> Self {
+        Self {
+            handle,
+            tree: Tree::default(),
+            deed: Deed::Opened,
+            budget,
+            uses: Uses::default(),
+            spares: Vec::new(),
+        }
+    }
+}
+
+impl TreapSession {
+    pub(super) fn new(settings: Settings, backing: Backing, bug: Option<Bug>) -> Self {
+        let blank = |_| Handle::in_memory(settings.structure, settings.seed);
+        let in_memory = Root::WRITABLE
+            .iter()
+            .filter(|_| !settings.structure.is_persistent());
+        Self {
+            clones: in_memory.map(blank).collect(),
+            settings,
+            backing,
+            hooks: Hooks::new(bug),
+            books: SharedBooks::default(),
+            clock_seconds: Arc::default(),
+            volume: None,
+            slots: Vec::new(),
+            selected: Root::Main,
+            snapshot_contents: Contents::default(),
+            durable: IdSet::default(),
+            claims: Claims::default(),
+            last_calls: Calls::default(),
+            stage: Stage::Ordinary,
+            opened_damaged: false,
+            keys_alive_at_start: Key::alive(),
+        }
+    }
+
+    fn slot(&mut self) -> &mut Slot {
+        &mut self.slots[self.selected as usize]
+    }
+
+    /// What `root` should hold.
+    fn contents<'a>(&'a self, root: Root, oracle: &'a Oracle<Forest>) -> &'a Contents {
+        oracle
+            .live
+            .0
+            .get(root as usize)
+            .unwrap_or(&self.snapshot_contents)
+    }
+
+    fn halt(&self, error: Error) -> Halt {
+        let cause = match error {
+            Error::Poisoned if self.books.lock().poisoned => Cause::Poison,
+            _ if error.is_corruption() => Cause::Damage,
+            _ => Cause::Other,
+        };
+        Halt::Error(cause, error.to_string())
+    }
+
+    /// Runs a write, and holds the engine to refusing it in a snapshot or after a failed sync.
+    /// `None` is a write to a snapshot, duly refused.
+    fn writing<T>(
+        &mut self,
+        write: impl FnOnce(&mut Self) -> Result<T, Error>,
+    ) -> Result<Option<T>, Halt> {
+        let read_only = self.selected == Root::Snapshot;
+        if read_only && !self.settings.structure.is_persistent() {
+            return Ok(None);
+        }
+        let poisoned = self.books.lock().poisoned;
+        let refusal = match write(self) {
+            Err(Error::ReadOnly) if read_only => return Ok(None),
+            Err(error) => return Err(self.halt(error)),
+            Ok(_) if read_only => "in a snapshot",
+            Ok(_) if poisoned => "after a failed sync",
+            Ok(result) => return Ok(Some(result)),
+        };
+        let message = format!("expected a write {refusal} to be refused; found it accepted");
+        Err(Check::Errors.fails(refusal, message).into())
+    }
+
+    fn open_handles(&mut self) -> Result<Vec<Handle>, Error> {
+        let Settings {
+            structure, seed, ..
+        } = self.settings;
+        if !structure.is_persistent() {
+            return self.clones.iter().map(Handle::copy).collect();
+        }
+        *self.books.lock() = Books {
+            is_set: structure.is_set(),
+            ..Books::default()
+        };
+        let store = self.backing.store(&self.hooks);
+        let tap = Tap::new(store, self.backing.clone(), self.books.clone());
+        let volume = harness::open_volume(tap, self.hooks.clone())?;
+        let seconds = Arc::clone(&self.clock_seconds);
+        let options = Options::new()
+            .seed(seed.into())
+            .memory_budget(self.budget_at_open())
+            .clock(move || Duration::from_secs(seconds.load(Relaxed)));
+        let open = |&root| Handle::open(&volume, root, structure, options.clone());
+        let handles = Root::WRITABLE.iter().map(open).collect();
+        self.volume = Some(volume);
+        handles
+    }
+
+    fn budget_at_open(&self) -> u64 {
+        self.settings.budget.map_or(u64::MAX, u64::from)
+    }
+}
+
+impl Session for TreapSession {
+    type Op = TreapOp;
+    type Model = Forest;
+
+    fn medium(&self) -> &dyn Medium {
+        self.backing.medium()
+    }
+
+    fn open(&mut self, oracle: &mut Oracle<Forest>) -> Result<(), Halt> {
+        self.opened_damaged = self.medium().is_damaged();
+        let handles = self.open_handles().map_err(|error| self.halt(error))?;
+        let budget = self.budget_at_open();
+        self.slots = handles
+            .into_iter()
+            .map(|handle| Slot::new(handle, budget))
+            .collect();
+        self.stage = Stage::Ordinary;
+        let Some(volume) = &self.volume else {
+            // What the clones hold is for the checks that follow to say.
+            return Ok(oracle.recovered(oracle.durable().clone(), false)?);
+        };
+        let discarded = volume.discarded_commit();
+        Ok(oracle.recovered(self.read_durable()?, discarded)?)
+    }
+
+    fn close(&mut self) -> Result<(), Halt> {
+        self.drop_snapshot();
+        self.slots.clear();
+        self.volume = None;
+        Ok(())
+    }
+
+    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<Forest>) -> Result<Reply, Halt> {
+        match op {
+            MapOp::Put { key, value } => self.insert(key, value, None, oracle),
+            MapOp::Get { key, .. } => self.get(key, oracle),
+            MapOp::Delete { key } => self.delete(key, oracle),
+            MapOp::Range { from, to, .. } => {
+                let bounds = reads::bounds((from, false), (to, false));
+                self.scan(bounds, Order::Forward, None, oracle)
+            }
+            MapOp::Commit {} => self.commit(oracle),
+        }
+    }
+
+    fn own_op(&mut self, op: &TreapOp, oracle: &mut Oracle<Forest>) -> Result<Reply, Halt> {
+        use TreapOp::*;
+        match op {
+            Insert {
+                key,
+                value,
+                priority,
+            } => self.insert(key, value, Some(*priority), oracle),
+            Update { key, value } => self.update(key, value, oracle),
+            SetPriority { key, priority } => self.set_priority(key, *priority, oracle),
+            Mutate { edits, stop } => self.mutate(edits, *stop, oracle),
+            Search { key, stop } => self.search(key, *stop, oracle),
+            Contains { key } => self.contains(key, oracle),
+            First {} => self.extreme(0, Handle::first),
+            Last {} => self.extreme(1, Handle::last),
+            Scan {
+                from,
+                to,
+                exclude_from,
+                include_to,
+                order,
+                limit,
+            } => {
+                let bounds = reads::bounds((from, *exclude_from), (to, *include_to));
+                self.scan(bounds, *order, *limit, oracle)
+            }
+            Visit { walk, stop } => self.visit(*walk, *stop),
+            Compare { with, stop } => self.compare(*with, *stop),
+            CreateBlob { blob } => self.create_blob(blob),
+            AttachBlob { key, from } => self.attach_blob(key, from.as_ref(), oracle),
+            DetachBlob { key } => self.detach_blob(key, oracle),
+            TrashBlob { key } => self.trash_blob(key.as_ref()),
+            ReadBlob { key } => self.read_blob(key),
+            Evict { key } => self.evict(Eviction::Subtree(key.clone())),
+            EvictAll {} => self.evict(Eviction::All),
+            EvictOlderThan { seconds } => {
+                self.evict(Eviction::OlderThan(Duration::from_secs((*seconds).into())))
+            }
+            EvictOldest { percent } => self.evict(Eviction::Oldest(*percent)),
+            Budget { bytes } => self.set_budget((*bytes).into()),
+            Tick { seconds } => Ok(self.tick(*seconds)),
+            Persist {} => self.persist(oracle),
+            Select { root } => Ok(self.select(*root)),
+            Snapshot {} => self.snapshot(oracle),
+            DropSnapshot {} => Ok(self.drop_snapshot()),
+            Reclaim {} => self.maintain(|volume| volume.reclaim().map(Reply::Count)),
+            Compact {} => self.compact(),
+            Verify {} => self.maintain(|volume| volume.verify().map(|()| Reply::Done)),
+            Expect { .. } => self.expect(op),
+        }
+    }
+
+    fn check(&mut self, oracle: &Oracle<Forest>, tally: &mut Tally) -> Result<(), Halt> {
+        Ok(self.inspect(oracle, tally)?)
+    }
+
+    fn check_at_rest(&mut self, _: &mut Oracle<Forest>, tally: &mut Tally) -> Result<(), Halt> {
+        Ok(self.inspect_at_rest(tally)?)
+    }
+
+    fn picture(&self, _: &Oracle<Forest>) -> Picture {
+        self.draw()
+    }
+
+    fn probes(&self) -> Vec<&'static str> {
+        self.hooks
+            .reached()
+            .iter()
+            .map(|probe| probe.name)
+            .collect()
+    }
+}

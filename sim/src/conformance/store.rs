@@ -9,6 +9,7 @@ use treefall_engine::store::{
 use treefall_engine::{Error, Result};
 
 use crate::disk::SimDisk;
+use crate::store::SimStore;
 
 /// Runs `case` on an empty store of each kind, which is open.
 fn on_each(case: impl Fn(&dyn ObjectStore) -> Result<()>) {
@@ -17,6 +18,7 @@ fn on_each(case: impl Fn(&dyn ObjectStore) -> Result<()>) {
     let small = small.block_bytes(32).page_bytes(32).journal_bytes(128);
     let stores: [(&str, &dyn ObjectStore); _] = [
         ("memory", &MemoryStore::new()),
+        ("simulated", &SimStore::default()),
         ("real file", &FileStore::new(directory.path().join("f"))),
         ("simulated file", &FileStore::with_options("f", small)),
     ];

@@ -22,6 +22,8 @@
 mod builtin;
 mod campaign;
 mod cli;
+#[cfg(all(test, feature = "engines"))]
+mod conformance;
 mod digest;
 pub mod disk;
 mod error;

@@ -146,7 +146,8 @@ fn one_damaged_header_is_repaired_and_two_are_an_error() {
         assert!(scratch.store(small()).verify().unwrap().header_needs_repair);
         assert_eq!(outcome(&scratch, &bytes).unwrap().0, sample.commits[2].1);
         assert!(scratch.bytes() == sample.closed);
-        both[header + 20] ^= 1;
+        both[header] ^= 1;
+        both[header + 8] ^= 2;
     }
     assert!(matches!(outcome(&scratch, &both), Err(Error::Corrupt(_))));
 }
@@ -158,7 +159,7 @@ fn other_files_are_foreign() {
     headless[..8192].fill(0);
     let files: [&[u8]; 6] = [
         b"\n",
-        b"Treetops",
+        b"Treefall is a harness",
         b"SQLite format 3\0",
         &[0; 100],
         &[7; 8192],

@@ -205,7 +205,7 @@ impl State {
     pub(super) fn drop_cache(&mut self) {
         if self.files.values().any(|file| file.contents.is_stale()) {
             self.probe(probes::DROPPED_WRITE_EVICTED);
-            self.note(|| "the cache forgot what a failed sync dropped".to_owned());
+            self.event(|| "the cache forgot what a failed sync dropped".to_owned());
         }
         for file in self.files.values_mut() {
             file.contents.drop_cache();
@@ -225,7 +225,7 @@ impl State {
             self.file(id).contents.flip(offset, 1 << bit);
             self.effect(Effect::BitRot);
             let name = &self.files[&id].name;
-            self.note(|| format!("bit {bit} of byte {offset} of {name} flipped"));
+            self.event(|| format!("bit {bit} of byte {offset} of {name} flipped"));
         }
     }
 
@@ -254,7 +254,7 @@ impl State {
         if stray != offset && stray < contents.length() {
             contents.overlay(bytes, stray);
             self.effect(Effect::MisdirectedWrite);
-            self.note(|| format!("the write also landed at {stray}"));
+            self.event(|| format!("the write also landed at {stray}"));
         }
     }
 
@@ -279,6 +279,12 @@ impl State {
             && !injector.is_suspended()
         {
             injector.probe(name);
+        }
+    }
+
+    fn event(&self, describe: impl FnOnce() -> String) {
+        if let Some(injector) = &self.injector {
+            injector.event(describe);
         }
     }
 

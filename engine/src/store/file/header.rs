@@ -55,24 +55,30 @@ impl Header {
 }
 
 /// One copy, whatever state it is in.
-struct Copy<'a>(&'a [u8]);
+struct Slot<'a>(&'a [u8]);
 
-impl Copy<'_> {
+impl Slot<'_> {
     fn word(&self, index: usize) -> u64 {
         let word = self.0.as_chunks().0.get(index);
         word.map_or(0, |word| u64::from_le_bytes(*word))
     }
 
+    /// The version, if the copy is intact.
     fn version(&self) -> Option<u64> {
-        self.0.starts_with(&MAGIC).then(|| self.word(1))
+        let (covered, _) = self.0.split_at_checked(HEADER_BYTES - 8)?;
+        (covered.starts_with(&MAGIC) && xxh3_64(covered) == self.word(7)).then(|| self.word(1))
     }
 
-    fn is_intact(&self) -> bool {
-        self.0.len() == HEADER_BYTES && xxh3_64(&self.0[..HEADER_BYTES - 8]) == self.word(7)
+    /// Whether it starts as a header does, but for a few damaged bytes or an early end.
+    fn is_recognisable(&self) -> bool {
+        let signature = [MAGIC, VERSION.to_le_bytes()].concat();
+        let pairs = self.0.iter().zip(&signature);
+        let alike = pairs.filter(|(found, expected)| found == expected).count();
+        alike > 12 || (alike > 0 && alike == self.0.len())
     }
 
     fn decode(&self) -> Option<Header> {
-        (self.is_intact() && self.version() == Some(VERSION)).then(|| Header {
+        (self.version() == Some(VERSION)).then(|| Header {
             generation: self.word(2),
             manifest: Extent {
                 offset: self.word(3),
@@ -88,13 +94,13 @@ impl Headers {
         let start = device.read(0, device.length().min(DATA_START), "the header")?;
         let copies = COPIES.map(|offset| {
             let rest = start.get(offset as usize..).unwrap_or_default();
-            Copy(&rest[..rest.len().min(HEADER_BYTES)])
+            Slot(&rest[..rest.len().min(HEADER_BYTES)])
         });
-        let versions_agree = copies[0].version() == copies[1].version();
-        let credible = copies
+        if let Some(found) = copies
             .iter()
-            .filter(|copy| copy.is_intact() || versions_agree);
-        if let Some(found) = credible.filter_map(Copy::version).find(|&v| v > VERSION) {
+            .filter_map(Slot::version)
+            .find(|&v| v > VERSION)
+        {
             return Err(Error::NewerFormat {
                 found: found.try_into().unwrap_or(u32::MAX),
                 supported: VERSION as u32,
@@ -112,7 +118,7 @@ impl Headers {
                 agree: false,
             });
         }
-        if !MAGIC.starts_with(&start) && copies.iter().all(|copy| copy.version().is_none()) {
+        if !copies.iter().any(Slot::is_recognisable) {
             return Err(Error::Foreign);
         }
         device.require(DATA_START, "the header")?;

@@ -78,10 +78,10 @@ fn unsynced_writes_meet_their_fates_independently() {
     assert_eq!(
         injector.take_log(),
         [
-            "unsynced write 0..2 of f vanished",
-            "unsynced write 2..4 of f survived",
-            "unsynced create g vanished",
-            "unsynced write 4..6 of f tore",
+            "* unsynced write 0..2 of f vanished",
+            "* unsynced write 2..4 of f survived",
+            "* unsynced create g vanished",
+            "* unsynced write 4..6 of f tore",
         ]
     );
     assert_eq!(disk.read("f").unwrap(), b"..bbc...");

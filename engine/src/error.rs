@@ -61,6 +61,12 @@ pub enum Error {
     /// Intact stored data is not of the type that it was opened as.
     #[error("wrong type: {0}")]
     WrongType(String),
+    /// The key that was to be renamed has no value.
+    #[error("the key to be renamed does not exist")]
+    NotFound,
+    /// The new name of a key is taken.
+    #[error("the destination of the rename exists")]
+    DstExists,
     /// An argument is beyond a limit or otherwise unusable. The text says which, and why.
     #[error("invalid input: {0}")]
     InvalidInput(String),

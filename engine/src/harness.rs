@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+pub use crate::art::inspect as art;
 pub use crate::hooks::{Bug, Hooks, Probe};
 pub use crate::locks::{LockId, Locks, StdLocks};
 use crate::store::{FileStore, ObjectId, ObjectStore, file};

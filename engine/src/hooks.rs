@@ -32,6 +32,14 @@ pub enum Bug {
     MoveBeforeSync,
     /// Creating a store file does not sync its directory.
     SkipDirectorySync,
+    /// A batch that is refused midway keeps the changes that came before.
+    PartialBatch,
+    /// A write changes the tree, and only then appends to the log.
+    ApplyBeforeLog,
+    /// Recovery replays the records that the checkpoint holds already.
+    ReplayTwice,
+    /// A zero byte that ends a key is taken for a terminator.
+    NulTerminator,
 }
 
 /// A rare state that a campaign ought to reach.

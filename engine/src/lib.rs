@@ -1,5 +1,6 @@
 //! Index engines that keep every committed key through a power failure.
 
+pub mod art;
 mod blob;
 mod error;
 #[cfg(feature = "harness")]

@@ -36,6 +36,8 @@ pub enum RootKind {
     TreapMap,
     /// A [`PersistentTreapSet`](crate::treap::PersistentTreapSet).
     TreapSet,
+    /// An [`Art`](crate::art::Art).
+    Art,
 }
 
 impl fmt::Display for RootKind {
@@ -43,6 +45,7 @@ impl fmt::Display for RootKind {
         f.write_str(match self {
             Self::TreapMap => "treap map",
             Self::TreapSet => "treap set",
+            Self::Art => "radix tree",
         })
     }
 }

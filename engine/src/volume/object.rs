@@ -21,6 +21,7 @@ const REFERENCE_BYTES: usize = 8;
 pub(crate) enum ObjectKind {
     Blob = 1,
     TreapNode = 2,
+    ArtFrame = 3,
 }
 
 /// An object whose checksum has been verified.

@@ -18,8 +18,8 @@ const SIZE_MAX: u64 = 1 << 30;
 #[derive(Clone)]
 #[must_use]
 pub struct FileOptions {
-    pub(super) vfs: Arc<dyn Vfs>,
-    pub(super) read_only: bool,
+    pub(crate) vfs: Arc<dyn Vfs>,
+    pub(crate) read_only: bool,
     segment_bytes: u64,
     pub(super) block_bytes: u64,
     pub(super) page_bytes: u64,

@@ -1,0 +1,50 @@
+//! Reading a log that a crash may have torn.
+
+use super::format::{self, FILE_HEADER_BYTES, RECORD_HEADER_BYTES, Record, Sequence};
+use crate::{Error, Result};
+
+/// The whole records at the start of a log.
+pub(in crate::art) struct Contents<'a> {
+    pub base: Sequence,
+    /// The first is that of the record after `base`.
+    pub bodies: Vec<&'a [u8]>,
+    /// Something follows the last whole record.
+    pub torn: bool,
+}
+
+impl<'a> Contents<'a> {
+    /// Fails if the first record that is not whole is known to have been durable.
+    pub(in crate::art) fn read(log: &'a [u8]) -> Result<Self> {
+        let base = format::parse_file_header(log)?;
+        let (mut bodies, mut offset) = (Vec::new(), FILE_HEADER_BYTES);
+        let mut next = base.plus(1);
+        while let Some(body) = Record::at(log, offset, base, |sequence| sequence == next)
+            .and_then(|record| record.body)
+        {
+            bodies.push(body);
+            offset += RECORD_HEADER_BYTES + body.len();
+            next = next.plus(1);
+        }
+
+        // The broken record's length cannot be trusted, so a later one may start at any byte.
+        let litter = log[offset..].iter().rposition(|&byte| byte != 0);
+        let plausible = next..=next.plus((log.len() - offset) as u64);
+        let witness = (offset..offset + litter.unwrap_or(0))
+            .filter_map(|at| Record::at(log, at, base, |sequence| plausible.contains(&sequence)))
+            .find(|record| record.synced >= next);
+        if let Some(witness) = witness {
+            return Err(Error::Corrupt(format!(
+                "log record {next}, at byte {offset}, fails its checksum, and record {} shows \
+                 that it was durable",
+                witness.sequence
+            )));
+        }
+        let torn = litter.is_some();
+        Ok(Self { base, bodies, torn })
+    }
+
+    pub(in crate::art) fn records(&self) -> impl Iterator<Item = (Sequence, &'a [u8])> {
+        let numbers = (1..).map(|count| self.base.plus(count));
+        numbers.zip(self.bodies.iter().copied())
+    }
+}

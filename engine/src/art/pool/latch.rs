@@ -1,0 +1,203 @@
+//! Reader-writer latches whose readers write to no shared cache line.
+//!
+//! A reader takes a *seat*, which is a word on a cache line of its own, and writes the latch's
+//! number there. A writer raises the latch's flag, and then waits until no seat has that number.
+//! Each side writes its own word before it reads the other's, with sequential consistency, so at
+//! least one of them sees the other. Readers thus scale, although each passes through the root, and
+//! they read plain memory: there is no optimistic read to validate.
+//!
+//! Waiting spins, so a latch is held only for work in memory. A thread that holds a shared latch
+//! takes no other.
+
+#![allow(unsafe_code)]
+
+use std::cell::UnsafeCell;
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+
+use crate::art::threads::{Threads, Word};
+
+/// Processors fetch cache lines in pairs.
+#[derive(Default)]
+#[repr(align(128))]
+struct Seat<W>(W);
+
+#[repr(C, align(64))]
+struct Latch<T, M, L: Threads> {
+    writing: L::Word,
+    marks: M,
+    witness: L::Witness,
+    data: UnsafeCell<T>,
+}
+
+// SAFETY: `data` is reached only through the guards, which keep the rules of a reader-writer lock.
+unsafe impl<T: Send + Sync, M: Sync, L: Threads> Sync for Latch<T, M, L> {}
+
+/// Chunk `n` has `2ⁿ` latches.
+type Chunk<T, M, L> = OnceLock<Box<[Latch<T, M, L>]>>;
+
+/// A latch for each number below `u32::MAX`, made when it is first used and never moved. Each
+/// guards a `T`, and has marks `M` beside it that need no latch.
+pub struct Latches<T, M, L: Threads> {
+    seats: Box<[Seat<L::Word>]>,
+    chunks: [Chunk<T, M, L>; 32],
+}
+
+impl<T: Default, M: Default, L: Threads> Default for Latches<T, M, L> {
+    fn default() -> Self {
+        Self {
+            seats: (0..L::seats()).map(|_| Seat::default()).collect(),
+            chunks: std::array::from_fn(|_| OnceLock::new()),
+        }
+    }
+}
+
+impl<T: Default, M: Default, L: Threads> Latches<T, M, L> {
+    /// The marks beside a latch.
+    #[inline]
+    pub fn marks(&self, number: u32) -> &M {
+        &self.latch(number).marks
+    }
+
+    /// Waits for shared access.
+    #[inline]
+    pub fn read(&self, number: u32) -> Shared<'_, T, M, L> {
+        let latch = self.latch(number);
+        let (mut choice, mut tries) = (L::thread_number(), 0u32);
+        loop {
+            let seat = &self.seats[choice & (self.seats.len() - 1)].0;
+            if seat.claim(ticket(number)) {
+                L::order();
+                if latch.writing.load(SeqCst) == 0 {
+                    L::witness_read(&latch.witness);
+                    return Shared { latch, seat };
+                }
+                seat.store(0, Release);
+                wait_while::<L>(|| latch.writing.load(Relaxed) != 0);
+            } else {
+                (choice, tries) = (choice.wrapping_add(1), tries.saturating_add(1));
+                L::pause(tries);
+            }
+        }
+    }
+
+    /// Waits for exclusive access. New readers wait from the moment that no other writer does.
+    #[inline]
+    pub fn write(&self, number: u32) -> Exclusive<'_, T, M, L> {
+        let latch = self.latch(number);
+        while !latch.writing.claim(1) {
+            wait_while::<L>(|| latch.writing.load(Relaxed) != 0);
+        }
+        L::order();
+        for Seat(seat) in &self.seats {
+            wait_while::<L>(|| seat.load(SeqCst) == ticket(number));
+        }
+        L::witness_write(&latch.witness);
+        Exclusive {
+            latch,
+            _borrow: PhantomData,
+        }
+    }
+
+    #[inline]
+    fn latch(&self, number: u32) -> &Latch<T, M, L> {
+        let chunk = ticket(number).ilog2();
+        let latches = self.chunks[chunk as usize].get_or_init(|| {
+            let latch = |_| Latch {
+                writing: L::Word::default(),
+                marks: M::default(),
+                witness: L::Witness::default(),
+                data: UnsafeCell::default(),
+            };
+            (0..1u64 << chunk).map(latch).collect()
+        });
+        &latches[(ticket(number) - (1 << chunk)) as usize]
+    }
+}
+
+/// What a reader of latch `number` writes in its seat. An empty seat holds zero.
+#[inline(always)]
+fn ticket(number: u32) -> u64 {
+    u64::from(number) + 1
+}
+
+#[inline(always)]
+fn wait_while<L: Threads>(busy: impl Fn() -> bool) {
+    let mut tries = 0u32;
+    while busy() {
+        tries = tries.saturating_add(1);
+        L::pause(tries);
+    }
+}
+
+/// Shared access to what a latch guards.
+pub struct Shared<'a, T, M, L: Threads> {
+    latch: &'a Latch<T, M, L>,
+    seat: &'a L::Word,
+}
+
+impl<T, M, L: Threads> Shared<'_, T, M, L> {
+    pub(super) fn marks(&self) -> &M {
+        &self.latch.marks
+    }
+}
+
+impl<T, M, L: Threads> Deref for Shared<'_, T, M, L> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        // SAFETY: the flag was down after the seat was taken, so any writer since is still waiting
+        // for the seat, and that load acquired what the last writer released.
+        unsafe { &*self.latch.data.get() }
+    }
+}
+
+impl<T, M, L: Threads> Drop for Shared<'_, T, M, L> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        L::witness_read(&self.latch.witness);
+        self.seat.store(0, Release);
+    }
+}
+
+/// Exclusive access to what a latch guards.
+pub struct Exclusive<'a, T, M, L: Threads> {
+    latch: &'a Latch<T, M, L>,
+    _borrow: PhantomData<&'a mut T>,
+}
+
+impl<T, M, L: Threads> Exclusive<'_, T, M, L> {
+    pub(super) fn marks(&self) -> &M {
+        &self.latch.marks
+    }
+}
+
+impl<T, M, L: Threads> Deref for Exclusive<'_, T, M, L> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        // SAFETY: as in `deref_mut`.
+        unsafe { &*self.latch.data.get() }
+    }
+}
+
+impl<T, M, L: Threads> DerefMut for Exclusive<'_, T, M, L> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: this guard raised the flag, which keeps out other writers and new readers, and
+        // then saw each earlier reader leave its seat.
+        unsafe { &mut *self.latch.data.get() }
+    }
+}
+
+impl<T, M, L: Threads> Drop for Exclusive<'_, T, M, L> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        L::witness_write(&self.latch.witness);
+        self.latch.writing.store(0, Release);
+    }
+}

@@ -1,0 +1,272 @@
+//! The buffer manager: the frames that are in memory, their latches, and the budget.
+//!
+//! The parent of a frame in memory is in memory, and the parent of a dirty frame is dirty. Only a
+//! clean frame is evicted, so eviction does no I/O and any thread may do it.
+
+pub(crate) mod latch;
+
+use std::ops::{Deref, DerefMut};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use latch::{Exclusive, Latches, Shared};
+
+use super::frame::{Frame, FrameId};
+use super::probes;
+use super::threads::Threads;
+use crate::hooks::Hooks;
+
+/// The tree's root frame, which never leaves memory.
+pub(super) const ROOT: FrameId = FrameId {
+    slot: 0,
+    generation: 0,
+};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum State {
+    /// The slot has no frame.
+    #[default]
+    Vacant,
+    /// The frame is as it is stored.
+    Clean,
+    /// The frame or one below it has changed, or is about to.
+    Dirty,
+}
+
+/// What a slot's latch guards.
+#[derive(Default)]
+#[repr(C)]
+pub(super) struct Resident {
+    pub frame: Frame,
+    pub state: State,
+    /// Counts the edits, so that a reader can tell whether there has been one since it last looked.
+    pub edits: u64,
+}
+
+/// What can be known of a slot without its latch.
+#[derive(Default)]
+pub(super) struct Marks {
+    /// It changes only under the exclusive latch, so under any latch it is exact.
+    generation: AtomicU64,
+    used_lately: AtomicBool,
+    /// Spares the evictor the latches of frames that it cannot take.
+    evictable: AtomicBool,
+}
+
+#[derive(Default)]
+struct Slots {
+    /// How many have ever been used.
+    count: u32,
+    vacant: Vec<u32>,
+    /// Where the evictor's clock stands.
+    hand: u32,
+}
+
+pub(super) struct Pool<L: Threads> {
+    latches: Latches<Resident, Marks, L>,
+    /// It is taken last, and held briefly.
+    slots: L::Mutex<Slots>,
+    budget: u64,
+    /// The weight of the clean frames, but for the root.
+    clean_bytes: AtomicU64,
+    dirty_bytes: AtomicU64,
+}
+
+impl<L: Threads> Pool<L> {
+    /// A pool that holds a clean root.
+    pub(super) fn new(root: Frame, budget: u64) -> Self {
+        let pool = Self {
+            latches: Latches::default(),
+            slots: L::mutex(Slots::default()),
+            budget,
+            clean_bytes: AtomicU64::new(0),
+            dirty_bytes: AtomicU64::new(0),
+        };
+        let id = pool.admit(root, State::Clean);
+        debug_assert_eq!(id, ROOT);
+        pool
+    }
+
+    pub(super) fn clean_bytes(&self) -> u64 {
+        self.clean_bytes.load(Relaxed)
+    }
+
+    pub(super) fn dirty_bytes(&self) -> u64 {
+        self.dirty_bytes.load(Relaxed)
+    }
+
+    /// Whether dirty frames leave too little of the budget to cache anything else.
+    pub(super) fn is_clogged(&self) -> bool {
+        self.dirty_bytes() > self.budget / 4 * 3
+    }
+
+    /// Whether the frame is in memory. Without its latch, only "no" is sure to stay true.
+    #[inline]
+    pub(super) fn holds(&self, id: FrameId) -> bool {
+        self.latches.marks(id.slot).generation.load(Relaxed) == id.generation
+    }
+
+    /// Latches a frame for reading, unless it has left memory.
+    #[inline]
+    pub(super) fn read(&self, id: FrameId) -> Option<Shared<'_, Resident, Marks, L>> {
+        let resident = self.peek(id)?;
+        let used_lately = &resident.marks().used_lately;
+        // Storing each time would take the cache line from every other reader.
+        if !used_lately.load(Relaxed) {
+            used_lately.store(true, Relaxed);
+        }
+        Some(resident)
+    }
+
+    /// As [`read`](Self::read), without counting as a use.
+    #[inline]
+    pub(super) fn peek(&self, id: FrameId) -> Option<Shared<'_, Resident, Marks, L>> {
+        let resident = self.latches.read(id.slot);
+        (resident.marks().generation.load(Relaxed) == id.generation).then_some(resident)
+    }
+
+    /// Latches a frame for writing, unless it has left memory. A parent is latched before its child.
+    #[inline]
+    pub(super) fn write(&self, id: FrameId) -> Option<Editing<'_, L>> {
+        let resident = self.edit(id.slot);
+        (resident.latch.marks().generation.load(Relaxed) == id.generation).then_some(resident)
+    }
+
+    /// Takes in a frame. The caller holds its parent's latch until the parent links to it.
+    pub(super) fn admit(&self, frame: Frame, state: State) -> FrameId {
+        let slot = {
+            let mut slots = L::lock(&self.slots);
+            slots.vacant.pop().unwrap_or_else(|| {
+                slots.count += 1;
+                slots.count - 1
+            })
+        };
+        let mut resident = self.edit(slot);
+        (resident.frame, resident.state) = (frame, state);
+        let marks = resident.latch.marks();
+        marks.used_lately.store(true, Relaxed);
+        let generation = marks.generation.load(Relaxed);
+        FrameId { slot, generation }
+    }
+
+    /// Evicts until the frames fit the budget, or until only dirty ones and the root are left.
+    #[inline]
+    pub(super) fn trim(&self, hooks: &Hooks) {
+        if self.is_over_budget() {
+            self.evict(hooks);
+        }
+    }
+
+    #[inline]
+    fn is_over_budget(&self) -> bool {
+        let clean = self.clean_bytes();
+        clean > 0 && clean + self.dirty_bytes() > self.budget
+    }
+
+    fn evict(&self, hooks: &Hooks) {
+        let mut fruitless = 0u64;
+        while self.is_over_budget() {
+            let (slot, count) = {
+                let mut slots = L::lock(&self.slots);
+                slots.hand = (slots.hand + 1) % slots.count;
+                (slots.hand, u64::from(slots.count))
+            };
+            // One turn clears each mark. If a second finds nothing, other threads are in the way.
+            fruitless += 1;
+            if fruitless > 2 * count {
+                return;
+            }
+            let marks = self.latches.marks(slot);
+            if !marks.evictable.load(Relaxed) || marks.used_lately.swap(false, Relaxed) {
+                continue;
+            }
+            let victim = self.edit(slot);
+            let has_child_in_memory = (victim.frame.links())
+                .any(|link| link.frame().is_some_and(|child| self.holds(child)));
+            if victim.state == State::Clean && !has_child_in_memory {
+                hooks.reach(probes::FRAME_EVICTED);
+                drop(victim.vacate());
+                fruitless = 0;
+            }
+        }
+    }
+
+    #[inline]
+    fn edit(&self, slot: u32) -> Editing<'_, L> {
+        let latch = self.latches.write(slot);
+        Editing {
+            pool: self,
+            slot,
+            charged: (latch.state, latch.frame.weight()),
+            latch,
+        }
+    }
+
+    fn account(&self, slot: u32, state: State) -> Option<&AtomicU64> {
+        match state {
+            State::Dirty => Some(&self.dirty_bytes),
+            State::Clean if slot != ROOT.slot => Some(&self.clean_bytes),
+            State::Clean | State::Vacant => None,
+        }
+    }
+
+    /// How many frames are in memory.
+    #[cfg(feature = "harness")]
+    pub(super) fn frames(&self) -> usize {
+        let slots = L::lock(&self.slots);
+        slots.count as usize - slots.vacant.len()
+    }
+}
+
+/// A frame under its exclusive latch. Dropping this brings the pool's accounts up to date.
+pub(super) struct Editing<'a, L: Threads> {
+    pool: &'a Pool<L>,
+    slot: u32,
+    /// The state and the weight that the accounts have for the frame.
+    charged: (State, u64),
+    latch: Exclusive<'a, Resident, Marks, L>,
+}
+
+impl<L: Threads> Editing<'_, L> {
+    /// Takes the frame out of the pool, which makes its id stale.
+    pub(super) fn vacate(mut self) -> Frame {
+        let frame = std::mem::take(&mut *self.latch).frame;
+        self.latch.marks().generation.fetch_add(1, Relaxed);
+        let (pool, slot) = (self.pool, self.slot);
+        drop(self);
+        L::lock(&pool.slots).vacant.push(slot);
+        frame
+    }
+}
+
+impl<L: Threads> Deref for Editing<'_, L> {
+    type Target = Resident;
+
+    fn deref(&self) -> &Resident {
+        &self.latch
+    }
+}
+
+impl<L: Threads> DerefMut for Editing<'_, L> {
+    fn deref_mut(&mut self) -> &mut Resident {
+        &mut self.latch
+    }
+}
+
+impl<L: Threads> Drop for Editing<'_, L> {
+    #[inline]
+    fn drop(&mut self) {
+        let (state, weight) = (self.state, self.frame.weight());
+        if (state, weight) == self.charged {
+            return;
+        }
+        if let Some(account) = self.pool.account(self.slot, self.charged.0) {
+            account.fetch_sub(self.charged.1, Relaxed);
+        }
+        if let Some(account) = self.pool.account(self.slot, state) {
+            account.fetch_add(weight, Relaxed);
+        }
+        let evictable = state == State::Clean && self.slot != ROOT.slot;
+        self.latch.marks().evictable.store(evictable, Relaxed);
+    }
+}

@@ -1,0 +1,11 @@
+//! The adaptive radix tree, through its public interface.
+
+mod format;
+mod limits;
+mod listing;
+mod log;
+mod model;
+mod shape;
+mod sigkill;
+mod support;
+mod threads;

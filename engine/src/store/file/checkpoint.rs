@@ -3,6 +3,8 @@
 //! It changes no object and no record. All that it writes goes to unused space and is synced before
 //! the header names it, and the old checkpoint's space is reused only once both copies do.
 
+use std::cmp::Ordering;
+
 use super::compaction::{self, Victims};
 use super::header::{COPIES, DATA_START, Header};
 use super::journal::Journal;
@@ -62,6 +64,7 @@ impl Writer {
                 }
                 self.checkpoint(shared, victims, 0)?;
             }
+            self.close_gaps(shared)?;
         }
         let view = shared.view();
         let staged = self.stage.spilled.iter().map(|block| block.extent.end());
@@ -77,6 +80,23 @@ impl Writer {
         }
         shared.device.set_length(length)?;
         self.sync(shared)
+    }
+
+    /// Moves the last segments into the gaps that a sweep has left, for as long as that helps.
+    fn close_gaps(&mut self, shared: &Shared) -> Result<()> {
+        let stragglers = || compaction::stragglers(&shared.view());
+        let mut victims = stragglers();
+        while let Some(&last) = victims.last() {
+            self.checkpoint(shared, victims, 0)?;
+            victims = stragglers();
+            match victims.last().cmp(&Some(&last)) {
+                Ordering::Less => {}
+                Ordering::Equal => break,
+                // Something too large for any gap went further out. Its old place is free again.
+                Ordering::Greater => return self.checkpoint(shared, victims, 0),
+            }
+        }
+        Ok(())
     }
 
     /// Makes a checkpoint that empties `victims`, with a journal of at least `journal_bytes`.

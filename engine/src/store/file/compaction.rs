@@ -70,6 +70,12 @@ pub(super) fn step(view: &View, open: Option<Segment>) -> Victims {
     victims
 }
 
+/// The segments in use that lie beyond where the file would end if it had no gaps.
+pub(super) fn stragglers(view: &View) -> Victims {
+    let mut in_use: Victims = view.segments_in_use().collect();
+    in_use.split_off(&Segment(in_use.len() as u64))
+}
+
 /// Empties each segment in turn, from the first that is not full. What they held goes to the lowest
 /// free space, which is the gap that the sweep leaves behind it.
 pub(super) struct Sweep {

@@ -161,7 +161,7 @@ impl Journal {
         self.spoiled || self.used + FRAME_BYTES_MIN > self.length()
     }
 
-    pub(super) fn spoil(&mut self) {
+    fn spoil(&mut self) {
         self.spoiled = true;
     }
 
@@ -218,6 +218,21 @@ impl Journal {
         device.write(&seal.to_le_bytes(), self.span.start + at as u64)
     }
 
+    /// Takes the last frame for torn, because something that it names is.
+    pub(super) fn give_up(&mut self, frame: Extent) {
+        self.used = (frame.offset - self.span.start) as usize;
+        self.spoil();
+    }
+
+    /// Blanks the begin mark after the frames, so that what is there can never be a whole frame.
+    pub(super) fn cancel_torn(&self, device: &Device) -> Result<()> {
+        let at = self.used + WORD;
+        if at + WORD > self.length() {
+            return Ok(());
+        }
+        device.write(&self.blank(at).to_le_bytes(), self.span.start + at as u64)
+    }
+
     /// Reads the frames, and makes the journal continue after them.
     pub(super) fn replay(&mut self, device: &Device) -> Result<Replay> {
         let bytes = match self.length() {
@@ -240,7 +255,7 @@ impl Journal {
         }
         let replay = Replay {
             frames,
-            sealed: at > 0 && scan.mark(at - WORD) == SEAL,
+            sealed: at > 0 && scan.mark(at - WORD) != 0 && scan.is_part_of(at - WORD, SEAL),
             torn: scan.marks_from(at).any(|mark| mark != 0),
         };
         if replay.torn && !scan.may_be_torn(at) {
@@ -271,6 +286,16 @@ impl<'a> Scan<'a> {
     fn mark(&self, at: usize) -> u64 {
         let word = self.word(at);
         word.map_or(0, |word| word ^ self.journal.blank(at))
+    }
+
+    /// Whether each byte of the word at `at` is blank, or is that of `mark`.
+    fn is_part_of(&self, at: usize, mark: u64) -> bool {
+        let mut pairs = self
+            .mark(at)
+            .to_le_bytes()
+            .into_iter()
+            .zip(mark.to_le_bytes());
+        pairs.all(|(found, written)| found == 0 || found == written)
     }
 
     fn marks_from(&self, at: usize) -> impl Iterator<Item = u64> {
@@ -304,8 +329,7 @@ impl<'a> Scan<'a> {
     /// Damage that runs from a frame's length into later frames also covers its begin mark. Damage
     /// that starts after the length leaves that to say where the blank should resume.
     fn may_be_torn(&self, at: usize) -> bool {
-        let begin = self.mark(at + WORD).to_le_bytes();
-        if begin.iter().any(|byte| !matches!(byte, 0x00 | 0xff)) {
+        if !self.is_part_of(at + WORD, BEGIN) {
             return false;
         }
         // A mark is still recognised with a few bits flipped.

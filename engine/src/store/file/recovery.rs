@@ -87,17 +87,19 @@ impl Recovered {
         // A frame is written only after the one before it is durable, so only the last is in doubt.
         let (mut tail, mut discarded_commit) = (None, replay.torn);
         if let Some(frame) = replay.frames.pop_if(|_| !replay.sealed) {
-            let offset = frame.extent.offset;
+            let extent = frame.extent;
             match Found::load_whole(&device, frame) {
                 Ok(found) => tail = Some(found),
                 Err(error) if !error.is_corruption() => return Err(error),
-                Err(_) if replay.torn => return Err(not_a_tear(offset)),
-                Err(_) => discarded_commit = true,
+                Err(_) if replay.torn => return Err(not_a_tear(extent.offset)),
+                Err(_) => {
+                    journal.give_up(extent);
+                    discarded_commit = true;
+                }
             }
         }
         if discarded_commit {
             store.hooks.reach(probes::COMMIT_DISCARDED);
-            journal.spoil();
         }
         let unconfirmed = tail.iter().flat_map(Found::extents).collect();
 
@@ -159,8 +161,10 @@ impl Recovered {
             writer.journal.synced();
         }
         if self.discarded_commit {
-            // A new journal keeps later writes from ever completing the discarded commit. If there
-            // can be none now, reads still work, and the first commit tries again.
+            // It must stay discarded, even if the bytes that it lacks should read well again.
+            writer.journal.cancel_torn(device)?;
+            writer.sync(&shared)?;
+            // If there can be no new journal now, reads still work, and the first commit tries again.
             match writer.checkpoint_if_due(&shared) {
                 Err(error) if matches!(error, Error::NoSpace) || error.is_corruption() => {}
                 result => result?,

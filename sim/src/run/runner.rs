@@ -87,7 +87,16 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
             (MapOp::range(None, None).into(), Origin::Closing),
         ];
         let mut closing = closing.into_iter();
-        closing.try_for_each(|(action, origin)| self.step(&action.into(), origin))
+        // The closing crash is the same in every run, and would flatter the counts.
+        let counts = (
+            self.outcome.record.effects,
+            self.outcome.crashes_on_unsynced,
+        );
+        let result = closing.try_for_each(|(action, origin)| self.step(&action.into(), origin));
+        self.injector
+            .with_record(|record| record.effects = counts.0);
+        self.outcome.crashes_on_unsynced = counts.1;
+        result
     }
 
     fn step(&mut self, step: &Step<S::Op>, origin: Origin) -> Result<(), Failure> {

@@ -89,6 +89,18 @@ impl Hazards {
         }
     }
 
+    /// The faults of the very first open, and of the attempts that follow it.
+    pub(super) fn aim_at_creation(&self, dice: &mut Dice) -> Vec<Fault> {
+        let attempts = 0..=dice.skewed(2) as u8;
+        let fault = |recovery| {
+            Some(Fault {
+                recovery,
+                ..self.fault(Io::Recovers, dice)?
+            })
+        };
+        attempts.filter_map(fault).collect()
+    }
+
     /// The faults of a step that is expected to do `io`.
     pub(super) fn aim(&self, io: Io, dice: &mut Dice) -> Vec<Fault> {
         let odds = match io {
@@ -129,7 +141,8 @@ impl Hazards {
             return None;
         }
         let mut fault = Fault::new(kind);
-        if kind.is_fatal() && io != Io::Reads && !dice.one_in(5) {
+        if kind.is_fatal() && io != Io::Reads && !dice.one_in(if io == Io::Commits { 5 } else { 2 })
+        {
             fault.on = Some(dice.pick(self.medium.commit_calls()));
         }
         let passes = match (kind, fault.on) {

@@ -70,8 +70,8 @@ pub(crate) fn schedule<A: Adapter>(
     let (settings, mut habits) = adapter.draw_swarm(&mut stage);
 
     let mut steps: Vec<Step<A::Op>> = Vec::new();
-    if profile.creation_is_safe && stage.dice.one_in(6) {
-        let faults = hazards.aim(Io::Recovers, &mut stage.dice);
+    if profile.creation_is_safe && stage.dice.one_in(4) {
+        let faults = hazards.aim_at_creation(&mut stage.dice);
         let action = LifeOp::Open {}.into();
         steps.push(Step { action, faults });
     }
@@ -81,7 +81,13 @@ pub(crate) fn schedule<A: Adapter>(
         steps.push(Action::from(MapOp::Put { key, value }).into());
     }
     if preload > 0 {
-        steps.push(Action::from(MapOp::Commit {}).into());
+        let faults = if large {
+            Vec::new()
+        } else {
+            hazards.aim(Io::Commits, &mut stage.dice)
+        };
+        let action = MapOp::Commit {}.into();
+        steps.push(Step { action, faults });
     }
     while steps.len() < length && !stage.dice.is_spent() {
         if drain_at == Some(steps.len()) {

@@ -117,6 +117,9 @@ pub(super) fn renamings(steps: &Value) -> Vec<Value> {
             .into_iter()
             .filter(|(key, letter)| letter.len() < key.len());
         tables.extend(shorter.map(|pair| BTreeMap::from([pair])));
+        let halved =
+            |key: &Bytes| BTreeMap::from([(key.clone(), Bytes::from(&key[..key.len() / 2]))]);
+        tables.extend(keys.iter().filter(|key| key.len() > 8).map(halved));
         let merged = |pair: &[Bytes]| BTreeMap::from([(pair[1].clone(), pair[0].clone())]);
         tables.extend(keys.windows(2).map(merged));
     }

@@ -91,17 +91,27 @@ where
         &self,
         search: impl FnOnce(&Tree<K, V, Stored>, &Access<'_>) -> Result<T>,
     ) -> Result<T> {
+        let _afterwards = Searching(self);
         let state = self.state.read()?;
-        let found = search(&state.tree, &self.access());
-        drop(state);
+        search(&state.tree, &self.access())
+    }
+}
+
+/// Outlives a search's read lock. However the search ends, in a panic too, it keeps the budget.
+struct Searching<'a, K: DeserializeOwned, V: DeserializeOwned, L: Locks>(
+    &'a PersistentTreapMap<K, V, L>,
+);
+
+impl<K: DeserializeOwned, V: DeserializeOwned, L: Locks> Drop for Searching<'_, K, V, L> {
+    fn drop(&mut self) {
+        let Self(map) = self;
         // A reader never waits for other readers. If any are at work the tree stays over budget by
         // this path, and searches hydrate nothing more until one of them finds the lock free.
-        if self.pager.is_over_budget()
-            && let Some(mut state) = self.state.try_write()
+        if map.pager.is_over_budget()
+            && let Some(mut state) = map.state.try_write()
         {
-            state.keep_budget(&self.access());
+            state.keep_budget(&map.access());
         }
-        found
     }
 }
 

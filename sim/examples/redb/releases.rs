@@ -1,0 +1,53 @@
+//! The two releases of redb, and what differs between their interfaces.
+
+use treefall::Subject;
+
+pub fn subjects() -> [Subject; 2] {
+    [Subject::of::<v4::Redb>(), Subject::of::<v5::Redb>()]
+}
+
+mod v4 {
+    use std::io::Error as BackendError;
+
+    use redb4 as redb;
+
+    const NAME: &str = "redb-4.1";
+
+    fn passed_on<T>(result: std::io::Result<T>) -> Result<T, BackendError> {
+        result
+    }
+
+    fn compact(database: &mut Database) -> Result<bool, redb::CompactionError> {
+        database.compact()
+    }
+
+    macro_rules! range {
+        ($table:expr, $bounds:expr) => {
+            $table.range::<&[u8]>($bounds)
+        };
+    }
+
+    include!("adapter.rs");
+}
+
+mod v5 {
+    use redb5::{self as redb, BackendError};
+
+    const NAME: &str = "redb-5";
+
+    fn passed_on<T>(result: std::io::Result<T>) -> Result<T, BackendError> {
+        Ok(result?)
+    }
+
+    fn compact(database: &mut Database) -> Result<bool, redb::CompactionError> {
+        database.compact(redb::CompactionMode::Balanced)
+    }
+
+    macro_rules! range {
+        ($table:expr, $bounds:expr) => {
+            $table.range($bounds)
+        };
+    }
+
+    include!("adapter.rs");
+}

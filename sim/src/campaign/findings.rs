@@ -1,49 +1,74 @@
 //! From failing seeds to a few shrunk Plans, one for each cause.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use crate::Plan;
 use crate::fault::Effect;
 use crate::report::{Case, Finding};
-use crate::run::{self, Check, Detail, Failure};
+use crate::run::{self, Check, Detail, Failure, Violation};
 
-/// How many failures that look alike are shrunk, before the rest are only counted.
-const SHRUNK_PER_LOOK: usize = 3;
 const SEEDS_LISTED_MAX: usize = 20;
 
-/// A check, a cause, and the faults that led to it.
-type Signature = (Check, String, Vec<Effect>);
+/// A check, a cause, and the kinds of harm that led to it.
+type Signature = (Check, String, Vec<Harm>);
+
+/// Faults that tell one bug from another where both end in the same panic or error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Harm {
+    Error,
+    Tear,
+    LostMetadata,
+    Damage,
+}
+
+pub(crate) fn signature(check: Check, cause: &str, effects: &[Effect]) -> Signature {
+    use Effect::*;
+    let harm = |effect: &Effect| match effect {
+        ReadError | WriteError | ShortWrite | SyncError | DeleteError | NoSpace => {
+            Some(Harm::Error)
+        }
+        TornWrite => Some(Harm::Tear),
+        LostLength | LostEntry => Some(Harm::LostMetadata),
+        BitRot | MisdirectedWrite => Some(Harm::Damage),
+        Crash | Kill | LostWrite | LostDelete | DelayedDelete | RefusedRun => None,
+    };
+    let harms = BTreeSet::from_iter(effects.iter().filter_map(harm));
+    (check, cause.to_owned(), harms.into_iter().collect())
+}
 
 #[derive(Default)]
 pub(super) struct Findings {
     pub all: Vec<Finding>,
-    /// Where in `all` each shrunk signature is.
+    /// Where in `all` each signature of a shrunk Plan is.
     by_signature: BTreeMap<Signature, usize>,
-    /// For what failures show before shrinking: how many were shrunk, and where the last one went.
-    by_look: BTreeMap<Signature, (usize, usize)>,
+    /// For each signature of a failing step before shrinking: how many have had it, and where in
+    /// `all` the last to be shrunk went.
+    by_look: BTreeMap<Signature, (u64, usize)>,
 }
 
 impl Findings {
-    pub(super) fn add(&mut self, seed: u64, failure: &Failure, shrink: impl FnOnce() -> Finding) {
-        let signature = |failure: &Failure, effects: &[Effect]| {
-            (
-                failure.violation.check,
-                failure.violation.cause.clone(),
-                effects.to_vec(),
-            )
-        };
-        let (shrunk, index) = self
+    /// Of failures that look alike, the 1st, 4th, 16th and so on are shrunk, and the rest are only
+    /// counted. In `haste`, only the first is.
+    pub(super) fn add(
+        &mut self,
+        seed: u64,
+        failure: &Failure,
+        haste: bool,
+        shrink: impl FnOnce() -> Finding,
+    ) {
+        let Violation { check, cause, .. } = &failure.violation;
+        let (seen, index) = self
             .by_look
-            .entry(signature(failure, &failure.effects))
+            .entry(signature(*check, cause, &failure.effects))
             .or_default();
-        if *shrunk < SHRUNK_PER_LOOK {
+        *seen += 1;
+        if *seen == 1 || !haste && 4u64.pow(seen.ilog(4)) == *seen {
             let finding = shrink();
             let next = self.all.len();
-            *shrunk += 1;
             *index = *self
                 .by_signature
-                .entry(signature(failure, &finding.faults))
+                .entry(signature(*check, cause, &finding.faults))
                 .or_insert(next);
             match self.all.get_mut(*index) {
                 None => return self.all.push(finding),

@@ -12,7 +12,7 @@ pub(crate) use config::{
     Config, Shard, parse_jobs, parse_seed, parse_seeds, parse_steps, parse_time,
 };
 use findings::Findings;
-pub(crate) use findings::shrunk;
+pub(crate) use findings::{shrunk, signature};
 pub use test::{Campaign, fuzz, test};
 use workers::Workers;
 
@@ -44,7 +44,7 @@ pub(crate) fn run(
             if !config.keep_going {
                 workers.stop();
             }
-            findings.add(seed, failure, || {
+            findings.add(seed, failure, workers.is_late(), || {
                 let plan = config.plan(subject, seed);
                 let case = workers.revisit(seed, || shrunk(&plan, failure, config.patience));
                 let rerun = format!("{}{seed}{}", command[0], command[1]);

@@ -13,7 +13,7 @@ use crate::Subject;
 use crate::run::{self, Detail, Failure, Outcome};
 
 /// How far the workers may run ahead while a failure is being shrunk.
-const BACKLOG_MAX: usize = 4096;
+const BACKLOG_MAX: usize = 256;
 
 /// Gives each seed with its outcome, in order of seed, so that no result depends on the threads.
 pub(super) struct Workers {
@@ -60,6 +60,10 @@ impl Workers {
     /// Lets the seeds under way finish, and begins no more.
     pub(super) fn stop(&self) {
         self.shared.stopped.store(true, SeqCst);
+    }
+
+    pub(super) fn is_late(&self) -> bool {
+        self.shared.is_late()
     }
 
     /// Runs more of `seed`, such as its shrinking, with the sentinel knowing of it.
@@ -140,12 +144,14 @@ fn supervise(shared: &Arc<Shared>, slot: usize, sender: &SyncSender<(u64, Outcom
 }
 
 impl Shared {
+    fn is_late(&self) -> bool {
+        self.deadline
+            .is_some_and(|deadline| Instant::now() >= deadline)
+    }
+
     fn take_turn(&self) -> Option<(u64, u64)> {
-        let is_late = self
-            .deadline
-            .is_some_and(|deadline| Instant::now() >= deadline);
         // However short the time, a campaign runs one seed.
-        if self.stopped.load(SeqCst) || is_late && self.turns_taken.load(SeqCst) > 0 {
+        if self.stopped.load(SeqCst) || self.is_late() && self.turns_taken.load(SeqCst) > 0 {
             return None;
         }
         let turn = self.turns_taken.fetch_add(1, SeqCst);

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use super::args::Merge;
 use super::output::{Kind, SUMMARY_FILE, Sink};
 use super::{Verdict, warn};
-use crate::campaign::Config;
+use crate::campaign::{Config, signature};
 use crate::report::{Case, Finding, ShardOf, Summary, VERSION};
 use crate::run::Check;
 use crate::subject::folder_name;
@@ -55,9 +55,7 @@ pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Verdict, Error
         let kind = |it: &Finding| {
             (
                 it.subject.clone(),
-                it.check,
-                it.cause.clone(),
-                it.faults.clone(),
+                signature(it.check, &it.cause, &it.faults),
             )
         };
         match sink

@@ -44,6 +44,8 @@ pub(crate) struct Record {
     pub probes: BTreeSet<&'static str>,
     /// How many unsynced changes crashes and failed syncs have settled.
     pub settled: u64,
+    /// How many bytes the subject has passed to its medium.
+    pub bytes_written: u64,
     /// How many calls a fault has made return an error.
     pub failed_calls: u64,
 }
@@ -136,6 +138,7 @@ impl Injector {
         state.record.digest.bytes(words.as_flattened());
         if !data.is_empty() {
             state.record.digest.bytes(data);
+            state.record.bytes_written += data.len() as u64;
         }
         let Some(fault) = state.due(call) else {
             state.log(describe);

@@ -63,18 +63,22 @@ struct Kv<E> {
     engine: PhantomData<fn() -> E>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Settings {
-    /// The whole contents are compared after every this many steps, or with 0 only after a
-    /// recovery. Reading them warms the engine's caches, which can hide a bug.
-    compare_every: u32,
+    compare_after: Occasion,
 }
 
-impl Default for Settings {
-    fn default() -> Self {
-        Self { compare_every: 1 }
-    }
+/// When the whole contents are compared. Reading them warms an engine's caches, which can hide a
+/// bug. None goes by a step's number, so that removing one step leaves the others as they were.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Occasion {
+    #[default]
+    Step,
+    /// A commit of either kind, an abort, a maintenance task, or a recovery.
+    Commit,
+    Recovery,
 }
 
 impl subject::Settings for Settings {}
@@ -167,7 +171,12 @@ impl<E: Engine> Adapter for Kv<E> {
             _ => stage.swarm_values(&[(100_000, 2), (100, 4), (500_000, 1)]),
         }
         let dice = &mut stage.dice;
-        let compare_every = dice.pick(&[1, 4, 16, 64, 0]);
+        let compare_after = dice.pick(&[
+            Occasion::Step,
+            Occasion::Commit,
+            Occasion::Recovery,
+            Occasion::Recovery,
+        ]);
         let tasks = self.promises.maintenance.iter().cloned();
         let tasks = tasks.map(|task| (Some(KvOp::Maintain { task }), 1));
         let habits = Habits {
@@ -189,7 +198,7 @@ impl<E: Engine> Adapter for Kv<E> {
                 ],
             ),
         };
-        (Settings { compare_every }, habits)
+        (Settings { compare_after }, habits)
     }
 
     fn draw_action(&self, habits: &mut Habits, actor: Actor, stage: &mut Stage) -> Action<KvOp> {
@@ -221,7 +230,7 @@ impl<E: Engine> Adapter for Kv<E> {
             disk,
             injector.clone(),
             self.promises.clone(),
-            settings.compare_every,
+            settings.compare_after,
         )
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Atomicity, Engine, EngineError, KvOp, Promises};
+use super::{Atomicity, Engine, EngineError, KvOp, Occasion, Promises};
 use crate::disk::SimDisk;
 use crate::fault::{Injector, Medium};
 use crate::plan::{Bytes, MapOp};
@@ -17,8 +17,9 @@ pub(super) struct KvSession<E> {
     disk: SimDisk,
     injector: Injector,
     promises: Promises,
-    compare_every: u32,
-    steps_uncompared: u32,
+    compare_after: Occasion,
+    /// What the step under way counts as.
+    occasion: Occasion,
     /// The last commit of either kind, and after it each one that failed and so may have happened.
     committed: Vec<Map>,
     /// The write that the last error interrupted. `None` for its value is a delete.
@@ -52,15 +53,15 @@ impl<E: Engine> KvSession<E> {
         disk: SimDisk,
         injector: Injector,
         promises: Promises,
-        compare_every: u32,
+        compare_after: Occasion,
     ) -> Self {
         Self {
             engine: None,
             disk,
             injector,
             promises,
-            compare_every,
-            steps_uncompared: 0,
+            compare_after,
+            occasion: Occasion::Step,
             committed: Vec::new(),
             interrupted: None,
             progress: Progress::Recovered { pending: false },
@@ -141,6 +142,7 @@ impl<E: Engine> KvSession<E> {
     }
 
     fn commit_durably(&mut self, oracle: &mut Oracle<Map>) -> Result<Reply, Halt> {
+        self.occasion = Occasion::Commit;
         self.commit(E::commit, oracle)?;
         if self.promises.durable_recovery || matches!(self.progress, Progress::Committed { .. }) {
             oracle.acknowledge();
@@ -277,6 +279,7 @@ impl<E: Engine> Session for KvSession<E> {
     }
 
     fn own_op(&mut self, op: &KvOp, oracle: &mut Oracle<Map>) -> Result<Reply, Halt> {
+        self.occasion = Occasion::Commit;
         match op {
             KvOp::Abort {} => self.abort(oracle),
             KvOp::CommitLazily {} => self.commit(E::commit_lazily, oracle),
@@ -305,9 +308,7 @@ impl<E: Engine> Session for KvSession<E> {
     }
 
     fn check(&mut self, oracle: &Oracle<Map>, tally: &mut Tally) -> Result<(), Halt> {
-        self.steps_uncompared += 1;
-        if self.steps_uncompared == self.compare_every {
-            self.steps_uncompared = 0;
+        if std::mem::take(&mut self.occasion) >= self.compare_after {
             let found = self.range(&[], None)?;
             tally.ran(
                 Check::Model,

@@ -22,6 +22,9 @@ pub(super) struct Hazards {
     errors_last: bool,
 }
 
+/// One seed in this many is a storm: nothing but crashes, at most commits and at most recoveries.
+const STORM_ODDS: u32 = 4;
+
 impl Hazards {
     pub(super) fn swarm(profile: &Profile, dice: &mut Dice) -> Self {
         let mut kinds = Vec::new();
@@ -42,7 +45,7 @@ impl Hazards {
             (Keep::None, 1),
             (Keep::All, 1),
         ];
-        Self {
+        let hazards = Self {
             medium: profile.medium,
             kinds,
             keeps: Menu::swarm(dice, &keeps),
@@ -55,6 +58,16 @@ impl Hazards {
             read_odds: dice.pick(&[40, 16, 6]),
             recovery_odds: dice.pick(&[8, 3, 2]),
             errors_last: dice.one_in(3),
+        };
+        if !dice.one_in(STORM_ODDS) {
+            return hazards;
+        }
+        Self {
+            kinds: vec![(FaultKind::Crash, 1)],
+            keeps: Menu::new(vec![(Keep::Random, 3), (Keep::Most, 1)]),
+            commit_odds: dice.pick(&[2, 1]),
+            recovery_odds: dice.pick(&[2, 1]),
+            ..hazards
         }
     }
 

@@ -15,7 +15,9 @@ use crate::run::{self, Check, Detail, Failure};
 use crate::subject::{Adapter, Settings};
 
 /// Shrinking ends after running this many steps. It is not a time, so that it replays.
-const STEPS_BUDGET: usize = 400_000;
+const STEPS_BUDGET: usize = 300_000;
+/// Writing this much counts as one more step.
+const BYTES_PER_STEP: u64 = 16 << 10;
 /// The most unsynced changes whose fates are spelled out.
 const FATES_MAX: usize = 64;
 
@@ -74,7 +76,8 @@ impl<A: Adapter> Shrinker<'_, A> {
         let mut candidate = self.best.clone();
         edit(&mut candidate);
         let outcome = run::run(self.adapter, &candidate, Detail::Verdict);
-        self.budget = self.budget.saturating_sub(outcome.steps + 5);
+        let cost = outcome.steps + 5 + (outcome.record.bytes_written / BYTES_PER_STEP) as usize;
+        self.budget = self.budget.saturating_sub(cost);
         let same = outcome
             .failure
             .filter(|failure| failure.is_same_as(self.target));

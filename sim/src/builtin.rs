@@ -12,6 +12,7 @@ pub fn subjects() -> Vec<Subject> {
     vec![
         Subject::new(Treap::on_store()),
         Subject::new(Treap::on_file()),
+        Subject::new(crate::art::RadixTree::new()),
     ]
 }
 

@@ -19,6 +19,8 @@
 // Without the built-in subjects, the parts of the harness that only they use lie idle.
 #![cfg_attr(not(feature = "engines"), allow(dead_code, unused_imports))]
 
+#[cfg(feature = "engines")]
+mod art;
 mod builtin;
 mod campaign;
 mod cli;

@@ -47,6 +47,12 @@ pub(crate) enum Check {
     MinimalWrites,
     /// Searches, evictions and the memory budget leave in memory what they promise to.
     Residency,
+    /// Each node's kind suits its number of children, and each path is compressed.
+    Nodes,
+    /// No frame is empty, and none is over its size while it has a subtree to spill.
+    Frames,
+    /// The engine's statistics equal a recount.
+    Stats,
     /// Each error has a fault, rot or a poisoned handle to excuse it, and each refusal is made.
     Errors,
     /// No space is leaked.

@@ -80,8 +80,11 @@ pub(crate) struct Oracle<M> {
     durable: M,
     /// The later commits that may have become durable, oldest first.
     attempted: Vec<M>,
-    /// The distinct durable states before `durable`, oldest first.
-    history: VecDeque<M>,
+    /// The commits that changed anything, oldest first. Each is given by the state before it, and
+    /// then by the states on its way if it was made in parts.
+    history: VecDeque<Vec<M>>,
+    /// A commit is a run of log records. Rot in one looks like a tear there, and keeps those before.
+    pub commits_in_parts: bool,
     acknowledging: bool,
     pub(super) recovery_is_durable: bool,
     pub(super) rollback: Rollback,
@@ -137,8 +140,7 @@ impl<M: Model> Oracle<M> {
             }
         } else if self.attempted.contains(&found) {
             Recovered::AttemptSurvived
-        } else if may_roll_back && self.history.back() == Some(&found) {
-            self.history.pop_back();
+        } else if may_roll_back && self.roll_back_to(&found) {
             self.durable = found.clone();
             Recovered::RolledBack
         } else {
@@ -153,14 +155,28 @@ impl<M: Model> Oracle<M> {
     }
 
     fn advance(&mut self, state: M) {
-        self.attempted.clear();
-        if state != self.durable {
+        let mut passed = std::mem::take(&mut self.attempted);
+        passed.retain(|part| self.commits_in_parts && *part != state);
+        if state != self.durable || !passed.is_empty() {
             if self.history.len() == HISTORY_MAX {
                 self.history.pop_front();
             }
-            self.history
-                .push_back(std::mem::replace(&mut self.durable, state));
+            passed.insert(0, std::mem::replace(&mut self.durable, state));
+            self.history.push_back(passed);
         }
+    }
+
+    /// Takes back the newest commit, or its later parts, if that gives `found`.
+    fn roll_back_to(&mut self, found: &M) -> bool {
+        let Some(newest) = self.history.back_mut() else {
+            return false;
+        };
+        match newest.iter().position(|state| state == found) {
+            None => return false,
+            Some(0) => drop(self.history.pop_back()),
+            Some(kept) => newest.truncate(kept),
+        }
+        true
     }
 
     fn reject(&self, found: &M) -> Violation {

@@ -160,6 +160,8 @@ pub(crate) enum Reply {
     Count(u64),
     /// The operation has no meaning in this state, such as a blob's in a set.
     Skipped,
+    /// The engine declined, as it should have, for this reason.
+    Refused(&'static str),
 }
 
 impl Reply {
@@ -171,6 +173,7 @@ impl Reply {
             Self::Keys(keys) => keys.iter().for_each(|key| digest.bytes(key)),
             Self::Count(count) => digest.number(*count),
             Self::Skipped => digest.number(2),
+            Self::Refused(reason) => digest.bytes(reason.as_bytes()),
         }
     }
 }
@@ -184,6 +187,7 @@ impl fmt::Display for Reply {
             Self::Keys(keys) => f.write_str(&crate::run::listed(keys)),
             Self::Count(count) => count.fmt(f),
             Self::Skipped => f.write_str("skipped"),
+            Self::Refused(reason) => write!(f, "refused: {reason}"),
         }
     }
 }

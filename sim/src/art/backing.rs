@@ -1,0 +1,101 @@
+//! What a radix tree is stored on.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use treefall_engine::art::{Art, Options};
+use treefall_engine::harness::art::{FRAMES_FILE, ROOT_NAME};
+use treefall_engine::harness::{self, Hooks};
+use treefall_engine::store::{FileOptions, FileStore, ObjectId, ObjectStore};
+use treefall_engine::{Error, Result};
+
+use super::ops::{self, Settings};
+use crate::disk::SimDisk;
+use crate::fault::{Injector, Medium};
+use crate::run::{Check, Violation};
+use crate::store::SimStore;
+
+const DIRECTORY: &str = "art";
+
+pub(super) enum Backing {
+    Disk(SimDisk),
+    Store(SimStore),
+}
+
+/// What the medium holds, but for rot.
+#[derive(Default)]
+pub(super) struct Image {
+    /// The root frame of its newest checkpoint.
+    pub root: Option<ObjectId>,
+    pub objects: BTreeMap<ObjectId, Arc<[u8]>>,
+}
+
+impl Backing {
+    pub(super) fn new(medium: ops::Medium, injector: &Injector) -> Self {
+        match medium {
+            ops::Medium::Disk => Self::Disk(SimDisk::with_injector(injector.clone(), 1)),
+            ops::Medium::Store => Self::Store(SimStore::with_injector(injector.clone())),
+        }
+    }
+
+    pub(super) fn medium(&self) -> &dyn Medium {
+        match self {
+            Self::Disk(disk) => disk,
+            Self::Store(store) => store,
+        }
+    }
+
+    pub(super) fn open(&self, settings: &Settings, hooks: Hooks) -> Result<Art> {
+        let options = settings.options();
+        match self {
+            Self::Disk(disk) => {
+                let options = options.file(settings.file.options().vfs(disk.clone()));
+                harness::art::open(Path::new(DIRECTORY), &options, hooks)
+            }
+            Self::Store(store) => Art::open_in(&harness::open_volume(store.clone(), hooks)?, ROOT_NAME, options),
+        }
+    }
+
+    /// Looking disturbs nothing.
+    pub(super) fn image(&self) -> Result<Image, Violation> {
+        let read = || {
+            let (record, objects) = match self {
+                Self::Disk(disk) => read_file(disk)?,
+                Self::Store(store) => store.intact(),
+            };
+            let roots = record.map(|record| harness::decode_roots(&record)).transpose()?;
+            let root = roots.and_then(|roots| roots.get(ROOT_NAME)?.object());
+            Ok(Image { root, objects })
+        };
+        read().map_err(|error| unsound(Check::Durability, &error))
+    }
+
+    /// `invariants`: a copy of the directory passes what `treefall check` does, with this many keys.
+    pub(super) fn audit(&self, keys: usize) -> Result<(), Violation> {
+        let Self::Disk(disk) = self else { return Ok(()) };
+        let report = Art::verify(DIRECTORY, Options::new().file(copy(disk)));
+        let report = report.map_err(|error| unsound(Check::Invariants, &error))?;
+        Check::Invariants.same("the keys that a verification counts", keys as u64, report.keys)
+    }
+}
+
+fn copy(disk: &SimDisk) -> FileOptions {
+    FileOptions::new().vfs(disk.fork()).read_only(true)
+}
+
+/// The record, and the objects.
+type Intact = (Option<Arc<[u8]>>, BTreeMap<ObjectId, Arc<[u8]>>);
+
+fn read_file(disk: &SimDisk) -> Result<Intact> {
+    let store = FileStore::with_options(Path::new(DIRECTORY).join(FRAMES_FILE), copy(disk));
+    let record = store.open()?.record.map(Arc::from);
+    let mut bytes = Vec::new();
+    let object = |id| store.read(id, &mut bytes).map(|()| (id, Arc::from(&bytes[..])));
+    Ok((record, store.list()?.into_iter().map(object).collect::<Result<_>>()?))
+}
+
+fn unsound(check: Check, error: &Error) -> Violation {
+    let text = error.to_string();
+    check.fails_like(&text, format!("expected the medium, less any rot, to be sound; found: {text}"))
+}

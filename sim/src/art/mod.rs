@@ -1,0 +1,135 @@
+//! The subject `art`: the adaptive radix tree, with its log on a simulated disk, or without one on
+//! a simulated store.
+//!
+//! After each step a [`survey`] reads every frame, from memory or else from the medium as it would
+//! be without rot, and the [`checks`] judge that by rules of their own.
+
+mod backing;
+mod checks;
+mod model;
+mod ops;
+mod session;
+mod survey;
+mod workload;
+
+use backing::Backing;
+use ops::{ArtOp, Change, Settings};
+use session::ArtSession;
+use treefall_engine::art::KEY_BYTES_MAX;
+use treefall_engine::harness::{self, Bug};
+use workload::Habits;
+
+use crate::disk;
+use crate::fault::{Effect, FaultKind, Injector};
+use crate::plan::{Action, MapOp, Step};
+use crate::run::probes;
+use crate::schedule::{Actor, Stage};
+use crate::subject::{Adapter, Flaw, Io, Limits, MediumKind, Profile};
+
+/// The bugs that can be planted. Nothing else in the harness knows of them.
+const FLAWS: [(&str, Bug, &str); 4] = [
+    ("partial-batch", Bug::PartialBatch, "A batch that is refused midway keeps the changes that came before."),
+    ("apply-before-log", Bug::ApplyBeforeLog, "A write changes the tree, and only then appends to the log."),
+    ("replay-twice", Bug::ReplayTwice, "Recovery replays the records that the checkpoint holds already."),
+    ("nul-terminator", Bug::NulTerminator, "A zero byte that ends a key is taken for a terminator."),
+];
+
+pub(crate) struct RadixTree(Profile);
+
+impl RadixTree {
+    pub(crate) fn new() -> Self {
+        use Effect::{LostDelete, LostEntry, LostLength, LostWrite, TornWrite};
+        use FaultKind::*;
+        let faults = vec![
+            Crash, Kill, ReadError, WriteError, ShortWrite, SyncError, NoSpace, Rot, RefuseRun,
+            DeleteError, DelayDelete,
+        ];
+        let losses = [TornWrite, LostWrite, LostLength, LostEntry, LostDelete];
+        let own = harness::art::PROBES.iter().map(|probe| probe.name);
+        Self(Profile {
+            name: "art".to_owned(),
+            about: "The adaptive radix tree, on a simulated disk or a simulated object store.".to_owned(),
+            medium: MediumKind::Disk,
+            effects: faults.iter().map(|kind| kind.effect()).chain(losses).collect(),
+            flaws: FLAWS.map(|(name, _, about)| Flaw { name, about }).into(),
+            probes: own.chain(disk::probes_under(&faults)).chain([probes::ROLLED_BACK]).collect(),
+            faults,
+            limits: Limits {
+                key: 0..=KEY_BYTES_MAX,
+                ..Limits::default()
+            },
+            creation_is_safe: true,
+            recovery_is_durable: true,
+            digests_io: true,
+        })
+    }
+}
+
+impl Adapter for RadixTree {
+    type Settings = Settings;
+    type Op = ArtOp;
+    type Habits = Habits;
+    type Session = ArtSession;
+
+    fn profile(&self) -> &Profile {
+        &self.0
+    }
+
+    fn admit(&self, step: &Step<ArtOp>) -> Result<(), String> {
+        let written = match &step.action {
+            Action::Own(op) => op.keys_written(),
+            Action::Map(MapOp::Put { key, .. } | MapOp::Delete { key }) => vec![key],
+            _ => Vec::new(),
+        };
+        match written.iter().find(|key| key.len() > KEY_BYTES_MAX) {
+            Some(key) => Err(format!("a key has {} bytes, and the limit is {KEY_BYTES_MAX}", key.len())),
+            None => Ok(()),
+        }
+    }
+
+    fn draw_swarm(&self, stage: &mut Stage) -> (Settings, Habits) {
+        Habits::swarm(stage)
+    }
+
+    fn draw_action(&self, habits: &mut Habits, actor: Actor, stage: &mut Stage) -> Action<ArtOp> {
+        habits.next(actor, stage)
+    }
+
+    fn io_of(op: &ArtOp) -> Io {
+        use ArtOp::*;
+        match op {
+            PutIfAbsent { .. } | CompareAndSwap { .. } | Rename { .. } | Batch { .. } => Io::Commits,
+            Checkpoint {} | Compact {} => Io::Commits,
+            LongestPrefix { .. } | List { .. } | Advance { .. } | Stats {} => Io::Reads,
+            Expect { .. } => Io::None,
+        }
+    }
+
+    fn plainer(&self, action: &Action<ArtOp>) -> Vec<Action<ArtOp>> {
+        let plain = |change| match change {
+            Change::Put { key, value } => MapOp::Put { key, value }.into(),
+            Change::Delete { key } => MapOp::Delete { key }.into(),
+            Change::Rename { from, to, force } => Action::Own(ArtOp::Rename { from, to, force }),
+        };
+        let Action::Own(op) = action.clone() else {
+            return Vec::new();
+        };
+        match op {
+            ArtOp::PutIfAbsent { key, value } | ArtOp::CompareAndSwap { key, value: Some(value), .. } => {
+                vec![MapOp::Put { key, value }.into()]
+            }
+            ArtOp::CompareAndSwap { key, .. } => vec![MapOp::Delete { key }.into()],
+            ArtOp::Batch { changes } => changes.into_iter().map(plain).collect(),
+            ArtOp::LongestPrefix { key } => vec![MapOp::get(key).into()],
+            ArtOp::Compact {} => vec![Action::Own(ArtOp::Checkpoint {})],
+            ArtOp::Checkpoint {} => vec![MapOp::Commit {}.into()],
+            _ => Vec::new(),
+        }
+    }
+
+    fn start(&self, settings: &Settings, plant: Option<Flaw>, injector: &Injector) -> ArtSession {
+        let planted = FLAWS.iter().find(|(name, ..)| plant.is_some_and(|flaw| flaw.name == *name));
+        let backing = Backing::new(settings.medium, injector);
+        ArtSession::new(settings.clone(), backing, planted.map(|&(_, bug, _)| bug), injector.clone())
+    }
+}

@@ -65,6 +65,15 @@ impl<'a> Directory<'a> {
     }
 
     pub(super) fn verify<L: Threads>(&self) -> Result<Report> {
+        if !self
+            .log
+            .vfs
+            .list(self.path)?
+            .iter()
+            .any(|name| name == FRAMES_FILE || name == LOG_FILE)
+        {
+            return Err(Error::Foreign);
+        }
         let Replayed::<L> {
             engine, records, ..
         } = self.replay(self.store(true), Hooks::default())?;

@@ -17,7 +17,7 @@ pub trait Threads: Locks {
     /// An atomic integer.
     type Word: Word;
     /// Stands beside latched data, so that a model checker can see each access to it.
-    type Witness: Default + Send + Sync;
+    type Witness: Default + Send;
 
     /// How many locks the keys are spread over. It is at most 64.
     const KEY_LOCKS: usize;

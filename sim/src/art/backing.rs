@@ -53,7 +53,11 @@ impl Backing {
                 let options = options.file(settings.file.options().vfs(disk.clone()));
                 harness::art::open(Path::new(DIRECTORY), &options, hooks)
             }
-            Self::Store(store) => Art::open_in(&harness::open_volume(store.clone(), hooks)?, ROOT_NAME, options),
+            Self::Store(store) => Art::open_in(
+                &harness::open_volume(store.clone(), hooks)?,
+                ROOT_NAME,
+                options,
+            ),
         }
     }
 
@@ -64,7 +68,9 @@ impl Backing {
                 Self::Disk(disk) => read_file(disk)?,
                 Self::Store(store) => store.intact(),
             };
-            let roots = record.map(|record| harness::decode_roots(&record)).transpose()?;
+            let roots = record
+                .map(|record| harness::decode_roots(&record))
+                .transpose()?;
             let root = roots.and_then(|roots| roots.get(ROOT_NAME)?.object());
             Ok(Image { root, objects })
         };
@@ -73,10 +79,16 @@ impl Backing {
 
     /// `invariants`: a copy of the directory passes what `treefall check` does, with this many keys.
     pub(super) fn audit(&self, keys: usize) -> Result<(), Violation> {
-        let Self::Disk(disk) = self else { return Ok(()) };
+        let Self::Disk(disk) = self else {
+            return Ok(());
+        };
         let report = Art::verify(DIRECTORY, Options::new().file(copy(disk)));
         let report = report.map_err(|error| unsound(Check::Invariants, &error))?;
-        Check::Invariants.same("the keys that a verification counts", keys as u64, report.keys)
+        Check::Invariants.same(
+            "the keys that a verification counts",
+            keys as u64,
+            report.keys,
+        )
     }
 }
 
@@ -91,11 +103,25 @@ fn read_file(disk: &SimDisk) -> Result<Intact> {
     let store = FileStore::with_options(Path::new(DIRECTORY).join(FRAMES_FILE), copy(disk));
     let record = store.open()?.record.map(Arc::from);
     let mut bytes = Vec::new();
-    let object = |id| store.read(id, &mut bytes).map(|()| (id, Arc::from(&bytes[..])));
-    Ok((record, store.list()?.into_iter().map(object).collect::<Result<_>>()?))
+    let object = |id| {
+        store
+            .read(id, &mut bytes)
+            .map(|()| (id, Arc::from(&bytes[..])))
+    };
+    Ok((
+        record,
+        store
+            .list()?
+            .into_iter()
+            .map(object)
+            .collect::<Result<_>>()?,
+    ))
 }
 
 fn unsound(check: Check, error: &Error) -> Violation {
     let text = error.to_string();
-    check.fails_like(&text, format!("expected the medium, less any rot, to be sound; found: {text}"))
+    check.fails_like(
+        &text,
+        format!("expected the medium, less any rot, to be sound; found: {text}"),
+    )
 }

@@ -28,10 +28,26 @@ use crate::subject::{Adapter, Flaw, Io, Limits, MediumKind, Profile};
 
 /// The bugs that can be planted. Nothing else in the harness knows of them.
 const FLAWS: [(&str, Bug, &str); 4] = [
-    ("partial-batch", Bug::PartialBatch, "A batch that is refused midway keeps the changes that came before."),
-    ("apply-before-log", Bug::ApplyBeforeLog, "A write changes the tree, and only then appends to the log."),
-    ("replay-twice", Bug::ReplayTwice, "Recovery replays the records that the checkpoint holds already."),
-    ("nul-terminator", Bug::NulTerminator, "A zero byte that ends a key is taken for a terminator."),
+    (
+        "partial-batch",
+        Bug::PartialBatch,
+        "A batch that is refused midway keeps the changes that came before.",
+    ),
+    (
+        "apply-before-log",
+        Bug::ApplyBeforeLog,
+        "A write changes the tree, and only then appends to the log.",
+    ),
+    (
+        "replay-twice",
+        Bug::ReplayTwice,
+        "Recovery replays the records that the checkpoint holds already.",
+    ),
+    (
+        "nul-terminator",
+        Bug::NulTerminator,
+        "A zero byte that ends a key is taken for a terminator.",
+    ),
 ];
 
 pub(crate) struct RadixTree(Profile);
@@ -41,18 +57,35 @@ impl RadixTree {
         use Effect::{LostDelete, LostEntry, LostLength, LostWrite, TornWrite};
         use FaultKind::*;
         let faults = vec![
-            Crash, Kill, ReadError, WriteError, ShortWrite, SyncError, NoSpace, Rot, RefuseRun,
-            DeleteError, DelayDelete,
+            Crash,
+            Kill,
+            ReadError,
+            WriteError,
+            ShortWrite,
+            SyncError,
+            NoSpace,
+            Rot,
+            RefuseRun,
+            DeleteError,
+            DelayDelete,
         ];
         let losses = [TornWrite, LostWrite, LostLength, LostEntry, LostDelete];
         let own = harness::art::PROBES.iter().map(|probe| probe.name);
         Self(Profile {
             name: "art".to_owned(),
-            about: "The adaptive radix tree, on a simulated disk or a simulated object store.".to_owned(),
+            about: "The adaptive radix tree, on a simulated disk or a simulated object store."
+                .to_owned(),
             medium: MediumKind::Disk,
-            effects: faults.iter().map(|kind| kind.effect()).chain(losses).collect(),
+            effects: faults
+                .iter()
+                .map(|kind| kind.effect())
+                .chain(losses)
+                .collect(),
             flaws: FLAWS.map(|(name, _, about)| Flaw { name, about }).into(),
-            probes: own.chain(disk::probes_under(&faults)).chain([probes::ROLLED_BACK]).collect(),
+            probes: own
+                .chain(disk::probes_under(&faults))
+                .chain([probes::ROLLED_BACK])
+                .collect(),
             faults,
             limits: Limits {
                 key: 0..=KEY_BYTES_MAX,
@@ -82,7 +115,10 @@ impl Adapter for RadixTree {
             _ => Vec::new(),
         };
         match written.iter().find(|key| key.len() > KEY_BYTES_MAX) {
-            Some(key) => Err(format!("a key has {} bytes, and the limit is {KEY_BYTES_MAX}", key.len())),
+            Some(key) => Err(format!(
+                "a key has {} bytes, and the limit is {KEY_BYTES_MAX}",
+                key.len()
+            )),
             None => Ok(()),
         }
     }
@@ -98,10 +134,12 @@ impl Adapter for RadixTree {
     fn io_of(op: &ArtOp) -> Io {
         use ArtOp::*;
         match op {
-            PutIfAbsent { .. } | CompareAndSwap { .. } | Rename { .. } | Batch { .. } => Io::Commits,
+            PutIfAbsent { .. } | CompareAndSwap { .. } | Rename { .. } | Batch { .. } => {
+                Io::Commits
+            }
             Checkpoint {} | Compact {} => Io::Commits,
             LongestPrefix { .. } | List { .. } | Advance { .. } | Stats {} => Io::Reads,
-            Expect { .. } => Io::None,
+            NextBudget { .. } | Expect { .. } => Io::None,
         }
     }
 
@@ -115,7 +153,12 @@ impl Adapter for RadixTree {
             return Vec::new();
         };
         match op {
-            ArtOp::PutIfAbsent { key, value } | ArtOp::CompareAndSwap { key, value: Some(value), .. } => {
+            ArtOp::PutIfAbsent { key, value }
+            | ArtOp::CompareAndSwap {
+                key,
+                value: Some(value),
+                ..
+            } => {
                 vec![MapOp::Put { key, value }.into()]
             }
             ArtOp::CompareAndSwap { key, .. } => vec![MapOp::Delete { key }.into()],
@@ -128,8 +171,15 @@ impl Adapter for RadixTree {
     }
 
     fn start(&self, settings: &Settings, plant: Option<Flaw>, injector: &Injector) -> ArtSession {
-        let planted = FLAWS.iter().find(|(name, ..)| plant.is_some_and(|flaw| flaw.name == *name));
+        let planted = FLAWS
+            .iter()
+            .find(|(name, ..)| plant.is_some_and(|flaw| flaw.name == *name));
         let backing = Backing::new(settings.medium, injector);
-        ArtSession::new(settings.clone(), backing, planted.map(|&(_, bug, _)| bug), injector.clone())
+        ArtSession::new(
+            settings.clone(),
+            backing,
+            planted.map(|&(_, bug, _)| bug),
+            injector.clone(),
+        )
     }
 }

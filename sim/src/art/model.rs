@@ -35,13 +35,20 @@ pub(super) fn changed(contents: &Contents, changes: &[Change]) -> Result<Content
     Ok(contents)
 }
 
-pub(super) fn listing(contents: &Contents, prefix: &[u8], after: Option<&Bytes>, delimiter: Option<u8>) -> Vec<Name> {
+pub(super) fn listing(
+    contents: &Contents,
+    prefix: &[u8],
+    after: Option<&Bytes>,
+    delimiter: Option<u8>,
+) -> Vec<Name> {
     let name = |(key, value): (&Bytes, &Bytes)| {
         let rest = key.strip_prefix(prefix)?;
-        Some(match rest.iter().position(|&byte| Some(byte) == delimiter) {
-            Some(place) => (key[..=prefix.len() + place].into(), None),
-            None => (key.clone(), Some(value.clone())),
-        })
+        Some(
+            match rest.iter().position(|&byte| Some(byte) == delimiter) {
+                Some(place) => (key[..=prefix.len() + place].into(), None),
+                None => (key.clone(), Some(value.clone())),
+            },
+        )
     };
     let mut names: Vec<Name> = contents.iter().filter_map(name).collect();
     names.dedup();
@@ -76,25 +83,41 @@ impl OpenListing {
     /// Follows a write.
     pub(super) fn witness(&mut self, before: &Contents, after: &Contents) {
         self.owed.retain(|key| after.contains_key(key));
-        let new = after.iter().filter(|&(key, value)| before.get(key) != Some(value));
-        self.possible.extend(new.map(|(key, value)| (key.clone(), value.clone())));
+        let new = after
+            .iter()
+            .filter(|&(key, value)| before.get(key) != Some(value));
+        self.possible
+            .extend(new.map(|(key, value)| (key.clone(), value.clone())));
     }
 
     /// Judges the next pair, or the end.
     pub(super) fn yielded(&mut self, pair: Option<(Bytes, Bytes)>) -> Result<(), Violation> {
         let fails = |cause, message: String| Err(Check::Model.fails(cause, message));
         let key = pair.as_ref().map(|(key, _)| key);
-        if let Some(missed) = self.owed.first().filter(|&owed| key.is_none_or(|key| owed < key)) {
-            return fails("listing missed a key", format!("an open listing passed over {missed}, which was there throughout"));
+        if let Some(missed) = self
+            .owed
+            .first()
+            .filter(|&owed| key.is_none_or(|key| owed < key))
+        {
+            return fails(
+                "listing missed a key",
+                format!("an open listing passed over {missed}, which was there throughout"),
+            );
         }
         let Some(pair @ (key, value)) = &pair else {
             return Ok(());
         };
         if let Some(last) = self.last.replace(key.clone()).filter(|last| last >= key) {
-            return fails("listing went back", format!("an open listing gave {key} after {last}"));
+            return fails(
+                "listing went back",
+                format!("an open listing gave {key} after {last}"),
+            );
         }
         if !self.possible.contains(pair) {
-            return fails("listing invented a pair", format!("an open listing gave {key} with {value}, which it never had"));
+            return fails(
+                "listing invented a pair",
+                format!("an open listing gave {key} with {value}, which it never had"),
+            );
         }
         self.owed.remove(key);
         Ok(())

@@ -121,6 +121,10 @@ pub(crate) enum ArtOp {
     Checkpoint {},
     Compact {},
     Stats {},
+    /// Sets the budget for each later opening. A smaller one can force a checkpoint in mid-replay.
+    NextBudget {
+        bytes: u32,
+    },
     /// What the author expects of the frames. Each list has their paths, ascending.
     Expect {
         frames: Option<Vec<Bytes>>,
@@ -160,9 +164,15 @@ impl Change {
     pub(super) fn encoded_bytes(&self) -> usize {
         match self {
             Self::Delete { key } => 5 + key.len(),
-            Self::Put { key: first, value: second } | Self::Rename { from: first, to: second, .. } => {
-                9 + first.len() + second.len()
+            Self::Put {
+                key: first,
+                value: second,
             }
+            | Self::Rename {
+                from: first,
+                to: second,
+                ..
+            } => 9 + first.len() + second.len(),
         }
     }
 }
@@ -181,13 +191,18 @@ impl ArtOp {
 impl Op for ArtOp {
     fn validate(&self) -> Result<(), String> {
         match self {
-            Self::List { delimiter: Some(delimiter), .. } if delimiter.len() != 1 => {
-                Err("`delimiter` must be one byte".to_owned())
-            }
+            Self::List {
+                delimiter: Some(delimiter),
+                ..
+            } if delimiter.len() != 1 => Err("`delimiter` must be one byte".to_owned()),
             Self::Batch { changes }
-                if changes.iter().map(Change::encoded_bytes).sum::<usize>() > art::BATCH_BYTES_MAX =>
+                if changes.iter().map(Change::encoded_bytes).sum::<usize>()
+                    > art::BATCH_BYTES_MAX =>
             {
-                Err(format!("a batch may have {} bytes at most", art::BATCH_BYTES_MAX))
+                Err(format!(
+                    "a batch may have {} bytes at most",
+                    art::BATCH_BYTES_MAX
+                ))
             }
             _ => Ok(()),
         }

@@ -74,14 +74,23 @@ impl Checkpoint {
         let (mut frames, mut pending) = (BTreeMap::new(), Vec::from_iter(root));
         while let Some(id) = pending.pop() {
             let bytes = image.objects.get(&id).ok_or_else(|| {
-                fails("missing frame", format!("the checkpoint reaches object {id}, which does not exist"))
+                fails(
+                    "missing frame",
+                    format!("the checkpoint reaches object {id}, which does not exist"),
+                )
             })?;
             let frame = FrameView::decode(id, bytes, 0).map_err(|error| {
-                fails("unreadable frame", format!("the checkpoint reaches object {id}, but {error}"))
+                fails(
+                    "unreadable frame",
+                    format!("the checkpoint reaches object {id}, but {error}"),
+                )
             })?;
             pending.extend(frame.nodes().filter_map(|(_, link)| link?.object));
             if frames.insert(id, Rc::new(frame)).is_some() {
-                return Err(fails("shared frame", format!("the checkpoint reaches object {id} twice")));
+                return Err(fails(
+                    "shared frame",
+                    format!("the checkpoint reaches object {id} twice"),
+                ));
             }
         }
         let ids = Rc::new(frames.keys().copied().collect());
@@ -96,7 +105,11 @@ enum Pending {
 }
 
 impl Survey {
-    pub(super) fn of(art: &Art, tree: inspect::TreeView, checkpoint: &Checkpoint) -> Result<Self, Violation> {
+    pub(super) fn of(
+        art: &Art,
+        tree: inspect::TreeView,
+        checkpoint: &Checkpoint,
+    ) -> Result<Self, Violation> {
         let mut survey = Self {
             checkpointed: Rc::clone(&checkpoint.ids),
             claims: Claims {
@@ -120,9 +133,13 @@ impl Survey {
                 }
             };
             let resident = inspect::resident(art, link);
-            let stored = link.object.and_then(|id| checkpoint.frames.get(&id)).map(|frame| &**frame);
+            let stored = link
+                .object
+                .and_then(|id| checkpoint.frames.get(&id))
+                .map(|frame| &**frame);
             let Some(view) = resident.as_ref().or(stored) else {
-                let message = format!("the frame at {path} is neither in memory nor in the checkpoint");
+                let message =
+                    format!("the frame at {path} is neither in memory nor in the checkpoint");
                 return Err(Check::NoDangling.fails("link to nothing", message));
             };
             let residency = match &resident {
@@ -186,7 +203,10 @@ fn walk(view: &FrameView, path: &[u8], index: usize, found: &mut Vec<Pending>) -
         key.extend(node.byte);
         key.extend_from_slice(node.prefix);
         lengths.push(key.len());
-        found.extend(node.value.map(|value| Pending::Entry(key[..].into(), value.into())));
+        found.extend(
+            node.value
+                .map(|value| Pending::Entry(key[..].into(), value.into())),
+        );
         found.extend(link.map(|link| Pending::Frame(link, key[..].into(), Some(index))));
         Node {
             kind: node.kind,

@@ -6,6 +6,8 @@ use crate::plan::{Action, Bytes, MapOp};
 use crate::schedule::{Actor, Menu, Stage};
 use crate::sizes::FileSizes;
 
+const BUDGETS: [u32; 5] = [16 << 20, 0, 1500, 4000, 12_000];
+
 #[derive(Clone, Copy)]
 enum Write {
     Put,
@@ -31,6 +33,8 @@ pub(crate) struct Habits {
     upkeep: Menu<ArtOp>,
     /// One key in this many is a relative of one of the stage's.
     relative_odds: u32,
+    /// Whether some batches are [fans](fan).
+    fans: bool,
     /// What the steps drawn here would leave, if none failed.
     guess: Contents,
 }
@@ -44,24 +48,48 @@ impl Habits {
             medium: dice.pick(&[Medium::Disk, Medium::Disk, Medium::Disk, Medium::Store]),
             durability: dice.pick(&[Written, Synced, Buffered]),
             frame: dice.pick(&[256, 64, 64, 128, 1024, 8192]),
-            budget: dice.pick(&[16 << 20, 0, 1500, 4000, 12_000]),
+            budget: dice.pick(&BUDGETS),
             log: dice.pick(&[16 << 20, 0, 300, 1500, 8000]),
             file: FileSizes::swarm(dice),
         };
         let writes = {
             use Write::*;
-            [(Put, 8), (Delete, 5), (PutIfAbsent, 1), (Swap, 2), (Rename, 2), (Batch, 2)]
+            [
+                (Put, 8),
+                (Delete, 5),
+                (PutIfAbsent, 1),
+                (Swap, 2),
+                (Rename, 2),
+                (Batch, 2),
+            ]
         };
         let reads = {
             use Read::*;
-            [(Get, 4), (Range, 1), (List, 4), (LongestPrefix, 2), (Advance, 2)]
+            [
+                (Get, 4),
+                (Range, 1),
+                (List, 4),
+                (LongestPrefix, 2),
+                (Advance, 2),
+            ]
         };
-        let upkeep = [(ArtOp::Checkpoint {}, 3), (ArtOp::Compact {}, 1), (ArtOp::Stats {}, 1)];
+        let upkeep = [
+            (ArtOp::Checkpoint {}, 3),
+            (ArtOp::Compact {}, 1),
+            (ArtOp::Stats {}, 1),
+            (
+                ArtOp::NextBudget {
+                    bytes: dice.pick(&BUDGETS),
+                },
+                1,
+            ),
+        ];
         let habits = Self {
             writes: Menu::swarm(dice, &writes),
             reads: Menu::swarm(dice, &reads),
             upkeep: Menu::swarm(dice, &upkeep),
             relative_odds: dice.pick(&[1000, 8, 3]),
+            fans: dice.one_in(8),
             guess: Contents::new(),
         };
         (settings, habits)
@@ -84,16 +112,25 @@ impl Habits {
             Write::Swap if stage.dice.one_in(3) => vec![self.delete(stage)],
             Write::Swap => vec![self.put(stage)],
             Write::Rename => vec![self.rename(stage)],
-            Write::Batch => (0..stage.dice.skewed(15)).map(|_| self.any_change(stage)).collect(),
+            Write::Batch if self.fans && stage.dice.one_in(3) => fan(stage),
+            Write::Batch => (0..stage.dice.skewed(15))
+                .map(|_| self.any_change(stage))
+                .collect(),
         };
         let action = match (kind, changes.first().cloned()) {
-            (Write::Batch, _) | (_, None) => Action::Own(ArtOp::Batch { changes: changes.clone() }),
+            (Write::Batch, _) | (_, None) => Action::Own(ArtOp::Batch {
+                changes: changes.clone(),
+            }),
             (Write::Swap, Some(Change::Put { key, value })) => self.swap(key, Some(value), stage),
             (Write::Swap, Some(Change::Delete { key })) => self.swap(key, None, stage),
-            (Write::PutIfAbsent, Some(Change::Put { key, value })) => Action::Own(ArtOp::PutIfAbsent { key, value }),
+            (Write::PutIfAbsent, Some(Change::Put { key, value })) => {
+                Action::Own(ArtOp::PutIfAbsent { key, value })
+            }
             (_, Some(Change::Put { key, value })) => MapOp::Put { key, value }.into(),
             (_, Some(Change::Delete { key })) => MapOp::Delete { key }.into(),
-            (_, Some(Change::Rename { from, to, force })) => Action::Own(ArtOp::Rename { from, to, force }),
+            (_, Some(Change::Rename { from, to, force })) => {
+                Action::Own(ArtOp::Rename { from, to, force })
+            }
         };
         if let Ok(next) = model::changed(&self.guess, &changes) {
             self.guess = next;
@@ -123,7 +160,9 @@ impl Habits {
     }
 
     fn delete(&self, stage: &mut Stage) -> Change {
-        Change::Delete { key: self.key(stage) }
+        Change::Delete {
+            key: self.key(stage),
+        }
     }
 
     fn rename(&self, stage: &mut Stage) -> Change {
@@ -139,15 +178,28 @@ impl Habits {
         Action::Own(match self.reads.draw(&mut stage.dice) {
             Read::Get => return MapOp::get(self.perhaps_relative(key, stage)).into(),
             Read::Range => return stage.range().into(),
-            Read::LongestPrefix => ArtOp::LongestPrefix { key: relative(&key, stage) },
-            Read::Advance => ArtOp::Advance { count: stage.dice.skewed(40) as u16 },
+            Read::LongestPrefix => ArtOp::LongestPrefix {
+                key: relative(&key, stage),
+            },
+            Read::Advance => ArtOp::Advance {
+                count: stage.dice.skewed(40) as u16,
+            },
             Read::List => {
                 let cut = stage.dice.skewed(key.len() as u32) as usize;
-                let delimiters = [b'/', 0, 0xff, *key.get(cut + stage.dice.below(3)).unwrap_or(&b'/')];
+                let delimiters = [
+                    b'/',
+                    0,
+                    0xff,
+                    *key.get(cut + stage.dice.below(3)).unwrap_or(&b'/'),
+                ];
                 ArtOp::List {
                     prefix: key[..cut].into(),
-                    after: stage.dice.one_in(2).then(|| relative(&self.key(stage), stage)),
-                    delimiter: (!stage.dice.one_in(4)).then(|| [stage.dice.pick(&delimiters)][..].into()),
+                    after: stage
+                        .dice
+                        .one_in(2)
+                        .then(|| relative(&self.key(stage), stage)),
+                    delimiter: (!stage.dice.one_in(4))
+                        .then(|| [stage.dice.pick(&delimiters)][..].into()),
                     expect: None,
                 }
             }
@@ -175,9 +227,25 @@ impl Habits {
     }
 }
 
+/// Puts or deletes a run of siblings, which takes their parent through each kind of node.
+fn fan(stage: &mut Stage) -> Vec<Change> {
+    let (first, count) = (stage.dice.below(16), stage.dice.below(64));
+    let value = stage.dice.one_in(2).then(|| stage.value());
+    let change = |sibling: usize| {
+        let key = [b'*', (sibling * 67) as u8][..].into();
+        match value.clone() {
+            Some(value) => Change::Put { key, value },
+            None => Change::Delete { key },
+        }
+    };
+    (first..first + count).map(change).collect()
+}
+
 /// `key`, cut short or not, and then extended or not.
 fn relative(key: &[u8], stage: &mut Stage) -> Bytes {
     let kept = key.len() - stage.dice.skewed(key.len() as u32) as usize;
-    let tail = stage.dice.pick(&[&b""[..], b"", b"\0", b"/", b"/a", b"/b/c", b"\xff"]);
+    let tail = stage
+        .dice
+        .pick(&[&b""[..], b"", b"\0", b"/", b"/a", b"/b/c", b"\xff"]);
     [&key[..kept], tail].concat().into()
 }

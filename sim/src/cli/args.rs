@@ -37,7 +37,7 @@ pub(super) enum Command {
     Report(Merge),
     /// List the subjects, faults, checks or plantable bugs
     List(List),
-    /// Verify a real store file without changing it
+    /// Verify a real store without changing it
     #[cfg(feature = "engines")]
     Check(CheckFile),
 }
@@ -201,7 +201,7 @@ pub(super) enum Listing {
 #[cfg(feature = "engines")]
 #[derive(Args)]
 pub(super) struct CheckFile {
-    /// A file that no writer has open
+    /// A file, or a radix tree's directory, that no writer has open
     pub file: PathBuf,
     /// Print one JSON object instead of text
     #[arg(long)]

@@ -1,8 +1,9 @@
-//! `check`: verifies a real store file.
+//! `check`: verifies a real store file, or a radix tree's directory.
 
 use serde::Serialize;
-use treefall_engine::store::FileStore;
-use treefall_engine::{Error as EngineError, Volume, VolumeReport};
+use treefall_engine::art::{self, Art};
+use treefall_engine::store::{FileReport, FileStore};
+use treefall_engine::{Error as EngineError, RootKind, Volume, VolumeReport};
 
 use super::args::CheckFile;
 use super::{Verdict, say, say_json};
@@ -28,6 +29,9 @@ struct Contents {
     total_bytes: u64,
     discarded_commit: bool,
     header_needs_repair: bool,
+    /// For a radix tree: how many records of its log are newer than its checkpoint.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    log_records: Option<u64>,
 }
 
 #[derive(Serialize)]
@@ -39,8 +43,12 @@ struct RootRow {
 
 /// Damage fails the check. A file that is no store of ours, or cannot be read, is bad input.
 pub(super) fn check(args: &CheckFile) -> Result<Verdict, Error> {
-    let (contents, damage) = match Volume::verify_file(&FileStore::new(&args.file)) {
-        Ok(report) => (Some(Contents::from(report)), None),
+    let verified = match args.file.is_dir() {
+        true => Art::verify(&args.file, art::Options::new()).map(Contents::from),
+        false => Volume::verify_file(&FileStore::new(&args.file)).map(Contents::from),
+    };
+    let (contents, damage) = match verified {
+        Ok(contents) => (Some(contents), None),
         Err(error) if EngineError::is_corruption(&error) => (None, Some(error.to_string())),
         Err(error) => return Err(Error::new(error.to_string()).in_file(&args.file)),
     };
@@ -73,8 +81,30 @@ impl From<VolumeReport> for Contents {
             kind: root.kind().to_string(),
             entries: root.entries(),
         });
+        Self::new(roots.collect(), file)
+    }
+}
+
+impl From<art::Report> for Contents {
+    fn from(report: art::Report) -> Self {
+        let root = RootRow {
+            name: "art".to_owned(),
+            kind: RootKind::Art.to_string(),
+            entries: report.keys,
+        };
         Self {
-            roots: roots.collect(),
+            discarded_commit: report.discarded_commit,
+            log_records: Some(report.log_records),
+            ..Self::new(vec![root], report.file)
+        }
+    }
+}
+
+impl Contents {
+    fn new(roots: Vec<RootRow>, file: FileReport) -> Self {
+        Self {
+            roots,
+            log_records: None,
             objects: file.usage.objects,
             live_bytes: file.usage.live_bytes,
             free_bytes: file.usage.free_bytes,
@@ -83,9 +113,7 @@ impl From<VolumeReport> for Contents {
             header_needs_repair: file.header_needs_repair,
         }
     }
-}
 
-impl Contents {
     fn print(&self) {
         for RootRow {
             name,
@@ -108,6 +136,11 @@ impl Contents {
         say(format_args!(
             "  {objects} objects; {live} bytes live and {free} free, of {total}\n"
         ));
+        if let Some(records) = self.log_records.map(grouped) {
+            say(format_args!(
+                "  {records} records in the log since the last checkpoint\n"
+            ));
+        }
         if self.discarded_commit {
             say(
                 "  The newest commit is incomplete or damaged. Opening will go back to the one before.\n",

@@ -30,7 +30,7 @@ pub(super) struct LogFile {
     /// The file's length. From the end of the records up to this there are zeros.
     length: u64,
     /// A failed write may have left bytes after the last record.
-    littered: bool,
+    pub littered: bool,
 }
 
 impl LogFile {

@@ -158,7 +158,7 @@ impl<L: Threads> Log<L> {
         let mut turn = Turn::new(self, None);
         let old = turn.file.insert(file);
         checkpoint(last)?;
-        if last > old.position.base {
+        if last > old.position.base || old.littered {
             match LogFile::create(&self.location, last) {
                 Ok(new) => *old = new,
                 Err(failure) => return Err(turn.fail(failure)),

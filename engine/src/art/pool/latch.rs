@@ -33,6 +33,7 @@ struct Latch<T, M, L: Threads> {
 }
 
 // SAFETY: `data` is reached only through the guards, which keep the rules of a reader-writer lock.
+// The witness has no contents, and only a model checker that runs on one thread ever touches it.
 unsafe impl<T: Send + Sync, M: Sync, L: Threads> Sync for Latch<T, M, L> {}
 
 /// Chunk `n` has `2ⁿ` latches.

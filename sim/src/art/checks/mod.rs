@@ -25,25 +25,43 @@ pub(super) fn all(
     tally.ran(Check::Order, order(survey))?;
     tally.ran(Check::Model, contents(survey, model))?;
     tally.ran(Check::Nodes, nodes::shapes(survey))?;
-    tally.ran(Check::Frames, nodes::frame_sizes(survey, settings.frame as usize))?;
+    tally.ran(
+        Check::Frames,
+        nodes::frame_sizes(survey, settings.frame as usize),
+    )?;
     tally.ran(Check::Stats, nodes::counters(survey))?;
     tally.ran(Check::ObjectId, objects::clean_as_stored(survey))?;
     tally.ran(Check::NoDangling, objects::no_dangling(survey))?;
     tally.ran(Check::NoOrphans, objects::no_orphans(survey))?;
     tally.ran(Check::Residency, residency(survey, settings.budget.into()))?;
-    tally.ran(Check::Space, log_length(survey, u64::from(settings.log) + record_bytes_max))
+    tally.ran(
+        Check::Space,
+        log_length(survey, u64::from(settings.log) + record_bytes_max),
+    )
 }
 
 fn order(survey: &Survey) -> Result<(), Violation> {
-    let Some(pair) = survey.entries.windows(2).find(|pair| pair[0].0 >= pair[1].0) else {
+    let Some(pair) = survey
+        .entries
+        .windows(2)
+        .find(|pair| pair[0].0 >= pair[1].0)
+    else {
         return Ok(());
     };
-    let message = format!("expected ascending keys; found {} ahead of {}", pair[0].0, pair[1].0);
+    let message = format!(
+        "expected ascending keys; found {} ahead of {}",
+        pair[0].0, pair[1].0
+    );
     Err(Check::Order.fails("keys out of order", message))
 }
 
 fn contents(survey: &Survey, model: &Contents) -> Result<(), Violation> {
-    if survey.entries.iter().map(|(key, value)| (key, value)).eq(model) {
+    if survey
+        .entries
+        .iter()
+        .map(|(key, value)| (key, value))
+        .eq(model)
+    {
         return Ok(());
     }
     let differences = model.differences(&survey.entries.iter().cloned().collect());
@@ -56,7 +74,10 @@ fn residency(survey: &Survey, budget: u64) -> Result<(), Violation> {
     for frame in &survey.frames {
         let parent = frame.parent.map(|parent| survey.frames[parent].residency);
         if parent == Some(Residency::Evicted) && frame.residency != Residency::Evicted {
-            let message = format!("the frame at {} is in memory, and its parent is not", frame.path);
+            let message = format!(
+                "the frame at {} is in memory, and its parent is not",
+                frame.path
+            );
             return Err(Check::Residency.fails("parent evicted first", message));
         }
         match frame.residency {
@@ -66,9 +87,16 @@ fn residency(survey: &Survey, budget: u64) -> Result<(), Violation> {
         }
     }
     let claimed = (survey.claims.clean_bytes, survey.claims.dirty_bytes);
-    Check::Residency.same("the bytes of clean and of dirty frames", (clean, dirty), claimed)?;
+    Check::Residency.same(
+        "the bytes of clean and of dirty frames",
+        (clean, dirty),
+        claimed,
+    )?;
     if clean > 0 && clean + dirty > budget {
-        let message = format!("{} bytes are in memory, {clean} of them clean, under a budget of {budget}", clean + dirty);
+        let message = format!(
+            "{} bytes are in memory, {clean} of them clean, under a budget of {budget}",
+            clean + dirty
+        );
         return Err(Check::Residency.fails("over budget", message));
     }
     Ok(())
@@ -77,7 +105,8 @@ fn residency(survey: &Survey, budget: u64) -> Result<(), Violation> {
 fn log_length(survey: &Survey, allowed: u64) -> Result<(), Violation> {
     match survey.claims.log_bytes {
         bytes if bytes > allowed => {
-            let message = format!("expected a checkpoint to keep the log to {allowed} bytes; found {bytes}");
+            let message =
+                format!("expected a checkpoint to keep the log to {allowed} bytes; found {bytes}");
             Err(Check::Space.fails("log too long", message))
         }
         _ => Ok(()),

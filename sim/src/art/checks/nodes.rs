@@ -56,7 +56,10 @@ pub(super) fn shapes(survey: &Survey) -> Result<(), Violation> {
                 (_, None) if children < 2 => "has no value, so its path is not compressed",
                 _ => continue,
             };
-            let message = format!("in the frame at {}, a {:?} with {children} children {flaw}", frame.path, node.kind);
+            let message = format!(
+                "in the frame at {}, a {:?} with {children} children {flaw}",
+                frame.path, node.kind
+            );
             return Err(Check::Nodes.fails(flaw, message));
         }
     }
@@ -68,7 +71,10 @@ pub(super) fn frame_sizes(survey: &Survey, frame_bytes: usize) -> Result<(), Vio
     for frame in &survey.frames {
         let path = &frame.path;
         if frame.nodes.is_empty() && frame.parent.is_some() {
-            return Err(Check::Frames.fails("empty frame", format!("the frame at {path} is empty, and was not freed")));
+            return Err(Check::Frames.fails(
+                "empty frame",
+                format!("the frame at {path} is empty, and was not freed"),
+            ));
         }
         let total: usize = frame.nodes.iter().map(bytes).sum();
         if total <= frame_bytes {
@@ -79,7 +85,9 @@ pub(super) fn frame_sizes(survey: &Survey, frame_bytes: usize) -> Result<(), Vio
         if let Some(largest) = spillable.map(|(_, (_, bytes))| bytes).max()
             && largest > SPILLED_LINK_BYTES_MAX
         {
-            let message = format!("the frame at {path} has {total} bytes, over its {frame_bytes}, and could spill {largest}");
+            let message = format!(
+                "the frame at {path} has {total} bytes, over its {frame_bytes}, and could spill {largest}"
+            );
             return Err(Check::Frames.fails("not spilled", message));
         }
     }
@@ -100,7 +108,14 @@ fn recount<'a>(nodes: impl IntoIterator<Item = &'a Node>) -> Figures {
 }
 
 fn figures(counts: &Counts) -> Figures {
-    let nodes = [counts.leaves, counts.node4, counts.node16, counts.node48, counts.node256, counts.links];
+    let nodes = [
+        counts.leaves,
+        counts.node4,
+        counts.node16,
+        counts.node48,
+        counts.node256,
+        counts.links,
+    ];
     (counts.keys, nodes, counts.live_bytes)
 }
 
@@ -114,7 +129,11 @@ pub(super) fn counters(survey: &Survey) -> Result<(), Violation> {
             ..found
         })?;
     }
-    Check::Stats.same("the number of keys", survey.entries.len() as u64, survey.claims.keys)
+    Check::Stats.same(
+        "the number of keys",
+        survey.entries.len() as u64,
+        survey.claims.keys,
+    )
 }
 
 /// `stats`, for what the call of that name returns.
@@ -124,7 +143,10 @@ pub(in crate::art) fn reported_stats(survey: &Survey, stats: &Stats) -> Result<(
         let level = frame.parent.map_or(0, |parent| expected[parent].1 + 1);
         expected.push((&frame.path, level, recount(&frame.nodes)));
     }
-    let found = stats.frames.iter().map(|frame| (&frame.path[..], frame.level, figures(&frame.counts)));
+    let found = stats
+        .frames
+        .iter()
+        .map(|frame| (&frame.path[..], frame.level, figures(&frame.counts)));
     Check::Stats.same_items("the frames in `stats`", &expected, &Vec::from_iter(found))?;
     let total = recount(survey.frames.iter().flat_map(|frame| &frame.nodes));
     Check::Stats.same("the total in `stats`", total, figures(&stats.total))

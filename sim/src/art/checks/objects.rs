@@ -11,7 +11,9 @@ use crate::run::{Check, Violation};
 /// `object-id`
 pub(super) fn clean_as_stored(survey: &Survey) -> Result<(), Violation> {
     for frame in &survey.frames {
-        let parent = frame.parent.map_or(Residency::Dirty, |parent| survey.frames[parent].residency);
+        let parent = frame
+            .parent
+            .map_or(Residency::Dirty, |parent| survey.frames[parent].residency);
         let flaw = match frame.residency {
             _ if frame.strays => "is clean, and differs from its object",
             Residency::Dirty if parent != Residency::Dirty => "is dirty, and its parent is not",
@@ -53,8 +55,15 @@ pub(super) fn no_orphans(survey: &Survey) -> Result<(), Violation> {
         let message = format!("no frame has object {id}, and the next checkpoint will not free it");
         return Err(Check::NoOrphans.fails("forgotten object", message));
     }
-    let reached = survey.frames.iter().filter(|frame| frame.residency != Residency::Evicted);
-    Check::NoOrphans.same("the frames in memory", reached.count(), survey.claims.frames_in_memory)
+    let reached = survey
+        .frames
+        .iter()
+        .filter(|frame| frame.residency != Residency::Evicted);
+    Check::NoOrphans.same(
+        "the frames in memory",
+        reached.count(),
+        survey.claims.frames_in_memory,
+    )
 }
 
 /// `no-orphans`, for a store that has nothing in flight.
@@ -63,7 +72,10 @@ pub(in crate::art) fn all_reachable(
     mut stored: impl Iterator<Item = ObjectId>,
 ) -> Result<(), Violation> {
     match stored.find(|id| !survey.checkpointed.contains(id)) {
-        Some(id) => Err(Check::NoOrphans.fails("orphan", format!("object {id} exists, and nothing reaches it"))),
+        Some(id) => Err(Check::NoOrphans.fails(
+            "orphan",
+            format!("object {id} exists, and nothing reaches it"),
+        )),
         None => Ok(()),
     }
 }

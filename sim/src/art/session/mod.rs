@@ -20,6 +20,7 @@ use crate::subject::{Cause, Halt, Reply, Session};
 
 pub(crate) struct ArtSession {
     settings: Settings,
+    next_budget: u32,
     backing: Backing,
     hooks: Hooks,
     injector: Injector,
@@ -40,8 +41,14 @@ pub(crate) struct ArtSession {
 }
 
 impl ArtSession {
-    pub(super) fn new(settings: Settings, backing: Backing, bug: Option<Bug>, injector: Injector) -> Self {
+    pub(super) fn new(
+        settings: Settings,
+        backing: Backing,
+        bug: Option<Bug>,
+        injector: Injector,
+    ) -> Self {
         Self {
+            next_budget: settings.budget,
             settings,
             backing,
             hooks: Hooks::new(bug),
@@ -59,7 +66,9 @@ impl ArtSession {
     }
 
     fn art(&self) -> &Art {
-        self.art.as_ref().expect("the runner opens the engine before it calls it")
+        self.art
+            .as_ref()
+            .expect("the runner opens the engine before it calls it")
     }
 
     fn call<T>(&mut self, call: impl FnOnce(&Art) -> Result<T, Error>) -> Result<T, Halt> {
@@ -100,13 +109,20 @@ impl ArtSession {
 
     /// `durability`: a clean close loses nothing from the log, and the death of the process loses
     /// only what is buffered. The oracle alone would allow any state since the last sync.
-    fn check_nothing_unsynced_is_lost(&self, found: &Contents, live: &Contents) -> Result<(), Violation> {
-        let (Some(before), Some(durability)) = (self.effects_at_open, self.settings.logging()) else {
+    fn check_nothing_unsynced_is_lost(
+        &self,
+        found: &Contents,
+        live: &Contents,
+    ) -> Result<(), Violation> {
+        let (Some(before), Some(durability)) = (self.effects_at_open, self.settings.logging())
+        else {
             return Ok(());
         };
         let harmless = |effect| effect == Effect::Kill && durability != Durability::Buffered;
         let now = self.effects();
-        let excused = now.iter().any(|(effect, count)| count != before[effect] && !harmless(effect));
+        let excused = now
+            .iter()
+            .any(|(effect, count)| count != before[effect] && !harmless(effect));
         if excused || found == live || Some(found) == self.in_flight.as_ref() {
             return Ok(());
         }
@@ -128,6 +144,7 @@ impl Session for ArtSession {
 
     fn open(&mut self, oracle: &mut Oracle<Contents>) -> Result<(), Halt> {
         (self.has_failed, self.is_poisoned, self.checkpoint) = (false, false, None);
+        self.settings.budget = self.next_budget;
         let was_damaged = self.medium().is_damaged();
         let opened = self.backing.open(&self.settings, self.hooks.clone());
         self.art = Some(opened.map_err(|error| self.halt(&error))?);
@@ -162,12 +179,21 @@ impl Session for ArtSession {
             ArtOp::PutIfAbsent { key, value } => self.put_if_absent(key, value, oracle),
             ArtOp::CompareAndSwap { key, old, value } => self.swap(key, old, value, oracle),
             ArtOp::Rename { from, to, force } => {
-                let change = Change::Rename { from: from.clone(), to: to.clone(), force };
+                let change = Change::Rename {
+                    from: from.clone(),
+                    to: to.clone(),
+                    force,
+                };
                 self.refusable(&[change], |art| art.rename(&*from, &*to, force), oracle)
             }
             ArtOp::Batch { changes } => self.batch(&changes, oracle),
             ArtOp::LongestPrefix { key } => self.longest_prefix(&key, &oracle.live),
-            ArtOp::List { prefix, after, delimiter, expect } => {
+            ArtOp::List {
+                prefix,
+                after,
+                delimiter,
+                expect,
+            } => {
                 let delimiter = delimiter.and_then(|bytes| bytes.first().copied());
                 self.list(&prefix, after, delimiter, expect, &oracle.live)
             }
@@ -175,7 +201,15 @@ impl Session for ArtSession {
             ArtOp::Checkpoint {} => self.checkpoint(Art::checkpoint, oracle),
             ArtOp::Compact {} => self.checkpoint(Art::compact, oracle),
             ArtOp::Stats {} => self.stats(),
-            ArtOp::Expect { frames, dirty, evicted } => self.expect(frames, dirty, evicted),
+            ArtOp::NextBudget { bytes } => {
+                self.next_budget = bytes;
+                Ok(Reply::Done)
+            }
+            ArtOp::Expect {
+                frames,
+                dirty,
+                evicted,
+            } => self.expect(frames, dirty, evicted),
         }
     }
 
@@ -184,19 +218,35 @@ impl Session for ArtSession {
         self.in_flight = None;
         // If one checkpoint stood and the next is in doubt, the file no longer shows the first.
         let root = self.tree()?.root.object;
-        let can_be_surveyed = self.checkpoint.as_ref().is_some_and(|(known, _)| *known == root)
+        let can_be_surveyed = self
+            .checkpoint
+            .as_ref()
+            .is_some_and(|(known, _)| *known == root)
             || self.backing.image()?.root == root;
         Ok(can_be_surveyed && !self.is_poisoned)
     }
 
     fn check(&mut self, oracle: &Oracle<Contents>, tally: &mut Tally) -> Result<(), Halt> {
         self.take_survey()?;
-        Ok(checks::all(&self.survey, &oracle.live, &self.settings, self.record_bytes_max, tally)?)
+        Ok(checks::all(
+            &self.survey,
+            &oracle.live,
+            &self.settings,
+            self.record_bytes_max,
+            tally,
+        )?)
     }
 
-    fn check_at_rest(&mut self, oracle: &mut Oracle<Contents>, tally: &mut Tally) -> Result<(), Halt> {
+    fn check_at_rest(
+        &mut self,
+        oracle: &mut Oracle<Contents>,
+        tally: &mut Tally,
+    ) -> Result<(), Halt> {
         let stored = self.backing.image()?.objects.into_keys();
-        tally.ran(Check::NoOrphans, checks::all_reachable(&self.survey, stored))?;
+        tally.ran(
+            Check::NoOrphans,
+            checks::all_reachable(&self.survey, stored),
+        )?;
         Ok(tally.ran(Check::Invariants, self.backing.audit(oracle.live.len()))?)
     }
 
@@ -205,6 +255,10 @@ impl Session for ArtSession {
     }
 
     fn probes(&self) -> Vec<&'static str> {
-        self.hooks.reached().iter().map(|probe| probe.name).collect()
+        self.hooks
+            .reached()
+            .iter()
+            .map(|probe| probe.name)
+            .collect()
     }
 }

@@ -29,17 +29,28 @@ impl ArtSession {
     pub(super) fn longest_prefix(&mut self, key: &Bytes, model: &Contents) -> Result<Reply, Halt> {
         let found = self.call(|art| art.longest_prefix(&**key))?;
         let found = found.map(|(key, value)| (key.into(), value.into()));
-        Check::Model.same("the longest prefix", &model::longest_prefix(model, key), &found)?;
+        Check::Model.same(
+            "the longest prefix",
+            &model::longest_prefix(model, key),
+            &found,
+        )?;
         Ok(Reply::Value(found.map(|(key, _)| key)))
     }
 
-    pub(super) fn range(&mut self, from: Option<Bytes>, to: Option<Bytes>, model: &Contents) -> Result<Reply, Halt> {
+    pub(super) fn range(
+        &mut self,
+        from: Option<Bytes>,
+        to: Option<Bytes>,
+        model: &Contents,
+    ) -> Result<Reply, Halt> {
         let from = from.unwrap_or_default();
         let wanted = |(key, _): &Name| *key >= from && to.as_ref().is_none_or(|to| key < to);
         let found: Vec<_> = self.call(|art| {
             let names = art.range().start_at(&*from).into_iter().map(name);
             let ended = |(key, _): &Name| to.as_ref().is_some_and(|to| key >= to);
-            names.take_while(|name| !name.as_ref().is_ok_and(ended)).collect()
+            names
+                .take_while(|name| !name.as_ref().is_ok_and(ended))
+                .collect()
         })?;
         let mut expected = model::listing(model, &[], None, None);
         expected.retain(wanted);
@@ -57,8 +68,12 @@ impl ArtSession {
     ) -> Result<Reply, Halt> {
         let found: Vec<_> = self.call(|art| {
             let range = art.range().prefix(&**prefix);
-            let range = after.iter().fold(range, |range, after| range.start_after(&**after));
-            let range = delimiter.iter().fold(range, |range, &byte| range.delimiter(byte));
+            let range = after
+                .iter()
+                .fold(range, |range, after| range.start_after(&**after));
+            let range = delimiter
+                .iter()
+                .fold(range, |range, &byte| range.delimiter(byte));
             range.into_iter().map(name).collect()
         })?;
         let expected = model::listing(model, prefix, after.as_ref(), delimiter);
@@ -76,7 +91,10 @@ impl ArtSession {
         let ((mut entries, mut promise), mut found) = (open.unwrap_or_else(start), Vec::new());
         for _ in 0..count {
             let next = self.call(|_| entries.next().map(name).transpose())?;
-            promise.yielded(next.clone().map(|(key, value)| (key, value.unwrap_or_default())))?;
+            promise.yielded(
+                next.clone()
+                    .map(|(key, value)| (key, value.unwrap_or_default())),
+            )?;
             match next {
                 Some((key, _)) => found.push(key),
                 None => return Ok(Reply::Keys(found)),
@@ -104,7 +122,9 @@ impl ArtSession {
             ("the evicted frames", evicted, Some(Residency::Evicted)),
         ] {
             if let Some(written) = written {
-                let found = self.survey.paths(|residency| only.is_none_or(|only| only == residency));
+                let found = self
+                    .survey
+                    .paths(|residency| only.is_none_or(|only| only == residency));
                 Check::Expectation.same_items(what, &written, &found)?;
             }
         }

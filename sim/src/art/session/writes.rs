@@ -20,21 +20,39 @@ fn change(key: Bytes, value: Option<Bytes>) -> Change {
 }
 
 impl ArtSession {
-    pub(super) fn set(&mut self, key: Bytes, value: Option<Bytes>, oracle: &mut Oracle<Contents>) -> Result<Reply, Halt> {
+    pub(super) fn set(
+        &mut self,
+        key: Bytes,
+        value: Option<Bytes>,
+        oracle: &mut Oracle<Contents>,
+    ) -> Result<Reply, Halt> {
         let expected = oracle.live.get(&key).cloned();
         let set = |art: &Art| match &value {
             Some(value) => art.put(&*key, &**value),
             None => art.delete(&*key),
         };
-        let found = self.write(&[change(key.clone(), value.clone())], set, oracle)?.map(Bytes::from);
+        let found = self
+            .write(&[change(key.clone(), value.clone())], set, oracle)?
+            .map(Bytes::from);
         Check::Model.same("the previous value", &expected, &found)?;
         Ok(Reply::Value(found))
     }
 
-    pub(super) fn put_if_absent(&mut self, key: Bytes, value: Bytes, oracle: &mut Oracle<Contents>) -> Result<Reply, Halt> {
+    pub(super) fn put_if_absent(
+        &mut self,
+        key: Bytes,
+        value: Bytes,
+        oracle: &mut Oracle<Contents>,
+    ) -> Result<Reply, Halt> {
         let expected = oracle.live.get(&key).cloned();
-        let change = expected.is_none().then(|| change(key.clone(), Some(value.clone())));
-        let found = self.write(change.as_slice(), |art| art.put_if_absent(&*key, &*value), oracle)?;
+        let change = expected
+            .is_none()
+            .then(|| change(key.clone(), Some(value.clone())));
+        let found = self.write(
+            change.as_slice(),
+            |art| art.put_if_absent(&*key, &*value),
+            oracle,
+        )?;
         let found = found.map(Bytes::from);
         Check::Model.same("the existing value", &expected, &found)?;
         Ok(Reply::Value(found))
@@ -58,7 +76,11 @@ impl ArtSession {
         Ok(found.map_or(Reply::Refused("mismatch"), |()| Reply::Done))
     }
 
-    pub(super) fn batch(&mut self, changes: &[Change], oracle: &mut Oracle<Contents>) -> Result<Reply, Halt> {
+    pub(super) fn batch(
+        &mut self,
+        changes: &[Change],
+        oracle: &mut Oracle<Contents>,
+    ) -> Result<Reply, Halt> {
         let mut batch = Batch::new();
         for change in changes {
             match change {
@@ -96,7 +118,8 @@ impl ArtSession {
         call: impl FnOnce(&Art) -> Result<T, Error>,
         oracle: &mut Oracle<Contents>,
     ) -> Result<T, Halt> {
-        let record_bytes = RECORD_HEADER_BYTES + changes.iter().map(Change::encoded_bytes).sum::<usize>();
+        let record_bytes =
+            RECORD_HEADER_BYTES + changes.iter().map(Change::encoded_bytes).sum::<usize>();
         self.record_bytes_max = self.record_bytes_max.max(record_bytes as u64);
         let next = model::changed(&oracle.live, changes).ok();
         let Some(next) = next.filter(|next| *next != oracle.live) else {
@@ -137,7 +160,11 @@ impl ArtSession {
         self.checkpoint = None;
         let tree = self.tree()?;
         let left = (tree.dirty_bytes, tree.log_bytes);
-        Check::Space.same("the dirty bytes and the logged bytes after a checkpoint", (0, 0), left)?;
+        Check::Space.same(
+            "the dirty bytes and the logged bytes after a checkpoint",
+            (0, 0),
+            left,
+        )?;
         Ok(reply)
     }
 }

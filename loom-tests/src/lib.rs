@@ -6,7 +6,11 @@
 mod explore;
 mod locks;
 mod store;
+mod threads;
+mod vfs;
 
 pub use explore::{Schedules, spawn};
 pub use locks::LoomLocks;
 pub use store::LoomStore;
+pub use threads::without_fences;
+pub use vfs::MemoryVfs;

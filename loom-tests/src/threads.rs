@@ -68,9 +68,10 @@ impl Threads for LoomLocks {
         2
     }
 
-    /// Every thread tries the same seat first, which is the hard case.
-    fn thread_number() -> usize {
-        0
+    /// Every thread starts at the same seat, which is the hard case.
+    fn usual_seat(steps: usize) -> usize {
+        loom::thread_local!(static SEAT: Cell<usize> = Cell::new(0));
+        SEAT.with(|seat| seat.replace(seat.get() + steps) + steps)
     }
 
     fn pause(_: u32) {

@@ -1,6 +1,7 @@
 //! The public handle.
 
 use std::fmt;
+use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -44,7 +45,8 @@ impl Art {
 
     /// As [`open`](Self::open), with these settings.
     pub fn open_with(directory: impl AsRef<Path>, options: Options) -> Result<Self> {
-        Self::open_hooked(directory.as_ref(), &options, Hooks::default())
+        let salt = RandomState::new().hash_one(());
+        Self::open_hooked(directory.as_ref(), &options, Hooks::default(), salt)
     }
 
     /// Opens the tree in `directory` without ever changing it. Readers share it with one another,
@@ -64,7 +66,7 @@ impl Art {
     /// Checks all of a directory that no writer has open, without changing it: the file of frames,
     /// the shape of each node, and each record of the log.
     pub fn verify(directory: impl AsRef<Path>, options: Options) -> Result<Report> {
-        Directory::new(directory.as_ref(), &options)?.verify::<StdLocks>()
+        Directory::new(directory.as_ref(), &options, 0)?.verify::<StdLocks>()
     }
 }
 
@@ -99,13 +101,18 @@ impl<L: Threads> Art<L> {
         }
     }
 
-    pub(crate) fn open_hooked(directory: &Path, options: &Options, hooks: Hooks) -> Result<Self> {
+    pub(crate) fn open_hooked(
+        directory: &Path,
+        options: &Options,
+        hooks: Hooks,
+        salt: u64,
+    ) -> Result<Self> {
         Ok(Self(Arc::new(
-            Directory::new(directory, options)?.open(hooks)?,
+            Directory::new(directory, options, salt)?.open(hooks)?,
         )))
     }
 
-    /// How many keys there are.
+    /// How many keys there are. It may not yet count a write that has still to return.
     pub fn len(&self) -> u64 {
         self.0.tree.len()
     }

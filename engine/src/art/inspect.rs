@@ -23,9 +23,10 @@ pub const LOG_FILE: &str = recovery::LOG_FILE;
 /// The name of the root in the file of frames.
 pub const ROOT_NAME: &str = recovery::ROOT_NAME;
 
-/// Opens the tree in `directory` with these hooks, and with the primitives `L`.
+/// Opens the tree in `directory` with these hooks, and with the primitives `L`. Its log is not
+/// salted, so that a run repeats exactly.
 pub fn open<L: Threads>(directory: &Path, options: &Options, hooks: Hooks) -> Result<Art<L>> {
-    Art::open_hooked(directory, options, hooks)
+    Art::open_hooked(directory, options, hooks, 0)
 }
 
 /// A link, as its parent has it.

@@ -35,10 +35,10 @@ pub struct Options {
 }
 
 impl Options {
-    /// Frames of 32 KiB, a budget of 256 MiB, a log of 64 MiB, and a sync with each write.
+    /// Frames of 64 KiB, a budget of 256 MiB, a log of 64 MiB, and a sync with each write.
     pub fn new() -> Self {
         Self {
-            frame_bytes: 32 << 10,
+            frame_bytes: 64 << 10,
             memory_budget: 256 << 20,
             log_bytes: 64 << 20,
             durability: Durability::Synced,

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use super::batch::Change;
 use super::engine::Engine;
-use super::log::{self, Contents, Location, Log, Sequence};
+use super::log::{self, Contents, FileHeader, Location, Log, Sequence};
 use super::threads::Threads;
 use super::tree::{Stamp, Tree};
 use super::{Options, Report, probes};
@@ -35,11 +35,12 @@ struct Replayed<L: Threads> {
 }
 
 impl<'a> Directory<'a> {
-    pub(super) fn new(path: &'a Path, options: &'a Options) -> Result<Self> {
+    pub(super) fn new(path: &'a Path, options: &'a Options, salt: u64) -> Result<Self> {
         options.check()?;
         let log = Location {
             vfs: options.file.vfs.clone(),
             path: path.join(LOG_FILE),
+            salt,
         };
         Ok(Self { path, options, log })
     }
@@ -105,7 +106,7 @@ impl<'a> Directory<'a> {
     fn check_checkpoint_is_there(&self) -> Result<()> {
         let header = self.read_log(log::FILE_HEADER_BYTES as u64)?;
         let base = header
-            .map(|header| log::parse_file_header(&header))
+            .map(|header| FileHeader::parse(&header).map(|header| header.base))
             .transpose()?;
         let Some(base) = base.filter(|&base| base > Sequence::default()) else {
             return Ok(());

@@ -1,5 +1,6 @@
 //! The seam for the primitives that the radix tree's latches and log are made of.
 
+use std::cell::Cell;
 use std::ops::DerefMut;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{self, OnceLock, PoisonError};
@@ -32,8 +33,8 @@ pub trait Threads: Locks {
     fn notify_all(condvar: &Self::Condvar);
     /// How many threads can hold shared latches at once. It is a power of two.
     fn seats() -> usize;
-    /// A number that stays with the calling thread, and that its neighbours are unlikely to have.
-    fn thread_number() -> usize;
+    /// Moves the calling thread on by `steps` seats, for good, and returns where it then is.
+    fn usual_seat(steps: usize) -> usize;
     /// Lets another thread get on, after this many tries at waiting for it.
     fn pause(tries: u32);
     /// Follows a sequentially consistent write. Only a checker that weakens those needs a fence here.
@@ -104,10 +105,11 @@ impl Threads for StdLocks {
     }
 
     #[inline]
-    fn thread_number() -> usize {
+    fn usual_seat(steps: usize) -> usize {
         static NEXT: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static NUMBER: usize = NEXT.fetch_add(1, Ordering::Relaxed));
-        NUMBER.try_with(|&number| number).unwrap_or(0)
+        thread_local!(static SEAT: Cell<usize> = Cell::new(NEXT.fetch_add(1, Ordering::Relaxed)));
+        SEAT.set(SEAT.get().wrapping_add(steps));
+        SEAT.get()
     }
 
     fn pause(tries: u32) {

@@ -213,3 +213,11 @@ fn a_missing_file_or_a_stale_one_is_damage() -> Result<()> {
     );
     Ok(())
 }
+
+#[test]
+fn two_logs_of_the_same_writes_cannot_stand_in_for_each_other() {
+    let (([frames, mut log], ends), ([_, other], _)) = (three_records(), three_records());
+    log[ends[2]..].copy_from_slice(&other[ends[2]..]);
+    let art = Scratch::holding([frames, log]).open(tiny()).unwrap();
+    assert_eq!(names(art.range()), PREFIXES[2]);
+}

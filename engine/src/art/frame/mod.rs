@@ -85,6 +85,7 @@ pub(super) struct Census {
 }
 
 impl Census {
+    #[inline(always)]
     fn add(&mut self, node: Header) {
         self.nodes[node.kind() as usize] += 1;
         self.keys += u32::from(node.value_bytes().is_some());
@@ -207,6 +208,7 @@ impl Frame {
     fn locate<'a>(&'a self, key: &[u8], mut passed: impl FnMut(usize, Node<'a>)) -> Option<Spot> {
         let (mut at, mut pointer, mut parent, mut consumed) = (self.root?, Pointer::Root, None, 0);
         loop {
+            search::prefetch_after(&self.bytes, at.get());
             let node = self.node(at);
             let prefix = node.prefix();
             let pairs = prefix.iter().zip(&key[consumed..]);

@@ -284,6 +284,7 @@ impl<'a> Node<'a> {
         self.layout.header.children()
     }
 
+    #[inline(always)]
     pub(super) fn bytes(self) -> &'a [u8] {
         &self.frame[self.layout.at.get()..][..self.layout.header.node_bytes()]
     }
@@ -335,6 +336,7 @@ impl<'a> Node<'a> {
     }
 
     /// The children under `byte` and the bytes above it, ascending.
+    #[inline]
     pub(super) fn children_from(self, byte: u8) -> Children<'a> {
         let (next, end) = match self.kind() {
             Kind::Node4 | Kind::Node16 => {
@@ -369,7 +371,7 @@ pub(super) struct Children<'a> {
 impl Iterator for Children<'_> {
     type Item = Child;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Child> {
         let Node { frame, layout } = self.node;
         let (byte, cell) = match self.node.kind() {

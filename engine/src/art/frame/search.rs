@@ -1,4 +1,4 @@
-//! Finding a byte in the index of a Node4 or a Node16, with all of its bytes compared at once.
+//! What a search asks of the processor: comparing a node's whole index at once, and prefetching.
 
 /// The place of `byte` among the first `count` of `index`.
 #[inline(always)]
@@ -34,6 +34,20 @@ pub(super) fn among_16_portably(index: [u8; 16], count: usize, byte: u8) -> Opti
     let differences = u128::from_le_bytes(index) ^ (ONES * u128::from(byte));
     let zeros = differences.wrapping_sub(ONES) & !differences & ONES << 7;
     Some(zeros.trailing_zeros() as usize / 8).filter(|&place| place < count)
+}
+
+/// Asks for the cache lines that follow the one at `position`. A frame is packed with each node
+/// ahead of its children, so they hold the rest of the node and most of a small subtree.
+#[inline(always)]
+#[allow(unsafe_code)]
+pub(super) fn prefetch_after(_frame: &[u8], _position: usize) {
+    #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
+    for line in 1..=4 {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        let address = _frame.as_ptr().wrapping_add(_position + line * 64);
+        // SAFETY: the target has SSE, and a prefetch reads nothing, so any address will do.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) };
+    }
 }
 
 #[cfg(test)]

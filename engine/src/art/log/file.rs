@@ -4,16 +4,17 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::format::{self, Position, Sequence};
+use super::format::{self, FileHeader, Position, Sequence};
 use crate::art::probes;
 use crate::hooks::Hooks;
 use crate::vfs::{OpenMode, Vfs, VfsFile};
 
-/// Where a tree's log is.
+/// Where a tree's log is, and what a new one is salted with.
 #[derive(Clone)]
 pub(in crate::art) struct Location {
     pub vfs: Arc<dyn Vfs>,
     pub path: PathBuf,
+    pub salt: u64,
 }
 
 /// Why the file could not be written.
@@ -36,12 +37,13 @@ pub(super) struct LogFile {
 impl LogFile {
     /// Puts an empty log in the place of any that there is, atomically and durably.
     pub(super) fn create(location: &Location, base: Sequence) -> Result<Self, Failure> {
-        let Location { vfs, path } = location;
+        let Location { vfs, path, salt } = location;
+        let header = FileHeader { base, salt: *salt };
         let draft = path.with_extension("new");
         let prepare = || {
             let file = vfs.open(&draft, OpenMode::Create)?;
             file.set_length(0)?;
-            file.write_all_at(&format::file_header(base), 0)?;
+            file.write_all_at(&header.encode(), 0)?;
             file.sync()?;
             Ok(file)
         };
@@ -49,7 +51,7 @@ impl LogFile {
         // From here on, an error leaves it in doubt which file a crash would leave under the name.
         let installed = vfs.rename(&draft, path).and_then(|()| vfs.sync_name(path));
         installed.map_err(Failure::Lasting)?;
-        let position = Position::start(base);
+        let position = Position::start(header);
         Ok(Self {
             file,
             position,

@@ -1,13 +1,14 @@
 //! The bytes of the log.
 //!
 //! ```text
-//! file:   magic: 8 | version: u32 | base: u64 | checksum: u32 | record … | zeros
+//! file:   magic: 8 | version: u32 | base: u64 | salt: u64 | checksum: u32 | record … | zeros
 //! record: checksum: u32 | length: u32 | sequence: u64 | unsynced: u32 | body's checksum: u32 | body
 //! ```
 //!
-//! The first record follows `base`. A record's checksums are seeded with its offset and the base, so
-//! that a copy of it anywhere else is no record. `unsynced` counts the records before it that were
-//! not yet durable when it was written, which lets recovery tell damage from a torn tail.
+//! The first record follows `base`. A record's checksums are seeded with its offset, the base and
+//! the salt, so that no copy of a record and no value can pass for one. `unsynced` counts the records
+//! before it that were not yet durable when it was written, which lets recovery tell damage from a
+//! torn tail.
 
 use std::fmt;
 
@@ -18,7 +19,7 @@ use crate::{Error, Result};
 
 const MAGIC: [u8; 8] = *b"treefLOG";
 const VERSION: u32 = 1;
-pub(in crate::art) const FILE_HEADER_BYTES: usize = 24;
+pub(in crate::art) const FILE_HEADER_BYTES: usize = 32;
 pub(super) const RECORD_HEADER_BYTES: usize = 24;
 
 /// Numbers a tree's records from 1, through every log that it ever has.
@@ -37,31 +38,51 @@ impl fmt::Display for Sequence {
     }
 }
 
-pub(super) fn file_header(base: Sequence) -> Vec<u8> {
-    let covered = [&MAGIC[..], &VERSION.to_le_bytes(), &base.0.to_le_bytes()].concat();
-    [&covered[..], &checksum(&covered, 0)].concat()
+/// What tells one log from another.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::art) struct FileHeader {
+    /// The record before the log's first.
+    pub base: Sequence,
+    /// Unknown to whoever chooses the values.
+    pub salt: u64,
 }
 
-/// The base of the log that starts with `bytes`.
-pub(in crate::art) fn parse_file_header(bytes: &[u8]) -> Result<Sequence> {
-    let Some(header) = bytes.first_chunk::<FILE_HEADER_BYTES>() else {
-        let cause = format!(
-            "the log has {} bytes, which is less than a header",
-            bytes.len()
-        );
-        return Err(Error::Truncated(cause));
-    };
-    if header[..8] != MAGIC || header[20..] != checksum(&header[..20], 0) {
-        return Err(Error::Corrupt(
-            "the log's header fails its checksum".to_owned(),
-        ));
+impl FileHeader {
+    pub(super) fn encode(self) -> Vec<u8> {
+        let (base, salt) = (self.base.0.to_le_bytes(), self.salt.to_le_bytes());
+        let covered = [&MAGIC[..], &VERSION.to_le_bytes(), &base, &salt].concat();
+        [&covered[..], &checksum(&covered, 0)].concat()
     }
-    match u32::from_le_bytes(field(header, 8)) {
-        found if found > VERSION => Err(Error::NewerFormat {
-            found,
-            supported: VERSION,
-        }),
-        _ => Ok(Sequence(u64::from_le_bytes(field(header, 12)))),
+
+    /// The header at the start of `bytes`.
+    pub(in crate::art) fn parse(bytes: &[u8]) -> Result<Self> {
+        let Some(header) = bytes.get(..FILE_HEADER_BYTES) else {
+            let cause = format!(
+                "the log has {} bytes, which is less than a header",
+                bytes.len()
+            );
+            return Err(Error::Truncated(cause));
+        };
+        if header[..8] != MAGIC || header[28..] != checksum(&header[..28], 0) {
+            return Err(Error::Corrupt(
+                "the log's header fails its checksum".to_owned(),
+            ));
+        }
+        match u32::from_le_bytes(field(header, 8)) {
+            found if found > VERSION => Err(Error::NewerFormat {
+                found,
+                supported: VERSION,
+            }),
+            _ => Ok(Self {
+                base: Sequence(u64::from_le_bytes(field(header, 12))),
+                salt: u64::from_le_bytes(field(header, 20)),
+            }),
+        }
+    }
+
+    /// Seeds the checksums of the record at `offset`.
+    fn seed(self, offset: u64) -> u64 {
+        self.salt ^ self.base.0.rotate_left(32) ^ offset
     }
 }
 
@@ -77,7 +98,7 @@ pub(super) fn draft(out: &mut Vec<u8>, encode: impl FnOnce(&mut Vec<u8>)) {
 /// How far a log has got.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Position {
-    pub base: Sequence,
+    pub file: FileHeader,
     /// The last record, and the offset after it.
     pub last: Sequence,
     pub end: u64,
@@ -86,12 +107,12 @@ pub(super) struct Position {
 }
 
 impl Position {
-    pub(super) fn start(base: Sequence) -> Self {
+    pub(super) fn start(file: FileHeader) -> Self {
         Self {
-            base,
-            last: base,
+            file,
+            last: file.base,
             end: FILE_HEADER_BYTES as u64,
-            synced: base,
+            synced: file.base,
         }
     }
 }
@@ -104,7 +125,7 @@ pub(super) fn seal(mut records: &mut [u8], mut position: Position) -> Position {
             break;
         };
         let unsynced = u32::try_from(position.last.0 - position.synced.0).unwrap_or(u32::MAX);
-        let seed = seed(position.base, position.end);
+        let seed = position.file.seed(position.end);
         position.last = position.last.plus(1);
         header[8..16].copy_from_slice(&position.last.0.to_le_bytes());
         header[16..20].copy_from_slice(&unsynced.to_le_bytes());
@@ -131,14 +152,14 @@ impl<'a> Record<'a> {
     pub(super) fn at(
         log: &'a [u8],
         offset: usize,
-        base: Sequence,
+        file: FileHeader,
         wanted: impl FnOnce(Sequence) -> bool,
     ) -> Option<Self> {
         let (header, rest) = log
             .get(offset..)?
             .split_first_chunk::<RECORD_HEADER_BYTES>()?;
         let sequence = Sequence(u64::from_le_bytes(field(header, 8)));
-        let seed = seed(base, offset as u64);
+        let seed = file.seed(offset as u64);
         if !wanted(sequence) || header[..4] != checksum(&header[4..], seed) {
             return None;
         }
@@ -146,7 +167,7 @@ impl<'a> Record<'a> {
         Some(Self {
             sequence,
             synced: match u32::from_le_bytes(field(header, 16)) {
-                u32::MAX => base,
+                u32::MAX => file.base,
                 unsynced => Sequence(sequence.0.saturating_sub(u64::from(unsynced) + 1)),
             },
             body: body.filter(|body| header[20..] == checksum(body, seed)),
@@ -154,22 +175,21 @@ impl<'a> Record<'a> {
     }
 }
 
-fn seed(base: Sequence, offset: u64) -> u64 {
-    base.0.rotate_left(32) ^ offset
-}
-
+#[inline]
 fn checksum(bytes: &[u8], seed: u64) -> [u8; 4] {
     (xxh3_64_with_seed(bytes, seed) as u32).to_le_bytes()
 }
 
-fn field<const N: usize>(header: &[u8; 24], start: usize) -> [u8; N] {
+#[inline(always)]
+fn field<const N: usize>(header: &[u8], start: usize) -> [u8; N] {
     std::array::from_fn(|place| header[start + place])
 }
 
 /// A whole log, in which each record was written after the last was synced.
 #[cfg(feature = "harness")]
 pub(in crate::art) fn assemble(base: Sequence, bodies: &[&[u8]]) -> Vec<u8> {
-    let (mut log, mut position) = (file_header(base), Position::start(base));
+    let file = FileHeader { base, salt: 0 };
+    let (mut log, mut position) = (file.encode(), Position::start(file));
     for body in bodies {
         let start = log.len();
         draft(&mut log, |out| out.extend_from_slice(body));

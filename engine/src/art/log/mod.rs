@@ -16,7 +16,7 @@ pub(super) use file::Location;
 use file::{Failure, LogFile};
 #[cfg(feature = "harness")]
 pub(super) use format::assemble;
-pub(super) use format::{FILE_HEADER_BYTES, Sequence, parse_file_header};
+pub(super) use format::{FILE_HEADER_BYTES, FileHeader, Sequence};
 pub(super) use reader::Contents;
 
 use super::threads::Threads;
@@ -158,7 +158,7 @@ impl<L: Threads> Log<L> {
         let mut turn = Turn::new(self, None);
         let old = turn.file.insert(file);
         checkpoint(last)?;
-        if last > old.position.base || old.littered {
+        if last > old.position.file.base || old.littered {
             match LogFile::create(&self.location, last) {
                 Ok(new) => *old = new,
                 Err(failure) => return Err(turn.fail(failure)),

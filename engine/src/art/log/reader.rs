@@ -1,6 +1,6 @@
 //! Reading a log that a crash may have torn.
 
-use super::format::{self, FILE_HEADER_BYTES, RECORD_HEADER_BYTES, Record, Sequence};
+use super::format::{FILE_HEADER_BYTES, FileHeader, RECORD_HEADER_BYTES, Record, Sequence};
 use crate::{Error, Result};
 
 /// The whole records at the start of a log.
@@ -15,10 +15,10 @@ pub(in crate::art) struct Contents<'a> {
 impl<'a> Contents<'a> {
     /// Fails if the first record that is not whole is known to have been durable.
     pub(in crate::art) fn read(log: &'a [u8]) -> Result<Self> {
-        let base = format::parse_file_header(log)?;
+        let file @ FileHeader { base, .. } = FileHeader::parse(log)?;
         let (mut bodies, mut offset) = (Vec::new(), FILE_HEADER_BYTES);
         let mut next = base.plus(1);
-        while let Some(body) = Record::at(log, offset, base, |sequence| sequence == next)
+        while let Some(body) = Record::at(log, offset, file, |sequence| sequence == next)
             .and_then(|record| record.body)
         {
             bodies.push(body);
@@ -30,7 +30,7 @@ impl<'a> Contents<'a> {
         let litter = log[offset..].iter().rposition(|&byte| byte != 0);
         let plausible = next..=next.plus((log.len() - offset) as u64);
         let witness = (offset..offset + litter.unwrap_or(0))
-            .filter_map(|at| Record::at(log, at, base, |sequence| plausible.contains(&sequence)))
+            .filter_map(|at| Record::at(log, at, file, |sequence| plausible.contains(&sequence)))
             .find(|record| record.synced >= next);
         if let Some(witness) = witness {
             return Err(Error::Corrupt(format!(

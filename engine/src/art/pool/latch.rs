@@ -66,7 +66,7 @@ impl<T: Default, M: Default, L: Threads> Latches<T, M, L> {
     #[inline]
     pub fn read(&self, number: u32) -> Shared<'_, T, M, L> {
         let latch = self.latch(number);
-        let (mut choice, mut tries) = (L::thread_number(), 0u32);
+        let (mut choice, mut tries) = (L::usual_seat(0), 0u32);
         loop {
             let seat = &self.seats[choice & (self.seats.len() - 1)].0;
             if seat.claim(ticket(number)) {
@@ -78,7 +78,8 @@ impl<T: Default, M: Default, L: Threads> Latches<T, M, L> {
                 seat.store(0, Release);
                 wait_while::<L>(|| latch.writing.load(Relaxed) != 0);
             } else {
-                (choice, tries) = (choice.wrapping_add(1), tries.saturating_add(1));
+                // Two threads that went on sharing a seat would share its cache line.
+                (choice, tries) = (L::usual_seat(1), tries.saturating_add(1));
                 L::pause(tries);
             }
         }

@@ -101,6 +101,8 @@ pub(super) struct Replay {
     pub frames: Vec<Frame>,
     /// The last frame is known to have been synced.
     pub sealed: bool,
+    /// Its seal is not blank, though it may be torn or damaged.
+    pub seal_touched: bool,
     /// Part of one more frame follows.
     pub torn: bool,
 }
@@ -253,9 +255,11 @@ impl Journal {
             });
             at += length;
         }
+        let seal = at.checked_sub(WORD).map_or(0, |at| scan.mark(at));
         let replay = Replay {
             frames,
-            sealed: at > 0 && scan.mark(at - WORD) != 0 && scan.is_part_of(at - WORD, SEAL),
+            sealed: seal == SEAL,
+            seal_touched: seal != 0,
             torn: scan.marks_from(at).any(|mark| mark != 0),
         };
         if replay.torn && !scan.may_be_torn(at) {

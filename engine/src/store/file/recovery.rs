@@ -91,7 +91,10 @@ impl Recovered {
             match Found::load_whole(&device, frame) {
                 Ok(found) => tail = Some(found),
                 Err(error) if !error.is_corruption() => return Err(error),
-                Err(_) if replay.torn => return Err(not_a_tear(extent.offset)),
+                // Nothing is written after a frame until it is durable.
+                Err(_) if replay.torn || replay.seal_touched => {
+                    return Err(not_a_tear(extent.offset));
+                }
                 Err(_) => {
                     journal.give_up(extent);
                     discarded_commit = true;

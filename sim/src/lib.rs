@@ -50,7 +50,7 @@ mod treap;
 #[cfg(feature = "engines")]
 pub use builtin::subjects;
 pub use campaign::{Campaign, fuzz, test};
-pub use cli::main;
+pub use cli::{main, main_from};
 pub use error::Error;
 pub use kv::{Atomicity, Engine, EngineError, Entries, Promises};
 pub use plan::Plan;

@@ -66,7 +66,10 @@ pub(super) struct Watch {
 }
 
 #[derive(Args)]
-pub(super) struct Planting {
+pub(super) struct Overrides {
+    /// Run on this subject, in place of the one that a file names
+    #[arg(long, value_name = "NAME")]
+    pub subject: Option<String>,
     /// Plant this bug, in place of any that a file names
     #[arg(long, value_name = "BUG")]
     pub plant: Option<String>,
@@ -122,7 +125,7 @@ pub(super) struct Replay {
     #[arg(long, value_name = "A..B", value_parser = parse_seeds)]
     pub seeds: Option<Range<u64>>,
     #[command(flatten)]
-    pub planting: Planting,
+    pub overrides: Overrides,
     #[command(flatten)]
     pub watch: Watch,
     #[command(flatten)]
@@ -134,7 +137,7 @@ pub(super) struct Shrink {
     /// A Plan that fails. It is left as it is
     pub file: PathBuf,
     #[command(flatten)]
-    pub planting: Planting,
+    pub overrides: Overrides,
     #[command(flatten)]
     pub watch: Watch,
     #[command(flatten)]
@@ -150,7 +153,7 @@ pub(super) struct Sweep {
     #[arg(long, value_name = "N", default_value_t = 20_000, value_parser = clap::value_parser!(u64).range(1..))]
     pub budget: u64,
     #[command(flatten)]
-    pub planting: Planting,
+    pub overrides: Overrides,
     #[command(flatten)]
     pub watch: Watch,
     #[command(flatten)]

@@ -3,22 +3,23 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use super::args::{Planting, Replay, Shrink, Sweep, Watch};
+use super::args::{Overrides, Replay, Shrink, Sweep, Watch};
 use super::output::{Kind, Sink};
 use super::{Verdict, catch_interrupt, is_interrupted, warn};
 use crate::campaign::{self, Config};
 use crate::plan::file;
 use crate::report::{Case, Finding, Replayed, counted, grouped};
 use crate::run::{self, Detail, Failure};
+use crate::subject;
 use crate::sweep::Swept;
 use crate::{Error, Plan, Subject};
 
 pub(super) fn replay(subjects: &[Subject], args: &Replay) -> Result<Verdict, Error> {
-    let plans = load(&args.paths, &args.planting, subjects)?;
+    let plans = load(&args.paths, &args.overrides, subjects)?;
     let (config, mut sink) = (config(&args.watch), Sink::new(&args.output)?);
     catch_interrupt();
     for (path, plan) in plans.iter().take_while(|_| !is_interrupted()) {
-        let case = as_written(path, plan, &args.planting, &config, &mut sink);
+        let case = as_written(path, plan, &args.overrides, &config, &mut sink);
         if args.trace && args.output.json {
             warn(&case.outcome.trace);
         } else if args.trace {
@@ -52,7 +53,7 @@ pub(super) fn replay_built_in(
 }
 
 pub(super) fn shrink(subjects: &[Subject], args: &Shrink) -> Result<Verdict, Error> {
-    let plan = load_one(&args.file, &args.planting, subjects)?;
+    let plan = load_one(&args.file, &args.overrides, subjects)?;
     let (config, mut sink) = (config(&args.watch), Sink::new(&args.output)?);
     let Some(failure) = Case::replay(&plan, &config).failure else {
         warn(format_args!(
@@ -77,11 +78,11 @@ pub(super) fn shrink(subjects: &[Subject], args: &Shrink) -> Result<Verdict, Err
 }
 
 pub(super) fn sweep(subjects: &[Subject], args: &Sweep) -> Result<Verdict, Error> {
-    let plans = load(&args.paths, &args.planting, subjects)?;
+    let plans = load(&args.paths, &args.overrides, subjects)?;
     let (config, mut sink) = (config(&args.watch), Sink::new(&args.output)?);
     catch_interrupt();
     for (path, plan) in plans.iter().take_while(|_| !is_interrupted()) {
-        let case = as_written(path, plan, &args.planting, &config, &mut sink);
+        let case = as_written(path, plan, &args.overrides, &config, &mut sink);
         let swept = match case.failure {
             None => plan.sweep(args.budget, config.patience, &is_interrupted),
             Some(_) => Swept::default(),
@@ -112,7 +113,7 @@ pub(super) fn sweep(subjects: &[Subject], args: &Sweep) -> Result<Verdict, Error
 fn as_written(
     path: &Path,
     plan: &Plan,
-    planting: &Planting,
+    overrides: &Overrides,
     config: &Config,
     sink: &mut Sink<'_>,
 ) -> Case {
@@ -121,10 +122,16 @@ fn as_written(
         .totals
         .add_run(&plan.profile().name, 0, &case.outcome);
     if case.failure.is_some() {
-        let flags = match &planting.plant {
+        let mut flags = match &overrides.plant {
             Some(bug) => vec!["--plant", bug],
-            None => Vec::from_iter(planting.no_plant.then_some("--no-plant")),
+            None => Vec::from_iter(overrides.no_plant.then_some("--no-plant")),
         };
+        flags.extend(
+            overrides
+                .subject
+                .iter()
+                .flat_map(|name| ["--subject", name]),
+        );
         let file = path.to_owned();
         sink.add(
             Finding {
@@ -196,7 +203,7 @@ fn conclude(
 /// Reads every file before any runs, so that bad input is refused at once.
 fn load(
     paths: &[PathBuf],
-    planting: &Planting,
+    overrides: &Overrides,
     subjects: &[Subject],
 ) -> Result<Vec<(PathBuf, Plan)>, Error> {
     let mut plans = Vec::new();
@@ -206,22 +213,29 @@ fn load(
             return Err(Error::new("this folder holds no .toml file").in_file(path));
         }
         for file in files {
-            let plan = load_one(&file, planting, subjects)?;
+            let plan = load_one(&file, overrides, subjects)?;
             plans.push((file, plan));
         }
     }
     Ok(plans)
 }
 
-fn load_one(path: &Path, planting: &Planting, subjects: &[Subject]) -> Result<Plan, Error> {
-    let plan = Plan::load(path, subjects)?;
-    let flaw = planting
+fn load_one(path: &Path, overrides: &Overrides, subjects: &[Subject]) -> Result<Plan, Error> {
+    let subject = overrides
+        .subject
+        .as_ref()
+        .map(|name| subject::find(subjects, name));
+    let plan = match subject.transpose().map_err(Error::new)? {
+        Some(subject) => Plan::load_for(path, subject)?,
+        None => Plan::load(path, subjects)?,
+    };
+    let flaw = overrides
         .plant
         .as_ref()
         .map(|bug| plan.profile().flaw(bug))
         .transpose();
     match flaw.map_err(|cause| Error::new(cause).in_file(path))? {
-        None if !planting.no_plant => Ok(plan),
+        None if !overrides.no_plant => Ok(plan),
         flaw => Ok(plan.planted(flaw)),
     }
 }

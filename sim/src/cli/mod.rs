@@ -9,6 +9,7 @@ mod merge;
 mod output;
 mod run;
 
+use std::ffi::OsString;
 use std::io::{self, Write};
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -35,8 +36,22 @@ enum Verdict {
 /// # }
 /// ```
 pub fn main(subjects: impl IntoIterator<Item = Subject>) -> ExitCode {
+    main_from(std::env::args_os(), subjects)
+}
+
+/// As [`main`], with these arguments in place of the process's. The first is the program's name.
+pub fn main_from(
+    arguments: impl IntoIterator<Item = impl Into<OsString>>,
+    subjects: impl IntoIterator<Item = Subject>,
+) -> ExitCode {
     let subjects: Vec<_> = subjects.into_iter().collect();
-    let cli = Cli::parse();
+    let cli = match Cli::try_parse_from(arguments.into_iter().map(Into::into)) {
+        Ok(cli) => cli,
+        Err(help_or_error) => {
+            let _ = help_or_error.print();
+            return ExitCode::from(if help_or_error.use_stderr() { 2 } else { 0 });
+        }
+    };
     let verdict = distinct(&subjects).and_then(|()| match cli.command {
         None => run::main_job(&subjects, &cli.output),
         Some(Command::Run(args)) => run::run(&subjects, &args),

@@ -33,6 +33,14 @@ impl Plan {
         Self::parse(&file::read(path)?, subjects).map_err(|error| error.in_file(path))
     }
 
+    /// Reads a Plan file for `subject`, whichever it names. That tries one engine's failure on
+    /// another, or on another release.
+    pub fn load_for(path: impl AsRef<Path>, subject: &Subject) -> Result<Self, Error> {
+        let text = file::read(path.as_ref())?;
+        let plan = Document::parse(&text).and_then(|document| subject.plan_from_document(document));
+        plan.map_err(|error| error.in_file(path.as_ref()))
+    }
+
     /// The Plan that a fuzzer's input stands for, or `None` without an input or a subject.
     ///
     /// The first byte picks the subject, and the rest take the place of a seed's random numbers.

@@ -192,3 +192,62 @@ impl<M: Model> Oracle<M> {
         Check::Durability.fails("recovered a wrong state", message)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    type Map = BTreeMap<Bytes, u8>;
+
+    fn state(version: u8) -> Map {
+        Map::from([("key".into(), version)])
+    }
+
+    /// Has committed 1, 2 and 3, and has attempted 4.
+    fn oracle(recovery_is_durable: bool) -> Oracle<Map> {
+        let mut oracle = Oracle {
+            recovery_is_durable,
+            ..Oracle::default()
+        };
+        for version in 1..=4 {
+            oracle.attempt(state(version));
+            oracle.acknowledge();
+            oracle.end_operation(version < 4);
+        }
+        oracle
+    }
+
+    fn allowed(rollback: Rollback, discarded: bool) -> Vec<u8> {
+        let allows = |&version: &u8| {
+            let mut oracle = Oracle {
+                rollback,
+                ..oracle(true)
+            };
+            oracle.recovered(state(version), discarded).is_ok()
+        };
+        (0..=5).filter(allows).collect()
+    }
+
+    #[test]
+    fn a_recovery_shows_the_last_durable_commit_or_a_later_attempt() {
+        assert_eq!(allowed(Rollback::Never, true), [3, 4]);
+    }
+
+    #[test]
+    fn damage_excuses_going_back_one_commit_if_that_is_reported() {
+        assert_eq!(allowed(Rollback::IfReported, true), [2, 3, 4]);
+        assert_eq!(allowed(Rollback::IfReported, false), [3, 4]);
+    }
+
+    #[test]
+    fn what_a_recovery_has_shown_binds_only_an_engine_that_promises_so() {
+        for promised in [true, false] {
+            let mut oracle = oracle(promised);
+            oracle.recovered(state(4), false).unwrap();
+            let second = oracle
+                .recovered(state(3), false)
+                .map_err(|violation| violation.check);
+            assert_eq!(second.err(), promised.then_some(Check::Durability));
+        }
+    }
+}

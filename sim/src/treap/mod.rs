@@ -137,7 +137,7 @@ impl Adapter for Treap {
             Persist {} | Compact {} | Reclaim {} => Io::Commits,
             Evict { .. } | EvictAll {} | EvictOlderThan { .. } | EvictOldest { .. } => Io::None,
             Budget { .. } | Tick { .. } | Select { .. } | Snapshot {} | DropSnapshot {} => Io::None,
-            TrashBlob { .. } | Expect { .. } => Io::None,
+            TrashBlob { .. } | Reload {} | TryTraits {} | Expect { .. } => Io::None,
             _ => Io::Reads,
         }
     }

@@ -174,6 +174,12 @@ pub(crate) enum TreapOp {
     Reclaim {},
     Compact {},
     Verify {},
+    /// Drops the root's handle, and with it what is uncommitted, and opens it again.
+    Reload {},
+    /// Asks for just what a limit allows, and for just more.
+    TryLimits {},
+    /// Collects, extends, compares and prints a treap in memory.
+    TryTraits {},
 
     /// What the Plan's author says of the tree, and of the I/O of the step before. Objects are named
     /// by their keys.

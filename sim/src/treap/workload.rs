@@ -185,6 +185,16 @@ const KEEPER: &[(Move, u32)] = &[
     ),
     (|_, _| own(TreapOp::Compact {}), 2),
     (
+        |_, stage| {
+            own(stage.dice.pick(&[
+                TreapOp::Reload {},
+                TreapOp::TryLimits {},
+                TreapOp::TryTraits {},
+            ]))
+        },
+        3,
+    ),
+    (
         |_, stage| own(stage.dice.pick(&[TreapOp::Reclaim {}, TreapOp::Verify {}])),
         1,
     ),

@@ -153,7 +153,7 @@ impl TreapSession {
         Ok(Reply::Done)
     }
 
-    fn with_blobs<T>(
+    pub(super) fn with_blobs<T>(
         &mut self,
         write: impl FnOnce(&PersistentTreapMap<Key, Payload>) -> EngineResult<T>,
     ) -> Result<Option<T>, Halt> {

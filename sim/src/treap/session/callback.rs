@@ -98,3 +98,48 @@ impl<T: PartialEq + Debug> Callback<T> {
         Err(Check::WalkMemory.fails("held too much", message))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn walk_memory_fails_on_a_walk_that_keeps_what_it_has_loaded() {
+        let mut callback = Callback::new(None);
+        let mut hoard = Vec::new();
+        for position in 0..10 {
+            hoard.push(Key::new(&"key".into()));
+            callback.call(position).unwrap();
+        }
+        assert_eq!(callback.held_within(10), Ok(()));
+        assert_eq!(
+            callback.held_within(9).unwrap_err().check,
+            Check::WalkMemory
+        );
+    }
+
+    #[test]
+    fn model_fails_on_a_walk_that_repeats_a_key_or_ignores_a_stop() {
+        let judged = |shown: &[u8], stop| {
+            let mut callback = Callback::new(stop);
+            shown.iter().for_each(|&key| drop(callback.call(key)));
+            callback
+                .judge(vec![1, 2, 3], Ok(()))
+                .map(drop)
+                .map_err(|violation| violation.check)
+        };
+        assert_eq!(judged(&[1, 2, 3], None), Ok(()));
+        assert_eq!(judged(&[1, 2, 2, 3], None), Err(Check::Model));
+        assert_eq!(judged(&[1, 2], None), Err(Check::Model));
+        assert_eq!(
+            judged(
+                &[1, 2],
+                Some(Stop {
+                    after: 1,
+                    panic: false
+                })
+            ),
+            Err(Check::Model)
+        );
+    }
+}

@@ -3,6 +3,7 @@
 mod blobs;
 mod callback;
 mod expect;
+mod handles;
 mod inspect;
 mod keeping;
 mod picture;
@@ -159,9 +160,7 @@ impl TreapSession {
     }
 
     fn open_handles(&mut self) -> Result<Vec<Handle>, Error> {
-        let Settings {
-            structure, seed, ..
-        } = self.settings;
+        let structure = self.settings.structure;
         if !structure.is_persistent() {
             return self.clones.iter().map(Handle::copy).collect();
         }
@@ -172,15 +171,18 @@ impl TreapSession {
         let store = self.backing.store(&self.hooks);
         let tap = Tap::new(store, self.backing.clone(), self.books.clone());
         let volume = harness::open_volume(tap, self.hooks.clone())?;
-        let seconds = Arc::clone(&self.clock_seconds);
-        let options = Options::new()
-            .seed(seed.into())
-            .memory_budget(self.budget_at_open())
-            .clock(move || Duration::from_secs(seconds.load(Relaxed)));
-        let open = |&root| Handle::open(&volume, root, structure, options.clone());
+        let open = |&root| Handle::open(&volume, root, structure, self.options());
         let handles = Root::WRITABLE.iter().map(open).collect();
         self.volume = Some(volume);
         handles
+    }
+
+    fn options(&self) -> Options {
+        let seconds = Arc::clone(&self.clock_seconds);
+        Options::new()
+            .seed(self.settings.seed.into())
+            .memory_budget(self.budget_at_open())
+            .clock(move || Duration::from_secs(seconds.load(Relaxed)))
     }
 
     fn budget_at_open(&self) -> u64 {
@@ -281,6 +283,9 @@ impl Session for TreapSession {
             Reclaim {} => self.maintain(|volume| volume.reclaim().map(Reply::Count)),
             Compact {} => self.compact(),
             Verify {} => self.maintain(|volume| volume.verify().map(|()| Reply::Done)),
+            Reload {} => self.reload(oracle),
+            TryLimits {} => self.try_limits(),
+            TryTraits {} => self.try_traits(),
             Expect { .. } => self.expect(op),
         }
     }

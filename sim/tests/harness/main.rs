@@ -1,0 +1,14 @@
+//! The harness as its users meet it: the binary, Plan files, and the library.
+
+mod bad_input;
+mod browser;
+mod campaigns;
+mod drivers;
+mod foreign;
+mod planted;
+mod redb;
+mod scenarios;
+mod shards;
+mod store_files;
+mod support;
+mod toy;

@@ -1,0 +1,134 @@
+//! The scenarios, and Plan files as people write them.
+
+use treefall::Plan;
+
+use crate::support::{Place, assert_has, files_in, plan};
+
+#[test]
+fn each_scenario_has_its_reviewed_trace() {
+    let place = Place::new();
+    let scenarios = files_in("scenarios");
+    assert_eq!(scenarios.len(), 7);
+    for path in scenarios {
+        let name = path.file_stem().unwrap().to_str().unwrap();
+        let ran = place.run(&format!("replay @scenarios/{name}.toml --trace"), 0);
+        let (trace, _verdict) = ran.stdout.rsplit_once("\nok ").unwrap();
+        insta::with_settings!({
+            snapshot_path => "../../../reports/traces",
+            prepend_module_to_snapshot => false,
+            omit_expression => true,
+        }, { insta::assert_snapshot!(name, trace) });
+    }
+}
+
+#[test]
+fn the_scenarios_pass_under_seeded_faults_and_a_sweep() {
+    let place = Place::new();
+    for path in files_in("scenarios") {
+        let file = format!("@scenarios/{}", path.file_name().unwrap().display());
+        let seeded = place.json(&format!("replay {file} --seeds 0..100"), 0);
+        assert_eq!(seeded["plans"][0]["faulted_runs"], 100);
+        let swept = place.run(&format!("sweep {file}"), 0).stdout;
+        assert_has(&swept, "crash states tried");
+        assert!(!swept.contains("untried"), "{swept}");
+    }
+}
+
+#[test]
+fn a_sweep_and_seeded_faults_find_what_the_plan_as_written_does_not() {
+    let place = Place::new();
+    let planted = "@scenarios/2-persisted.toml --plant root-before-sync";
+    place.run(&format!("replay {planted}"), 0);
+    for command in ["sweep", "replay --seeds 0..200"] {
+        let failure = &place.json(&format!("{command} {planted}"), 1)["failures"][0];
+        assert_eq!(failure["steps"], 2);
+        place.run(&format!("replay {}", failure["file"].as_str().unwrap()), 1);
+    }
+    let short = place
+        .run("sweep @scenarios/7-full-cycle.toml --budget 10", 0)
+        .stdout;
+    assert_has(&short, "10 crash states tried");
+    assert_has(&short, "untried");
+}
+
+#[test]
+fn scenario_6_loses_key_20_when_persist_drops_an_evicted_child() {
+    let line = "replay @scenarios/6-persist-after-mutation.toml --plant drop-flushed-child";
+    assert_has(&Place::new().run(line, 1).stdout, "key 20 is lost");
+}
+
+#[test]
+fn a_wrong_expectation_fails() {
+    let place = Place::new();
+    for wrong in [
+        r#"{ op = "get", key = "a", expect = "2" }"#,
+        r#"{ op = "get", key = "a", absent = true }"#,
+        r#"{ op = "range", expect = [] }"#,
+        r#"{ op = "expect", evicted = ["a"] }"#,
+        r#"{ op = "expect", written = ["a"] }"#,
+    ] {
+        place.write(
+            "p.toml",
+            plan(&format!(
+                r#"{{ op = "put", key = "a", value = "1" }}, {wrong}"#
+            )),
+        );
+        assert_eq!(
+            place.json("replay p.toml", 1)["failures"][0]["check"],
+            "expectation"
+        );
+    }
+}
+
+/// Version 1 of the format, with every field of every op. It must replay in every later release.
+#[test]
+fn the_version_1_fixture_replays_on_both_subjects() {
+    for subject in ["treap", "treap-file"] {
+        let line = format!("replay @sim/tests/harness/fixtures/plan-v1.toml --subject {subject}");
+        assert_eq!(Place::new().json(&line, 0)["steps"], 51);
+    }
+}
+
+#[test]
+fn a_plan_means_the_same_however_it_was_saved() {
+    let text = plan(
+        r#"{ op = "put", key = "é", value = """1
+2""" }, { op = "commit" }, { op = "evict-all" }, { op = "get", key = "é", expect = "1\n2" }"#,
+    );
+    let utf16 =
+        |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+    let (marked, windows) = (format!("\u{feff}{text}"), text.replace('\n', "\r\n"));
+    let forms: [Vec<u8>; 8] = [
+        text.clone().into(),
+        marked.clone().into(),
+        windows.clone().into(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(&windows, u16::to_le_bytes),
+        utf16(&text, u16::to_be_bytes),
+        text.replace("put", "PUT")
+            .replace("evict-all", "Evict_All")
+            .into(),
+    ];
+    let place = Place::new();
+    let digests = forms.map(|form| {
+        place.write("p.toml", form);
+        place.json("replay p.toml", 0)["digest"].clone()
+    });
+    assert!(
+        digests.iter().all(|digest| *digest == digests[0]),
+        "{digests:?}"
+    );
+}
+
+#[test]
+fn every_plan_reads_back_as_it_was_printed() {
+    let subjects = treefall::subjects();
+    for (subject, seed) in subjects
+        .iter()
+        .flat_map(|it| (0..15).map(move |seed| (it, seed)))
+    {
+        let text = subject.plan_from_seed(seed).to_string();
+        assert_eq!(Plan::parse(&text, &subjects).unwrap().to_string(), text);
+    }
+}

@@ -15,5 +15,5 @@ pub use outcome::Failure;
 pub(crate) use outcome::{Detail, Outcome, Phase};
 pub(crate) use pulse::{Hung, unwatched, watched};
 pub(crate) use recovery::probes;
-pub(crate) use runner::run;
+pub(crate) use runner::{closing_steps, run};
 pub(crate) use trace::{Picture, Trace};

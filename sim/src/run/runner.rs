@@ -32,6 +32,25 @@ pub(crate) fn run<A: Adapter>(adapter: &A, script: &Script<A>, detail: Detail) -
     runner.finish(failure)
 }
 
+/// The steps that end each run without damage, with faults off.
+pub(crate) fn closing_steps<O>(Profile { limits, .. }: &Profile) -> [Step<O>; 5] {
+    let [key, value] = [&limits.key, &limits.value]
+        .map(|lengths| Bytes::repeated(b"end", 3.clamp(*lengths.start(), *lengths.end())));
+    let crash = LifeOp::Crash {
+        keep: Keep::None,
+        tear: Tear::default(),
+        seed: 0,
+    };
+    let actions: [Action<O>; 5] = [
+        LifeOp::Reopen {}.into(),
+        MapOp::Put { key, value }.into(),
+        MapOp::Commit {}.into(),
+        crash.into(),
+        MapOp::range(None, None).into(),
+    ];
+    actions.map(Step::from)
+}
+
 pub(super) struct Runner<'a, S: Session> {
     pub profile: &'a Profile,
     pub session: S,
@@ -71,28 +90,16 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
         if self.session.medium().is_damaged() {
             return Ok(());
         }
-        let limits = &self.profile.limits;
-        let [key, value] = [&limits.key, &limits.value]
-            .map(|lengths| Bytes::repeated(b"end", 3.clamp(*lengths.start(), *lengths.end())));
-        let crash = LifeOp::Crash {
-            keep: Keep::None,
-            tear: Tear::default(),
-            seed: 0,
-        };
-        let closing: [(Action<S::Op>, Origin); 5] = [
-            (LifeOp::Reopen {}.into(), Origin::Closing),
-            (MapOp::Put { key, value }.into(), Origin::Closing),
-            (MapOp::Commit {}.into(), Origin::Rest),
-            (crash.into(), Origin::Closing),
-            (MapOp::range(None, None).into(), Origin::Closing),
-        ];
-        let mut closing = closing.into_iter();
+        let mut closing = closing_steps(self.profile).into_iter();
         // The closing crash is the same in every run, and would flatter the counts.
         let counts = (
             self.outcome.record.effects,
             self.outcome.crashes_on_unsynced,
         );
-        let result = closing.try_for_each(|(action, origin)| self.step(&action.into(), origin));
+        let result = closing.try_for_each(|step| match step.action {
+            Action::Map(MapOp::Commit {}) => self.step(&step, Origin::Rest),
+            _ => self.step(&step, Origin::Closing),
+        });
         self.injector
             .with_record(|record| record.effects = counts.0);
         self.outcome.crashes_on_unsynced = counts.1;

@@ -27,6 +27,7 @@ pub(crate) fn shrink<A: Adapter>(adapter: &A, script: &Script<A>, failure: &Fail
         target: failure,
         best: script.clone(),
         budget: STEPS_BUDGET,
+        may_close: failure.closing,
     };
     // An expectation is about the Plan as written, and says nothing of a smaller one.
     if failure.violation.check == Check::Expectation {
@@ -35,6 +36,13 @@ pub(crate) fn shrink<A: Adapter>(adapter: &A, script: &Script<A>, failure: &Fail
     }
     shrinker.attempt(|script| script.lapse_from(0));
     shrinker.best.title = None;
+    // A Plan reads better when it spells out every step that its failure needs.
+    let may_close = std::mem::replace(&mut shrinker.may_close, false);
+    if may_close
+        && !shrinker.attempt(|script| script.steps.extend(run::closing_steps(adapter.profile())))
+    {
+        shrinker.may_close = true;
+    }
     loop {
         let before = (
             shrinker.best.steps.clone(),
@@ -52,6 +60,7 @@ pub(crate) fn shrink<A: Adapter>(adapter: &A, script: &Script<A>, failure: &Fail
             )
             && !shrinker.remove_pairs()
             && !shrinker.remove_and_reaim()
+            && !shrinker.remove_and_reseed()
         {
             break;
         }
@@ -65,6 +74,8 @@ struct Shrinker<'a, A: Adapter> {
     target: &'a Failure,
     best: Script<A>,
     budget: usize,
+    /// Whether the failure may come in the steps that close every run.
+    may_close: bool,
 }
 
 impl<A: Adapter> Shrinker<'_, A> {
@@ -78,9 +89,9 @@ impl<A: Adapter> Shrinker<'_, A> {
         let outcome = run::run(self.adapter, &candidate, Detail::Verdict);
         let cost = outcome.steps + 5 + (outcome.record.bytes_written / BYTES_PER_STEP) as usize;
         self.budget = self.budget.saturating_sub(cost);
-        let same = outcome
-            .failure
-            .filter(|failure| failure.is_same_as(self.target));
+        let same = outcome.failure.filter(|failure| {
+            failure.is_same_as(self.target) && (self.may_close || !failure.closing)
+        });
         same.map(|failure| {
             candidate.steps.truncate(failure.step + 1);
             self.best = candidate;
@@ -141,19 +152,37 @@ impl<A: Adapter> Shrinker<'_, A> {
 
     fn simplify_settings(&mut self) {
         let defaults = print::value(&A::Settings::default());
-        for (name, default) in defaults.as_table().into_iter().flatten() {
-            let mut settings = print::value(&self.best.settings);
-            if settings.get(name) != Some(default)
-                && let Some(table) = settings.as_table_mut()
+        loop {
+            let current = print::value(&self.best.settings);
+            let plainer = simpler::settings(&current, &defaults);
+            if !plainer
+                .iter()
+                .any(|settings| self.attempt_with(settings, |_| ()))
             {
-                table.insert(name.clone(), default.clone());
-                if let Some(settings) = typed::<A::Settings>(&settings)
-                    && settings.validate().is_ok()
-                {
-                    self.attempt(|script| script.settings = settings);
-                }
+                return;
             }
         }
+    }
+
+    /// Removing a step also changes what later ones draw from the subject's own seed, such as a
+    /// tree's shape. This removes one under other seeds.
+    fn remove_and_reseed(&mut self) -> bool {
+        let reseeded = simpler::reseeded(&print::value(&self.best.settings));
+        let count = self.best.steps.len();
+        count <= 40
+            && reseeded.iter().any(|settings| {
+                (0..count).any(|at| self.attempt_with(settings, |steps| drop(steps.remove(at))))
+            })
+    }
+
+    fn attempt_with(&mut self, settings: &Value, edit: impl FnOnce(&mut Vec<Step<A::Op>>)) -> bool {
+        let settings = typed::<A::Settings>(settings).filter(|it| it.validate().is_ok());
+        settings.is_some_and(|settings| {
+            self.attempt(|script| {
+                script.settings = settings;
+                edit(&mut script.steps);
+            })
+        })
     }
 
     fn simplify_steps(&mut self) {

@@ -36,14 +36,13 @@ pub(super) fn variants(value: &Value) -> Vec<Value> {
         Value::Table(fields) => {
             let mut all = Vec::new();
             for (name, field) in fields {
-                let mut without = fields.clone();
-                without.remove(name);
-                all.push(without.into());
-                all.extend(field_variants(name, field).into_iter().map(|field| {
-                    let mut fields = fields.clone();
-                    fields.insert(name.clone(), field);
-                    Value::from(fields)
-                }));
+                let changed = field_variants(name, field).into_iter().map(Some);
+                all.extend(
+                    [None]
+                        .into_iter()
+                        .chain(changed)
+                        .map(|it| with_field(value, name, it)),
+                );
             }
             all
         }
@@ -75,6 +74,46 @@ fn field_variants(name: &str, field: &Value) -> Vec<Value> {
         }
         _ => variants(field),
     }
+}
+
+/// `settings` with one of them, at any depth, back at its default, or at 0 if it has none.
+pub(super) fn settings(current: &Value, defaults: &Value) -> Vec<Value> {
+    let mut all = Vec::new();
+    for (name, field) in current.as_table().into_iter().flatten() {
+        let plainer = match defaults.get(name) {
+            Some(default) if default == field => Vec::new(),
+            Some(default) => [default.clone()]
+                .into_iter()
+                .chain(settings(field, default))
+                .map(Some)
+                .collect(),
+            None if field.as_integer() > Some(0) => vec![None, Some(0.into())],
+            None => vec![None],
+        };
+        all.extend(
+            plainer
+                .into_iter()
+                .map(|field| with_field(current, name, field)),
+        );
+    }
+    all
+}
+
+/// `settings` with other values of its `seed`, if it has one.
+pub(super) fn reseeded(settings: &Value) -> Vec<Value> {
+    let seeds = (0..4 * SEEDS_TRIED).filter(|_| settings.get("seed").is_some());
+    seeds
+        .map(|seed| with_field(settings, "seed", Some(seed.into())))
+        .collect()
+}
+
+fn with_field(table: &Value, name: &str, field: Option<Value>) -> Value {
+    let mut fields = table.as_table().cloned().unwrap_or_default();
+    match field {
+        Some(field) => fields.insert(name.to_owned(), field),
+        None => fields.remove(name),
+    };
+    fields.into()
 }
 
 fn smaller(number: i64) -> impl Iterator<Item = i64> {

@@ -57,7 +57,7 @@ impl Findings {
         haste: bool,
         shrink: impl FnOnce() -> Finding,
     ) {
-        let Violation { check, cause, .. } = &failure.violation;
+        let Violation { check, cause, .. } = &*failure.violation;
         let (seen, index) = self
             .by_look
             .entry(signature(*check, cause, &failure.effects))

@@ -121,7 +121,7 @@ fn supervise(shared: &Arc<Shared>, slot: usize, sender: &SyncSender<(u64, Outcom
                 let outcome = shared.run(seed);
                 let sender = worker_post.lock().ok().and_then(|sender| sender.clone());
                 if sender
-                    .is_none_or(|sender| run::unwatched(|| sender.send((turn, outcome))).is_err())
+                    .is_none_or(|sender| run::unwatched(|| sender.send((turn, outcome)).is_err()))
                 {
                     break;
                 }

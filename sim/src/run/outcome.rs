@@ -44,7 +44,7 @@ pub(crate) struct Phase {
 /// A check that a run broke. It prints as the step, the check, and what was expected and found.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Failure {
-    pub(crate) violation: Violation,
+    pub(crate) violation: Box<Violation>,
     /// The step's index. One past the Plan's end is among those that close every run.
     pub(crate) step: usize,
     /// The step as a Plan writes it.
@@ -65,7 +65,7 @@ impl Failure {
     /// A failure that is found from outside the run.
     pub(crate) fn at(step: usize, violation: Violation) -> Self {
         Self {
-            violation,
+            violation: Box::new(violation),
             step,
             action: String::new(),
             closing: false,
@@ -93,7 +93,7 @@ impl Failure {
 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Violation { check, message, .. } = &self.violation;
+        let Violation { check, message, .. } = &*self.violation;
         write!(f, "check `{check}` failed at step {}", self.step + 1)?;
         if self.closing {
             write!(f, ", one of those that close every run")?;

@@ -140,7 +140,7 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
         let index = self.index;
         self.index += 1;
         verdict.map_err(|violation| Failure {
-            violation,
+            violation: Box::new(violation),
             step: index,
             action: step.to_string(),
             closing,

@@ -25,6 +25,9 @@ use crate::run::listed;
 
 pub(crate) const DELETE_LANDED_AFTER_CRASH: &str = "delete-landed-after-crash";
 
+/// A record, and the objects.
+pub(crate) type Intact = (Option<Arc<[u8]>>, BTreeMap<ObjectId, Arc<[u8]>>);
+
 /// Clones share one medium.
 #[derive(Clone, Default)]
 pub(crate) struct SimStore {
@@ -39,7 +42,7 @@ impl SimStore {
     }
 
     /// The record and the objects as a reader would now find them, but for rot.
-    pub(crate) fn intact(&self) -> (Option<Arc<[u8]>>, BTreeMap<ObjectId, Arc<[u8]>>) {
+    pub(crate) fn intact(&self) -> Intact {
         let shelf = self.shelf();
         (shelf.cache.record.clone(), shelf.cache.objects.clone())
     }

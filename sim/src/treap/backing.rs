@@ -1,22 +1,18 @@
 //! What a treap is stored on.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use treefall_engine::harness::{self, Hooks};
-use treefall_engine::store::{FileOptions, FileStore, ObjectId, ObjectStore};
+use treefall_engine::store::{FileOptions, FileStore, ObjectStore};
 use treefall_engine::{Error, Volume};
 
 use crate::disk::SimDisk;
 use crate::fault::Medium;
 use crate::run::{Check, Violation};
 use crate::sizes::FileSizes;
-use crate::store::SimStore;
+use crate::store::{Intact, SimStore};
 
 const PATH: &str = "treap";
-
-/// A record, and the objects.
-pub(super) type Intact = (Option<Arc<[u8]>>, BTreeMap<ObjectId, Arc<[u8]>>);
 
 /// Clones share the medium.
 #[derive(Clone)]

@@ -56,8 +56,8 @@ fn a_fuzzers_input_fails_a_users_engine_with_a_shrunk_plan() {
 
 #[test]
 fn the_corpus_of_each_fuzz_target_replays() {
-    let all: [(&str, fn(&[u8])); 4] = [
-        ("plan", targets::plan),
+    let all = [
+        ("plan", targets::plan as fn(&[u8])),
         ("plan_parser", targets::plan_parser),
         ("node", targets::node),
         ("store_file", targets::store_file),

@@ -41,7 +41,7 @@ impl TreapSession {
             .superseded
             .iter()
             .filter_map(|id| books.objects.get(id));
-        let comparisons: [(&str, &Option<Vec<Bytes>>, Vec<Bytes>); 8] = [
+        let comparisons: [(_, _, Vec<Bytes>); 8] = [
             ("shape", shape, pre_order),
             ("resident", resident, those(Residency::Resident)),
             ("dirty", dirty, those(Residency::Dirty)),

@@ -1,5 +1,7 @@
 //! What each fuzz target does with its input. The workspace's tests replay the corpus through this.
 
+pub mod art;
+
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 

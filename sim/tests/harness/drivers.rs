@@ -61,6 +61,8 @@ fn the_corpus_of_each_fuzz_target_replays() {
         ("plan_parser", targets::plan_parser),
         ("node", targets::node),
         ("store_file", targets::store_file),
+        ("art_frame", targets::art::frame),
+        ("art_log", targets::art::log),
     ];
     for (name, target) in all {
         for path in files_in(&format!("fuzz/corpus/{name}")) {

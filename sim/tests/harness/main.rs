@@ -1,5 +1,6 @@
 //! The harness as its users meet it: the binary, Plan files, and the library.
 
+mod art;
 mod bad_input;
 mod browser;
 mod campaigns;

@@ -43,29 +43,9 @@ pub(crate) fn shrink<A: Adapter>(adapter: &A, script: &Script<A>, failure: &Fail
     {
         shrinker.may_close = true;
     }
-    loop {
-        let before = (
-            shrinker.best.steps.clone(),
-            print::value(&shrinker.best.settings),
-        );
-        shrinker.remove_steps();
-        shrinker.simplify_settings();
-        shrinker.simplify_steps();
-        shrinker.remove_steps();
-        shrinker.rename_keys();
-        if before
-            == (
-                shrinker.best.steps.clone(),
-                print::value(&shrinker.best.settings),
-            )
-            && !shrinker.remove_pairs()
-            && !shrinker.remove_and_reaim()
-            && !shrinker.remove_and_reseed()
-        {
-            break;
-        }
-    }
+    shrinker.settle();
     shrinker.spell_out_fates();
+    shrinker.settle();
     shrinker.best
 }
 
@@ -79,6 +59,25 @@ struct Shrinker<'a, A: Adapter> {
 }
 
 impl<A: Adapter> Shrinker<'_, A> {
+    /// Goes through every pass until none finds anything.
+    fn settle(&mut self) {
+        loop {
+            let before = (self.best.steps.clone(), print::value(&self.best.settings));
+            self.remove_steps();
+            self.simplify_settings();
+            self.simplify_steps();
+            self.remove_steps();
+            self.rename_keys();
+            if before == (self.best.steps.clone(), print::value(&self.best.settings))
+                && !self.remove_pairs()
+                && !self.remove_and_reaim()
+                && !self.remove_and_reseed()
+            {
+                break;
+            }
+        }
+    }
+
     /// Keeps `edit` if the Plan then fails in the same way.
     fn attempt(&mut self, edit: impl FnOnce(&mut Script<A>)) -> bool {
         if self.budget == 0 {
@@ -253,7 +252,6 @@ impl<A: Adapter> Shrinker<'_, A> {
             }
             nth += 1;
         }
-        self.simplify_steps();
     }
 
     fn admits(&self, step: &Step<A::Op>) -> bool {

@@ -191,7 +191,7 @@ fn rename(value: &mut Value, new_name: &mut impl FnMut(Bytes) -> Bytes) {
     }
 }
 
-/// `step` with one of its faults at an earlier call, or with other luck.
+/// `step` with one of its faults at an earlier call, with other luck, or with one fate fewer.
 pub(super) fn reaimed<O: Clone>(step: &Step<O>) -> Vec<Step<O>> {
     let by_chance = |keep: &Keep| matches!(keep, Keep::Random | Keep::Most);
     let mut steps = Vec::new();
@@ -218,7 +218,16 @@ pub(super) fn reaimed<O: Clone>(step: &Step<O>) -> Vec<Step<O>> {
             seed,
             ..fault.clone()
         });
-        steps.extend(earlier.chain(luckier).map(|fault| {
+        let fates = if let Keep::Listed(fates) = &fault.keep {
+            &fates[..]
+        } else {
+            &[]
+        };
+        let fewer = (0..fates.len()).map(|at| Fault {
+            keep: Keep::Listed([&fates[..at], &fates[at + 1..]].concat()),
+            ..fault.clone()
+        });
+        steps.extend(earlier.chain(luckier).chain(fewer).map(|fault| {
             let mut step = step.clone();
             step.faults[index] = fault;
             step

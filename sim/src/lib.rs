@@ -56,3 +56,8 @@ pub use kv::{Atomicity, Engine, EngineError, Entries, Promises};
 pub use plan::Plan;
 pub use run::Failure;
 pub use subject::Subject;
+
+/// Compiles the README's example.
+#[cfg(all(doctest, feature = "engines"))]
+#[doc = include_str!("../../README.md")]
+struct Readme;

@@ -158,6 +158,13 @@ impl Summary {
             }
             None => self.subjects.push(subject),
         }
+        // Each seed is run on every subject, and counts once.
+        self.totals.seeds = self
+            .subjects
+            .iter()
+            .map(|it| it.totals.seeds)
+            .max()
+            .unwrap_or(0);
     }
 }
 

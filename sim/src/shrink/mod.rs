@@ -194,7 +194,10 @@ impl<A: Adapter> Shrinker<'_, A> {
                 faults: faults.clone(),
             });
             let simpler = simpler::variants(&print::value(&step));
-            let mut candidates = plainer.chain(simpler.iter().filter_map(typed));
+            let mut candidates = simpler::bare_ending(&step)
+                .into_iter()
+                .chain(plainer)
+                .chain(simpler.iter().filter_map(typed));
             let improved = candidates.any(|candidate| {
                 candidate != step
                     && self.admits(&candidate)

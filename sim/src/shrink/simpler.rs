@@ -6,7 +6,7 @@ use std::num::NonZeroU32;
 use toml::Value;
 
 use super::typed;
-use crate::fault::{Fault, Keep};
+use crate::fault::{Fault, FaultKind, Keep};
 use crate::plan::{Action, Bytes, LifeOp, Step, print};
 
 /// The fields that hold keys, in any subject's operations.
@@ -189,6 +189,26 @@ fn rename(value: &mut Value, new_name: &mut impl FnMut(Bytes) -> Bytes) {
         }
         _ => {}
     }
+}
+
+/// A plain `crash` or `kill` in place of a step that a fault ends that way.
+pub(super) fn bare_ending<O: Clone>(step: &Step<O>) -> Option<Step<O>> {
+    let mut faults = step.faults.clone();
+    let fatal = faults
+        .iter()
+        .position(|it| it.kind.is_fatal() && it.recovery == 0)?;
+    let Fault {
+        kind,
+        keep,
+        tear,
+        seed,
+        ..
+    } = faults.remove(fatal);
+    let action = match kind {
+        FaultKind::Kill => LifeOp::Kill {}.into(),
+        _ => LifeOp::Crash { keep, tear, seed }.into(),
+    };
+    Some(Step { action, faults })
 }
 
 /// `step` with one of its faults at an earlier call, with other luck, or with one fate fewer.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use treefall::{Campaign, Plan, Subject};
 
-use crate::support::{Place, Ran, assert_has};
+use crate::support::{Place, Ran, assert_has, repository};
 use crate::toy::*;
 
 fn campaign<const FLAW: u8>(place: &Place) -> Campaign {
@@ -215,4 +215,13 @@ fn keep_going_shows_each_cause_once() {
             "{summary}"
         );
     }
+}
+
+#[test]
+fn the_tutorial_shows_the_example_that_is_compiled() {
+    let read = |path| std::fs::read_to_string(repository(path)).unwrap();
+    assert_has(
+        &read("docs/tutorial.md"),
+        &read("sim/examples/log_store.rs"),
+    );
 }

@@ -8,6 +8,10 @@ const RUN: &str = "run --subject treap --subject treap-file --seeds 5..30 --step
 fn merged_shards_have_the_totals_and_the_digest_of_one_run() {
     let place = Place::new();
     let whole = place.json(RUN, 0);
+    assert_eq!(
+        (&whole["seeds"], &whole["steps"]),
+        (&25.into(), &3000.into())
+    );
     // Counted from 0, as an indexed Job does, or from 1.
     for shard in 0..=3 {
         place.run(&format!("{RUN} --shard {shard}/3 --out {shard}"), 0);

@@ -30,6 +30,7 @@ function say(id, text) {
 }
 
 function table(headings, rows) {
+  if (!rows.length) return "";
   const cells = (tag, texts) => texts.map((text) => html(tag, {}, [text]));
   const shown = rows.slice(0, ROWS_MAX);
   if (rows.length > ROWS_MAX) shown.push({ cells: ["…", `${grouped(rows.length - ROWS_MAX)} more`] });
@@ -197,7 +198,7 @@ document.title = `Treefall: ${verdict}`;
 const plans = summary.plans.length ? [counted(summary.plans.length, "Plan")] : [];
 const seeds = summary.subjects.length ? [counted(summary.seeds, "seed"), counted(summary.steps, "step")] : [];
 say("totals", [...plans, ...seeds].join(", "));
-byId("subjects").append(...(summary.subjects.length ? summary.subjects : [{ ...summary, name: "All runs" }]).map(drawSubject));
+byId("subjects").append(...(summary.subjects.length ? summary.subjects : [{ ...summary, name: "All Plans" }]).map(drawSubject));
 byId("viewer").hidden = !cases.length;
 if (cases.length) {
   const option = ({ name, failure }, index) => html("option", { value: index }, [`${failure ? "FAILED" : "ok"}: ${name}`]);

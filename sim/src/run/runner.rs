@@ -4,13 +4,17 @@ use strum::IntoEnumIterator;
 
 use super::guard::guarded;
 use super::trace::Frame;
-use super::{Check, Detail, Failure, Model, Oracle, Outcome, Phase, Violation, probes, pulse};
+use super::{
+    Check, Detail, Failure, Model, Oracle, Outcome, Phase, Picture, Violation, probes, pulse,
+};
 use crate::fault::{Activity, Effect, Fault, FaultKind, Injector, Keep, Tear};
 use crate::plan::{Action, Bytes, LifeOp, MapOp, Op, Script, Step};
 use crate::subject::{Adapter, Cause, Halt, Profile, Reply, Session};
 
 /// A failure's message tells what the last this many faults and unsynced changes came to.
 const HISTORY_LINES_MAX: usize = 24;
+/// Nobody can read a larger picture, and one for each step would fill the memory.
+const PICTURE_KEYS_MAX: usize = 500;
 
 pub(crate) fn run<A: Adapter>(adapter: &A, script: &Script<A>, detail: Detail) -> Outcome {
     let injector = match detail {
@@ -274,7 +278,10 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
             },
             io: self.injector.take_log(),
             digest: self.outcome.digest,
-            picture: guarded(|| self.session.picture(&self.oracle)).ok(),
+            picture: match self.oracle.live.keys() {
+                ..=PICTURE_KEYS_MAX => guarded(|| self.session.picture(&self.oracle)).ok(),
+                _ => Some(Picture::default()),
+            },
             violation: violation.map(|found| format!("{}: {}", found.check, found.message)),
         });
     }

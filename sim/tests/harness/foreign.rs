@@ -44,6 +44,21 @@ fn durability_fails_on_each_way_of_losing_a_commit() {
 }
 
 #[test]
+fn an_engine_is_held_to_what_it_promises_and_no_more() {
+    let place = Place::new();
+    campaign::<REORDERS_AS_PROMISED>(&place)
+        .seeds(0..100)
+        .test();
+    campaign::<IGNORES_SYNC_ERROR_AS_PROMISED>(&place)
+        .seeds(0..100)
+        .test();
+    assert_caught::<REORDERS>("durability");
+    assert_caught::<SKIPS_SYNC_OF_EACH_KEY>("durability");
+    assert_caught::<CLAIMS_DURABLE_RECOVERY>("durability");
+    assert_caught::<CLAIMS_TO_DETECT_DAMAGE>("durability");
+}
+
+#[test]
 fn each_other_check_fails_on_its_own_wrong_engine() {
     assert_caught::<IGNORES_DELETE>("model");
     assert_caught::<IGNORES_ABORT>("model");

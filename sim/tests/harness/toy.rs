@@ -31,6 +31,15 @@ pub const EAGER_AS_PROMISED: u8 = 18;
 /// Two bugs, of which the first hides the second in most seeds.
 pub const REFUSES_GET_AND_SKIPS_SYNC: u8 = 19;
 
+/// It saves some writes at once and out of order, which is wrong only if it promises a prefix.
+pub const REORDERS: u8 = 20;
+pub const REORDERS_AS_PROMISED: u8 = 21;
+pub const SKIPS_SYNC_OF_EACH_KEY: u8 = 22;
+/// It is sound, but promises more than it keeps.
+pub const CLAIMS_DURABLE_RECOVERY: u8 = 23;
+pub const CLAIMS_TO_DETECT_DAMAGE: u8 = 24;
+pub const IGNORES_SYNC_ERROR_AS_PROMISED: u8 = 25;
+
 type Map = BTreeMap<Vec<u8>, Vec<u8>>;
 
 pub struct Toy<const FLAW: u8> {
@@ -56,8 +65,8 @@ impl<const FLAW: u8> Toy<FLAW> {
         let mut file = self.disk.create("next")?;
         file.write_all(&bytes)?;
         match FLAW {
-            SKIPS_FILE_SYNC | REFUSES_GET_AND_SKIPS_SYNC => {}
-            IGNORES_SYNC_ERROR => drop(file.sync_all()),
+            SKIPS_FILE_SYNC | REFUSES_GET_AND_SKIPS_SYNC | SKIPS_SYNC_OF_EACH_KEY => {}
+            IGNORES_SYNC_ERROR | IGNORES_SYNC_ERROR_AS_PROMISED => drop(file.sync_all()),
             _ => file.sync_all()?,
         }
         self.disk.rename("next", "data")?;
@@ -81,19 +90,25 @@ impl<const FLAW: u8> Engine for Toy<FLAW> {
     const NAME: &'static str = "toy";
 
     fn promises() -> Promises {
-        let is_eager = matches!(FLAW, EAGER | EAGER_AS_PROMISED);
-        Promises::new(if FLAW == EAGER_AS_PROMISED {
-            Atomicity::Prefix
-        } else {
-            Atomicity::Batches
-        })
-        .key_lengths(1..=20)
-        .value_lengths(0..=30)
-        .safe_creation(true)
-        .aborts(!is_eager)
-        .lazy_commits(true)
-        .maintenance(&["tidy"])
-        .space_when_empty(2)
+        let atomicity = match FLAW {
+            EAGER_AS_PROMISED | REORDERS => Atomicity::Prefix,
+            REORDERS_AS_PROMISED | SKIPS_SYNC_OF_EACH_KEY => Atomicity::EachKey,
+            _ => Atomicity::Batches,
+        };
+        Promises::new(atomicity)
+            .durable_recovery(FLAW == CLAIMS_DURABLE_RECOVERY)
+            .detects_damage(FLAW == CLAIMS_TO_DETECT_DAMAGE)
+            .io_errors(!matches!(
+                FLAW,
+                IGNORES_SYNC_ERROR_AS_PROMISED | REORDERS_AS_PROMISED
+            ))
+            .key_lengths(1..=20)
+            .value_lengths(0..=30)
+            .safe_creation(true)
+            .aborts(atomicity == Atomicity::Batches && FLAW != EAGER)
+            .lazy_commits(true)
+            .maintenance(&["tidy"])
+            .space_when_empty(2)
     }
 
     fn open(disk: &SimDisk) -> Result<Self, EngineError> {
@@ -132,6 +147,14 @@ impl<const FLAW: u8> Engine for Toy<FLAW> {
             (RETRIES_FOR_EVER, 3) => loop {
                 drop(self.disk.open("missing"));
             },
+            (REORDERS | REORDERS_AS_PROMISED, _) if value.len().is_multiple_of(2) => {
+                let mut early = self.committed.clone();
+                early.insert(key.to_vec(), value.to_vec());
+                let live = std::mem::replace(&mut self.live, early);
+                let saved = self.save();
+                self.live = live;
+                saved
+            }
             _ => self.written(),
         }
     }

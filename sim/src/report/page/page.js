@@ -118,7 +118,7 @@ function drawPicture(frames, index) {
   while (index > 0 && !frames[index].picture) index--;
   const picture = frames[index].picture;
   const trees = picture ? picture.trees.map((tree) => drawTree(tree, violation)) : [];
-  const absence = picture ? "This subject draws no tree." : "Only the later steps of a long trace keep their pictures.";
+  const absence = picture ? "There is no tree to draw, or it is too large." : "Only the later steps of a long trace keep their pictures.";
   const pane = byId("trees");
   pane.replaceChildren(...(trees.length ? trees : [html("p", {}, [absence])]));
   byId("legend").hidden = !trees.length;

@@ -7,7 +7,8 @@ use treefall::Plan;
 #[test]
 fn the_treap_passes_its_scenarios_and_its_first_seeds() {
     let subjects = treefall::subjects();
-    let scenarios = std::fs::read_dir("../scenarios").unwrap();
+    let folders = ["../scenarios", "../scenarios/treap"].into_iter();
+    let scenarios = folders.flat_map(|folder| std::fs::read_dir(folder).unwrap());
     let scenarios = scenarios
         .map(|entry| entry.unwrap().path())
         .filter(|path| path.is_file());

@@ -1,6 +1,7 @@
 //! Operations on a handle as a whole: dropping and reopening it, its limits, and its standard traits.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Debug;
 
 use treefall_engine::treap::{Options, PersistentTreapMap, PersistentTreapSet, TreapMap, TreapSet};
 use treefall_engine::{Error, Result as EngineResult};
@@ -35,14 +36,24 @@ impl TreapSession {
                 true => {
                     PersistentTreapSet::<u64>::open_in(&volume, &name, Options::new()).map(drop)
                 }
-                false => PersistentTreapMap::<Key, u64>::open_in(&volume, &name, Options::new())
-                    .map(drop),
+                false => {
+                    PersistentTreapMap::<Key, ()>::open_in(&volume, &name, Options::new()).map(drop)
+                }
             };
-            refused("opening a root with other types", wrong, |it| {
-                matches!(it, Error::WrongType(_))
-            })?;
+            let says_what_is_stored = |error: &Error| matches!(error, Error::WrongType(cause) if cause.contains("sequence of u8"));
+            refused(
+                "opening a root with other types",
+                wrong,
+                says_what_is_stored,
+            )?;
         }
         let handle = open().map_err(|error| self.halt(error).unexcused())?;
+        match &handle {
+            Handle::Map(map) => prints(map, &name)?,
+            Handle::Set(set) => prints(set, &name)?,
+            Handle::MemoryMap(_) | Handle::MemorySet(_) => {}
+        }
+        prints(&options, &self.budget_at_open().to_string())?;
         self.slots
             .insert(root as usize, Slot::new(handle, self.budget_at_open()));
         oracle.live.0[root as usize] = committed;
@@ -79,6 +90,7 @@ impl TreapSession {
         let keys = || pairs().map(|(key, _)| key);
         let (equalities, printed, expected) = match handle {
             Handle::MemoryMap(map) => {
+                prints(&map.iter(), "Iter")?;
                 let mut grown = TreapMap::<Key, Payload>::from_iter(pairs().skip(1));
                 let is_short = grown != *map;
                 grown.extend(pairs().take(1));
@@ -105,6 +117,15 @@ impl TreapSession {
         Check::Model.same("the debug form", expected, printed)?;
         Ok(Reply::Done)
     }
+}
+
+fn prints(thing: &impl Debug, part: &str) -> Result<(), Violation> {
+    let printed = format!("{thing:?}");
+    if printed.contains(part) {
+        return Ok(());
+    }
+    let message = format!("expected a debug form that has {part:?}; found {printed:?}");
+    Err(Check::Model.fails("the debug form", message))
 }
 
 fn refused<T>(

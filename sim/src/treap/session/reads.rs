@@ -97,6 +97,13 @@ impl TreapSession {
         let mut callback = Callback::new(stop);
         slot.deed = Deed::Changed(Vec::new());
         let result = callback.run(|callback| slot.handle.search(key, &mut |it| callback.call(it)));
+        if slot
+            .tree
+            .stats
+            .is_some_and(|stats| stats.resident_bytes() > slot.budget)
+        {
+            callback.held_within(1)?;
+        }
         let result = callback.judge(expected, result)?;
         let found = result.map_err(|error| self.halt(error))?;
         path.truncate(callback.shown.len());

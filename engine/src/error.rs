@@ -67,6 +67,26 @@ pub enum Error {
     /// The new name of a key is taken.
     #[error("the destination of the rename exists")]
     DstExists,
+    /// A coordinate is NaN.
+    #[error("the coordinate on axis {axis} is not a number")]
+    NotANumber {
+        /// The first such axis, counted from 0.
+        axis: usize,
+    },
+    /// A box ends before it begins.
+    #[error("the box is inverted: on axis {axis} its low end is above its high end")]
+    InvertedBox {
+        /// The first such axis, counted from 0.
+        axis: usize,
+    },
+    /// A point, a box or a handle does not have the dimensions of the index.
+    #[error("the index has {expected} dimensions, and {found} were given")]
+    WrongDimensions {
+        /// Those of the index.
+        expected: usize,
+        /// Those that were given.
+        found: usize,
+    },
     /// An argument is beyond a limit or otherwise unusable. The text says which, and why.
     #[error("invalid input: {0}")]
     InvalidInput(String),

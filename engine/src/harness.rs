@@ -12,6 +12,7 @@ pub use crate::treap::persistent::inspect::{
 use crate::volume::catalog::Catalog;
 pub use crate::volume::object::seal;
 use crate::volume::object::{Object, ObjectKind};
+pub use crate::xtree::inspect as xtree;
 use crate::{Result, Root, Volume, treap, volume};
 
 /// The probes of the treap and of the volume under it.

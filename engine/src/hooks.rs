@@ -40,6 +40,10 @@ pub enum Bug {
     ReplayTwice,
     /// A zero byte that ends a key is taken for a terminator.
     NulTerminator,
+    /// A write changes a cached leaf, which goes on standing for its old object.
+    StaleCache,
+    /// A conversion switches to the durable index once its nodes are written, ahead of the commit.
+    SwitchBeforeCommit,
 }
 
 /// A rare state that a campaign ought to reach.

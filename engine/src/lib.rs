@@ -8,10 +8,13 @@ mod error;
 pub mod harness;
 mod hooks;
 mod locks;
+mod outline;
+mod prefetch;
 pub mod store;
 pub mod treap;
 pub mod vfs;
 mod volume;
+pub mod xtree;
 
 pub use blob::BlobId;
 pub use error::{Error, Result};

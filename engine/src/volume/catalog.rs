@@ -38,6 +38,8 @@ pub enum RootKind {
     TreapSet,
     /// An [`Art`](crate::art::Art).
     Art,
+    /// A [`DurableXTree`](crate::xtree::DurableXTree).
+    XTree,
 }
 
 impl fmt::Display for RootKind {
@@ -46,6 +48,7 @@ impl fmt::Display for RootKind {
             Self::TreapMap => "treap map",
             Self::TreapSet => "treap set",
             Self::Art => "radix tree",
+            Self::XTree => "X-tree",
         })
     }
 }

@@ -75,7 +75,7 @@ pub struct Volume<L: Locks = StdLocks> {
 }
 
 struct Shared<L: Locks> {
-    store: Box<dyn ObjectStore>,
+    store: Arc<dyn ObjectStore>,
     /// Also what keeps commits, and the store's other changing calls, one at a time. It is taken
     /// after any structure's lock.
     ledger: Lock<Ledger, L>,
@@ -106,7 +106,7 @@ impl<L: Locks> Volume<L> {
         let recovery = store.open()?;
         // From here on, dropping `shared` closes the store.
         let shared = Arc::new(Shared::<L> {
-            store,
+            store: store.into(),
             ledger: Lock::new(Ledger::default()),
             poisoned: AtomicBool::new(false),
             read_only: recovery.read_only,
@@ -219,6 +219,11 @@ impl<L: Locks> Volume<L> {
 
     pub(crate) fn store(&self) -> &dyn ObjectStore {
         &*self.shared.store
+    }
+
+    /// The store, which stays open only for as long as the volume does.
+    pub(crate) fn shared_store(&self) -> Arc<dyn ObjectStore> {
+        Arc::clone(&self.shared.store)
     }
 
     pub(crate) fn hooks(&self) -> &Hooks {

@@ -22,6 +22,7 @@ pub(crate) enum ObjectKind {
     Blob = 1,
     TreapNode = 2,
     ArtFrame = 3,
+    XTreeNode = 4,
 }
 
 /// An object whose checksum has been verified.

@@ -39,14 +39,9 @@ pub(super) fn among_16_portably(index: [u8; 16], count: usize, byte: u8) -> Opti
 /// Asks for the cache lines that follow the one at `position`. A frame is packed with each node
 /// ahead of its children, so they hold the rest of the node and most of a small subtree.
 #[inline(always)]
-#[allow(unsafe_code)]
-pub(super) fn prefetch_after(_frame: &[u8], _position: usize) {
-    #[cfg(all(target_arch = "x86_64", target_feature = "sse2"))]
+pub(super) fn prefetch_after(frame: &[u8], position: usize) {
     for line in 1..=4 {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        let address = _frame.as_ptr().wrapping_add(_position + line * 64);
-        // SAFETY: the target has SSE, and a prefetch reads nothing, so any address will do.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) };
+        crate::prefetch::prefetch(frame.as_ptr().wrapping_add(position + line * 64));
     }
 }
 

@@ -10,10 +10,10 @@ use serde::{Deserialize, Serialize};
 
 use super::blobs::Blobs;
 use super::codec::Encoder;
-use super::outline::Outline;
 use super::pager::{Access, Pager, Stamp, Stored};
 use super::{Options, Stats};
 use crate::locks::{Lock, Locks, StdLocks, WriteGuard};
+use crate::outline::Outline;
 use crate::store::ObjectStore;
 use crate::treap::priority::{Priorities, StreamPosition};
 use crate::treap::tree::Tree;

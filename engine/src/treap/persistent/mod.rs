@@ -8,7 +8,6 @@ pub(crate) mod inspect;
 mod map;
 mod open;
 mod options;
-mod outline;
 mod pager;
 mod persist;
 mod range;

@@ -32,10 +32,10 @@ enum Part {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Outline(Vec<Part>);
+pub(crate) struct Outline(Vec<Part>);
 
 impl Outline {
-    pub(super) fn of<T: DeserializeOwned>() -> Self {
+    pub(crate) fn of<T: DeserializeOwned>() -> Self {
         let mut outline = Self::default();
         // An error is how the first scalar ends the visit.
         let _ = T::deserialize(&mut outline);

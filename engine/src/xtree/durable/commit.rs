@@ -1,0 +1,129 @@
+//! An index's part in a commit: one new object for each node that has none.
+//!
+//! The nodes go level by level into one run of ids, so that siblings, which a query reads together,
+//! lie side by side in the store.
+
+use std::collections::VecDeque;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::DurableXTree;
+use super::codec::{self, RootState};
+use super::index::Writing;
+use crate::locks::{LockId, Locks};
+use crate::outline::Outline;
+use crate::store::{Batch, ObjectId};
+use crate::volume::object::{self, ObjectKind};
+use crate::volume::{Commit, Participant, Prepared};
+use crate::xtree::tree::{Mode, Tree};
+use crate::{Persist, Result, Root, RootKind};
+
+/// A node's new object, and its weight.
+pub(super) type Written = (ObjectId, u64);
+
+/// Writes the nodes of `tree` that have no object, and returns them in their order, root first.
+pub(super) fn write_nodes<V: Serialize, M: Mode>(
+    tree: &Tree<V, M>,
+    commit: &mut Commit<'_>,
+) -> Result<Vec<Written>> {
+    let unwritten = |slot| M::resident(slot).filter(|_| M::id(slot).is_none());
+    let mut nodes = Vec::from_iter(tree.root.as_ref().and_then(unwritten));
+    let mut next = 0;
+    while let Some(&node) = nodes.get(next) {
+        nodes.extend(node.children().iter().filter_map(|it| unwritten(&it.slot)));
+        next += 1;
+    }
+    let run = commit.allocate(nodes.len())?;
+    let ids = run.to_vec();
+    let mut ids_of_children = ids.iter().copied().skip(1);
+    let (mut batch, mut written) = (Batch::default(), Vec::with_capacity(ids.len()));
+    let (mut references, mut body, mut framed) = (Vec::new(), Vec::new(), Vec::new());
+    for (node, &id) in nodes.into_iter().zip(&ids) {
+        let children = node.children().iter();
+        references.clear();
+        references
+            .extend(children.filter_map(|it| M::id(&it.slot).or_else(|| ids_of_children.next())));
+        written.push((id, codec::encode(node, &mut body)?));
+        object::frame(
+            &mut framed,
+            id,
+            ObjectKind::XTreeNode,
+            &references,
+            &[&body],
+        );
+        batch.push(&framed);
+    }
+    commit.write(&run, &batch)?;
+    Ok(written)
+}
+
+/// The catalog's entry for `tree`, whose top node is at `level` and in `object`.
+pub(super) fn root_of<V: DeserializeOwned, M: Mode>(
+    tree: &Tree<V, M>,
+    object: Option<ObjectId>,
+    level: u8,
+) -> Root {
+    let state = RootState {
+        shape: tree.shape,
+        level,
+        payload: Outline::of::<V>(),
+    };
+    Root {
+        kind: RootKind::XTree,
+        object,
+        entries: tree.len,
+        engine_state: state.encode(),
+    }
+}
+
+impl<V: Serialize + DeserializeOwned, L: Locks> Persist for DurableXTree<V, L> {}
+
+impl<V: Serialize + DeserializeOwned, L: Locks> Participant for DurableXTree<V, L> {
+    fn lock_ids(&self) -> (LockId, LockId) {
+        (self.root.volume.lock_id(), self.tree.id())
+    }
+
+    fn prepare(&self) -> Result<Box<dyn Prepared + '_>> {
+        Ok(Box::new(Persisting {
+            name: &self.root.name,
+            tree: self.writing()?,
+            written: Vec::new(),
+        }))
+    }
+}
+
+struct Persisting<'a, V, L: Locks> {
+    name: &'a str,
+    tree: Writing<'a, V, L>,
+    written: Vec<Written>,
+}
+
+impl<V: Serialize + DeserializeOwned, L: Locks> Prepared for Persisting<'_, V, L> {
+    fn write(&mut self, commit: &mut Commit<'_>) -> Result<()> {
+        let tree = &*self.tree.0;
+        self.written = write_nodes(tree, commit)?;
+        let (kept, level) = tree.root.as_ref().map_or((None, 0), |it| (it.id, it.level));
+        let object = kept.or(self.written.first().map(|&(id, _)| id));
+        let garbage = tree.mode.superseded.iter().copied();
+        commit.set_root(self.name, root_of(tree, object, level), garbage);
+        Ok(())
+    }
+
+    fn committed(&mut self) {
+        let Tree { root, mode, .. } = &mut *self.tree.0;
+        let mut dirty = VecDeque::from_iter(root.as_mut());
+        for &(id, weight) in &self.written {
+            let Some(slot) = dirty.pop_front() else { break };
+            (slot.id, slot.weight) = (Some(id), weight.into());
+            *mode.clean_bytes.get_mut() += weight;
+            let children = slot
+                .node
+                .get_mut()
+                .into_iter()
+                .flat_map(|it| it.children_mut());
+            dirty.extend(children.map(|it| &mut it.slot).filter(|it| it.id.is_none()));
+        }
+        (mode.dirty_bytes, mode.superseded) = (0, Vec::new());
+    }
+}

@@ -1,0 +1,267 @@
+//! The durable index: how it is opened, and its writes.
+
+use std::any::type_name;
+use std::fmt;
+use std::path::Path;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::cache::{Durable, NodeRef, Slot};
+use super::codec::{self, RootState};
+use super::{Reader, Stats};
+use crate::locks::{Lock, Locks, StdLocks, WriteGuard};
+use crate::outline::Outline;
+use crate::store::ObjectId;
+use crate::volume::RootHandle;
+use crate::xtree::tree::{Resolve, Tree};
+use crate::xtree::{Options, Rect};
+use crate::{Error, Result, Root, RootKind, Volume};
+
+/// The root of an index that has a file to itself.
+const SOLE_ROOT: &str = "main";
+
+/// An [`XTree`](crate::xtree::XTree) on a store, which can be far larger than memory.
+///
+/// ```
+/// use treefall_engine::xtree::{DurableXTree, Options, Rect};
+///
+/// # let directory = tempfile::tempdir()?;
+/// # let path = directory.path().join("wells.treefall");
+/// let wells = DurableXTree::open(&path, Options::new(2))?;
+/// wells.insert(Rect::point(&[3.0, 4.0]), "north".to_owned())?;
+/// wells.persist()?; // Atomic, and durable when it returns.
+///
+/// let reader = wells.read()?;
+/// let (distance, entry) = reader.nearest(&[0.0, 0.0])?.next().unwrap()?;
+/// assert_eq!((distance, entry.payload().as_str()), (5.0, "north"));
+/// # Ok::<(), treefall_engine::Error>(())
+/// ```
+///
+/// Changes stay in memory until [`persist`](Self::persist), and dropping the index discards them.
+/// An operation that returns an error has changed no entry.
+///
+/// Payloads are stored with `postcard`, and may take up to 512 KiB each. One that would not read
+/// back, or that holds a [`BlobId`](crate::BlobId), is refused.
+///
+/// Share the index by reference or in an `Arc`. It has one reader-writer lock, which a [`Reader`]
+/// holds for as long as it lives. A thread that has a reader, or is in a callback, gets
+/// [`Error::Reentrant`] from the index.
+pub struct DurableXTree<V, L: Locks = StdLocks> {
+    pub(in crate::xtree) tree: Lock<Tree<V, Durable>, L>,
+    pub(super) root: RootHandle<L>,
+}
+
+impl<V: Serialize + DeserializeOwned> DurableXTree<V> {
+    /// Opens the index that has the file at `path` to itself, or creates it. See [`Volume::open`].
+    pub fn open(path: impl AsRef<Path>, options: Options) -> Result<Self> {
+        options.shape.checked()?;
+        Self::open_in(&Volume::open(path)?, SOLE_ROOT, options)
+    }
+}
+
+impl<V: Serialize + DeserializeOwned, L: Locks> DurableXTree<V, L> {
+    /// Opens the index called `name` in `volume`. In a writable volume a new name is an empty one.
+    ///
+    /// One that has been committed must be opened with its own dimensions and type of payload.
+    pub fn open_in(volume: &Volume<L>, name: &str, options: Options) -> Result<Self> {
+        let (handle, root) = RootHandle::open(volume, name, RootKind::XTree)?;
+        if root.is_none() && volume.is_read_only() {
+            return Err(Error::NoSuchRoot(name.to_owned()));
+        }
+        Self::resume(handle, root, &options)
+    }
+
+    pub(super) fn resume(
+        handle: RootHandle<L>,
+        root: Option<Root>,
+        options: &Options,
+    ) -> Result<Self> {
+        let (mut shape, mut top, mut len) = (options.shape.checked()?, None, 0);
+        if let Some(root) = root {
+            let state = RootState::decode(&handle.name, &root)?;
+            let (expected, found) = (state.shape.dimensions, shape.dimensions);
+            if expected != found {
+                return Err(Error::WrongDimensions { expected, found });
+            }
+            let opened = Outline::of::<V>();
+            if root.object.is_some() && opened != state.payload {
+                return Err(Error::WrongType(format!(
+                    "the payloads of root {:?} begin with {}, and {} begins with {opened}",
+                    handle.name,
+                    state.payload,
+                    type_name::<V>()
+                )));
+            }
+            top = root.object.map(|id| Slot::stored(id, state.level));
+            (shape, len) = (state.shape, root.entries);
+        }
+        let (store, hooks) = (handle.volume.shared_store(), handle.volume.hooks().clone());
+        let mut tree = Tree::new(
+            shape,
+            Durable::new(store, hooks, shape, options.memory_budget),
+        );
+        (tree.root, tree.len) = (top, len);
+        Ok(Self {
+            tree: Lock::new(tree),
+            root: handle,
+        })
+    }
+
+    /// A read-only index that stays as this one was at its last commit. See [`Volume::snapshot`].
+    ///
+    /// It has a lock of its own, so its readers and this one's writers never wait for each other,
+    /// and a memory budget of its own, which starts the same as this one's.
+    pub fn snapshot(&self) -> Result<Self> {
+        let options = self.tree.read().map(|tree| Options {
+            shape: tree.shape,
+            memory_budget: tree.mode.budget,
+        })?;
+        let volume = self.volume().snapshot()?;
+        let (handle, root) = RootHandle::open(&volume, &self.root.name, RootKind::XTree)?;
+        Self::resume(handle, root, &options)
+    }
+
+    /// Takes the read lock, for any number of queries on one state.
+    #[inline]
+    pub fn read(&self) -> Result<Reader<'_, V, L>> {
+        Reader::new(&self.tree)
+    }
+
+    /// Adds an entry.
+    pub fn insert(&self, rect: Rect<'_>, payload: V) -> Result<()> {
+        let tree = &mut *self.writing()?.0;
+        rect.check(tree.shape.dimensions)?;
+        let weight = weight(rect, codec::admit(&payload)?);
+        tree.insert(rect, payload)?;
+        tree.mode.dirty_bytes += weight;
+        Ok(())
+    }
+
+    /// As [`XTree::remove`](crate::xtree::XTree::remove).
+    pub fn remove(&self, rect: Rect<'_>, is_it: impl FnMut(&V) -> bool) -> Result<Option<V>> {
+        let tree = &mut *self.writing()?.0;
+        rect.check(tree.shape.dimensions)?;
+        let removed = tree.remove(rect, is_it)?;
+        Ok(removed.inspect(|payload| tree.mode.discount(rect, payload)))
+    }
+
+    /// As [`XTree::update`](crate::xtree::XTree::update).
+    pub fn update(
+        &self,
+        from: Rect<'_>,
+        is_it: impl FnMut(&V) -> bool,
+        to: Rect<'_>,
+        payload: V,
+    ) -> Result<Option<V>> {
+        let tree = &mut *self.writing()?.0;
+        from.check(tree.shape.dimensions)?;
+        to.check(tree.shape.dimensions)?;
+        let weight = weight(to, codec::admit(&payload)?);
+        let replaced = tree.update(from, is_it, to, payload)?;
+        Ok(replaced.inspect(|payload| {
+            tree.mode.dirty_bytes += weight;
+            tree.mode.discount(from, payload);
+        }))
+    }
+
+    /// As [`XTree::bulk_load`](crate::xtree::XTree::bulk_load). It is all in memory until the commit.
+    pub fn bulk_load<'r>(&self, entries: impl IntoIterator<Item = (Rect<'r>, V)>) -> Result<()> {
+        let entries = Vec::from_iter(entries);
+        let weigh = |(rect, payload): &(_, V)| Ok(weight(*rect, codec::admit(payload)?));
+        let weight = entries.iter().map(weigh).sum::<Result<u64>>()?;
+        let tree = &mut *self.writing()?.0;
+        tree.bulk_load(entries)?;
+        tree.mode.dirty_bytes += weight;
+        Ok(())
+    }
+
+    /// Removes every entry. It reads the directory, and no leaf that has a parent.
+    pub fn clear(&self) -> Result<()> {
+        let tree = &mut *self.writing()?.0;
+        if let Some(root) = &tree.root {
+            let mut ids = Vec::from_iter(root.id);
+            tree.mode.list_below(&tree.mode.resolve(root)?, &mut ids)?;
+            tree.mode.superseded.append(&mut ids);
+            (tree.mode.clean_bytes, tree.mode.dirty_bytes) = (0.into(), 0);
+            (tree.len, tree.root) = (0, None);
+        }
+        Ok(())
+    }
+
+    /// Commits every change since the last commit, atomically. They are durable when this returns.
+    ///
+    /// See [`Volume::persist`] for what an error means, and for committing several structures as one.
+    pub fn persist(&self) -> Result<()> {
+        self.volume().persist(&[self])
+    }
+}
+
+impl<V, L: Locks> DurableXTree<V, L> {
+    /// The volume that the index lives in.
+    pub fn volume(&self) -> &Volume<L> {
+        &self.root.volume
+    }
+
+    /// Sets the bytes of nodes that the index keeps in memory, and evicts what is over.
+    ///
+    /// Changed nodes stay whatever the budget, and the index never commits by itself.
+    pub fn set_memory_budget(&self, bytes: u64) -> Result<()> {
+        Writing::<V, L>(self.tree.write()?).0.mode.budget = bytes;
+        Ok(())
+    }
+
+    /// What the index holds in memory.
+    pub fn stats(&self) -> Result<Stats> {
+        Ok(self.tree.read()?.mode.stats())
+    }
+
+    pub(super) fn writing(&self) -> Result<Writing<'_, V, L>> {
+        let writing = Writing(self.tree.write()?);
+        self.volume().check_writable()?;
+        Ok(writing)
+    }
+}
+
+fn weight(rect: Rect<'_>, payload_bytes: u64) -> u64 {
+    codec::box_weight(rect.spans(), rect.low.len()) + payload_bytes
+}
+
+impl Durable {
+    fn discount<V: Serialize>(&mut self, rect: Rect<'_>, payload: &V) {
+        let weight = weight(rect, codec::payload_bytes(payload));
+        self.dirty_bytes = self.dirty_bytes.saturating_sub(weight);
+    }
+
+    /// Appends the object of each node below `node`.
+    fn list_below<V: DeserializeOwned>(
+        &self,
+        node: &NodeRef<'_, V>,
+        ids: &mut Vec<ObjectId>,
+    ) -> Result<()> {
+        for (index, child) in node.children().iter().enumerate() {
+            ids.extend(child.slot.id);
+            if child.slot.level > 0 {
+                self.list_below(&self.child(node, index)?, ids)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The write lock. However its holder ends, it leaves the budget kept.
+pub(super) struct Writing<'a, V: 'a, L: Locks>(pub WriteGuard<'a, Tree<V, Durable>, L>);
+
+impl<'a, V: 'a, L: Locks> Drop for Writing<'a, V, L> {
+    fn drop(&mut self) {
+        self.0.keep_budget();
+    }
+}
+
+impl<V, L: Locks> fmt::Debug for DurableXTree<V, L> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("DurableXTree")
+            .field("root", &self.root.name)
+            .finish_non_exhaustive()
+    }
+}

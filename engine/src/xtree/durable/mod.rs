@@ -1,0 +1,15 @@
+//! The index on a store: one object for each node, copied on write.
+
+mod cache;
+pub(super) mod codec;
+mod commit;
+mod convert;
+mod evict;
+mod index;
+mod reader;
+mod verify;
+
+pub use cache::{Durable, Stats};
+pub use index::DurableXTree;
+pub use reader::Reader;
+pub use verify::{Report, verify};

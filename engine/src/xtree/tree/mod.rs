@@ -1,0 +1,103 @@
+//! The one implementation. A [`Mode`] says how a parent holds its children, and is all that differs
+//! between an index in memory and one on a store.
+
+mod boxes;
+mod bulk;
+mod choose;
+mod edit;
+mod nearest;
+mod node;
+mod scan;
+mod search;
+mod split;
+
+use std::ops::Deref;
+
+pub(super) use boxes::Boxes;
+pub(super) use node::{Child, History, Items, Node};
+pub(super) use scan::RUN;
+pub(super) use search::Query;
+
+use super::options::Shape;
+use crate::hooks::Probe;
+use crate::store::ObjectId;
+
+/// Where a tree's nodes live. Only this crate's two modes implement it.
+pub trait Mode: Sized + 'static {
+    /// A parent's hold on a child.
+    type Slot<V>;
+    /// A node that a query is reading.
+    type Ref<'a, V: 'a>: Deref<Target = Node<V, Self>> + Clone;
+    /// Why a node could not be had.
+    type Error;
+
+    /// The slot of a new node.
+    fn slot<V>(node: Node<V, Self>) -> Self::Slot<V>;
+
+    /// The node, if it is in memory.
+    fn resident<V>(slot: &Self::Slot<V>) -> Option<&Node<V, Self>>;
+
+    /// The node's object, unless it has changed since that was written.
+    fn id<V>(_slot: &Self::Slot<V>) -> Option<ObjectId> {
+        None
+    }
+
+    /// A node that is [held](Resolve::hold), and whose parent is being edited, for changing.
+    fn edit<'a, V>(&mut self, slot: &'a mut Self::Slot<V>) -> &'a mut Node<V, Self>;
+
+    /// The directory has gained `change` entries.
+    fn count_children(&mut self, _change: i64) {}
+
+    /// Something rare has happened.
+    fn reach(&self, _probe: Probe) {}
+}
+
+/// Turns slots into nodes.
+pub trait Resolve<V>: Mode {
+    /// The node, for reading.
+    fn resolve<'a>(&self, slot: &'a Self::Slot<V>) -> Result<Self::Ref<'a, V>, Self::Error>;
+
+    /// A child of `parent`, for reading.
+    fn child<'a>(
+        &self,
+        parent: &Self::Ref<'a, V>,
+        index: usize,
+    ) -> Result<Self::Ref<'a, V>, Self::Error>;
+
+    /// Appends the `chosen` children of `parent` to `out`, in any order.
+    #[inline]
+    fn children<'a>(
+        &self,
+        parent: &Self::Ref<'a, V>,
+        chosen: impl Iterator<Item = usize>,
+        out: &mut Vec<Self::Ref<'a, V>>,
+    ) -> Result<(), Self::Error> {
+        for index in chosen {
+            out.push(self.child(parent, index)?);
+        }
+        Ok(())
+    }
+
+    /// The node, which then stays in memory until the operation ends.
+    fn hold<'a>(&self, slot: &'a Self::Slot<V>) -> Result<&'a Node<V, Self>, Self::Error>;
+}
+
+/// Every [`Rect`](super::Rect) that reaches a tree has been checked, but for those of a bulk load.
+pub(super) struct Tree<V, M: Mode> {
+    /// `None` while there are no entries.
+    pub root: Option<M::Slot<V>>,
+    pub len: u64,
+    pub shape: Shape,
+    pub mode: M,
+}
+
+impl<V, M: Mode> Tree<V, M> {
+    pub(super) fn new(shape: Shape, mode: M) -> Self {
+        Self {
+            root: None,
+            len: 0,
+            shape,
+            mode,
+        }
+    }
+}

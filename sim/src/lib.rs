@@ -46,6 +46,8 @@ mod subject;
 mod sweep;
 #[cfg(feature = "engines")]
 mod treap;
+#[cfg(feature = "engines")]
+mod volume;
 
 #[cfg(feature = "engines")]
 pub use builtin::subjects;

@@ -2,50 +2,19 @@
 
 use std::borrow::Borrow;
 use std::cell::Cell;
-use std::fmt;
 
-use serde::de::Visitor;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 use treefall_engine::BlobId;
 use treefall_engine::treap::Entry;
 
 use crate::plan::Bytes;
+use crate::volume::Raw;
 
 /// What a treap's budget counts for a node, beyond its encoded key and payload.
 const NODE_OVERHEAD_BYTES: u64 = 128;
 
 thread_local! {
     static KEYS_ALIVE: Cell<usize> = const { Cell::new(0) };
-}
-
-/// Bytes that serialize as bytes, where a Plan's would serialize as their most readable form.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Raw(pub Bytes);
-
-impl Serialize for Raw {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_bytes(&self.0)
-    }
-}
-
-impl<'de> Deserialize<'de> for Raw {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct RawVisitor;
-
-        impl Visitor<'_> for RawVisitor {
-            type Value = Raw;
-
-            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str("bytes")
-            }
-
-            fn visit_bytes<E>(self, bytes: &[u8]) -> Result<Raw, E> {
-                Ok(Raw(bytes.into()))
-            }
-        }
-
-        deserializer.deserialize_bytes(RawVisitor)
-    }
 }
 
 /// A key that counts its instances. Each node holds one, so the count is of the nodes in memory,

@@ -1,11 +1,10 @@
 //! The subjects `treap` and `treap-file`: the treaps on a simulated store, and in a file on a
 //! simulated disk.
 //!
-//! A run has two roots and may have a snapshot. A [`tap`] between the volume and its store keeps
+//! A run has two roots and may have a snapshot. A tap between the volume and its store keeps
 //! [`books`] of every object, and after each step the [`checks`] read each [`tree`] whole from memory
 //! and from those books.
 
-mod backing;
 mod books;
 mod checks;
 mod data;
@@ -14,11 +13,9 @@ mod handle;
 mod model;
 mod ops;
 mod session;
-mod tap;
 mod tree;
 mod workload;
 
-use backing::Backing;
 use ops::{Settings, Structure, TreapOp};
 use session::TreapSession;
 use treefall_engine::harness;
@@ -32,6 +29,7 @@ use crate::schedule::{Actor, Stage};
 use crate::sizes::FileSizes;
 use crate::store::{self, SimStore};
 use crate::subject::{Adapter, Flaw, Io, Limits, MediumKind, Profile};
+use crate::volume::Backing;
 
 /// The faults that a store and a disk both have.
 const FAULTS: [FaultKind; 8] = {
@@ -165,7 +163,8 @@ impl Adapter for Treap {
         let backing = match self.0.medium {
             MediumKind::Store => Backing::Store(SimStore::with_injector(injector.clone())),
             MediumKind::Disk => {
-                Backing::File(SimDisk::with_injector(injector.clone(), 1), settings.file)
+                let disk = SimDisk::with_injector(injector.clone(), 1);
+                Backing::File(disk, "treap", settings.file)
             }
         };
         TreapSession::new(settings.clone(), backing, plant.and_then(flaws::bug))

@@ -9,7 +9,7 @@ mod writes;
 
 use std::time::Duration;
 
-pub(super) use objects::{Claims, at_rest, child_object_id, no_dangling, no_orphans, object_id};
+pub(super) use objects::{child_object_id, object_id};
 pub(super) use residency::{Uses, residency, walk_memory};
 pub(super) use structure::{heap, model, order};
 pub(super) use writes::{minimal_writes, only_dirty_written};
@@ -17,6 +17,7 @@ pub(super) use writes::{minimal_writes, only_dirty_written};
 use super::handle::Eviction;
 use super::tree::Tree;
 use crate::plan::Bytes;
+pub(super) use crate::volume::{Claims, at_rest, no_dangling, no_orphans};
 
 /// What a step has done to one root, and so what it may have changed there.
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -10,13 +10,12 @@ use super::*;
 use crate::run::trace::Residency;
 use crate::run::{Check, Violation};
 use crate::store::SimStore;
-use crate::treap::backing::Backing;
-use crate::treap::books::{Books, Calls, IdSet};
+use crate::treap::books::{Books, Calls, SharedBooks};
 use crate::treap::data::Payload;
 use crate::treap::handle::Handle;
 use crate::treap::model::Contents;
 use crate::treap::ops::{Root, Structure};
-use crate::treap::tap::{SharedBooks, Tap};
+use crate::volume::{Backing, IdSet, Tap};
 
 // Indexes in the tree 50(30(20, 40), 70).
 const TOP: usize = 0;

@@ -24,14 +24,7 @@ impl TreapSession {
             return Err(breach);
         }
         let unreadable = |why: String| Check::Durability.fails("unreadable record", why);
-        let roots = books
-            .record
-            .as_deref()
-            .map(harness::decode_roots)
-            .transpose();
-        let roots = roots
-            .map_err(|error| unreadable(error.to_string()))?
-            .unwrap_or_default();
+        let roots = books.roots()?;
         let mut forest = Forest::default();
         self.durable.clear();
         for (name, contents) in Root::WRITABLE.iter().zip(&mut forest.0) {
@@ -60,7 +53,7 @@ impl TreapSession {
         let stage = std::mem::take(&mut self.stage);
         let committed = self.slots.iter().any(|slot| slot.deed == Deed::Committed);
         // Nothing else can have changed what the store holds.
-        if committed || calls.published || !calls.written.is_empty() || !calls.freed.is_empty() {
+        if committed || calls.changed_the_store() {
             tally.ran(Check::Durability, self.durability(oracle))?;
         }
 

@@ -18,19 +18,18 @@ use treefall_engine::harness::{self, Bug, Hooks};
 use treefall_engine::treap::Options;
 use treefall_engine::{Error, Volume};
 
-use super::backing::Backing;
-use super::books::{Books, Calls, IdSet};
+use super::books::{Books, Calls, Nodes, SharedBooks};
 use super::checks::{Claims, Deed, Uses};
 use super::data::Key;
 use super::handle::{Eviction, Handle};
 use super::model::{Contents, Forest};
 use super::ops::{Order, Root, Settings, TreapOp};
-use super::tap::{SharedBooks, Tap};
 use super::tree::Tree;
 use crate::fault::Medium;
 use crate::plan::MapOp;
 use crate::run::{Check, Oracle, Picture, Tally};
-use crate::subject::{Cause, Halt, Reply, Session};
+use crate::subject::{Halt, Reply, Session};
+use crate::volume::{Backing, IdSet, Tap};
 
 pub(crate) struct TreapSession {
     settings: Settings,
@@ -129,12 +128,7 @@ impl TreapSession {
     }
 
     fn halt(&self, error: Error) -> Halt {
-        let cause = match error {
-            Error::Poisoned if self.books.lock().poisoned => Cause::Poison,
-            _ if error.is_corruption() => Cause::Damage,
-            _ => Cause::Other,
-        };
-        Halt::Error(cause, error.to_string())
+        self.books.lock().halt(&error)
     }
 
     /// Runs a write, and holds the engine to refusing it in a snapshot or after a failed sync.
@@ -164,10 +158,9 @@ impl TreapSession {
         if !structure.is_persistent() {
             return self.clones.iter().map(Handle::copy).collect();
         }
-        *self.books.lock() = Books {
+        *self.books.lock() = Books::new(Nodes {
             is_set: structure.is_set(),
-            ..Books::default()
-        };
+        });
         let store = self.backing.store(&self.hooks);
         let tap = Tap::new(store, self.backing.clone(), self.books.clone());
         let volume = harness::open_volume(tap, self.hooks.clone())?;

@@ -5,28 +5,31 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use treefall_engine::store::{Batch, IdRun, ObjectId, ObjectStore, Recovery, Usage};
 use treefall_engine::{Error, Result};
 
-use super::backing::Backing;
-use super::books::Books;
+use super::{Backing, Books, Decoder};
 use crate::run::Check;
 
 #[derive(Clone, Default)]
-pub(super) struct SharedBooks(Arc<Mutex<Books>>);
+pub(crate) struct SharedBooks<D: Decoder>(Arc<Mutex<Books<D>>>);
 
-impl SharedBooks {
-    pub(super) fn lock(&self) -> MutexGuard<'_, Books> {
+impl<D: Decoder> SharedBooks<D> {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Books<D>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-pub(super) struct Tap {
+pub(crate) struct Tap<D: Decoder> {
     store: Arc<dyn ObjectStore>,
     backing: Backing,
-    books: SharedBooks,
+    books: SharedBooks<D>,
     last_run: Mutex<Option<IdRun>>,
 }
 
-impl Tap {
-    pub(super) fn new(store: Arc<dyn ObjectStore>, backing: Backing, books: SharedBooks) -> Self {
+impl<D: Decoder> Tap<D> {
+    pub(crate) fn new(
+        store: Arc<dyn ObjectStore>,
+        backing: Backing,
+        books: SharedBooks<D>,
+    ) -> Self {
         let last_run = Mutex::default();
         Self {
             store,
@@ -66,7 +69,7 @@ impl Tap {
     }
 }
 
-impl ObjectStore for Tap {
+impl<D: Decoder> ObjectStore for Tap<D> {
     fn open(&self) -> Result<Recovery> {
         let recovery = self.store.open()?;
         let mut books = self.books.lock();

@@ -1,4 +1,4 @@
-//! What a treap is stored on.
+//! What a volume is stored on.
 
 use std::sync::Arc;
 
@@ -12,39 +12,38 @@ use crate::run::{Check, Violation};
 use crate::sizes::FileSizes;
 use crate::store::{Intact, SimStore};
 
-const PATH: &str = "treap";
-
 /// Clones share the medium.
 #[derive(Clone)]
-pub(super) enum Backing {
+pub(crate) enum Backing {
     Store(SimStore),
-    File(SimDisk, FileSizes),
+    /// With the file's path.
+    File(SimDisk, &'static str, FileSizes),
 }
 
 impl Backing {
-    pub(super) fn medium(&self) -> &dyn Medium {
+    pub(crate) fn medium(&self) -> &dyn Medium {
         match self {
             Self::Store(store) => store,
-            Self::File(disk, _) => disk,
+            Self::File(disk, ..) => disk,
         }
     }
 
     /// A store for a volume to open.
-    pub(super) fn store(&self, hooks: &Hooks) -> Arc<dyn ObjectStore> {
+    pub(crate) fn store(&self, hooks: &Hooks) -> Arc<dyn ObjectStore> {
         match self {
             Self::Store(store) => Arc::new(store.clone()),
-            Self::File(disk, sizes) => {
-                let store = FileStore::with_options(PATH, sizes.options().vfs(disk.clone()));
+            Self::File(disk, path, sizes) => {
+                let store = FileStore::with_options(path, sizes.options().vfs(disk.clone()));
                 Arc::new(harness::hook_file_store(store, hooks.clone()))
             }
         }
     }
 
     /// What the store holds, but for rot. Looking disturbs nothing.
-    pub(super) fn intact(&self) -> Result<Intact, Violation> {
+    pub(crate) fn intact(&self) -> Result<Intact, Violation> {
         let store = match self {
             Self::Store(store) => return Ok(store.intact()),
-            Self::File(disk, _) => copy(disk),
+            Self::File(disk, path, _) => copy(disk, path),
         };
         let read = || {
             let record = store.open()?.record.map(Arc::from);
@@ -67,17 +66,17 @@ impl Backing {
     }
 
     /// `space`: each byte of a file is free or in one use, and each object in it is reachable.
-    pub(super) fn audit(&self) -> Option<Result<(), Violation>> {
-        let Self::File(disk, _) = self else {
+    pub(crate) fn audit(&self) -> Option<Result<(), Violation>> {
+        let Self::File(disk, path, _) = self else {
             return None;
         };
-        let verified = Volume::verify_file(&copy(disk)).map(drop);
+        let verified = Volume::verify_file(&copy(disk, path)).map(drop);
         Some(verified.map_err(|error| unsound(Check::Space, &error)))
     }
 
     /// `space`, for a file that has just been compacted with no snapshot open.
-    pub(super) fn audit_compacted(&self, volume: &Volume) -> Result<(), Violation> {
-        let (Self::File(_, sizes), Some(usage)) = (self, volume.usage()) else {
+    pub(crate) fn audit_compacted(&self, volume: &Volume) -> Result<(), Violation> {
+        let (Self::File(.., sizes), Some(usage)) = (self, volume.usage()) else {
             return Ok(());
         };
         let allowed = sizes.compacted_bytes_max(usage.objects, usage.live_bytes);
@@ -91,8 +90,8 @@ impl Backing {
 }
 
 /// The file as it stands, less any damage, for reading.
-fn copy(disk: &SimDisk) -> FileStore {
-    FileStore::with_options(PATH, FileOptions::new().vfs(disk.fork()).read_only(true))
+fn copy(disk: &SimDisk, path: &str) -> FileStore {
+    FileStore::with_options(path, FileOptions::new().vfs(disk.fork()).read_only(true))
 }
 
 fn unsound(check: Check, error: &Error) -> Violation {

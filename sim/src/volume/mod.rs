@@ -1,0 +1,16 @@
+//! What the subjects that live in a `Volume` have in common.
+//!
+//! A [`Tap`] between the volume and its [`Backing`] keeps [`Books`] of every object, and the
+//! engine's [`Claims`] on those objects are checked against them.
+
+mod backing;
+mod books;
+mod claims;
+mod raw;
+mod tap;
+
+pub(crate) use backing::Backing;
+pub(crate) use books::{Books, Calls, Decoder, IdSet, Object};
+pub(crate) use claims::{Claims, at_rest, no_dangling, no_orphans};
+pub(crate) use raw::Raw;
+pub(crate) use tap::{SharedBooks, Tap};

@@ -153,19 +153,21 @@ impl Durable {
         Skeleton::decode(&object, &self.shape, slot.level)?.into_node()
     }
 
-    /// Caches `node`, unless another reader was first.
+    /// Caches `node`, whose weight has been counted, unless another reader was first.
     fn keep<'a, V>(
         &self,
         slot: &'a Slot<V>,
         node: Node<V, Self>,
         weight: u64,
     ) -> &'a Node<V, Self> {
-        slot.node.get_or_init(|| {
-            slot.weight.store(weight, Relaxed);
-            slot.is_used.store(true, Relaxed);
-            self.clean_bytes.fetch_add(weight, Relaxed);
-            node
-        })
+        slot.weight.store(weight, Relaxed);
+        slot.is_used.store(true, Relaxed);
+        let mut ours = Some(node);
+        let kept = (slot.node).get_or_init(|| ours.take().expect("this runs once at most"));
+        if ours.is_some() {
+            self.clean_bytes.fetch_sub(weight, Relaxed);
+        }
+        kept
     }
 
     #[cold]
@@ -175,7 +177,12 @@ impl Durable {
         buffer: &mut Vec<u8>,
     ) -> Result<NodeRef<'a, V>> {
         let (node, weight) = self.read(slot, buffer)?;
-        if self.clean_bytes.load(Relaxed) + weight <= self.clean_bytes_max() {
+        let with_it = |bytes| Some(bytes + weight).filter(|&it| it <= self.clean_bytes_max());
+        if self
+            .clean_bytes
+            .fetch_update(Relaxed, Relaxed, with_it)
+            .is_ok()
+        {
             return Ok(NodeRef::Cached(self.keep(slot, node, weight)));
         }
         self.is_crowded.store(true, Relaxed);
@@ -315,6 +322,7 @@ impl<V: DeserializeOwned> Resolve<V> for Durable {
             return Ok(node);
         }
         let (node, weight) = self.read(slot, &mut Vec::new())?;
+        self.clean_bytes.fetch_add(weight, Relaxed);
         Ok(self.keep(slot, node, weight))
     }
 }

@@ -9,6 +9,9 @@ use crate::xtree::options::Shape;
 use crate::xtree::rect::Span;
 use crate::{Error, Result};
 
+/// The spread of more entries than this is judged from about this many.
+const SAMPLE: u64 = 128;
+
 /// An entry's number, behind its centre on the axis at hand.
 type Ranked = (f64, usize);
 
@@ -108,7 +111,10 @@ impl<V> Loader<'_, V> {
 
     fn widest_axis(&self, part: &[Ranked]) -> usize {
         let mut hull = vec![Span::EMPTY; self.shape.dimensions];
-        for &(_, number) in part {
+        // The sample goes by number, not by place, so the order of `part` has no say in it.
+        let cutoff = (u64::MAX / part.len() as u64).saturating_mul(SAMPLE);
+        let is_sampled = |number| (number as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) <= cutoff;
+        for &(_, number) in part.iter().filter(|it| is_sampled(it.1)) {
             let row = &self.centres[number * hull.len()..];
             for (span, &at) in hull.iter_mut().zip(row) {
                 *span = span.union(Span { low: at, high: at });

@@ -13,6 +13,7 @@ pub fn subjects() -> Vec<Subject> {
         Subject::new(Treap::on_store()),
         Subject::new(Treap::on_file()),
         Subject::new(crate::art::RadixTree::new()),
+        Subject::new(crate::xtree::SpatialIndex::new()),
     ]
 }
 

@@ -48,6 +48,8 @@ mod sweep;
 mod treap;
 #[cfg(feature = "engines")]
 mod volume;
+#[cfg(feature = "engines")]
+mod xtree;
 
 #[cfg(feature = "engines")]
 pub use builtin::subjects;

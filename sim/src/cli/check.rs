@@ -1,9 +1,11 @@
 //! `check`: verifies a real store file, or a radix tree's directory.
 
+use std::path::Path;
+
 use serde::Serialize;
 use treefall_engine::art::{self, Art};
 use treefall_engine::store::{FileReport, FileStore};
-use treefall_engine::{Error as EngineError, RootKind, Volume, VolumeReport};
+use treefall_engine::{Error as EngineError, RootKind, Volume, VolumeReport, xtree};
 
 use super::args::CheckFile;
 use super::{Verdict, say, say_json};
@@ -39,13 +41,23 @@ struct RootRow {
     name: String,
     kind: String,
     entries: u64,
+    #[serde(flatten)]
+    spatial: Option<Spatial>,
+}
+
+/// What is known of an X-tree beyond that.
+#[derive(Serialize)]
+struct Spatial {
+    dimensions: usize,
+    height: u32,
+    supernodes: u64,
 }
 
 /// Damage fails the check. A file that is no store of ours, or cannot be read, is bad input.
 pub(super) fn check(args: &CheckFile) -> Result<Verdict, Error> {
     let verified = match args.file.is_dir() {
         true => Art::verify(&args.file, art::Options::new()).map(Contents::from),
-        false => Volume::verify_file(&FileStore::new(&args.file)).map(Contents::from),
+        false => verify_volume(&args.file),
     };
     let (contents, damage) = match verified {
         Ok(contents) => (Some(contents), None),
@@ -74,15 +86,24 @@ pub(super) fn check(args: &CheckFile) -> Result<Verdict, Error> {
     })
 }
 
-impl From<VolumeReport> for Contents {
-    fn from(VolumeReport { roots, file, .. }: VolumeReport) -> Self {
-        let roots = roots.into_iter().map(|(name, root)| RootRow {
+fn verify_volume(path: &Path) -> Result<Contents, EngineError> {
+    let VolumeReport { roots, file, .. } = Volume::verify_file(&FileStore::new(path))?;
+    let volume = Volume::open_read_only(path)?;
+    let mut rows = Vec::new();
+    for (name, root) in roots {
+        let report = (root.kind() == RootKind::XTree).then(|| xtree::verify(&volume, &name));
+        rows.push(RootRow {
             name,
             kind: root.kind().to_string(),
             entries: root.entries(),
+            spatial: report.transpose()?.map(|report| Spatial {
+                dimensions: report.dimensions,
+                height: report.height,
+                supernodes: report.supernodes,
+            }),
         });
-        Self::new(roots.collect(), file)
     }
+    Ok(Contents::new(rows, file))
 }
 
 impl From<art::Report> for Contents {
@@ -91,6 +112,7 @@ impl From<art::Report> for Contents {
             name: "art".to_owned(),
             kind: RootKind::Art.to_string(),
             entries: report.keys,
+            spatial: None,
         };
         Self {
             discarded_commit: report.discarded_commit,
@@ -119,12 +141,23 @@ impl Contents {
             name,
             kind,
             entries,
+            spatial,
         } in &self.roots
         {
             say(format_args!(
                 "  root {name:?}: {kind}, {} entries\n",
                 grouped(*entries)
             ));
+            if let Some(Spatial {
+                dimensions,
+                height,
+                supernodes,
+            }) = spatial
+            {
+                say(format_args!(
+                    "    dimensions: {dimensions}, levels: {height}, supernodes: {supernodes}\n"
+                ));
+            }
         }
         let [objects, live, free, total] = [
             self.objects,

@@ -51,6 +51,14 @@ pub(crate) enum Check {
     Nodes,
     /// No frame is empty, and none is over its size while it has a subtree to spill.
     Frames,
+    /// Each box of a directory node is the least one around what is below it.
+    Boxes,
+    /// Every leaf is at one depth, and each node knows its own.
+    Depth,
+    /// No node is fuller or emptier than the settings allow.
+    Fill,
+    /// A cached node that has an id is what the object of that id holds.
+    Cache,
     /// The engine's statistics equal a recount.
     Stats,
     /// Each error has a fault, rot or a poisoned handle to excuse it, and each refusal is made.

@@ -29,15 +29,7 @@ use crate::schedule::{Actor, Stage};
 use crate::sizes::FileSizes;
 use crate::store::{self, SimStore};
 use crate::subject::{Adapter, Flaw, Io, Limits, MediumKind, Profile};
-use crate::volume::Backing;
-
-/// The faults that a store and a disk both have.
-const FAULTS: [FaultKind; 8] = {
-    use FaultKind::*;
-    [
-        Crash, Kill, ReadError, WriteError, ShortWrite, SyncError, NoSpace, Rot,
-    ]
-};
+use crate::volume::{Backing, FAULTS};
 
 pub(crate) struct Treap(Profile);
 

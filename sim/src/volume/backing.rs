@@ -6,9 +6,10 @@ use treefall_engine::harness::{self, Hooks};
 use treefall_engine::store::{FileOptions, FileStore, ObjectStore};
 use treefall_engine::{Error, Volume};
 
+use super::{IdSet, at_rest};
 use crate::disk::SimDisk;
 use crate::fault::Medium;
-use crate::run::{Check, Violation};
+use crate::run::{Check, Tally, Violation};
 use crate::sizes::FileSizes;
 use crate::store::{Intact, SimStore};
 
@@ -66,12 +67,26 @@ impl Backing {
     }
 
     /// `space`: each byte of a file is free or in one use, and each object in it is reachable.
-    pub(crate) fn audit(&self) -> Option<Result<(), Violation>> {
+    pub(crate) fn audit(&self, tally: &mut Tally) -> Result<(), Violation> {
         let Self::File(disk, path, _) = self else {
-            return None;
+            return Ok(());
         };
         let verified = Volume::verify_file(&copy(disk, path)).map(drop);
-        Some(verified.map_err(|error| unsound(Check::Space, &error)))
+        tally.ran(
+            Check::Space,
+            verified.map_err(|error| unsound(Check::Space, &error)),
+        )
+    }
+
+    /// `space` and `no-orphans`, for a store that has nothing in flight and reaches `durable`.
+    pub(crate) fn audit_at_rest(
+        &self,
+        durable: &IdSet,
+        tally: &mut Tally,
+    ) -> Result<(), Violation> {
+        self.audit(tally)?;
+        let (_, objects) = self.intact()?;
+        tally.ran(Check::NoOrphans, at_rest(objects.into_keys(), durable))
     }
 
     /// `space`, for a file that has just been compacted with no snapshot open.

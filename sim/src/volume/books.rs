@@ -117,6 +117,25 @@ impl<D: Decoder> Books<D> {
         };
         Halt::Error(cause, error.to_string())
     }
+
+    /// Holds the engine to having refused a write in a snapshot, or after a failed sync. `None` is
+    /// a write to a snapshot, duly refused.
+    pub(crate) fn judge_write<T>(
+        &self,
+        written: Result<T, Error>,
+        read_only: bool,
+        was_poisoned: bool,
+    ) -> Result<Option<T>, Halt> {
+        let refusal = match written {
+            Err(Error::ReadOnly) if read_only => return Ok(None),
+            Err(error) => return Err(self.halt(&error)),
+            Ok(_) if read_only => "in a snapshot",
+            Ok(_) if was_poisoned => "after a failed sync",
+            Ok(result) => return Ok(Some(result)),
+        };
+        let message = format!("expected a write {refusal} to be refused; found it accepted");
+        Err(Check::Errors.fails(refusal, message).into())
+    }
 }
 
 impl<D: Decoder> Calls<D> {

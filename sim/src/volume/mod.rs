@@ -14,3 +14,13 @@ pub(crate) use books::{Books, Calls, Decoder, IdSet, Object};
 pub(crate) use claims::{Claims, at_rest, no_dangling, no_orphans};
 pub(crate) use raw::Raw;
 pub(crate) use tap::{SharedBooks, Tap};
+
+use crate::fault::FaultKind;
+
+/// The faults that a store and a disk both have.
+pub(crate) const FAULTS: [FaultKind; 8] = {
+    use FaultKind::*;
+    [
+        Crash, Kill, ReadError, WriteError, ShortWrite, SyncError, NoSpace, Rot,
+    ]
+};

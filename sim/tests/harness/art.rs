@@ -2,12 +2,7 @@
 
 use treefall_engine::art::Art;
 
-use crate::support::{Place, assert_has, files_in};
-
-fn scenarios() -> impl Iterator<Item = String> {
-    let name = |path: std::path::PathBuf| path.file_stem().unwrap().display().to_string();
-    files_in("scenarios/art").into_iter().map(name)
-}
+use crate::support::{Place, assert_has, assert_scenarios_withstand_faults, assert_traces};
 
 fn plan(steps: &str) -> String {
     format!("version = 1\nsubject = \"art\"\nsteps = [\n{steps}\n]\n")
@@ -15,29 +10,12 @@ fn plan(steps: &str) -> String {
 
 #[test]
 fn each_scenario_has_its_reviewed_trace() {
-    let place = Place::new();
-    for name in scenarios() {
-        let ran = place.run(&format!("replay @scenarios/art/{name}.toml --trace"), 0);
-        let (trace, _verdict) = ran.stdout.rsplit_once("\nok ").unwrap();
-        insta::with_settings!({
-            snapshot_path => "../../../reports/traces/art",
-            prepend_module_to_snapshot => false,
-            omit_expression => true,
-        }, { insta::assert_snapshot!(name, trace) });
-    }
+    assert_traces("art");
 }
 
 #[test]
 fn the_scenarios_pass_under_seeded_faults_and_a_sweep() {
-    let place = Place::new();
-    for name in scenarios() {
-        let file = format!("@scenarios/art/{name}.toml");
-        place.run(&format!("replay {file} --seeds 0..40"), 0);
-        assert_has(
-            &place.run(&format!("sweep {file} --budget 600"), 0).stdout,
-            "crash states tried",
-        );
-    }
+    assert_scenarios_withstand_faults("art");
 }
 
 #[test]

@@ -13,3 +13,4 @@ mod shards;
 mod store_files;
 mod support;
 mod toy;
+mod xtree;

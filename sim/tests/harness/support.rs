@@ -97,3 +97,38 @@ pub fn assert_has(text: &str, part: &str) {
 pub fn plan(steps: &str) -> String {
     format!("version = 1\nsubject = \"treap\"\nsteps = [\n{steps}\n]\n")
 }
+
+fn scenarios_of(subject: &str) -> impl Iterator<Item = String> {
+    let name = |path: PathBuf| path.file_stem().unwrap().display().to_string();
+    files_in(&format!("scenarios/{subject}"))
+        .into_iter()
+        .map(name)
+}
+
+/// Each scenario in the folder of `subject` has the trace that `reports/traces` keeps for it.
+pub fn assert_traces(subject: &str) {
+    let place = Place::new();
+    for name in scenarios_of(subject) {
+        let ran = place.run(
+            &format!("replay @scenarios/{subject}/{name}.toml --trace"),
+            0,
+        );
+        let (trace, _verdict) = ran.stdout.rsplit_once("\nok ").unwrap();
+        insta::with_settings!({
+            snapshot_path => format!("../../../reports/traces/{subject}"),
+            prepend_module_to_snapshot => false,
+            omit_expression => true,
+        }, { insta::assert_snapshot!(name, trace) });
+    }
+}
+
+/// Each scenario in the folder of `subject` passes under seeded faults, and under a sweep.
+pub fn assert_scenarios_withstand_faults(subject: &str) {
+    let place = Place::new();
+    for name in scenarios_of(subject) {
+        let file = format!("@scenarios/{subject}/{name}.toml");
+        place.run(&format!("replay {file} --seeds 0..40"), 0);
+        let swept = place.run(&format!("sweep {file} --budget 600"), 0);
+        assert_has(&swept.stdout, "crash states tried");
+    }
+}

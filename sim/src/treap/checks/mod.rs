@@ -17,7 +17,7 @@ pub(super) use writes::{minimal_writes, only_dirty_written};
 use super::handle::Eviction;
 use super::tree::Tree;
 use crate::plan::Bytes;
-pub(super) use crate::volume::{Claims, at_rest, no_dangling, no_orphans};
+pub(super) use crate::volume::{Claims, no_dangling, no_orphans};
 
 /// What a step has done to one root, and so what it may have changed there.
 #[derive(Clone, Debug, Default, PartialEq)]

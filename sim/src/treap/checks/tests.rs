@@ -15,7 +15,7 @@ use crate::treap::data::Payload;
 use crate::treap::handle::Handle;
 use crate::treap::model::Contents;
 use crate::treap::ops::{Root, Structure};
-use crate::volume::{Backing, IdSet, Tap};
+use crate::volume::{Backing, IdSet, Tap, at_rest};
 
 // Indexes in the tree 50(30(20, 40), 70).
 const TOP: usize = 0;

@@ -103,7 +103,7 @@ impl TreapSession {
         }
         self.nothing_else_in_memory()?;
         if calls.published {
-            self.audit(tally)?;
+            self.backing.audit(tally)?;
         }
         self.queues(committed, &calls, tally)?;
         if stage != Stage::Expect {
@@ -116,18 +116,7 @@ impl TreapSession {
         if self.volume.is_none() {
             return Ok(());
         }
-        self.audit(tally)?;
-        let (_, objects) = self.backing.intact()?;
-        tally.ran(
-            Check::NoOrphans,
-            checks::at_rest(objects.into_keys(), &self.durable),
-        )
-    }
-
-    fn audit(&self, tally: &mut Tally) -> Result<(), Violation> {
-        self.backing
-            .audit()
-            .map_or(Ok(()), |audit| tally.ran(Check::Space, audit))
+        self.backing.audit_at_rest(&self.durable, tally)
     }
 
     fn durability(&mut self, oracle: &Oracle<Forest>) -> Result<(), Violation> {

@@ -27,7 +27,7 @@ use super::ops::{Order, Root, Settings, TreapOp};
 use super::tree::Tree;
 use crate::fault::Medium;
 use crate::plan::MapOp;
-use crate::run::{Check, Oracle, Picture, Tally};
+use crate::run::{Oracle, Picture, Tally};
 use crate::subject::{Halt, Reply, Session};
 use crate::volume::{Backing, IdSet, Tap};
 
@@ -142,15 +142,8 @@ impl TreapSession {
             return Ok(None);
         }
         let poisoned = self.books.lock().poisoned;
-        let refusal = match write(self) {
-            Err(Error::ReadOnly) if read_only => return Ok(None),
-            Err(error) => return Err(self.halt(error)),
-            Ok(_) if read_only => "in a snapshot",
-            Ok(_) if poisoned => "after a failed sync",
-            Ok(result) => return Ok(Some(result)),
-        };
-        let message = format!("expected a write {refusal} to be refused; found it accepted");
-        Err(Check::Errors.fails(refusal, message).into())
+        let written = write(self);
+        self.books.lock().judge_write(written, read_only, poisoned)
     }
 
     fn open_handles(&mut self) -> Result<Vec<Handle>, Error> {

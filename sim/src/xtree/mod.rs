@@ -1,0 +1,157 @@
+//! The subject `xtree`: the spatial index, in a file on a simulated disk or on a simulated store.
+//!
+//! A run has two durable indexes, one in memory, and perhaps a snapshot. Each entry's payload is a
+//! key and a value, so the shared operations work: `put` gives a key a box that follows from it.
+//! After each step a [`survey`] reads every node, from memory or else from the books, and the
+//! [`checks`] judge that by rules of their own.
+
+mod checks;
+mod handle;
+mod model;
+mod ops;
+mod session;
+mod survey;
+mod workload;
+
+use ops::{Medium, Settings, XTreeOp};
+use session::XTreeSession;
+use treefall_engine::harness::{self, Bug};
+use workload::Habits;
+
+use crate::disk::{self, SimDisk};
+use crate::fault::{Effect, FaultKind, Injector};
+use crate::plan::{Action, MapOp, Step};
+use crate::run::probes;
+use crate::schedule::{Actor, Stage};
+use crate::store::SimStore;
+use crate::subject::{Adapter, Flaw, Io, Limits, MediumKind, Profile};
+use crate::volume::Backing;
+
+/// A key and a value of this length are together within what the engine takes as a payload.
+const DATUM_BYTES_MAX: usize = 128 << 10;
+
+/// The bugs that can be planted. Nothing else in the harness knows of them.
+const FLAWS: [(&str, Bug, &str); 2] = [
+    (
+        "stale-cache",
+        Bug::StaleCache,
+        "A write changes a cached leaf, which goes on standing for its old object.",
+    ),
+    (
+        "switch-before-commit",
+        Bug::SwitchBeforeCommit,
+        "A conversion switches to the durable index once its nodes are written, ahead of the commit.",
+    ),
+];
+
+pub(crate) struct SpatialIndex(Profile);
+
+impl SpatialIndex {
+    pub(crate) fn new() -> Self {
+        use Effect::{LostDelete, LostEntry, LostLength, LostWrite, TornWrite};
+        use FaultKind::*;
+        let of_a_store = [RefuseRun, DeleteError, DelayDelete];
+        let faults = [&crate::volume::FAULTS[..], &of_a_store].concat();
+        let losses = [TornWrite, LostWrite, LostLength, LostEntry, LostDelete];
+        let own = [
+            harness::xtree::PROBES,
+            harness::UNTIDY_STORE_PROBES,
+            harness::FILE_STORE_PROBES,
+        ];
+        let own = own.into_iter().flatten().map(|probe| probe.name);
+        Self(Profile {
+            name: "xtree".to_owned(),
+            about: "The X-tree, in memory and on a simulated disk or a simulated object store."
+                .to_owned(),
+            medium: MediumKind::Disk,
+            effects: faults.iter().map(|it| it.effect()).chain(losses).collect(),
+            flaws: FLAWS.map(|(name, _, about)| Flaw { name, about }).into(),
+            probes: (own.chain(disk::probes_under(&faults)))
+                .chain([probes::ROLLED_BACK])
+                .collect(),
+            faults,
+            limits: Limits {
+                key: 0..=DATUM_BYTES_MAX,
+                value: 0..=DATUM_BYTES_MAX,
+            },
+            creation_is_safe: true,
+            recovery_is_durable: true,
+            digests_io: true,
+        })
+    }
+}
+
+impl Adapter for SpatialIndex {
+    type Settings = Settings;
+    type Op = XTreeOp;
+    type Habits = Habits;
+    type Session = XTreeSession;
+
+    fn profile(&self) -> &Profile {
+        &self.0
+    }
+
+    fn admit(&self, step: &Step<XTreeOp>) -> Result<(), String> {
+        let written = match &step.action {
+            Action::Map(MapOp::Put { key, value })
+            | Action::Own(XTreeOp::Place { key, value, .. }) => vec![key, value],
+            Action::Own(XTreeOp::BulkLoad { keys }) => keys.iter().collect(),
+            _ => Vec::new(),
+        };
+        match written.iter().find(|it| it.len() > DATUM_BYTES_MAX) {
+            Some(datum) => Err(format!(
+                "a key or value has {} bytes, and the limit is {DATUM_BYTES_MAX}",
+                datum.len()
+            )),
+            None => Ok(()),
+        }
+    }
+
+    fn draw_swarm(&self, stage: &mut Stage) -> (Settings, Habits) {
+        Habits::swarm(stage)
+    }
+
+    fn draw_action(&self, habits: &mut Habits, actor: Actor, stage: &mut Stage) -> Action<XTreeOp> {
+        habits.next(actor, stage)
+    }
+
+    fn io_of(op: &XTreeOp) -> Io {
+        use XTreeOp::*;
+        match op {
+            Persist {} | Convert {} | Compact {} | Reclaim {} => Io::Commits,
+            Place { .. } | Query { .. } | Nearest { .. } | Clear {} | Verify {} => Io::Reads,
+            BulkLoad { .. } | Misuse { .. } | Select { .. } | Budget { .. } => Io::None,
+            Snapshot {} | DropSnapshot {} | Expect { .. } => Io::None,
+        }
+    }
+
+    fn plainer(&self, action: &Action<XTreeOp>) -> Vec<Action<XTreeOp>> {
+        let Action::Own(op) = action.clone() else {
+            return Vec::new();
+        };
+        let put = |key, value| MapOp::Put { key, value }.into();
+        match op {
+            XTreeOp::Place { key, value, .. } => vec![put(key, value)],
+            XTreeOp::BulkLoad { keys } => (keys.into_iter().take(1))
+                .map(|key| put(key, "1".into()))
+                .collect(),
+            XTreeOp::Query { .. } | XTreeOp::Nearest { .. } => {
+                vec![MapOp::range(None, None).into()]
+            }
+            XTreeOp::Persist {} => vec![MapOp::Commit {}.into()],
+            _ => Vec::new(),
+        }
+    }
+
+    fn start(&self, settings: &Settings, plant: Option<Flaw>, injector: &Injector) -> XTreeSession {
+        let injector = injector.clone();
+        let backing = match settings.medium {
+            Medium::Disk => {
+                Backing::File(SimDisk::with_injector(injector, 1), "xtree", settings.file)
+            }
+            Medium::Store => Backing::Store(SimStore::with_injector(injector)),
+        };
+        let planted = plant.and_then(|flaw| FLAWS.iter().find(|it| it.0 == flaw.name));
+        XTreeSession::new(settings.clone(), backing, planted.map(|it| it.1))
+    }
+}

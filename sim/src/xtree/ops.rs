@@ -23,7 +23,7 @@ pub(crate) struct Settings {
     pub fanout: u8,
     pub blocks: u8,
     pub overlap: u8,
-    pub budget: u32,
+    pub budget: Option<u32>,
     pub scale: Scale,
     /// The box that `put` gives a key begins at no more than this on each axis.
     pub spread: u16,
@@ -41,7 +41,7 @@ impl Default for Settings {
             fanout: 3,
             blocks: 3,
             overlap: 20,
-            budget: 16 << 20,
+            budget: None,
             scale: Scale::Unit,
             spread: 15,
             extent: 0,
@@ -67,7 +67,11 @@ impl Settings {
             .fanout(self.fanout.into())
             .supernode_blocks(self.blocks.into())
             .overlap_percent(self.overlap)
-            .memory_budget(self.budget.into())
+            .memory_budget(self.budget_at_open())
+    }
+
+    pub(super) fn budget_at_open(&self) -> u64 {
+        self.budget.map_or(u64::MAX, u64::from)
     }
 }
 

@@ -56,7 +56,7 @@ impl Habits {
             fanout: dice.pick(&[3, 3, 4, 5, 10]),
             blocks: dice.pick(&[3, 1, 2, 4, 40]),
             overlap: dice.pick(&[20, 20, 0, 5, 60]),
-            budget: dice.pick(&BUDGETS),
+            budget: Some(dice.pick(&BUDGETS)),
             scale: dice.pick(&[Scale::Unit, Scale::Unit, Scale::Huge, Scale::Tiny]),
             spread,
             extent: dice.pick(&[0, 0, 1, spread / 4, spread]),

@@ -66,7 +66,7 @@ impl XTreeSession {
     }
 
     fn install(&mut self, index: Index, handle: Handle) {
-        let budget = self.settings.budget.into();
+        let budget = self.settings.budget_at_open();
         self.slots[index as usize] = Some(Slot { handle, budget });
     }
 

@@ -22,7 +22,7 @@ fn failure_of(campaign: Campaign) -> String {
 #[track_caller]
 fn assert_caught<const FLAW: u8>(check: &str) {
     let place = Place::new();
-    let message = failure_of(campaign::<FLAW>(&place));
+    let message = failure_of(campaign::<FLAW>(&place).seeds(0..5000));
     assert_has(&message, &format!("check `{check}` failed"));
     assert!(message.matches("\n  { op").count() <= 6, "{message}");
 }

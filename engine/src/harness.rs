@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 pub use crate::art::inspect as art;
 pub use crate::hooks::{Bug, Hooks, Probe};
 pub use crate::locks::{LockId, Locks, StdLocks};
+pub use crate::masstree::inspect as masstree;
+pub use crate::reclaim::{Garbage, Pointer, Reclaiming};
 use crate::store::{FileStore, ObjectId, ObjectStore, file};
+pub use crate::threads::{Threads, Word};
 pub use crate::treap::persistent::inspect::{
     LinkView, TreeView, decode_node, inspect_map, inspect_set, priorities_drawn,
 };

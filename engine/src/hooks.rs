@@ -44,6 +44,10 @@ pub enum Bug {
     StaleCache,
     /// A conversion switches to the durable index once its nodes are written, ahead of the commit.
     SwitchBeforeCommit,
+    /// A reader that finds no entry does not look at the leaf's version again.
+    UnvalidatedMiss,
+    /// A reader stays in a leaf whose split has moved its key to the next.
+    NoSiblingChase,
 }
 
 /// A rare state that a campaign ought to reach.
@@ -52,6 +56,17 @@ pub struct Probe {
     /// What a summary calls it.
     pub name: &'static str,
 }
+
+/// Declares an engine's probes, and `ALL`, which lists them.
+macro_rules! probes {
+    ($($constant:ident = $name:literal,)*) => {
+        $(pub(super) const $constant: $crate::hooks::Probe = $crate::hooks::Probe { name: $name };)*
+        /// The engine's probes.
+        #[cfg(feature = "harness")]
+        pub const ALL: &[$crate::hooks::Probe] = &[$($constant),*];
+    };
+}
+pub(crate) use probes;
 
 /// One instance's planted bug, and the probes that it has reached. Clones share the probes.
 #[derive(Clone, Debug, Default)]

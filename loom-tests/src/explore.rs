@@ -8,6 +8,9 @@ use loom::thread::{Builder, JoinHandle};
 /// Loom's own stacks have no room to print a panic.
 const STACK_WORDS: usize = 32 << 10;
 
+/// Each atomic operation is a branch, those that set a model up included.
+const BRANCHES_MAX: usize = 10_000;
+
 /// Which schedules to try.
 #[derive(Clone, Copy, Debug)]
 pub enum Schedules {
@@ -31,6 +34,7 @@ impl Schedules {
             Self::All => None,
             Self::PreemptingUpTo(bound) => Some(bound),
         };
+        builder.max_branches = BRANCHES_MAX;
         let model = Arc::new(model);
         let outcomes = Arc::new(Mutex::new(BTreeSet::new()));
         let found = Arc::clone(&outcomes);

@@ -5,6 +5,7 @@
 
 mod explore;
 mod locks;
+mod reclaim;
 mod store;
 mod threads;
 mod vfs;
@@ -12,5 +13,5 @@ mod vfs;
 pub use explore::{Schedules, spawn};
 pub use locks::LoomLocks;
 pub use store::LoomStore;
-pub use threads::without_fences;
+pub use threads::{all_relaxed, without_fences};
 pub use vfs::MemoryVfs;

@@ -1,4 +1,4 @@
-//! Loom's atomics, cells and condition variables, for the radix tree's latches and log.
+//! Loom's atomics, cells and condition variables.
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{self, Relaxed, SeqCst};
@@ -6,12 +6,27 @@ use std::sync::atomic::Ordering::{self, Relaxed, SeqCst};
 use loom::cell::UnsafeCell;
 use loom::sync::atomic::{AtomicU64, fence};
 use loom::sync::{Condvar, Mutex, MutexGuard};
-use treefall_engine::harness::art::{Threads, Word};
+use treefall_engine::harness::{Threads, Word};
 
 use crate::LoomLocks;
 
 // Loom runs all of a model's threads on the thread of its test.
-std::thread_local!(static FENCED: Cell<bool> = const { Cell::new(true) });
+std::thread_local! {
+    static FENCED: Cell<bool> = const { Cell::new(true) };
+    static RELAXED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs `model` with each load and store relaxed, which no engine withstands.
+pub fn all_relaxed<T>(model: impl FnOnce() -> T) -> T {
+    RELAXED.set(true);
+    let result = model();
+    RELAXED.set(false);
+    result
+}
+
+pub(crate) fn weakened(order: Ordering) -> Ordering {
+    if RELAXED.get() { Relaxed } else { order }
+}
 
 /// Runs `model` with latches that use only acquire and release, which is not enough.
 pub fn without_fences<T>(model: impl FnOnce() -> T) -> T {
@@ -27,15 +42,15 @@ pub struct LoomWord(AtomicU64);
 
 impl Word for LoomWord {
     fn load(&self, order: Ordering) -> u64 {
-        self.0.load(order)
+        self.0.load(weakened(order))
     }
 
     fn store(&self, value: u64, order: Ordering) {
-        self.0.store(value, order);
+        self.0.store(value, weakened(order));
     }
 
-    fn claim(&self, value: u64) -> bool {
-        self.0.compare_exchange(0, value, SeqCst, Relaxed).is_ok()
+    fn replace(&self, old: u64, new: u64) -> bool {
+        self.0.compare_exchange(old, new, SeqCst, Relaxed).is_ok()
     }
 }
 

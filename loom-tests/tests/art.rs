@@ -7,8 +7,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use treefall_engine::art::{Art, Batch, Durability, Options};
-use treefall_engine::harness::art::{self, Latches, Threads};
-use treefall_engine::harness::{Hooks, open_volume};
+use treefall_engine::harness::art::{self, Latches};
+use treefall_engine::harness::{Hooks, Threads, open_volume};
 use treefall_engine::store::FileOptions;
 use treefall_loom_tests::Schedules::{All, PreemptingUpTo};
 use treefall_loom_tests::{LoomLocks, LoomStore, MemoryVfs, spawn, without_fences};

@@ -8,11 +8,11 @@ use std::collections::BTreeMap;
 
 use super::batch::Change;
 use super::key_locks::{AllLocked, KeyLocks};
-use super::log::Log;
-use super::threads::Threads;
+use super::log::{Log, Ticket};
 use super::tree::{Place, Stamp, Tree};
 use super::{Stats, probes};
 use crate::hooks::Bug;
+use crate::threads::Threads;
 use crate::{Error, Result};
 
 pub(super) struct Engine<L: Threads> {
@@ -65,9 +65,9 @@ impl<L: Threads> Engine<L> {
             let place = current.pinned.map_or_else(|| self.tree.pin(key), Ok)?;
             if self.tree.hooks.planted(Bug::ApplyBeforeLog) {
                 self.tree.apply(place, key, value);
-                return self.append(&[change]).map(|()| current.value);
+                return self.append(&[change]).map(|_| current.value);
             }
-            self.append(&[change])?;
+            let _turn = self.append(&[change])?;
             self.tree.apply(place, key, value);
         }
         Ok(current.value)
@@ -107,9 +107,7 @@ impl<L: Threads> Engine<L> {
             let place = place.map_or_else(|| self.tree.pin(key), Ok)?;
             pinned.push((place, key, value.as_deref()));
         }
-        if refused.is_ok() {
-            self.append(changes)?;
-        }
+        let _turn = refused.is_ok().then(|| self.append(changes)).transpose()?;
         self.tree.apply_all(pinned.into_iter());
         refused
     }
@@ -148,8 +146,10 @@ impl<L: Threads> Engine<L> {
     }
 
     #[inline]
-    fn append(&self, changes: &[Change<'_>]) -> Result<()> {
-        let Some(log) = &self.log else { return Ok(()) };
+    fn append(&self, changes: &[Change<'_>]) -> Result<Option<Ticket<'_, L>>> {
+        let Some(log) = &self.log else {
+            return Ok(None);
+        };
         log.append(|out| changes.iter().for_each(|change| change.encode(out)))
     }
 

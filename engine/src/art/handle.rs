@@ -8,11 +8,11 @@ use std::sync::Arc;
 use super::batch::Change;
 use super::engine::Engine;
 use super::recovery::Directory;
-use super::threads::Threads;
 use super::tree::{Stamp, Tree};
 use super::{Batch, Options, Range, Report, Stats};
 use crate::hooks::Hooks;
 use crate::locks::StdLocks;
+use crate::threads::Threads;
 use crate::{Error, Result, Volume};
 
 /// An ordered map from byte strings to byte strings. Clones are the same map, for any number of

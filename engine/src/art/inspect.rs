@@ -9,11 +9,11 @@ use super::log::{self, Contents};
 pub use super::pool::latch::Latches;
 use super::pool::{ROOT, State};
 pub use super::probes::ALL as PROBES;
-pub use super::threads::{Threads, Word};
 use super::{Art, Counts, Options, recovery};
 use crate::Result;
 use crate::hooks::Hooks;
 use crate::store::ObjectId;
+use crate::threads::Threads;
 use crate::volume::object::Object;
 
 /// The name of the file of frames in a tree's directory.

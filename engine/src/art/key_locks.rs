@@ -2,13 +2,13 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::threads::Threads;
+use crate::threads::Threads;
 
 #[repr(align(64))]
 struct Padded<T>(T);
 
-/// A writer holds its keys' locks from its first read until it has applied its change, so changes
-/// that share a key are applied in the order of the log. Those that share none commute.
+/// A writer holds its keys' locks from its first read until it has applied its change, so no other
+/// change to those keys comes between the two.
 pub(super) struct KeyLocks<L: Threads>(Box<[Padded<L::Mutex<()>>]>);
 
 /// Proof that no writer is at work.

@@ -41,7 +41,6 @@ mod probes;
 mod range;
 mod recovery;
 mod stats;
-mod threads;
 mod tree;
 
 pub use batch::Batch;

@@ -1,16 +1,7 @@
 //! The rare states of a radix tree that a campaign ought to reach.
 
 use super::frame::Kind;
-use crate::hooks::{Hooks, Probe};
-
-macro_rules! probes {
-    ($($constant:ident = $name:literal,)*) => {
-        $(pub(super) const $constant: Probe = Probe { name: $name };)*
-        /// The probes of the radix tree.
-        #[cfg(feature = "harness")]
-        pub const ALL: &[Probe] = &[$($constant),*];
-    };
-}
+use crate::hooks::{Hooks, probes};
 
 probes! {
     NODE16_GROWN = "grew-to-node16",

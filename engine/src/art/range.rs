@@ -4,9 +4,9 @@ use std::fmt;
 use std::iter::FusedIterator;
 
 use super::Art;
-use super::threads::Threads;
 use crate::Result;
 use crate::locks::StdLocks;
+use crate::threads::Threads;
 
 /// The entries are fetched in stretches that double between these lengths.
 const CHUNK_ENTRIES: std::ops::RangeInclusive<usize> = 16..=256;

@@ -9,11 +9,11 @@ use std::path::{Path, PathBuf};
 use super::batch::Change;
 use super::engine::Engine;
 use super::log::{self, Contents, FileHeader, Location, Log, Sequence};
-use super::threads::Threads;
 use super::tree::{Stamp, Tree};
 use super::{Options, Report, probes};
 use crate::hooks::{Bug, Hooks};
 use crate::store::FileStore;
+use crate::threads::Threads;
 use crate::vfs::OpenMode;
 use crate::{Error, Result, Volume};
 

@@ -5,6 +5,7 @@
 
 mod file;
 mod format;
+mod order;
 mod reader;
 
 use std::io;
@@ -17,11 +18,12 @@ use file::{Failure, LogFile};
 #[cfg(feature = "harness")]
 pub(super) use format::assemble;
 pub(super) use format::{FILE_HEADER_BYTES, FileHeader, Sequence};
+pub(super) use order::Ticket;
 pub(super) use reader::Contents;
 
-use super::threads::Threads;
 use super::{Durability, Options, probes};
 use crate::hooks::Hooks;
+use crate::threads::Threads;
 use crate::{Error, Result};
 
 /// The most that is buffered, or that the file grows by ahead of its records.
@@ -34,6 +36,7 @@ pub(super) struct Log<L: Threads> {
     hooks: Hooks,
     queue: L::Mutex<Queue>,
     file_returned: L::Condvar,
+    tickets_served: L::Word,
     /// These two are copies, for a writer to look at without the lock.
     full: AtomicBool,
     poisoned: AtomicBool,
@@ -53,6 +56,7 @@ struct Queue {
     /// Made when the first of the group has to wait.
     outcome: Option<Outcome>,
     waiting: usize,
+    tickets_issued: u64,
     /// The last group's buffer, to be used again.
     spare: Vec<u8>,
     /// The bytes of the records in the file, and on their way there.
@@ -80,10 +84,12 @@ impl<L: Threads> Log<L> {
                 wants_sync: false,
                 outcome: None,
                 waiting: 0,
+                tickets_issued: 0,
                 spare: Vec::new(),
                 bytes: 0,
             }),
             file_returned: L::Condvar::default(),
+            tickets_served: L::Word::default(),
             full: AtomicBool::new(false),
             poisoned: AtomicBool::new(false),
             syncs: AtomicU64::new(0),
@@ -112,8 +118,14 @@ impl<L: Threads> Log<L> {
 
     /// Adds a record with the body that `encode` appends, and makes it as durable as the options
     /// ask. After an error it is not in the log, unless a sync failed or a crash comes first.
+    ///
+    /// The caller applies the record before it drops the ticket. A synced record needs none, since
+    /// each record before it is durable by the time that any reader can see it.
     #[inline]
-    pub(super) fn append(&self, encode: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
+    pub(super) fn append(
+        &self,
+        encode: impl FnOnce(&mut Vec<u8>),
+    ) -> Result<Option<Ticket<'_, L>>> {
         let mut queue = L::lock(&self.queue);
         if self.durability == Durability::Buffered && queue.records.len() > self.stride_bytes() {
             // Making room first means that a failure is this writer's, and no earlier one's.
@@ -126,13 +138,21 @@ impl<L: Threads> Log<L> {
         queue.count += 1;
         let bytes = queue.bytes + (queue.records.len() - before) as u64;
         self.set_bytes(&mut queue, bytes);
-        match self.durability {
-            Durability::Buffered => Ok(()),
-            durability => {
-                queue.wants_sync |= durability == Durability::Synced;
-                self.flush(queue)
-            }
+        if self.durability == Durability::Synced {
+            queue.wants_sync = true;
+            return self.flush(queue).map(|()| None);
         }
+        let ticket = Ticket {
+            served: &self.tickets_served,
+            number: queue.tickets_issued,
+        };
+        queue.tickets_issued += 1;
+        match self.durability {
+            Durability::Buffered => drop(queue),
+            _ => self.flush(queue)?,
+        }
+        ticket.await_turn();
+        Ok(Some(ticket))
     }
 
     /// Makes each record so far durable.

@@ -17,7 +17,7 @@ use std::ops::{Deref, DerefMut};
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
-use crate::art::threads::{Threads, Word};
+use crate::threads::{Threads, Word};
 
 /// Processors fetch cache lines in pairs.
 #[derive(Default)]
@@ -69,7 +69,7 @@ impl<T: Default, M: Default, L: Threads> Latches<T, M, L> {
         let (mut choice, mut tries) = (L::usual_seat(0), 0u32);
         loop {
             let seat = &self.seats[choice & (self.seats.len() - 1)].0;
-            if seat.claim(ticket(number)) {
+            if seat.replace(0, ticket(number)) {
                 L::order();
                 if latch.writing.load(SeqCst) == 0 {
                     L::witness_read(&latch.witness);
@@ -89,7 +89,7 @@ impl<T: Default, M: Default, L: Threads> Latches<T, M, L> {
     #[inline]
     pub fn write(&self, number: u32) -> Exclusive<'_, T, M, L> {
         let latch = self.latch(number);
-        while !latch.writing.claim(1) {
+        while !latch.writing.replace(0, 1) {
             wait_while::<L>(|| latch.writing.load(Relaxed) != 0);
         }
         L::order();

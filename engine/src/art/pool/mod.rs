@@ -13,8 +13,8 @@ use latch::{Exclusive, Latches, Shared};
 
 use super::frame::{Frame, FrameId};
 use super::probes;
-use super::threads::Threads;
 use crate::hooks::Hooks;
+use crate::threads::Threads;
 
 /// The tree's root frame, which never leaves memory.
 pub(super) const ROOT: FrameId = FrameId {

@@ -10,9 +10,9 @@ use crate::art::Options;
 use crate::art::frame::{Frame, FrameId, Link};
 use crate::art::log::Sequence;
 use crate::art::pool::{ROOT, State};
-use crate::art::threads::Threads;
 use crate::locks::LockId;
 use crate::store::{Batch, ObjectId};
+use crate::threads::Threads;
 use crate::volume::{Commit, Participant, Prepared, RootHandle};
 use crate::{Error, Persist, Result, Root, RootKind, Volume};
 

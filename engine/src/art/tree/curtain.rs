@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use crate::art::threads::{Threads, Word};
+use crate::threads::{Threads, Word};
 
 /// A reader that has seen any edit of a batch got it through a latch, and so also sees that the
 /// curtain was drawn.

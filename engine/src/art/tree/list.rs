@@ -4,7 +4,7 @@ use super::{Place, Tree};
 use crate::Result;
 use crate::art::Entry;
 use crate::art::frame::{Crossing, Scan, Stop};
-use crate::art::threads::Threads;
+use crate::threads::Threads;
 
 /// A stretch of a listing.
 pub(in crate::art) struct Chunk {

@@ -16,11 +16,11 @@ use curtain::Curtain;
 
 use super::frame::{Crossing, Frame, FrameId, Link, Lookup};
 use super::pool::{Pool, ROOT, Resident, State};
-use super::threads::Threads;
 use super::{Options, probes};
 use crate::Result;
 use crate::hooks::Hooks;
 use crate::store::ObjectId;
+use crate::threads::Threads;
 use crate::volume::RootHandle;
 use crate::volume::object::Object;
 

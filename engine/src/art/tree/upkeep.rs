@@ -6,8 +6,8 @@ use super::{Place, Tree};
 use crate::Result;
 use crate::art::frame::Lookup;
 use crate::art::pool::{Resident, State};
-use crate::art::threads::Threads;
 use crate::art::{FrameStats, probes};
+use crate::threads::Threads;
 
 impl<L: Threads> Tree<L> {
     /// Each frame ahead of its children, and those in key order.

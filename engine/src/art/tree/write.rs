@@ -11,7 +11,7 @@ use crate::Result;
 use crate::art::frame::{Crossing, Edit, FrameId, Link, Lookup};
 use crate::art::pool::{Editing, ROOT, State};
 use crate::art::probes;
-use crate::art::threads::Threads;
+use crate::threads::Threads;
 
 impl<L: Threads> Tree<L> {
     /// Marks each frame from the root to that of `key` dirty, and returns the last.

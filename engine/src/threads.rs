@@ -1,4 +1,4 @@
-//! The seam for the primitives that the radix tree's latches and log are made of.
+//! The seam for the primitives that latches, version words and logs are made of.
 
 use std::cell::Cell;
 use std::ops::DerefMut;
@@ -45,14 +45,14 @@ pub trait Threads: Locks {
     fn witness_write(_: &Self::Witness) {}
 }
 
-/// The part of [`AtomicU64`] that the latches use. The default is zero.
+/// The part of [`AtomicU64`] that the engines use. The default is zero.
 pub trait Word: Default + Send + Sync {
     /// As [`AtomicU64::load`].
     fn load(&self, order: Ordering) -> u64;
     /// As [`AtomicU64::store`].
     fn store(&self, value: u64, order: Ordering);
-    /// Replaces zero by `value`, with sequential consistency. Returns whether it was zero.
-    fn claim(&self, value: u64) -> bool;
+    /// Replaces `old` by `new`, with sequential consistency. Returns whether it held `old`.
+    fn replace(&self, old: u64, new: u64) -> bool;
 }
 
 impl Word for AtomicU64 {
@@ -67,8 +67,8 @@ impl Word for AtomicU64 {
     }
 
     #[inline(always)]
-    fn claim(&self, value: u64) -> bool {
-        (self.compare_exchange(0, value, Ordering::SeqCst, Ordering::Relaxed)).is_ok()
+    fn replace(&self, old: u64, new: u64) -> bool {
+        (self.compare_exchange(old, new, Ordering::SeqCst, Ordering::Relaxed)).is_ok()
     }
 }
 

@@ -1,0 +1,5 @@
+//! The MassTree as an application builds it, with real threads and real reclaiming.
+
+mod limits;
+mod memory;
+mod threads;

@@ -1,6 +1,7 @@
 //! What each fuzz target does with its input. The workspace's tests replay the corpus through this.
 
 pub mod art;
+pub mod masstree;
 pub mod xtree;
 
 use std::collections::BTreeMap;

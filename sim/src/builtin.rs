@@ -12,7 +12,10 @@ pub fn subjects() -> Vec<Subject> {
     vec![
         Subject::new(Treap::on_store()),
         Subject::new(Treap::on_file()),
+        Subject::new(crate::treap::TreapRacer::subject()),
         Subject::new(crate::art::RadixTree::new()),
+        Subject::new(crate::art::ArtRacer::subject()),
+        Subject::new(crate::masstree::MassTree::new()),
         Subject::new(crate::xtree::SpatialIndex::new()),
     ]
 }

@@ -31,7 +31,11 @@ pub mod disk;
 mod error;
 mod fault;
 mod kv;
+#[cfg(feature = "engines")]
+mod masstree;
 mod plan;
+#[cfg(feature = "engines")]
+mod race;
 mod report;
 mod run;
 mod schedule;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use treefall_engine::art::{Art, Options};
 use treefall_engine::harness::art::{FRAMES_FILE, ROOT_NAME};
-use treefall_engine::harness::{self, Hooks};
+use treefall_engine::harness::{self, Hooks, Threads};
 use treefall_engine::store::{FileOptions, FileStore, ObjectId, ObjectStore};
 use treefall_engine::{Error, Result};
 
@@ -46,7 +46,7 @@ impl Backing {
         }
     }
 
-    pub(super) fn open(&self, settings: &Settings, hooks: Hooks) -> Result<Art> {
+    pub(super) fn open<L: Threads>(&self, settings: &Settings, hooks: Hooks) -> Result<Art<L>> {
         let options = settings.options();
         match self {
             Self::Disk(disk) => {

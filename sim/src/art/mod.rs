@@ -8,12 +8,14 @@ mod backing;
 mod checks;
 mod model;
 mod ops;
+mod racer;
 mod session;
 mod survey;
 mod workload;
 
 use backing::Backing;
 use ops::{ArtOp, Change, Settings};
+pub(crate) use racer::ArtRacer;
 use session::ArtSession;
 use treefall_engine::art::KEY_BYTES_MAX;
 use treefall_engine::harness::{self, Bug};
@@ -114,13 +116,7 @@ impl Adapter for RadixTree {
             Action::Map(MapOp::Put { key, .. } | MapOp::Delete { key }) => vec![key],
             _ => Vec::new(),
         };
-        match written.iter().find(|key| key.len() > KEY_BYTES_MAX) {
-            Some(key) => Err(format!(
-                "a key has {} bytes, and the limit is {KEY_BYTES_MAX}",
-                key.len()
-            )),
-            None => Ok(()),
-        }
+        (written.iter()).try_for_each(|key| self.0.limits.admit_key(key))
     }
 
     fn draw_swarm(&self, stage: &mut Stage) -> (Settings, Habits) {

@@ -3,7 +3,7 @@
 use super::model::{self, Contents};
 use super::ops::{ArtOp, Change, Durability, Medium, Settings};
 use crate::plan::{Action, Bytes, MapOp};
-use crate::schedule::{Actor, Menu, Stage};
+use crate::schedule::{Actor, Dice, Menu, Stage};
 use crate::sizes::FileSizes;
 
 const BUDGETS: [u32; 5] = [16 << 20, 0, 1500, 4000, 12_000];
@@ -39,19 +39,25 @@ pub(crate) struct Habits {
     guess: Contents,
 }
 
-impl Habits {
-    pub(super) fn swarm(stage: &mut Stage) -> (Settings, Self) {
+impl Settings {
+    pub(super) fn swarm(dice: &mut Dice) -> Self {
         use Durability::*;
-        stage.swarm_values(&[(8, 12), (0, 1), (40, 4), (400, 1)]);
-        let dice = &mut stage.dice;
-        let settings = Settings {
+        Self {
             medium: dice.pick(&[Medium::Disk, Medium::Disk, Medium::Disk, Medium::Store]),
             durability: dice.pick(&[Written, Synced, Buffered]),
             frame: dice.pick(&[256, 64, 64, 128, 1024, 8192]),
             budget: dice.pick(&BUDGETS),
             log: dice.pick(&[16 << 20, 0, 300, 1500, 8000]),
             file: FileSizes::swarm(dice),
-        };
+        }
+    }
+}
+
+impl Habits {
+    pub(super) fn swarm(stage: &mut Stage) -> (Settings, Self) {
+        stage.swarm_values(&[(8, 12), (0, 1), (40, 4), (400, 1)]);
+        let dice = &mut stage.dice;
+        let settings = Settings::swarm(dice);
         let writes = {
             use Write::*;
             [

@@ -242,7 +242,6 @@ impl Injector {
     }
 
     /// Runs `look` with no fault struck and no call recorded.
-    #[cfg(test)]
     pub(crate) fn suspend<T>(&self, look: impl FnOnce() -> T) -> T {
         let before = std::mem::replace(&mut self.state().suspended, true);
         let seen = look();

@@ -40,3 +40,18 @@ pub(crate) trait Medium {
     /// Takes the damage away, as restoring from a copy would.
     fn heal(&self);
 }
+
+/// The medium of an engine that stores nothing, on which nothing has any effect.
+pub(crate) struct Memory;
+
+impl Medium for Memory {
+    fn lose_power(&self, _: &Survival) {}
+    fn kill_process(&self) {}
+    fn write_back(&self, _: u32) {}
+    fn drop_cache(&self) {}
+    fn rot(&self, _: u32) {}
+    fn is_damaged(&self) -> bool {
+        false
+    }
+    fn heal(&self) {}
+}

@@ -27,6 +27,8 @@ use strum::{EnumCount, EnumIter, EnumMessage, IntoEnumIterator, IntoStaticStr};
 pub(crate) enum Check {
     /// The step's result, and the whole contents, equal the model's.
     Model,
+    /// The calls of a race fit one order, and each scan shows each key as it was at some time.
+    Linearizability,
     /// Each key lies between the keys of its ancestors.
     Order,
     /// No node outranks its parent.
@@ -51,6 +53,18 @@ pub(crate) enum Check {
     Nodes,
     /// No frame is empty, and none is over its size while it has a subtree to spill.
     Frames,
+    /// No node in the tree is locked or marked as removed, once each call has returned.
+    Versions,
+    /// A leaf's permutation has each slot once, and those in use first.
+    Permutation,
+    /// A layer's leaves are at one depth, and each node knows its parent.
+    Heights,
+    /// A layer's root has no parent and is needed, and no inner layer is empty.
+    Layers,
+    /// A layer's leaves are linked in order, with the right limits, and only the first may be empty.
+    LeafList,
+    /// Each value is dropped exactly once, and not while the tree holds it.
+    Drops,
     /// Each box of a directory node is the least one around what is below it.
     Boxes,
     /// Every leaf is at one depth, and each node knows its own.

@@ -15,7 +15,7 @@ thread_local! {
 }
 
 /// Runs `subject`. A panic in it prints nothing; panics elsewhere print as they did before.
-pub(super) fn guarded<T>(subject: impl FnOnce() -> T) -> Result<T, Violation> {
+pub(crate) fn guarded<T>(subject: impl FnOnce() -> T) -> Result<T, Violation> {
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {
         let previous = panic::take_hook();
@@ -30,6 +30,13 @@ pub(super) fn guarded<T>(subject: impl FnOnce() -> T) -> Result<T, Violation> {
     result.map_err(|payload| violation(&*payload, PLACE.take()))
 }
 
+impl Violation {
+    /// Ends the [`guarded`] call from deep inside the subject, where there is no result to return.
+    pub(crate) fn raise(self) -> ! {
+        panic::resume_unwind(Box::new(self))
+    }
+}
+
 /// The file from its crate's folder on, so that it reads the same on every machine.
 fn place(file: &str, line: u32) -> String {
     let parts: Vec<_> = file.split(['/', '\\']).collect();
@@ -39,6 +46,9 @@ fn place(file: &str, line: u32) -> String {
 }
 
 fn violation(payload: &(dyn Any + Send), place: Option<String>) -> Violation {
+    if let Some(raised) = payload.downcast_ref::<Violation>() {
+        return raised.clone();
+    }
     if payload.is::<Runaway>() {
         let message = format!("the step had made {CALLS_PER_STEP_MAX} I/O calls, and was stopped");
         return Check::Hang.fails("endless I/O", message);

@@ -10,6 +10,7 @@ mod runner;
 pub(crate) mod trace;
 
 pub(crate) use check::{Check, Tally, Violation, listed};
+pub(crate) use guard::guarded;
 pub(crate) use oracle::{Model, Oracle, summarised};
 pub use outcome::Failure;
 pub(crate) use outcome::{Detail, Outcome, Phase};

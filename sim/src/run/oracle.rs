@@ -117,6 +117,14 @@ impl<M: Model> Oracle<M> {
         self.acknowledging = true;
     }
 
+    /// The engine has called a state durable, and it is one of `states` or came before one.
+    pub(crate) fn acknowledge_one_of(&mut self, mut states: Vec<M>) {
+        if let Some(state) = states.pop() {
+            self.advance(state);
+            self.attempted = states;
+        }
+    }
+
     pub(super) fn end_operation(&mut self, alive: bool) {
         if std::mem::take(&mut self.acknowledging)
             && alive

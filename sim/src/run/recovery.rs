@@ -12,7 +12,7 @@ use crate::subject::{Cause, Halt, Session};
 const ATTEMPTS_BEFORE_CALM: u16 = 8;
 
 pub(crate) mod probes {
-    use crate::subject::Profile;
+    use crate::subject::{MediumKind, Profile};
 
     pub const EVERYTHING_DELETED: &str = "everything-deleted";
     pub const CRASH_DURING_CREATION: &str = "crash-during-creation";
@@ -24,15 +24,12 @@ pub(crate) mod probes {
 
     /// Every probe that a campaign on this subject ought to reach.
     pub fn of(profile: &Profile) -> impl Iterator<Item = &'static str> {
-        let always = [
-            EVERYTHING_DELETED,
-            CRASH_DURING_RECOVERY,
-            ATTEMPT_SURVIVED,
-            ATTEMPT_VANISHED,
-        ];
+        let recoveries = [CRASH_DURING_RECOVERY, ATTEMPT_SURVIVED, ATTEMPT_VANISHED];
+        let recoveries = (profile.medium != MediumKind::Memory).then_some(recoveries);
         let creation = profile.creation_is_safe.then_some(CRASH_DURING_CREATION);
-        always
+        [EVERYTHING_DELETED]
             .into_iter()
+            .chain(recoveries.into_iter().flatten())
             .chain(creation)
             .chain(profile.probes.iter().copied())
     }

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::fault::{Activity, Effect, Fault, FaultKind, Injector, Keep, Tear};
 use crate::plan::{Action, Bytes, LifeOp, MapOp, Op, Script, Step};
-use crate::subject::{Adapter, Cause, Halt, Profile, Reply, Session};
+use crate::subject::{Adapter, Cause, Halt, MediumKind, Profile, Reply, Session};
 
 /// A failure's message tells what the last this many faults and unsynced changes came to.
 const HISTORY_LINES_MAX: usize = 24;
@@ -37,7 +37,7 @@ pub(crate) fn run<A: Adapter>(adapter: &A, script: &Script<A>, detail: Detail) -
 }
 
 /// The steps that end each run without damage, with faults off.
-pub(crate) fn closing_steps<O>(Profile { limits, .. }: &Profile) -> [Step<O>; 5] {
+pub(crate) fn closing_steps<O>(Profile { limits, medium, .. }: &Profile) -> Vec<Step<O>> {
     let [key, value] = [&limits.key, &limits.value]
         .map(|lengths| Bytes::repeated(b"end", 3.clamp(*lengths.start(), *lengths.end())));
     let crash = LifeOp::Crash {
@@ -45,14 +45,13 @@ pub(crate) fn closing_steps<O>(Profile { limits, .. }: &Profile) -> [Step<O>; 5]
         tear: Tear::default(),
         seed: 0,
     };
-    let actions: [Action<O>; 5] = [
-        LifeOp::Reopen {}.into(),
-        MapOp::Put { key, value }.into(),
-        MapOp::Commit {}.into(),
-        crash.into(),
-        MapOp::range(None, None).into(),
-    ];
-    actions.map(Step::from)
+    let put = MapOp::Put { key, value }.into();
+    let (commit, range) = (MapOp::Commit {}.into(), MapOp::range(None, None).into());
+    let actions: Vec<Action<O>> = match medium {
+        MediumKind::Memory => vec![put, range, commit],
+        _ => vec![LifeOp::Reopen {}.into(), put, commit, crash.into(), range],
+    };
+    actions.into_iter().map(Step::from).collect()
 }
 
 pub(super) struct Runner<'a, S: Session> {

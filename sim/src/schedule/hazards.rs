@@ -59,7 +59,7 @@ impl Hazards {
             recovery_odds: dice.pick(&[8, 3, 2]),
             errors_last: dice.one_in(3),
         };
-        if !dice.one_in(STORM_ODDS) {
+        if !dice.one_in(STORM_ODDS) || profile.faults.is_empty() {
             return hazards;
         }
         Self {

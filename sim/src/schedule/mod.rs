@@ -13,7 +13,7 @@ use hazards::Hazards;
 pub(crate) use stage::Stage;
 
 use crate::plan::{Action, LifeOp, MapOp, Script, Step};
-use crate::subject::{Adapter, Io};
+use crate::subject::{Adapter, Io, MediumKind};
 
 /// One seed in this many is large: it begins by writing more than 200 keys.
 const LARGE_ODDS: u32 = 14;
@@ -58,13 +58,14 @@ pub(crate) fn schedule<A: Adapter>(
     let drain_at = dice.one_in(5).then(|| preload + dice.below(length.max(1)));
     let hazards = Hazards::swarm(profile, &mut dice);
     let mut weight = |weights: &[u32]| dice.pick(weights);
+    let stores = u32::from(profile.medium != MediumKind::Memory);
     let movers = Menu::new(vec![
         (Mover::Application(Actor::Writer), weight(&[40, 20, 80])),
         (Mover::Application(Actor::Reader), weight(&[20, 5, 40])),
         (Mover::Application(Actor::Keeper), weight(&[10, 0, 3, 25])),
         (Mover::Application(Actor::Committer), weight(&[12, 4, 30])),
-        (Mover::Medium, weight(&[2, 0, 8])),
-        (Mover::Fate, weight(&[1, 0, 2, 5])),
+        (Mover::Medium, stores * weight(&[2, 0, 8])),
+        (Mover::Fate, stores * weight(&[1, 0, 2, 5])),
     ]);
     let mut stage = Stage::new(dice, key_count, &profile.limits);
     let (settings, mut habits) = adapter.draw_swarm(&mut stage);

@@ -12,6 +12,8 @@ pub(crate) struct Stage {
     pub dice: Dice,
     /// In the order in which they are first written.
     keys: Vec<Bytes>,
+    /// `keys` in ascending order, once that has been needed.
+    sorted: Vec<Bytes>,
     /// How many of `keys` have been written.
     written: usize,
     value_lengths: RangeInclusive<usize>,
@@ -63,6 +65,7 @@ impl Stage {
         Self {
             dice,
             keys,
+            sorted: Vec::new(),
             written: 0,
             value_lengths: limits.value.clone(),
             value_ceilings: Menu::new(vec![(8, 1)]),
@@ -73,6 +76,27 @@ impl Stage {
     /// Sets how long values get: each is drawn up to one of these weighted lengths.
     pub(crate) fn swarm_values(&mut self, ceilings: &[(u32, u32)]) {
         self.value_ceilings = Menu::swarm(&mut self.dice, ceilings);
+    }
+
+    /// Changes each key, before any is written. Keys that become equal count as one.
+    pub(crate) fn reshape_keys(&mut self, mut reshape: impl FnMut(&[u8], &mut Dice) -> Vec<u8>) {
+        let mut distinct = BTreeSet::new();
+        self.keys.retain_mut(|key| {
+            *key = reshape(key, &mut self.dice).into();
+            distinct.insert(key.clone())
+        });
+    }
+
+    /// Up to `count` keys that have none of the others between them, near one that has been written.
+    pub(crate) fn neighbouring_keys(&mut self, count: usize) -> Vec<Bytes> {
+        if self.sorted.is_empty() {
+            self.sorted = self.keys.clone();
+            self.sorted.sort();
+        }
+        let key = self.key_to_write();
+        let at = self.sorted.partition_point(|other| *other < key);
+        let start = at.saturating_sub(self.dice.below(count));
+        self.sorted[start..].iter().take(count).cloned().collect()
     }
 
     pub(crate) fn key_count(&self) -> usize {

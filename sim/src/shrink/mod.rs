@@ -127,14 +127,22 @@ impl<A: Adapter> Shrinker<'_, A> {
     }
 
     /// Removing a step moves the later calls and unsynced changes, so that a fault misses. This
-    /// removes one and aims a fault anew.
+    /// removes one and aims a fault, or a yield, anew.
     fn remove_and_reaim(&mut self) -> bool {
         let steps = self.best.steps.clone();
         let reaimed: Vec<_> = (0..steps.len())
             .flat_map(|at| {
-                simpler::reaimed(&steps[at])
-                    .into_iter()
-                    .map(move |step| (at, step))
+                let Step { action, faults } = &steps[at];
+                let retimed = match action {
+                    Action::Own(op) => A::retimed(op),
+                    _ => Vec::new(),
+                };
+                let retimed = retimed.into_iter().map(|op| Step {
+                    action: Action::Own(op),
+                    faults: faults.clone(),
+                });
+                let reaimed = simpler::reaimed(&steps[at]).into_iter().chain(retimed);
+                reaimed.map(move |step| (at, step))
             })
             .collect();
         steps.len() <= 40

@@ -45,6 +45,11 @@ pub(crate) trait Adapter: Send + Sync + Sized + 'static {
         Vec::new()
     }
 
+    /// `op` with its clients changing over at other points, for when the steps before it have changed.
+    fn retimed(_op: &Self::Op) -> Vec<Self::Op> {
+        Vec::new()
+    }
+
     /// A blank medium that answers to `injector`, with no engine on it yet.
     fn start(
         &self,
@@ -162,6 +167,8 @@ pub(crate) enum Reply {
     Skipped,
     /// The engine declined, as it should have, for this reason.
     Refused(&'static str),
+    /// What each call of a race returned.
+    Many(Vec<Reply>),
 }
 
 impl Reply {
@@ -174,6 +181,7 @@ impl Reply {
             Self::Count(count) => digest.number(*count),
             Self::Skipped => digest.number(2),
             Self::Refused(reason) => digest.bytes(reason.as_bytes()),
+            Self::Many(replies) => replies.iter().for_each(|reply| reply.digest(digest)),
         }
     }
 }
@@ -188,6 +196,7 @@ impl fmt::Display for Reply {
             Self::Count(count) => count.fmt(f),
             Self::Skipped => f.write_str("skipped"),
             Self::Refused(reason) => write!(f, "refused: {reason}"),
+            Self::Many(replies) => f.write_str(&crate::run::listed(replies)),
         }
     }
 }

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use crate::error::unknown;
 use crate::fault::{Call, Effect, FaultKind};
 use crate::plan::limits::DATUM_BYTES_MAX;
+use crate::plan::{Action, LifeOp, Step};
 
 pub(crate) struct Profile {
     pub name: String,
@@ -40,6 +41,8 @@ pub(crate) enum MediumKind {
     #[cfg(feature = "engines")]
     Store,
     Disk,
+    /// There is none, and so nothing to recover from.
+    Memory,
 }
 
 impl MediumKind {
@@ -50,7 +53,18 @@ impl MediumKind {
             #[cfg(feature = "engines")]
             Self::Store => &[Write, Write, Sync, Sync, Publish, Publish, Delete],
             Self::Disk => &[Write, Write, Sync, Sync, Sync],
+            Self::Memory => &[],
         }
+    }
+
+    /// Refuses a step that needs a medium, if there is none.
+    pub(crate) fn admit<O>(self, step: &Step<O>) -> Result<(), String> {
+        let is_upset = matches!(&step.action, Action::Life(op) if *op != LifeOp::Open {});
+        if self == Self::Memory && (is_upset || !step.faults.is_empty()) {
+            let cause = "this subject lives in memory, so it cannot crash, reopen or meet a fault";
+            return Err(cause.to_owned());
+        }
+        Ok(())
     }
 }
 
@@ -66,6 +80,18 @@ pub(crate) struct Flaw {
 pub(crate) struct Limits {
     pub key: RangeInclusive<usize>,
     pub value: RangeInclusive<usize>,
+}
+
+impl Limits {
+    pub(crate) fn admit_key(&self, key: &[u8]) -> Result<(), String> {
+        let (length, limit) = (key.len(), *self.key.end());
+        match length <= limit {
+            true => Ok(()),
+            false => Err(format!(
+                "a key has {length} bytes, and the limit is {limit}"
+            )),
+        }
+    }
 }
 
 impl Default for Limits {

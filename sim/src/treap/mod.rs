@@ -12,11 +12,13 @@ mod flaws;
 mod handle;
 mod model;
 mod ops;
+mod racer;
 mod session;
 mod tree;
 mod workload;
 
 use ops::{Settings, Structure, TreapOp};
+pub(crate) use racer::TreapRacer;
 use session::TreapSession;
 use treefall_engine::harness;
 use workload::Habits;
@@ -154,7 +156,7 @@ impl Adapter for Treap {
     fn start(&self, settings: &Settings, plant: Option<Flaw>, injector: &Injector) -> TreapSession {
         let backing = match self.0.medium {
             MediumKind::Store => Backing::Store(SimStore::with_injector(injector.clone())),
-            MediumKind::Disk => {
+            _ => {
                 let disk = SimDisk::with_injector(injector.clone(), 1);
                 Backing::File(disk, "treap", settings.file)
             }

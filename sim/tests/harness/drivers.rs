@@ -63,6 +63,7 @@ fn the_corpus_of_each_fuzz_target_replays() {
         ("store_file", targets::store_file),
         ("art_frame", targets::art::frame),
         ("art_log", targets::art::log),
+        ("masstree", targets::masstree::calls),
         ("xtree_node", targets::xtree::node),
     ];
     for (name, target) in all {

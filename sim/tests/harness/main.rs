@@ -12,5 +12,6 @@ mod scenarios;
 mod shards;
 mod store_files;
 mod support;
+mod threads;
 mod toy;
 mod xtree;

@@ -1,0 +1,126 @@
+//! The subject `masstree`, which lives in memory. One seed in three has races among its steps.
+//!
+//! After each step the [`checks`] judge a copy of every node.
+
+mod checks;
+mod map;
+mod ops;
+mod picture;
+mod session;
+mod workload;
+
+use ops::{MassOp, Settings};
+use session::MassSession;
+use treefall_engine::harness::{self, Bug};
+use treefall_engine::masstree::KEY_BYTES_MAX;
+use workload::{Habits, OFFERED};
+
+use crate::fault::Injector;
+use crate::plan::{Action, MapOp, Step};
+use crate::race::{Clients, Request};
+use crate::schedule::{Actor, Stage};
+use crate::subject::{Adapter, Flaw, Io, Limits, MediumKind, Profile};
+
+/// Reached by each seed that has a race.
+const RACED: &str = "clients-raced";
+
+/// The bugs that can be planted. Nothing else in the harness knows of them.
+const FLAWS: [(&str, Bug, &str); 2] = [
+    (
+        "unvalidated-miss",
+        Bug::UnvalidatedMiss,
+        "A reader that finds no entry does not look at the leaf's version again.",
+    ),
+    (
+        "no-sibling-chase",
+        Bug::NoSiblingChase,
+        "A reader stays in a leaf whose split has moved its key to the next.",
+    ),
+];
+
+pub(crate) struct MassTree(Profile);
+
+impl MassTree {
+    pub(crate) fn new() -> Self {
+        let own = harness::masstree::PROBES.iter().map(|probe| probe.name);
+        Self(Profile {
+            name: "masstree".to_owned(),
+            about: "The MassTree, in memory. One seed in three races several clients.".to_owned(),
+            medium: MediumKind::Memory,
+            faults: Vec::new(),
+            effects: Vec::new(),
+            flaws: FLAWS.map(|(name, _, about)| Flaw { name, about }).into(),
+            probes: own.chain([RACED]).collect(),
+            limits: Limits {
+                key: 0..=KEY_BYTES_MAX,
+                ..Limits::default()
+            },
+            creation_is_safe: false,
+            recovery_is_durable: false,
+            digests_io: true,
+        })
+    }
+}
+
+impl Adapter for MassTree {
+    type Settings = Settings;
+    type Op = MassOp;
+    type Habits = Habits;
+    type Session = MassSession;
+
+    fn profile(&self) -> &Profile {
+        &self.0
+    }
+
+    fn admit(&self, step: &Step<MassOp>) -> Result<(), String> {
+        self.0.medium.admit(step)?;
+        let clients = match &step.action {
+            Action::Own(MassOp::Race { clients }) => {
+                clients.admit(OFFERED)?;
+                clients.clone()
+            }
+            Action::Own(MassOp::PutIfAbsent { key, .. } | MassOp::Append { key, .. })
+            | Action::Map(MapOp::Put { key, .. }) => Clients::alone(MapOp::get(key.clone()).into()),
+            _ => return Ok(()),
+        };
+        let mut keys = clients.requests().flat_map(Request::keys);
+        keys.try_for_each(|key| self.0.limits.admit_key(key))
+    }
+
+    fn draw_swarm(&self, stage: &mut Stage) -> (Settings, Habits) {
+        Habits::swarm(stage)
+    }
+
+    fn draw_action(&self, habits: &mut Habits, actor: Actor, stage: &mut Stage) -> Action<MassOp> {
+        habits.next(actor, stage)
+    }
+
+    fn io_of(_: &MassOp) -> Io {
+        Io::None
+    }
+
+    fn plainer(&self, action: &Action<MassOp>) -> Vec<Action<MassOp>> {
+        match action.clone() {
+            Action::Own(MassOp::Race { clients }) => clients.plainer(),
+            Action::Own(MassOp::PutIfAbsent { key, value } | MassOp::Append { key, value }) => {
+                vec![MapOp::Put { key, value }.into()]
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    fn retimed(op: &MassOp) -> Vec<MassOp> {
+        let MassOp::Race { clients } = op else {
+            return Vec::new();
+        };
+        let races = clients.retimed().into_iter();
+        races.map(|clients| MassOp::Race { clients }).collect()
+    }
+
+    fn start(&self, settings: &Settings, plant: Option<Flaw>, injector: &Injector) -> MassSession {
+        let planted = FLAWS
+            .iter()
+            .find(|(name, ..)| plant.is_some_and(|flaw| flaw.name == *name));
+        MassSession::new(*settings, planted.map(|&(_, bug, _)| bug), injector.clone())
+    }
+}

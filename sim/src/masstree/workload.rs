@@ -1,0 +1,132 @@
+//! One seed's settings and steps.
+
+use super::ops::{Ends, MassOp, Settings, Values, Width};
+use crate::plan::{Action, Bytes, MapOp};
+use crate::race::{self, Kind};
+use crate::schedule::{Actor, Menu, Stage};
+
+/// One seed in this many has races.
+const RACE_ODDS: u32 = 3;
+
+/// What a client can ask, each with its weight.
+pub(super) const OFFERED: &[(Kind, u32)] = &[
+    (Kind::Put, 6),
+    (Kind::Get, 6),
+    (Kind::Delete, 6),
+    (Kind::PutIfAbsent, 1),
+    (Kind::Append, 1),
+    (Kind::Range, 2),
+];
+
+#[derive(Clone, Copy)]
+enum Write {
+    Put,
+    Delete,
+    PutIfAbsent,
+    Append,
+}
+
+#[derive(Clone, Copy)]
+enum Read {
+    Get,
+    Range,
+    Scan,
+    Prefix,
+}
+
+pub(crate) struct Habits {
+    writes: Menu<Write>,
+    reads: Menu<Read>,
+    races: Option<race::Habits>,
+}
+
+impl Habits {
+    pub(super) fn swarm(stage: &mut Stage) -> (Settings, Self) {
+        use {Read::*, Write::*};
+        // A prefix moves the slices' edges about, and an ending makes suffixes of each length.
+        let prefix =
+            b"0123456789abcdefghij"[..stage.dice.pick(&[0, 0, 0, 3, 7, 8, 15, 20])].to_vec();
+        let (ending_max, padding) = (
+            stage.dice.pick(&[0, 0, 3, 10, 24]),
+            stage.dice.pick(b"\0\0e\xff"),
+        );
+        stage.reshape_keys(|key, dice| {
+            [&prefix[..], key, &vec![padding; dice.below(ending_max + 1)]].concat()
+        });
+        let dice = &mut stage.dice;
+        let settings = Settings {
+            width: dice.pick(&[Width::Narrow, Width::Narrow, Width::Full]),
+            values: dice.pick(&[Values::Shared, Values::Shared, Values::Inline]),
+            pinned: dice.one_in(2),
+        };
+        let habits = Self {
+            writes: Menu::swarm(
+                dice,
+                &[(Put, 8), (Delete, 6), (PutIfAbsent, 1), (Append, 1)],
+            ),
+            reads: Menu::swarm(dice, &[(Get, 4), (Range, 1), (Scan, 3), (Prefix, 2)]),
+            races: (dice.one_in(RACE_ODDS)).then(|| race::Habits::swarm(stage, OFFERED)),
+        };
+        (settings, habits)
+    }
+
+    pub(super) fn next(&mut self, actor: Actor, stage: &mut Stage) -> Action<MassOp> {
+        if let Some(races) = &mut self.races
+            && !stage.dice.one_in(4)
+        {
+            let clients = races.race(stage);
+            return Action::Own(MassOp::Race { clients });
+        }
+        match actor {
+            Actor::Reader | Actor::Keeper => self.read(stage),
+            Actor::Writer | Actor::Committer => self.write(stage),
+        }
+    }
+
+    fn write(&self, stage: &mut Stage) -> Action<MassOp> {
+        match self.writes.draw(&mut stage.dice) {
+            Write::Put => stage.put().into(),
+            Write::Delete => MapOp::Delete { key: near(stage) }.into(),
+            Write::PutIfAbsent => Action::Own(MassOp::PutIfAbsent {
+                key: stage.key_to_write(),
+                value: stage.value(),
+            }),
+            Write::Append => Action::Own(MassOp::Append {
+                key: stage.key(),
+                value: stage.value(),
+            }),
+        }
+    }
+
+    fn read(&self, stage: &mut Stage) -> Action<MassOp> {
+        let ends = stage.dice.pick(&[Ends::Front, Ends::Back, Ends::Both]);
+        let mut bound = || (!stage.dice.one_in(3)).then(|| near(stage));
+        let (from, to) = (bound(), bound());
+        match self.reads.draw(&mut stage.dice) {
+            Read::Get => MapOp::get(near(stage)).into(),
+            Read::Range => MapOp::range(from, to).into(),
+            Read::Scan => Action::Own(MassOp::Scan {
+                from,
+                to,
+                after: stage.dice.one_in(2),
+                through: stage.dice.one_in(2),
+                ends,
+            }),
+            Read::Prefix => {
+                let key = stage.key();
+                let key = key[..stage.dice.below(key.len() + 1)].into();
+                Action::Own(MassOp::Prefix { key, ends })
+            }
+        }
+    }
+}
+
+/// One of the stage's keys, or now and then one cut short or made longer.
+fn near(stage: &mut Stage) -> Bytes {
+    let key = stage.key();
+    match stage.dice.below(8) {
+        1 => key[..stage.dice.below(key.len() + 1)].into(),
+        2 => [&key[..], &[stage.dice.pick(b"\0a\xff")]].concat().into(),
+        _ => key,
+    }
+}

@@ -1,0 +1,203 @@
+//! Locks and atomics that are scheduling points in a race, and ordinary ones outside it.
+//!
+//! They are sequentially consistent. The loom models cover weaker orderings.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::atomic::Ordering::{self, Relaxed};
+use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64};
+use std::sync::{self, TryLockError, TryLockResult};
+
+use treefall_engine::harness::{LockId, Locks, Pointer, Threads, Word};
+
+use super::turns::{self, CLIENT};
+
+/// The family of primitives that an engine in a race is built with.
+#[derive(Debug)]
+pub(crate) struct Scheduled;
+
+/// An atomic, each use of which is a scheduling point.
+#[derive(Default)]
+pub(crate) struct Point<A>(A);
+
+impl Word for Point<AtomicU64> {
+    #[inline]
+    fn load(&self, order: Ordering) -> u64 {
+        turns::point();
+        self.0.load(order)
+    }
+
+    #[inline]
+    fn store(&self, value: u64, order: Ordering) {
+        turns::point();
+        self.0.store(value, order);
+    }
+
+    fn replace(&self, old: u64, new: u64) -> bool {
+        turns::point();
+        self.0.replace(old, new)
+    }
+}
+
+impl Pointer for Point<AtomicPtr<()>> {
+    #[inline]
+    fn load(&self, order: Ordering) -> *mut () {
+        turns::point();
+        self.0.load(order)
+    }
+
+    #[inline]
+    fn store(&self, value: *mut (), order: Ordering) {
+        turns::point();
+        self.0.store(value, order);
+    }
+}
+
+/// A held lock. Letting go of it is a scheduling point too.
+pub(crate) struct Held<G>(G);
+
+impl<G: Deref> Deref for Held<G> {
+    type Target = G::Target;
+
+    fn deref(&self) -> &G::Target {
+        &self.0
+    }
+}
+
+impl<G: DerefMut> DerefMut for Held<G> {
+    fn deref_mut(&mut self) -> &mut G::Target {
+        &mut self.0
+    }
+}
+
+impl<G> Drop for Held<G> {
+    fn drop(&mut self) {
+        turns::point();
+    }
+}
+
+/// A lock at which a waiting writer holds up new readers, as at the standard library's.
+pub(crate) struct WriterFirst<T> {
+    writers_waiting: AtomicU32,
+    lock: sync::RwLock<T>,
+}
+
+/// A mutex's guard, with the mutex, which a condition variable has to take again.
+pub(crate) struct Locked<'a, T>(sync::MutexGuard<'a, T>, &'a sync::Mutex<T>);
+
+impl<T> Deref for Locked<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T> DerefMut for Locked<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.0
+    }
+}
+
+fn taken<G>(attempt: TryLockResult<G>) -> Option<G> {
+    match attempt {
+        Ok(guard) => Some(guard),
+        Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+        Err(TryLockError::WouldBlock) => None,
+    }
+}
+
+fn until<R>(mut attempt: impl FnMut() -> Option<R>) -> R {
+    turns::point();
+    let mut tries = 0;
+    loop {
+        if let Some(result) = attempt() {
+            return result;
+        }
+        tries += 1;
+        turns::wait(tries);
+    }
+}
+
+impl Locks for Scheduled {
+    type RwLock<T> = WriterFirst<T>;
+    type Read<'a, T: 'a> = Held<sync::RwLockReadGuard<'a, T>>;
+    type Write<'a, T: 'a> = Held<sync::RwLockWriteGuard<'a, T>>;
+
+    fn rw_lock<T>(value: T) -> WriterFirst<T> {
+        WriterFirst {
+            writers_waiting: AtomicU32::new(0),
+            lock: sync::RwLock::new(value),
+        }
+    }
+
+    fn read<T>(lock: &WriterFirst<T>) -> Self::Read<'_, T> {
+        Held(until(|| match lock.writers_waiting.load(Relaxed) {
+            0 => taken(lock.lock.try_read()),
+            _ => None,
+        }))
+    }
+
+    fn write<T>(lock: &WriterFirst<T>) -> Self::Write<'_, T> {
+        turns::point();
+        lock.writers_waiting.fetch_add(1, Relaxed);
+        let guard = until(|| taken(lock.lock.try_write()));
+        lock.writers_waiting.fetch_sub(1, Relaxed);
+        Held(guard)
+    }
+
+    fn try_write<T>(lock: &WriterFirst<T>) -> Option<Self::Write<'_, T>> {
+        turns::point();
+        taken(lock.lock.try_write()).map(Held)
+    }
+
+    fn with_held<R>(use_list: impl FnOnce(&mut Vec<LockId>) -> R) -> R {
+        CLIENT.with_borrow_mut(|client| use_list(&mut client.held))
+    }
+}
+
+impl Threads for Scheduled {
+    type Mutex<T> = sync::Mutex<T>;
+    type Guard<'a, T: 'a> = Held<Locked<'a, T>>;
+    /// Counts the notifications.
+    type Condvar = AtomicU64;
+    type Word = Point<AtomicU64>;
+    type Witness = ();
+
+    /// Few, so that keys often share one, and enough that they often do not.
+    const KEY_LOCKS: usize = 4;
+
+    fn mutex<T>(value: T) -> sync::Mutex<T> {
+        sync::Mutex::new(value)
+    }
+
+    fn lock<T>(mutex: &sync::Mutex<T>) -> Self::Guard<'_, T> {
+        Held(Locked(until(|| taken(mutex.try_lock())), mutex))
+    }
+
+    fn wait<'a, T>(condvar: &AtomicU64, guard: Self::Guard<'a, T>) -> Self::Guard<'a, T> {
+        let (mutex, heard) = (guard.0.1, condvar.load(Relaxed));
+        drop(guard);
+        until(|| (condvar.load(Relaxed) != heard).then_some(()));
+        Self::lock(mutex)
+    }
+
+    fn notify_all(condvar: &AtomicU64) {
+        turns::point();
+        condvar.fetch_add(1, Relaxed);
+    }
+
+    fn seats() -> usize {
+        2
+    }
+
+    fn usual_seat(steps: usize) -> usize {
+        CLIENT.with_borrow_mut(|client| {
+            client.seat += steps;
+            client.seat
+        })
+    }
+
+    fn pause(tries: u32) {
+        turns::wait(tries);
+    }
+}

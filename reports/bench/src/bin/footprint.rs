@@ -1,9 +1,12 @@
 //! Measures the memory and the file size of a treap on a real file. See `reports/footprint.md`.
 
+#[path = "../memory.rs"]
+mod memory;
+
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand};
 use serde_bytes::{ByteArray, ByteBuf};
 use treefall_engine::Volume;
@@ -60,7 +63,7 @@ fn main() -> Result<ExitCode> {
         Some(Phase::Scan { file }) => scan(&open(file)?, arguments.keys, 0)?,
         None => return report(&arguments),
     }
-    println!("{}", peak_resident_bytes()?);
+    println!("{}", memory::peak_resident_bytes()?);
     Ok(ExitCode::SUCCESS)
 }
 
@@ -182,14 +185,4 @@ fn scan(map: &Map, keys: u64, round: u8) -> Result<()> {
     }
     ensure!(count == keys, "the scan found {count} keys of {keys}");
     Ok(())
-}
-
-fn peak_resident_bytes() -> Result<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").context("this needs Linux")?;
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
-    let kibibytes = peak.and_then(|peak| peak.trim().strip_suffix(" kB"));
-    Ok(kibibytes
-        .context("the kernel reports no peak")?
-        .parse::<u64>()?
-        << 10)
 }

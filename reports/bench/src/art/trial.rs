@@ -8,7 +8,8 @@ use anyhow::{Result, ensure};
 use treefall_engine::art::Durability;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::contenders::{Contender, Engine};
+use super::contenders::{Contender, Engine};
+use crate::costs::{each, warm};
 
 const BUCKETS: u64 = 16;
 const DIRECTORIES: u64 = 1000;
@@ -145,19 +146,3 @@ impl Workload {
 }
 
 const DIRECTORY_BYTES: usize = "bucket07/dir123/".len();
-
-fn each(start: Instant, count: usize) -> f64 {
-    start.elapsed().as_nanos() as f64 / count as f64
-}
-
-/// The median of three runs, after one that warms the caches.
-fn warm(count: usize, run: impl Fn() -> Result<()>) -> Result<f64> {
-    run()?;
-    let timed = |_| {
-        let start = Instant::now();
-        run().map(|()| each(start, count))
-    };
-    let mut times = (0..3).map(timed).collect::<Result<Vec<_>>>()?;
-    times.sort_by(f64::total_cmp);
-    Ok(times[1])
-}

@@ -9,6 +9,7 @@ mod masstree;
 mod page;
 mod row;
 mod treap;
+mod xtree;
 
 use std::path::PathBuf;
 
@@ -16,7 +17,13 @@ use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use row::Row;
 
-const SUITES: &[Suite] = &[harness::SUITE, treap::SUITE, art::SUITE, masstree::SUITE];
+const SUITES: &[Suite] = &[
+    harness::SUITE,
+    treap::SUITE,
+    art::SUITE,
+    masstree::SUITE,
+    xtree::SUITE,
+];
 
 /// The comparisons of one engine.
 pub struct Suite {

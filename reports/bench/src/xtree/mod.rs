@@ -1,0 +1,201 @@
+//! The X-tree, beside `rstar` and a flat scan, and its durable mode beside its other one.
+
+mod contenders;
+mod points;
+
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use contenders::{Contender, Flat, packed_rstar, packed_xtree, rstar, xtree};
+use points::{Point, Window, clustered, cube, uniform};
+use treefall_engine::Volume;
+
+use crate::costs::{Costs, each, warm};
+use crate::row::Row;
+use crate::{Bench, Suite};
+
+pub const SUITE: Suite = Suite {
+    name: "xtree",
+    title: "The X-tree",
+    method: "A million uniform points in 3 dimensions, and 100,000 in 16 that lie in 100 normal \
+             clouds with a deviation of 0.05 in the unit cube. The trees have their default settings, \
+             and are built by inserting unless the row says that they are packed by a bulk load. A \
+             window holds about 100 points, a point query finds one, and neighbours are sought for \
+             new points of the same kind. Each answer is compared with `rstar`'s, and that with the \
+             scan's. The durable index is the packed one, converted into a real file and read back \
+             into its cache; it takes its lock for each query.",
+    measure,
+};
+
+const POINTS_IN_A_WINDOW: f64 = 100.0;
+/// A scan is asked only the first few questions.
+const SCANS: usize = 100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Engine {
+    XTree,
+    PackedXTree,
+    DurableXTree,
+    Rstar,
+    PackedRstar,
+    Flat,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Figure {
+    Build,
+    Point,
+    Window,
+    Nearest,
+}
+
+/// A row: its name, its figure, the two that it compares, and its target.
+type Comparison = (&'static str, Figure, [Engine; 2], Option<f64>);
+
+const GROWN: [Engine; 2] = [Engine::XTree, Engine::Rstar];
+const PACKED: [Engine; 2] = [Engine::PackedXTree, Engine::PackedRstar];
+const SCANNED: [Engine; 2] = [Engine::XTree, Engine::Flat];
+const DURABLE: [Engine; 2] = [Engine::DurableXTree, Engine::PackedXTree];
+
+const IN_THREE: &[Comparison] = &[
+    ("insert", Figure::Build, GROWN, Some(1.0)),
+    ("window", Figure::Window, GROWN, Some(1.0)),
+    ("window", Figure::Window, SCANNED, None),
+    ("10 nearest", Figure::Nearest, GROWN, Some(1.0)),
+    ("10 nearest", Figure::Nearest, SCANNED, None),
+    ("bulk load, for each point", Figure::Build, PACKED, None),
+    ("window, packed", Figure::Window, PACKED, Some(1.0)),
+    ("10 nearest, packed", Figure::Nearest, PACKED, Some(1.0)),
+    ("point, durable", Figure::Point, DURABLE, Some(1.0 / 1.05)),
+    ("window, durable", Figure::Window, DURABLE, Some(1.0 / 1.1)),
+];
+
+const IN_SIXTEEN: &[Comparison] = &[
+    ("insert", Figure::Build, GROWN, None),
+    ("10 nearest", Figure::Nearest, GROWN, Some(2.0)),
+    ("10 nearest", Figure::Nearest, SCANNED, None),
+    ("10 nearest, packed", Figure::Nearest, PACKED, Some(2.0)),
+];
+
+impl Engine {
+    fn name(self) -> &'static str {
+        match self {
+            Self::XTree | Self::PackedXTree => "itself in memory",
+            Self::DurableXTree => "itself on a file",
+            Self::Rstar | Self::PackedRstar => "rstar",
+            Self::Flat => "a flat scan",
+        }
+    }
+}
+
+fn measure(bench: &Bench) -> Result<Vec<Row>> {
+    let few = Study::new(uniform::<3>, bench.scaled(1_000_000), 20_000);
+    let many = Study::new(clustered::<16>, bench.scaled(100_000), 1000);
+    let mut rows = few.compare(bench, IN_THREE)?;
+    rows.extend(many.compare(bench, IN_SIXTEEN)?);
+    Ok(rows)
+}
+
+/// Points, and questions about them.
+struct Study<const D: usize> {
+    points: Vec<Point<D>>,
+    present: Vec<Window<D>>,
+    windows: Vec<Window<D>>,
+    absent: Vec<Point<D>>,
+}
+
+impl<const D: usize> Study<D> {
+    fn new(point: fn(usize) -> Point<D>, count: usize, questions: usize) -> Self {
+        let points = Vec::from_iter((0..count).map(point));
+        let absent = Vec::from_iter((count..count + questions).map(point));
+        let side = (POINTS_IN_A_WINDOW / count as f64).powf(1.0 / D as f64);
+        let spread = points.iter().step_by(count / questions);
+        Self {
+            present: spread.map(|&point| [point; 2]).collect(),
+            windows: absent.iter().map(|&corner| cube(corner, side)).collect(),
+            points,
+            absent,
+        }
+    }
+
+    fn ask(&self, index: &dyn Contender<D>, figure: Figure, question: usize) -> Result<u64> {
+        match figure {
+            Figure::Point => index.window(&self.present[question]),
+            Figure::Window => index.window(&self.windows[question]),
+            Figure::Nearest | Figure::Build => index.nearest(&self.absent[question]),
+        }
+    }
+
+    fn compare(&self, bench: &Bench, comparisons: &[Comparison]) -> Result<Vec<Row>> {
+        let mut costs = Costs::new();
+        for _ in 0..bench.rounds {
+            self.round(bench, comparisons, &mut costs)?;
+        }
+        let row = |&(name, figure, engines, target): &Comparison| {
+            let pair = engines.map(|engine| costs.of((engine, figure)));
+            Row::new(format!("{D}-d {name}"), engines[1].name(), pair, target)
+        };
+        Ok(comparisons.iter().map(row).collect())
+    }
+
+    fn build<T>(
+        &self,
+        build: fn(&[Point<D>]) -> Result<T>,
+        engine: Engine,
+        costs: &mut Costs<(Engine, Figure)>,
+    ) -> Result<T> {
+        let start = Instant::now();
+        let built = build(&self.points)?;
+        costs.add((engine, Figure::Build), each(start, self.points.len()));
+        Ok(built)
+    }
+
+    fn round(
+        &self,
+        bench: &Bench,
+        comparisons: &[Comparison],
+        costs: &mut Costs<(Engine, Figure)>,
+    ) -> Result<()> {
+        let grown = self.build(xtree, Engine::XTree, costs)?;
+        let grown_peer = self.build(rstar, Engine::Rstar, costs)?;
+        let packed = self.build(packed_xtree, Engine::PackedXTree, costs)?;
+        let packed_peer = self.build(packed_rstar, Engine::PackedRstar, costs)?;
+        let directory = tempfile::tempdir_in(&bench.directory)?;
+        let volume = Volume::open(directory.path().join("xtree"))?;
+        let durable = packed.convert_to_durable(&volume, "points")?;
+        durable.set_memory_budget(u64::MAX)?;
+        let indexes: [(Engine, &dyn Contender<D>); 6] = [
+            (Engine::XTree, &grown),
+            (Engine::Rstar, &grown_peer),
+            (Engine::PackedXTree, &packed),
+            (Engine::DurableXTree, &durable),
+            (Engine::PackedRstar, &packed_peer),
+            (Engine::Flat, &Flat(&self.points)),
+        ];
+
+        for figure in [Figure::Point, Figure::Window, Figure::Nearest] {
+            let wanted = comparisons.iter().filter(|it| it.1 == figure);
+            let wanted = Vec::from_iter(wanted.flat_map(|it| it.2));
+            if wanted.is_empty() {
+                continue;
+            }
+            let answers = (0..self.absent.len()).map(|it| self.ask(&packed_peer, figure, it));
+            let answers = answers.collect::<Result<Vec<_>>>()?;
+            for &(engine, index) in indexes.iter().filter(|it| wanted.contains(&it.0)) {
+                let answers = match engine {
+                    Engine::Flat => &answers[..SCANS],
+                    _ => &answers[..],
+                };
+                let ask_all = || {
+                    for (question, &expected) in answers.iter().enumerate() {
+                        let found = self.ask(index, figure, question)?;
+                        ensure!(found == expected, "{engine:?} differs on a {figure:?}");
+                    }
+                    Ok(())
+                };
+                costs.add((engine, figure), warm(answers.len(), ask_all)?);
+            }
+        }
+        Ok(())
+    }
+}

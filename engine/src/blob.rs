@@ -61,6 +61,7 @@ pub(crate) fn declared_by<T>(serialize: impl FnOnce() -> T) -> (T, Vec<BlobId>) 
         }
     }
 
+    #[inline]
     fn swap(list: Option<Vec<BlobId>>) -> Option<Vec<BlobId>> {
         DECLARED.try_with(|declared| declared.replace(list)).ok()?
     }

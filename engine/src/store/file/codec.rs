@@ -3,6 +3,7 @@
 use xxhash_rust::xxh3::xxh3_64;
 
 /// Appends a varint: seven bits to a byte, lowest first, the top bit set in all but the last.
+#[inline]
 pub(super) fn put(out: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);

@@ -114,7 +114,12 @@ impl IdList {
             while unwanted.next_if(|&other| other < serial).is_some() {}
             unwanted.peek() != Some(&serial)
         };
-        self.iter().filter(wanted).collect()
+        let mut list = Self {
+            gaps: Vec::with_capacity(self.gaps.len()),
+            ..Self::default()
+        };
+        self.iter().filter(wanted).for_each(|it| list.push(it));
+        list
     }
 
     pub(super) fn encode(&self, out: &mut Vec<u8>) {

@@ -90,7 +90,7 @@ impl<K, V> TreapMap<K, V> {
         &self,
         mut visit: impl FnMut(Entry<'_, K, V>) -> Result<(), E>,
     ) -> Result<(), E> {
-        PostOrder::resident(&self.tree.root).try_for_each(|(_, node)| visit(node.entry()))
+        PostOrder::resident(&self.tree.root).try_for_each(|node| visit(node.entry()))
     }
 
     /// Shows `decide` each entry once, in order of key, and applies the edit that it returns.

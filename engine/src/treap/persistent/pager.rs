@@ -92,15 +92,35 @@ pub(super) struct Tally {
     pub bytes: AtomicU64,
 }
 
+/// Some nodes, and their weight together.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Amount {
+    pub nodes: u64,
+    pub bytes: u64,
+}
+
+impl From<&Meta> for Amount {
+    fn from(node: &Meta) -> Self {
+        Self {
+            nodes: 1,
+            bytes: node.weight.into(),
+        }
+    }
+}
+
 impl Tally {
-    fn add(&self, node: &Meta) {
-        self.nodes.fetch_add(1, Relaxed);
-        self.bytes.fetch_add(node.weight.into(), Relaxed);
+    #[inline]
+    fn add(&self, amount: impl Into<Amount>) {
+        let Amount { nodes, bytes } = amount.into();
+        self.nodes.fetch_add(nodes, Relaxed);
+        self.bytes.fetch_add(bytes, Relaxed);
     }
 
-    fn subtract(&self, node: &Meta) {
-        self.nodes.fetch_sub(1, Relaxed);
-        self.bytes.fetch_sub(node.weight.into(), Relaxed);
+    #[inline]
+    fn subtract(&self, amount: impl Into<Amount>) {
+        let Amount { nodes, bytes } = amount.into();
+        self.nodes.fetch_sub(nodes, Relaxed);
+        self.bytes.fetch_sub(bytes, Relaxed);
     }
 }
 
@@ -146,10 +166,10 @@ impl Pager {
         self.stats().resident_bytes() > self.budget.load(Relaxed)
     }
 
-    /// A dirty node has been committed.
-    pub(super) fn cleaned(&self, node: &Meta) {
-        self.dirty.subtract(node);
-        self.clean.add(node);
+    /// Dirty nodes have been committed.
+    pub(super) fn cleaned(&self, amount: Amount) {
+        self.dirty.subtract(amount);
+        self.clean.add(amount);
     }
 
     pub(super) fn now(&self) -> Duration {

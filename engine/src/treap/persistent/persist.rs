@@ -5,12 +5,12 @@ use serde::de::DeserializeOwned;
 
 use super::PersistentTreapMap;
 use super::map::{RootState, State, Writing};
-use super::pager::Stamp;
+use super::pager::{Amount, Stamp, Stored};
 use crate::hooks::Bug;
 use crate::locks::{LockId, Locks};
-use crate::store::{Batch, ObjectId};
+use crate::store::Batch;
 use crate::treap::probes;
-use crate::treap::tree::{Edge, PostOrder, Side};
+use crate::treap::tree::{Dirty, Edge, Naming, Side};
 use crate::volume::{Commit, NewIds, Participant, Prepared};
 use crate::{BlobId, Persist, Result, Root};
 
@@ -48,15 +48,15 @@ where
     fn prepare(&self) -> Result<Box<dyn Prepared + '_>> {
         Ok(Box::new(Persisting {
             writing: self.writing()?,
-            ids: Vec::new(),
+            naming: None,
         }))
     }
 }
 
 struct Persisting<'a, K: DeserializeOwned, V: DeserializeOwned, L: Locks> {
     writing: Writing<'a, K, V, L>,
-    /// The new id of each dirty node, in post-order.
-    ids: Vec<ObjectId>,
+    /// The new ids, once the nodes are written.
+    naming: Option<Naming<Stored>>,
 }
 
 impl<K, V, L: Locks> Prepared for Persisting<'_, K, V, L>
@@ -77,7 +77,7 @@ where
             commit.write_reserved(blob.object(), encoder.encode_blob(blob, contents))?;
         }
 
-        let dirty: Vec<_> = PostOrder::dirty(&tree.root).map(|(_, node)| node).collect();
+        let dirty = Dirty::below(&tree.root);
         let ids = if access.hooks.planted(Bug::OverwriteInPlace)
             && dirty.len() == tree.superseded.len()
         {
@@ -85,12 +85,13 @@ where
         } else {
             commit.allocate(dirty.len())?
         };
-        self.ids = ids.to_vec();
+        let each_id = ids.to_vec();
+        self.naming = Some(dirty.name(&each_id));
 
         let mut batch = Batch::default();
         // The new ids of nodes whose parents have yet to come. A right child's is above its sibling's.
         let mut awaiting_parent = Vec::new();
-        for (node, &id) in dirty.into_iter().zip(&self.ids) {
+        for (node, id) in dirty.post_order().zip(each_id) {
             let [right, left] = [Side::Right, Side::Left].map(|side| match node[side].edge() {
                 Edge::Evicted(_) if access.hooks.planted(Bug::DropFlushedChild) => None,
                 Edge::Evicted(id) => {
@@ -123,17 +124,14 @@ where
 
     fn committed(&mut self) {
         let Writing { state, access, .. } = &mut self.writing;
-        // Node, right, left is post-order backwards.
-        let mut pending = vec![&mut state.tree.root];
-        while let Some(link) = pending.pop() {
-            if link.is_dirty() {
-                link.id = self.ids.pop();
-                if let Some(node) = link.resident_mut() {
-                    access.pager.cleaned(&node.meta);
-                    pending.extend(&mut node.children);
-                }
-            }
+        let mut cleaned = Amount::default();
+        if let Some(naming) = self.naming.take() {
+            naming.apply(&mut state.tree.root, |node| {
+                cleaned.nodes += 1;
+                cleaned.bytes += u64::from(node.weight);
+            });
         }
+        access.pager.cleaned(cleaned);
         state.tree.superseded = Vec::new();
         state.blobs.committed(access);
         state.purged = Stamp::default();

@@ -143,7 +143,7 @@ where
         mut visit: impl FnMut(Entry<'_, K, V>) -> Result<(), E>,
     ) -> Result<(), E> {
         let state = self.state.read()?;
-        PostOrder::resident(&state.tree.root).try_for_each(|(_, node)| visit(node.entry()))
+        PostOrder::resident(&state.tree.root).try_for_each(|node| visit(node.entry()))
     }
 
     /// Shows `visit` each key of either map, in order, with the map or maps that hold it.

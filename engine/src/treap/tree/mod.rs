@@ -3,12 +3,14 @@
 //! Nothing here recurses, so a tree's height is limited by memory and not by the stack.
 
 mod cursor;
+mod dirty;
 mod node;
 mod once_box;
 mod search;
 mod walk;
 
 pub(super) use cursor::Cursor;
+pub(super) use dirty::{Dirty, Naming};
 pub(super) use node::{Edge, Held, Link, Node, Side};
 pub(super) use search::side_of;
 pub(super) use walk::{InOrder, Merge, PostOrder};
@@ -81,7 +83,7 @@ impl<K, V, M: Mode> Link<K, V, M> {
     /// Drops this clean subtree from memory, and returns how many nodes that was.
     pub(super) fn evict<S: Source<K, V, M>>(&mut self, source: &S) -> u64 {
         let mut count = 0;
-        for (_, node) in PostOrder::resident(self) {
+        for node in PostOrder::resident(self) {
             source.evicted(&node.meta);
             count += 1;
         }

@@ -4,7 +4,10 @@ use std::ops::{Index, IndexMut, Not};
 
 use super::once_box::OnceBox;
 use super::{Mode, Source};
+use crate::prefetch::{prefetch, prefetch_span};
 use crate::treap::{Entry, Priority};
+
+const PREFETCH_BYTES_MAX: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::treap) enum Side {
@@ -23,12 +26,14 @@ impl Not for Side {
     }
 }
 
+/// What a search uses comes first, so that it lies in two cache lines however large the payload is.
+#[repr(C)]
 pub(in crate::treap) struct Node<K, V, M: Mode> {
-    pub key: K,
-    pub payload: V,
-    pub priority: Priority,
-    pub children: [Link<K, V, M>; 2],
     pub meta: M::Meta,
+    pub children: [Link<K, V, M>; 2],
+    pub key: K,
+    pub priority: Priority,
+    pub payload: V,
 }
 
 impl<K, V, M: Mode> Node<K, V, M> {
@@ -46,6 +51,25 @@ impl<K, V, M: Mode> Node<K, V, M> {
             children,
             meta,
         })
+    }
+
+    /// Asks for both children before the way is known, since a tree waits mostly for memory.
+    #[inline]
+    pub(super) fn prefetch_children(&self) {
+        self.children.iter().for_each(Link::prefetch);
+    }
+
+    /// Asks for what a search uses.
+    #[inline]
+    pub(super) fn prefetch_links(&self) {
+        prefetch(self);
+        prefetch(&self.priority);
+    }
+
+    /// Asks for all of the node, or for the start of a large one.
+    #[inline]
+    pub(super) fn prefetch_all(&self) {
+        prefetch_span(self, size_of::<Self>().min(PREFETCH_BYTES_MAX));
     }
 
     pub(in crate::treap) fn entry(&self) -> Entry<'_, K, V> {
@@ -137,6 +161,11 @@ impl<K, V, M: Mode> Link<K, V, M> {
         self.node.take()
     }
 
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        self.resident().inspect(|node| node.prefetch_links());
+    }
+
     /// The node, loaded and left resident if it was evicted. It counts as used.
     pub(super) fn hydrate<S: Source<K, V, M>>(
         &self,
@@ -153,6 +182,7 @@ impl<K, V, M: Mode> Link<K, V, M> {
                 node
             }
         };
+        node.prefetch_children();
         source.touch(&node.meta);
         Ok(Some(node))
     }
@@ -191,7 +221,10 @@ impl<'a, K, V, M: Mode> Held<'a, K, V, M> {
     ) -> Result<Option<Self>, M::Error> {
         Ok(match edge {
             Edge::Absent => None,
-            Edge::Resident(node) => Some(Self::Resident(node)),
+            Edge::Resident(node) => {
+                node.prefetch_children();
+                Some(Self::Resident(node))
+            }
             Edge::Evicted(id) => Some(Self::Transient(id, source.load(id)?)),
         })
     }

@@ -143,47 +143,32 @@ impl<'a, K: Ord, V, W, M: Mode> Merge<'a, K, V, W, M> {
     }
 }
 
-/// Gives each node with the link that holds it: left subtree, right subtree, then the node.
+/// Gives each resident node: left subtree, right subtree, then the node.
 pub(in crate::treap) struct PostOrder<'a, K, V, M: Mode> {
-    /// Links still to be given, each with whether its children have been stacked.
-    stack: Vec<(&'a Link<K, V, M>, bool)>,
-    dirty_only: bool,
+    /// Nodes still to be given, each with whether its children have been stacked.
+    stack: Vec<(&'a Node<K, V, M>, bool)>,
 }
 
 impl<'a, K, V, M: Mode> PostOrder<'a, K, V, M> {
     pub(in crate::treap) fn resident(root: &'a Link<K, V, M>) -> Self {
-        Self {
-            stack: vec![(root, false)],
-            dirty_only: false,
-        }
-    }
-
-    /// A clean node has none but clean nodes below it, so this enters no clean subtree.
-    pub(in crate::treap) fn dirty(root: &'a Link<K, V, M>) -> Self {
-        Self {
-            dirty_only: true,
-            ..Self::resident(root)
-        }
+        let stack = Vec::from_iter(root.resident().map(|node| (node, false)));
+        Self { stack }
     }
 }
 
 impl<'a, K, V, M: Mode> Iterator for PostOrder<'a, K, V, M> {
-    type Item = (&'a Link<K, V, M>, &'a Node<K, V, M>);
+    type Item = &'a Node<K, V, M>;
 
     fn next(&mut self) -> Option<Self::Item> {
         loop {
-            let (link, expanded) = self.stack.pop()?;
-            match link.resident() {
-                Some(node) if expanded => return Some((link, node)),
-                Some(node) if !self.dirty_only || link.id.is_none() => {
-                    self.stack.extend([
-                        (link, true),
-                        (&node[Side::Right], false),
-                        (&node[Side::Left], false),
-                    ]);
-                }
-                _ => {}
+            let (node, expanded) = self.stack.pop()?;
+            if expanded {
+                return Some(node);
             }
+            node.prefetch_children();
+            let children = node.children.iter().rev().filter_map(Link::resident);
+            self.stack.push((node, true));
+            self.stack.extend(children.map(|child| (child, false)));
         }
     }
 }

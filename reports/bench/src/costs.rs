@@ -5,12 +5,32 @@ use std::time::Instant;
 
 use anyhow::Result;
 
-/// The least, the median and the most of a cost's rounds.
-#[derive(Clone, Copy, Debug)]
+/// A figure for each of at least one round, and the least, the median and the most of them.
+#[derive(Clone, Debug)]
 pub struct Spread {
+    rounds: Vec<f64>,
     pub least: f64,
     pub median: f64,
     pub most: f64,
+}
+
+impl Spread {
+    fn new(rounds: Vec<f64>) -> Self {
+        let mut sorted = rounds.clone();
+        sorted.sort_by(f64::total_cmp);
+        Self {
+            rounds,
+            least: sorted[0],
+            median: sorted[sorted.len() / 2],
+            most: sorted[sorted.len() - 1],
+        }
+    }
+
+    /// Divides round by round, so that a slow spell of the machine weighs on both alike.
+    pub fn over(&self, other: &Self) -> Self {
+        let pairs = self.rounds.iter().zip(&other.rounds);
+        Self::new(pairs.map(|(this, other)| this / other).collect())
+    }
 }
 
 /// Each round's cost, for each thing that is measured.
@@ -27,13 +47,7 @@ impl<K: Ord> Costs<K> {
 
     /// `None` if no round finished.
     pub fn of(&self, what: K) -> Option<Spread> {
-        let mut costs = self.0.get(&what)?.clone();
-        costs.sort_by(f64::total_cmp);
-        Some(Spread {
-            least: costs[0],
-            median: costs[costs.len() / 2],
-            most: costs[costs.len() - 1],
-        })
+        self.0.get(&what).cloned().map(Spread::new)
     }
 }
 

@@ -19,9 +19,13 @@ pub fn table(rows: &[Row]) -> String {
     let mut table = "| Operation | Beside | Ours | Theirs | Ratio | Target |\n".to_owned();
     table += "|---|---|--:|--:|--:|--:|\n";
     for row in rows {
-        let [ours, theirs] = [row.ours, row.theirs].map(|spread| cost(spread, row.unit));
-        let ratio = row.ratio().map_or("–".to_owned(), digits);
-        let target = row.target.map_or(String::new(), |it| it.to_string());
+        let [ours, theirs] = [&row.ours, &row.theirs].map(|it| cost(it.as_ref(), row.unit));
+        let ratio = row.ratios().map_or("–".to_owned(), |it| {
+            let [least, median, most] = [it.least, it.median, it.most].map(digits);
+            format!("{median} ({least}–{most})")
+        });
+        let rounded = |target: f64| ((target * 1000.0).round() / 1000.0).to_string();
+        let target = row.target.map_or(String::new(), rounded);
         let verdict = if row.is_missed() { ", **missed**" } else { "" };
         let Row { name, peer, .. } = row;
         table +=
@@ -40,8 +44,9 @@ pub fn write(folder: &Path, arguments: &str, suites: &[(&Suite, Vec<Row>)]) -> R
          ```sh\ncargo run --release --manifest-path reports/bench/Cargo.toml --{arguments}\n```\n\n\
          That command wrote this page, on {}. Of {targets} targets, {missed} are missed.\n\n\
          A ratio is the peer's cost over ours, so higher is better. Ours and the peer's runs take \
-         turns, at equal durability, and each result is checked. A cost is the median of the rounds, \
-         with the least and the most. The engines are built as an application builds them.\n\n\
+         turns, at equal durability, and each result is checked. Each figure is the median of the \
+         rounds. A ratio is taken within a round, and its least and most follow it. The engines are \
+         built as an application builds them. [What bounds each row](../docs/choosing.md#what-bounds-the-speed).\n\n\
          ![Each ratio over its target]({CHART})\n",
         hardware()
     );
@@ -62,7 +67,7 @@ pub fn write(folder: &Path, arguments: &str, suites: &[(&Suite, Vec<Row>)]) -> R
     write().with_context(|| format!("cannot write the page in {}", folder.display()))
 }
 
-fn cost(spread: Option<Spread>, unit: Unit) -> String {
+fn cost(spread: Option<&Spread>, unit: Unit) -> String {
     let Some(spread) = spread else {
         return "did not finish".to_owned();
     };
@@ -71,9 +76,11 @@ fn cost(spread: Option<Spread>, unit: Unit) -> String {
         Unit::Bytes => (1024f64, ["B", "KiB", "MiB", "GiB"]),
     };
     let power = (spread.median.log(step) as usize).min(names.len() - 1);
-    let [least, median, most] =
-        [spread.least, spread.median, spread.most].map(|it| digits(it / step.powi(power as i32)));
-    format!("{median} {} ({least}–{most})", names[power])
+    format!(
+        "{} {}",
+        digits(spread.median / step.powi(power as i32)),
+        names[power]
+    )
 }
 
 /// To three digits, for a number of ordinary size.

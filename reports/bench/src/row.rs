@@ -39,8 +39,12 @@ impl Row {
     }
 
     /// The peer's cost over ours.
+    pub fn ratios(&self) -> Option<Spread> {
+        Some(self.theirs.as_ref()?.over(self.ours.as_ref()?))
+    }
+
     pub fn ratio(&self) -> Option<f64> {
-        Some(self.theirs?.median / self.ours?.median)
+        Some(self.ratios()?.median)
     }
 
     pub fn is_missed(&self) -> bool {
@@ -49,19 +53,20 @@ impl Row {
 
     pub fn to_json(&self) -> Value {
         let spread =
-            |it: Spread| json!({ "least": it.least, "median": it.median, "most": it.most });
+            |it: &Spread| json!({ "least": it.least, "median": it.median, "most": it.most });
         json!({
             "name": self.name,
             "peer": self.peer,
             "ratio": self.ratio(),
-            "target": self.target,
+            "ratios": self.ratios().as_ref().map(spread),
+        "target": self.target,
             "missed": self.is_missed(),
             "unit": match self.unit {
                 Unit::Nanoseconds => "ns",
                 Unit::Bytes => "bytes",
             },
-            "ours": self.ours.map(spread),
-            "theirs": self.theirs.map(spread),
+            "ours": self.ours.as_ref().map(spread),
+            "theirs": self.theirs.as_ref().map(spread),
         })
     }
 }

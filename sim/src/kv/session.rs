@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Atomicity, Engine, EngineError, KvOp, Occasion, Promises};
+use super::{Atomicity, Engine, EngineError, Entries, KvOp, Occasion, Promises};
 use crate::disk::SimDisk;
 use crate::fault::{Injector, Medium};
 use crate::plan::{Bytes, MapOp};
@@ -90,17 +90,7 @@ impl<E: Engine> KvSession<E> {
     }
 
     fn range(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<Map, Halt> {
-        let entries = self.call(|engine| engine.range(from, to))?;
-        if let Some(pair) = entries.windows(2).find(|pair| pair[0].0 >= pair[1].0) {
-            let [first, second] = [0, 1].map(|at| Bytes::from(&pair[at].0[..]));
-            let message =
-                format!("expected a range to ascend; found key {first} before key {second}");
-            return Err(Check::Order.fails("out of order", message).into());
-        }
-        Ok(entries
-            .into_iter()
-            .map(|(key, value)| (key.into(), value.into()))
-            .collect())
+        Ok(ascending(self.call(|engine| engine.range(from, to))?)?)
     }
 
     fn write(
@@ -200,6 +190,25 @@ fn written(mut map: Map, key: &Bytes, value: Option<&Bytes>) -> Map {
         None => map.remove(key),
     };
     map
+}
+
+fn ascending(entries: Entries) -> Result<Map, Violation> {
+    if let Some(pair) = entries.windows(2).find(|pair| pair[0].0 >= pair[1].0) {
+        let [first, second] = [0, 1].map(|at| Bytes::from(&pair[at].0[..]));
+        let message = format!("expected a range to ascend; found key {first} before key {second}");
+        return Err(Check::Order.fails("out of order", message));
+    }
+    let shared = |(key, value): (Vec<u8>, Vec<u8>)| (key.into(), value.into());
+    Ok(entries.into_iter().map(shared).collect())
+}
+
+/// It runs after every step, so it copies nothing unless there is a difference to tell of.
+fn holds_everything(expected: &Map, found: Entries) -> Result<(), Violation> {
+    let pairs = found.iter().map(|(key, value)| (&key[..], &value[..]));
+    if pairs.eq(expected.iter().map(|(key, value)| (&key[..], &value[..]))) {
+        return Ok(());
+    }
+    same_contents("the whole contents", expected, &ascending(found)?)
 }
 
 fn same_contents(what: &str, expected: &Map, found: &Map) -> Result<(), Violation> {
@@ -309,11 +318,8 @@ impl<E: Engine> Session for KvSession<E> {
 
     fn check(&mut self, oracle: &Oracle<Map>, tally: &mut Tally) -> Result<(), Halt> {
         if std::mem::take(&mut self.occasion) >= self.compare_after {
-            let found = self.range(&[], None)?;
-            tally.ran(
-                Check::Model,
-                same_contents("the whole contents", &oracle.live, &found),
-            )?;
+            let found = self.call(|engine| engine.range(&[], None))?;
+            tally.ran(Check::Model, holds_everything(&oracle.live, found))?;
         }
         match tally.ran(Check::Invariants, self.call(E::check_invariants)) {
             Err(Halt::Error(Cause::Damage, text)) if !self.disk.is_damaged() => {

@@ -62,7 +62,7 @@ impl Contender for Crate {
 
     fn scan(&self, start: &[u8], visit: impl FnMut(&[u8], u64) -> bool) {
         let (start, end) = (RangeBound::Included(start), RangeBound::Unbounded);
-        self.scan_intra_leaf_batch(start, end, visit, &self.guard());
+        self.scan(start, end, visit, &self.guard());
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use anyhow::Result;
 use rstar::primitives::GeomWithData;
 use rstar::{AABB, RTree};
-use treefall_engine::xtree::{DurableXTree, Rect, XTree};
+use treefall_engine::xtree::{Reader, Rect, XTree};
 
 use super::points::{Point, Window};
 
@@ -43,16 +43,14 @@ impl<const D: usize> Contender<D> for XTree<u64> {
     }
 }
 
-impl<const D: usize> Contender<D> for DurableXTree<u64> {
+impl<const D: usize> Contender<D> for Reader<'_, u64> {
     fn window(&self, [low, high]: &Window<D>) -> Result<u64> {
-        let reader = self.read()?;
-        let found = reader.intersecting(Rect::new(low, high))?;
+        let found = self.intersecting(Rect::new(low, high))?;
         found.map(|entry| Ok(*entry?.payload())).sum()
     }
 
     fn nearest(&self, point: &Point<D>) -> Result<u64> {
-        let reader = self.read()?;
-        let found = reader.nearest(point)?.take(NEIGHBOURS);
+        let found = self.nearest(point)?.take(NEIGHBOURS);
         found.map(|it| Ok(*it?.1.payload())).sum()
     }
 }

@@ -23,7 +23,7 @@ pub const SUITE: Suite = Suite {
              window holds about 100 points, a point query finds one, and neighbours are sought for \
              new points of the same kind. Each answer is compared with `rstar`'s, and that with the \
              scan's. The durable index is the packed one, converted into a real file and read back \
-             into its cache; it takes its lock for each query.",
+             into its cache; one `Reader` makes all its queries.",
     measure,
 };
 
@@ -90,7 +90,7 @@ impl Engine {
 
 fn measure(bench: &Bench) -> Result<Vec<Row>> {
     let few = Study::new(uniform::<3>, bench.scaled(1_000_000), 20_000);
-    let many = Study::new(clustered::<16>, bench.scaled(100_000), 1000);
+    let many = Study::new(clustered::<16>, bench.scaled(100_000), 250);
     let mut rows = few.compare(bench, IN_THREE)?;
     rows.extend(many.compare(bench, IN_SIXTEEN)?);
     Ok(rows)
@@ -168,7 +168,7 @@ impl<const D: usize> Study<D> {
             (Engine::XTree, &grown),
             (Engine::Rstar, &grown_peer),
             (Engine::PackedXTree, &packed),
-            (Engine::DurableXTree, &durable),
+            (Engine::DurableXTree, &durable.read()?),
             (Engine::PackedRstar, &packed_peer),
             (Engine::Flat, &Flat(&self.points)),
         ];

@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize, Serializer};
 
-use crate::store::ObjectId;
+use crate::id::ObjectId;
 
 /// Names a byte string that is stored apart from the entry that owns it, and read only on request.
 ///

@@ -7,49 +7,22 @@ pub use crate::hooks::{Bug, Hooks, Probe};
 pub use crate::locks::{LockId, Locks, StdLocks};
 pub use crate::masstree::inspect as masstree;
 pub use crate::reclaim::{Garbage, Pointer, Reclaiming};
-use crate::store::{FileStore, ObjectId, ObjectStore, file};
+pub use crate::store::file::probes::ALL as FILE_STORE_PROBES;
+use crate::store::{FileStore, ObjectId, ObjectStore};
 pub use crate::threads::{Threads, Word};
 pub use crate::treap::persistent::inspect::{
     LinkView, TreeView, decode_node, inspect_map, inspect_set, priorities_drawn,
 };
+pub use crate::treap::probes::ALL as TREAP_PROBES;
 use crate::volume::catalog::Catalog;
 pub use crate::volume::object::seal;
 use crate::volume::object::{Object, ObjectKind};
+pub use crate::volume::probes::ALL as VOLUME_PROBES;
 pub use crate::xtree::inspect as xtree;
-use crate::{Result, Root, Volume, treap, volume};
+use crate::{Result, Root, Volume, volume};
 
-/// The probes of the treap and of the volume under it.
-pub const TREAP_PROBES: &[Probe] = &[
-    treap::probes::ROTATION_ACROSS_EVICTED,
-    treap::probes::WALK_CHANGED_EVICTED,
-    treap::probes::PERSIST_WITH_EVICTED_CHILD,
-    treap::probes::BUDGET_EVICTED_OLDEST,
-    treap::probes::BUDGET_FULL_OF_DIRTY,
-    treap::probes::BLOB_CHANGED_OWNER,
-    volume::probes::COMMIT_ABANDONED,
-];
-
-/// The probes that only a store which refuses runs, fails deletes and leaves orphans can reach.
-pub const UNTIDY_STORE_PROBES: &[Probe] = &[
-    volume::probes::BATCH_FALLBACK,
-    volume::probes::DELETE_DEFERRED,
-    volume::probes::ORPHAN_RECLAIMED,
-];
-
-/// The probes of the file store.
-pub const FILE_STORE_PROBES: &[Probe] = &[
-    file::probes::COMMIT_IN_ONE_WRITE,
-    file::probes::COMMIT_SPILLED,
-    file::probes::COMMIT_OUTGREW_JOURNAL,
-    file::probes::TABLE_PAGED,
-    file::probes::SPACE_REUSED,
-    file::probes::OBJECTS_MOVED,
-    file::probes::CHECKPOINT_UNDER_SNAPSHOT,
-    file::probes::FILE_SHRANK,
-    file::probes::COMMIT_DISCARDED,
-    file::probes::TAIL_REWRITTEN,
-    file::probes::HEADER_REPAIRED,
-];
+/// The one probe of a volume that needs no store which refuses runs, fails deletes or leaves orphans.
+pub const TIDY_VOLUME_PROBES: &[Probe] = &[volume::probes::COMMIT_ABANDONED];
 
 /// Gives a file store that is not open yet these hooks.
 pub fn hook_file_store(mut store: FileStore, hooks: Hooks) -> FileStore {

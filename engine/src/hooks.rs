@@ -57,11 +57,11 @@ pub struct Probe {
     pub name: &'static str,
 }
 
-/// Declares an engine's probes, and `ALL`, which lists them.
+/// Declares a module's probes, and `ALL`, which lists them.
 macro_rules! probes {
     ($($constant:ident = $name:literal,)*) => {
-        $(pub(super) const $constant: $crate::hooks::Probe = $crate::hooks::Probe { name: $name };)*
-        /// The engine's probes.
+        $(pub(crate) const $constant: $crate::hooks::Probe = $crate::hooks::Probe { name: $name };)*
+        /// Each of the probes.
         #[cfg(feature = "harness")]
         pub const ALL: &[$crate::hooks::Probe] = &[$($constant),*];
     };

@@ -7,6 +7,7 @@ mod error;
 #[doc(hidden)]
 pub mod harness;
 mod hooks;
+mod id;
 mod locks;
 pub mod masstree;
 mod outline;

@@ -30,6 +30,8 @@ mod digest;
 pub mod disk;
 mod error;
 mod fault;
+mod handle;
+mod judge;
 mod kv;
 #[cfg(feature = "engines")]
 mod masstree;
@@ -39,6 +41,8 @@ mod race;
 mod report;
 mod run;
 mod schedule;
+mod script;
+mod shard;
 mod shrink;
 #[cfg(feature = "engines")]
 mod sizes;
@@ -47,6 +51,7 @@ mod store;
 #[cfg(feature = "proptest")]
 mod strategy;
 mod subject;
+mod swarm;
 mod sweep;
 #[cfg(feature = "engines")]
 mod treap;
@@ -60,10 +65,9 @@ pub use builtin::subjects;
 pub use campaign::{Campaign, fuzz, test};
 pub use cli::{main, main_from};
 pub use error::Error;
+pub use handle::{Plan, Subject};
 pub use kv::{Atomicity, Engine, EngineError, Entries, Promises};
-pub use plan::Plan;
 pub use run::Failure;
-pub use subject::Subject;
 
 /// Compiles the README's example.
 #[cfg(all(doctest, feature = "engines"))]

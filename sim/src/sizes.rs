@@ -4,7 +4,7 @@
 use serde::{Deserialize, Serialize};
 use treefall_engine::store::FileOptions;
 
-use crate::schedule::Dice;
+use crate::swarm::Dice;
 
 const BYTES_MAX: u32 = 16 << 20;
 

@@ -4,7 +4,7 @@ use proptest::prelude::{Strategy, any};
 use proptest::sample::subsequence;
 
 use crate::plan::limits::STEPS_MAX;
-use crate::schedule::Dice;
+use crate::swarm::Dice;
 use crate::{Plan, Subject};
 
 impl Subject {

@@ -5,10 +5,9 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::Plan;
 use crate::fault::{Fault, FaultKind, Keep, Tear};
-use crate::plan::Script;
 use crate::run::{self, Detail, Failure, Outcome};
+use crate::script::Script;
 use crate::subject::Adapter;
 
 /// What is tried at each call.
@@ -21,8 +20,8 @@ const ENDINGS: [(FaultKind, Keep, Tear); 6] = [
     (FaultKind::Kill, Keep::None, Tear::Prefix),
 ];
 
-#[derive(Default)]
-pub(crate) struct Swept {
+/// `P` is the form that a Plan has.
+pub(crate) struct Swept<P> {
     /// The calls that the Plan makes as written.
     pub calls: u64,
     /// The runs with one crash added.
@@ -31,7 +30,29 @@ pub(crate) struct Swept {
     pub double: u64,
     /// The runs that were known to be left when the budget ran out.
     pub skipped: u64,
-    pub failure: Option<(Plan, Failure)>,
+    pub failure: Option<(P, Failure)>,
+}
+
+impl<P> Swept<P> {
+    pub(crate) fn nothing() -> Self {
+        Self {
+            calls: 0,
+            single: 0,
+            double: 0,
+            skipped: 0,
+            failure: None,
+        }
+    }
+
+    pub(crate) fn map<Q>(self, convert: impl FnOnce(P) -> Q) -> Swept<Q> {
+        Swept {
+            calls: self.calls,
+            single: self.single,
+            double: self.double,
+            skipped: self.skipped,
+            failure: (self.failure).map(|(plan, failure)| (convert(plan), failure)),
+        }
+    }
 }
 
 /// Faults to add to one step.
@@ -47,18 +68,19 @@ pub(crate) fn sweep<A: Adapter>(
     budget: u64,
     patience: Duration,
     stop: &dyn Fn() -> bool,
-) -> Swept {
-    let mut swept = Swept::default();
+) -> Swept<Script<A>> {
+    let mut swept = Swept::nothing();
     let attempt = |script: Script<A>| {
-        let plan = Plan::new(adapter, script);
-        let running = plan.clone();
-        match run::watched(patience, move || running.outcome(Detail::Verdict)) {
+        let (adapter, running) = (Arc::clone(adapter), script.clone());
+        match run::watched(patience, move || {
+            run::run(&*adapter, &running, Detail::Verdict)
+        }) {
             Ok(Outcome {
                 failure: Some(failure),
                 ..
-            }) => Err(Box::new((plan, failure))),
+            }) => Err(Box::new((script, failure))),
             Ok(outcome) => Ok(outcome),
-            Err(hung) => Err(Box::new((plan, Failure::hang(hung, patience)))),
+            Err(hung) => Err(Box::new((script, Failure::hang(hung, patience)))),
         }
     };
     let kinds = &adapter.profile().faults;

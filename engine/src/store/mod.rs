@@ -6,14 +6,13 @@
 
 mod batch;
 pub(crate) mod file;
-mod id;
 mod memory;
 
 use std::sync::Arc;
 
+pub use crate::id::{IdRun, ObjectId};
 pub use batch::Batch;
 pub use file::{FileOptions, FileReport, FileStore};
-pub use id::{IdRun, ObjectId};
 pub use memory::MemoryStore;
 
 use crate::Result;

@@ -23,24 +23,12 @@ pub use persistent::{Options, PersistentTreapMap, PersistentTreapSet, Stats};
 pub use priority::Priority;
 
 pub(crate) mod probes {
-    use crate::hooks::Probe;
-
-    pub const ROTATION_ACROSS_EVICTED: Probe = Probe {
-        name: "rotation-across-evicted-child",
-    };
-    pub const WALK_CHANGED_EVICTED: Probe = Probe {
-        name: "walk-changed-evicted-node",
-    };
-    pub const PERSIST_WITH_EVICTED_CHILD: Probe = Probe {
-        name: "persist-with-evicted-child",
-    };
-    pub const BUDGET_EVICTED_OLDEST: Probe = Probe {
-        name: "budget-evicted-oldest",
-    };
-    pub const BUDGET_FULL_OF_DIRTY: Probe = Probe {
-        name: "budget-full-of-dirty-nodes",
-    };
-    pub const BLOB_CHANGED_OWNER: Probe = Probe {
-        name: "blob-changed-owner",
-    };
+    crate::hooks::probes! {
+        ROTATION_ACROSS_EVICTED = "rotation-across-evicted-child",
+        WALK_CHANGED_EVICTED = "walk-changed-evicted-node",
+        PERSIST_WITH_EVICTED_CHILD = "persist-with-evicted-child",
+        BUDGET_EVICTED_OLDEST = "budget-evicted-oldest",
+        BUDGET_FULL_OF_DIRTY = "budget-full-of-dirty-nodes",
+        BLOB_CHANGED_OWNER = "blob-changed-owner",
+    }
 }

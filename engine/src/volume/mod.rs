@@ -35,20 +35,12 @@ const ROOTS_MAX: usize = 512;
 const ROOT_NAME_BYTES_MAX: usize = 255;
 
 pub(crate) mod probes {
-    use crate::hooks::Probe;
-
-    pub const BATCH_FALLBACK: Probe = Probe {
-        name: "batch-fallback",
-    };
-    pub const COMMIT_ABANDONED: Probe = Probe {
-        name: "commit-abandoned",
-    };
-    pub const DELETE_DEFERRED: Probe = Probe {
-        name: "delete-deferred",
-    };
-    pub const ORPHAN_RECLAIMED: Probe = Probe {
-        name: "orphan-reclaimed",
-    };
+    crate::hooks::probes! {
+        BATCH_FALLBACK = "batch-fallback",
+        COMMIT_ABANDONED = "commit-abandoned",
+        DELETE_DEFERRED = "delete-deferred",
+        ORPHAN_RECLAIMED = "orphan-reclaimed",
+    }
 }
 
 /// An open store, in which structures live under names and commit atomically.

@@ -3,33 +3,13 @@
 use serde::de::DeserializeOwned;
 
 use super::durable::codec::Skeleton;
+pub use super::probes::ALL as PROBES;
 use super::tree::{Mode, Node, Tree};
-use super::{DurableXTree, Options, XTree, probes};
+use super::{DurableXTree, Options, XTree};
 use crate::Result;
-use crate::hooks::Probe;
 use crate::locks::Locks;
 use crate::store::ObjectId;
 use crate::volume::object::{Object, ObjectKind};
-
-/// The probes of the X-tree.
-pub const PROBES: &[Probe] = &[
-    probes::SPLIT_BY_HISTORY,
-    probes::SUPERNODE_FORMED,
-    probes::SUPERNODE_GREW,
-    probes::SUPERNODE_SPLIT,
-    probes::SUPERNODE_FULL,
-    probes::SUPERNODE_SHRANK,
-    probes::LEAVES_MERGED,
-    probes::BRANCHES_MERGED,
-    probes::MERGE_SPLIT_AGAIN,
-    probes::ROOT_COLLAPSED,
-    probes::UPDATE_SPLIT_LEAF,
-    probes::CHILDREN_BATCHED,
-    probes::READ_PAST_BUDGET,
-    probes::NODE_EVICTED,
-    probes::CONVERTED,
-    probes::CONVERSION_FAILED,
-];
 
 /// A copy of what an index has in memory.
 #[derive(Clone, Debug)]

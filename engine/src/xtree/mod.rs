@@ -40,26 +40,22 @@ pub use options::Options;
 pub use rect::Rect;
 
 pub(crate) mod probes {
-    use crate::hooks::Probe;
-
-    const fn probe(name: &'static str) -> Probe {
-        Probe { name }
+    crate::hooks::probes! {
+        SPLIT_BY_HISTORY = "split-by-history",
+        SUPERNODE_FORMED = "supernode-formed",
+        SUPERNODE_GREW = "supernode-grew",
+        SUPERNODE_SPLIT = "supernode-split",
+        SUPERNODE_FULL = "supernode-at-its-limit",
+        SUPERNODE_SHRANK = "supernode-shrank",
+        LEAVES_MERGED = "leaves-merged",
+        BRANCHES_MERGED = "branches-merged",
+        MERGE_SPLIT_AGAIN = "merge-split-again",
+        ROOT_COLLAPSED = "root-collapsed",
+        UPDATE_SPLIT_LEAF = "update-split-a-leaf",
+        CHILDREN_BATCHED = "children-resolved-in-a-batch",
+        READ_PAST_BUDGET = "read-past-the-budget",
+        NODE_EVICTED = "budget-evicted-a-node",
+        CONVERTED = "converted",
+        CONVERSION_FAILED = "conversion-failed",
     }
-
-    pub const SPLIT_BY_HISTORY: Probe = probe("split-by-history");
-    pub const SUPERNODE_FORMED: Probe = probe("supernode-formed");
-    pub const SUPERNODE_GREW: Probe = probe("supernode-grew");
-    pub const SUPERNODE_SPLIT: Probe = probe("supernode-split");
-    pub const SUPERNODE_FULL: Probe = probe("supernode-at-its-limit");
-    pub const SUPERNODE_SHRANK: Probe = probe("supernode-shrank");
-    pub const LEAVES_MERGED: Probe = probe("leaves-merged");
-    pub const BRANCHES_MERGED: Probe = probe("branches-merged");
-    pub const MERGE_SPLIT_AGAIN: Probe = probe("merge-split-again");
-    pub const ROOT_COLLAPSED: Probe = probe("root-collapsed");
-    pub const UPDATE_SPLIT_LEAF: Probe = probe("update-split-a-leaf");
-    pub const CHILDREN_BATCHED: Probe = probe("children-resolved-in-a-batch");
-    pub const READ_PAST_BUDGET: Probe = probe("read-past-the-budget");
-    pub const NODE_EVICTED: Probe = probe("budget-evicted-a-node");
-    pub const CONVERTED: Probe = probe("converted");
-    pub const CONVERSION_FAILED: Probe = probe("conversion-failed");
 }

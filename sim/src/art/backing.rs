@@ -4,17 +4,18 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
+use treefall_engine::Result;
 use treefall_engine::art::{Art, Options};
 use treefall_engine::harness::art::{FRAMES_FILE, ROOT_NAME};
 use treefall_engine::harness::{self, Hooks, Threads};
-use treefall_engine::store::{FileOptions, FileStore, ObjectId, ObjectStore};
-use treefall_engine::{Error, Result};
+use treefall_engine::store::ObjectId;
 
 use super::ops::{self, Settings};
 use crate::disk::SimDisk;
 use crate::fault::{Injector, Medium};
-use crate::run::{Check, Violation};
+use crate::judge::{Check, Violation};
 use crate::store::SimStore;
+use crate::volume::{copy_of, intact_file, unsound};
 
 const DIRECTORY: &str = "art";
 
@@ -65,7 +66,7 @@ impl Backing {
     pub(super) fn image(&self) -> Result<Image, Violation> {
         let read = || {
             let (record, objects) = match self {
-                Self::Disk(disk) => read_file(disk)?,
+                Self::Disk(disk) => intact_file(disk, &Path::new(DIRECTORY).join(FRAMES_FILE))?,
                 Self::Store(store) => store.intact(),
             };
             let roots = record
@@ -82,7 +83,7 @@ impl Backing {
         let Self::Disk(disk) = self else {
             return Ok(());
         };
-        let report = Art::verify(DIRECTORY, Options::new().file(copy(disk)));
+        let report = Art::verify(DIRECTORY, Options::new().file(copy_of(disk)));
         let report = report.map_err(|error| unsound(Check::Invariants, &error))?;
         Check::Invariants.same(
             "the keys that a verification counts",
@@ -90,38 +91,4 @@ impl Backing {
             report.keys,
         )
     }
-}
-
-fn copy(disk: &SimDisk) -> FileOptions {
-    FileOptions::new().vfs(disk.fork()).read_only(true)
-}
-
-/// The record, and the objects.
-type Intact = (Option<Arc<[u8]>>, BTreeMap<ObjectId, Arc<[u8]>>);
-
-fn read_file(disk: &SimDisk) -> Result<Intact> {
-    let store = FileStore::with_options(Path::new(DIRECTORY).join(FRAMES_FILE), copy(disk));
-    let record = store.open()?.record.map(Arc::from);
-    let mut bytes = Vec::new();
-    let object = |id| {
-        store
-            .read(id, &mut bytes)
-            .map(|()| (id, Arc::from(&bytes[..])))
-    };
-    Ok((
-        record,
-        store
-            .list()?
-            .into_iter()
-            .map(object)
-            .collect::<Result<_>>()?,
-    ))
-}
-
-fn unsound(check: Check, error: &Error) -> Violation {
-    let text = error.to_string();
-    check.fails_like(
-        &text,
-        format!("expected the medium, less any rot, to be sound; found: {text}"),
-    )
 }

@@ -23,10 +23,10 @@ use workload::Habits;
 
 use crate::disk;
 use crate::fault::{Effect, FaultKind, Injector};
-use crate::plan::{Action, MapOp, Step};
+use crate::plan::{Action, Limits, MapOp, Step};
 use crate::run::probes;
-use crate::schedule::{Actor, Stage};
-use crate::subject::{Adapter, Flaw, Io, Limits, MediumKind, Profile};
+use crate::subject::{Adapter, Flaw, Io, MediumKind, Profile};
+use crate::swarm::{Actor, Stage};
 
 /// The bugs that can be planted. Nothing else in the harness knows of them.
 const FLAWS: [(&str, Bug, &str); 4] = [
@@ -74,28 +74,22 @@ impl RadixTree {
         let losses = [TornWrite, LostWrite, LostLength, LostEntry, LostDelete];
         let own = harness::art::PROBES.iter().map(|probe| probe.name);
         Self(Profile {
-            name: "art".to_owned(),
-            about: "The adaptive radix tree, on a simulated disk or a simulated object store."
-                .to_owned(),
-            medium: MediumKind::Disk,
-            effects: faults
-                .iter()
-                .map(|kind| kind.effect())
-                .chain(losses)
-                .collect(),
             flaws: FLAWS.map(|(name, _, about)| Flaw { name, about }).into(),
             probes: own
                 .chain(disk::probes_under(&faults))
                 .chain([probes::ROLLED_BACK])
                 .collect(),
-            faults,
             limits: Limits {
                 key: 0..=KEY_BYTES_MAX,
                 ..Limits::default()
             },
-            creation_is_safe: true,
-            recovery_is_durable: true,
-            digests_io: true,
+            ..Profile::strict(
+                "art",
+                "The adaptive radix tree, on a simulated disk or a simulated object store.",
+                MediumKind::Disk,
+                &faults,
+                &losses,
+            )
         })
     }
 }

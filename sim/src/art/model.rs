@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::ops::Change;
+use crate::judge::{Check, Violation};
 use crate::plan::Bytes;
-use crate::run::{Check, Violation};
 
 pub(super) type Contents = BTreeMap<Bytes, Bytes>;
 

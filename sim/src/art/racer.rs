@@ -12,7 +12,7 @@ use super::ops::{self, Settings};
 use crate::fault::{Injector, Medium};
 use crate::plan::Bytes;
 use crate::race::{Answer, Durability, Durable, Kind, Racer, Request, Scheduled, Target};
-use crate::schedule::Stage;
+use crate::swarm::Stage;
 
 pub(crate) struct ArtRacer(Settings, Backing);
 

@@ -8,9 +8,9 @@ use treefall_engine::harness::art::{self as inspect, FrameView, Kind, LinkView};
 use treefall_engine::store::ObjectId;
 
 use super::backing::Image;
+use crate::judge::picture::{Item, Residency};
+use crate::judge::{Check, Picture, Violation};
 use crate::plan::Bytes;
-use crate::run::trace::{Item, Residency};
-use crate::run::{Check, Picture, Violation};
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Survey {

@@ -3,8 +3,8 @@
 use super::model::{self, Contents};
 use super::ops::{ArtOp, Change, Durability, Medium, Settings};
 use crate::plan::{Action, Bytes, MapOp};
-use crate::schedule::{Actor, Dice, Menu, Stage};
 use crate::sizes::FileSizes;
+use crate::swarm::{Actor, Dice, Menu, Stage};
 
 const BUDGETS: [u32; 5] = [16 << 20, 0, 1500, 4000, 12_000];
 

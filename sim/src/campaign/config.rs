@@ -1,16 +1,14 @@
 //! What a campaign is asked to do.
 
-use std::fmt;
 use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::str::FromStr;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use crate::plan::limits::STEPS_MAX;
-use crate::schedule::Dice;
+use crate::report::Case;
+use crate::shard::Shard;
 use crate::subject::Flaw;
+use crate::swarm::Dice;
 use crate::{Plan, Subject};
 
 pub(crate) const SEEDS_DEFAULT: u64 = 1000;
@@ -50,6 +48,11 @@ impl Default for Config {
 }
 
 impl Config {
+    /// Runs `plan` with a trace, and gives up on it if it hangs.
+    pub(crate) fn replay(&self, plan: &Plan) -> Case {
+        Case::replay(plan, self.patience, self.check_determinism)
+    }
+
     /// This shard's seed at `turn`, counting from 0.
     pub(super) fn seed(&self, turn: u64) -> Option<u64> {
         let Shard { index, count } = self.shard;
@@ -71,44 +74,6 @@ impl Config {
         let plan = subject.schedule(Dice::seeded(seed), self.steps);
         self.plant
             .map_or_else(|| plan.clone(), |flaw| plan.planted(Some(flaw)))
-    }
-}
-
-/// Every `count`th seed, from the one at `index`, which counts from 1.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Shard {
-    pub index: u64,
-    pub count: u64,
-}
-
-impl Default for Shard {
-    fn default() -> Self {
-        Self { index: 1, count: 1 }
-    }
-}
-
-impl fmt::Display for Shard {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.index, self.count)
-    }
-}
-
-impl FromStr for Shard {
-    type Err = String;
-
-    /// 0 is another name for the last shard, since some schedulers count from it.
-    fn from_str(text: &str) -> Result<Self, String> {
-        let numbers = text
-            .split_once('/')
-            .and_then(|(k, n)| k.parse().ok().zip(n.parse().ok()));
-        match numbers {
-            Some((0, count @ 1..)) => Ok(Self {
-                index: count,
-                count,
-            }),
-            Some((index, count @ 1..)) if index <= count => Ok(Self { index, count }),
-            _ => Err("expected K/N with K from 1 to N, as in 2/8".to_owned()),
-        }
     }
 }
 

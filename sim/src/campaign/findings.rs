@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use crate::Plan;
 use crate::fault::Effect;
+use crate::judge::{Check, Violation};
 use crate::report::{Case, Finding};
-use crate::run::{self, Check, Detail, Failure, Violation};
+use crate::run::{self, Detail, Failure};
 
 const SEEDS_LISTED_MAX: usize = 20;
 

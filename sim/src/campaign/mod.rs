@@ -8,9 +8,7 @@ mod workers;
 
 use std::time::Instant;
 
-pub(crate) use config::{
-    Config, Shard, parse_jobs, parse_seed, parse_seeds, parse_steps, parse_time,
-};
+pub(crate) use config::{Config, parse_jobs, parse_seed, parse_seeds, parse_steps, parse_time};
 use findings::Findings;
 pub(crate) use findings::{shrunk, signature};
 pub use test::{Campaign, fuzz, test};

@@ -8,7 +8,7 @@ use std::{env, fs};
 use super::{Config, Progress, parse_seed, parse_seeds, parse_steps, parse_time};
 use crate::plan::file;
 use crate::plan::limits::STEPS_MAX;
-use crate::report::Case;
+
 use crate::run::Detail;
 use crate::{Engine, Error, Plan, Subject};
 
@@ -124,7 +124,7 @@ impl Campaign {
             .then(|| file::find(&self.regressions));
         for path in saved.transpose()?.unwrap_or_default() {
             let plan = Plan::load(&path, std::slice::from_ref(&self.subject))?;
-            if let Some(failure) = Case::replay(&plan, &self.config).failure {
+            if let Some(failure) = self.config.replay(&plan).failure {
                 return Ok(Some(format!(
                     "the saved Plan {} fails: {failure}",
                     path.display()

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
-use crate::campaign::{Shard, parse_jobs, parse_seed, parse_seeds, parse_steps, parse_time};
+use crate::campaign::{parse_jobs, parse_seed, parse_seeds, parse_steps, parse_time};
+use crate::shard::Shard;
 
 /// Deterministic crash simulation for storage engines.
 ///

@@ -7,10 +7,10 @@ use super::args::{Overrides, Replay, Shrink, Sweep, Watch};
 use super::output::{Kind, Sink};
 use super::{Verdict, catch_interrupt, is_interrupted, warn};
 use crate::campaign::{self, Config};
+use crate::handle;
 use crate::plan::file;
 use crate::report::{Case, Finding, Replayed, counted, grouped};
 use crate::run::{self, Detail, Failure};
-use crate::subject;
 use crate::sweep::Swept;
 use crate::{Error, Plan, Subject};
 
@@ -44,7 +44,7 @@ pub(super) fn replay_built_in(
     config: &Config,
     sink: &mut Sink<'_>,
 ) {
-    let (case, totals) = (Case::replay(plan, config), sink.summary.totals.clone());
+    let (case, totals) = (config.replay(plan), sink.summary.totals.clone());
     if case.failure.is_some() {
         sink.save(Finding::new(case.clone(), None), &stem(name.as_ref()));
     }
@@ -55,7 +55,7 @@ pub(super) fn replay_built_in(
 pub(super) fn shrink(subjects: &[Subject], args: &Shrink) -> Result<Verdict, Error> {
     let plan = load_one(&args.file, &args.overrides, subjects)?;
     let (config, mut sink) = (config(&args.watch), Sink::new(&args.output)?);
-    let Some(failure) = Case::replay(&plan, &config).failure else {
+    let Some(failure) = config.replay(&plan).failure else {
         warn(format_args!(
             "{} passes, so there is nothing to shrink.",
             args.file.display()
@@ -85,7 +85,7 @@ pub(super) fn sweep(subjects: &[Subject], args: &Sweep) -> Result<Verdict, Error
         let case = as_written(path, plan, &args.overrides, &config, &mut sink);
         let swept = match case.failure {
             None => plan.sweep(args.budget, config.patience, &is_interrupted),
-            Some(_) => Swept::default(),
+            Some(_) => Swept::nothing(),
         };
         conclude(
             path,
@@ -117,7 +117,7 @@ fn as_written(
     config: &Config,
     sink: &mut Sink<'_>,
 ) -> Case {
-    let case = Case::replay(plan, config);
+    let case = config.replay(plan);
     sink.summary
         .totals
         .add_run(&plan.profile().name, 0, &case.outcome);
@@ -224,7 +224,7 @@ fn load_one(path: &Path, overrides: &Overrides, subjects: &[Subject]) -> Result<
     let subject = overrides
         .subject
         .as_ref()
-        .map(|name| subject::find(subjects, name));
+        .map(|name| handle::find(subjects, name));
     let plan = match subject.transpose().map_err(Error::new)? {
         Some(subject) => Plan::load_for(path, subject)?,
         None => Plan::load(path, subjects)?,

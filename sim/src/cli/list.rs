@@ -7,7 +7,7 @@ use super::args::{List, Listing};
 use super::{Verdict, say, say_json};
 use crate::Subject;
 use crate::fault::Effect;
-use crate::run::Check;
+use crate::judge::Check;
 use crate::subject::Flaw;
 
 #[derive(Serialize)]

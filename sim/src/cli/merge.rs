@@ -9,9 +9,9 @@ use super::args::Merge;
 use super::output::{Kind, SUMMARY_FILE, Sink};
 use super::{Verdict, warn};
 use crate::campaign::{Config, signature};
-use crate::report::{Case, Finding, ShardOf, Summary, VERSION};
-use crate::run::Check;
-use crate::subject::folder_name;
+use crate::handle::folder_name;
+use crate::judge::Check;
+use crate::report::{Finding, ShardOf, Summary, VERSION};
 use crate::{Error, Plan, Subject};
 
 const SUMMARY_BYTES_MAX: u64 = 64 << 20;
@@ -138,6 +138,6 @@ fn retraced(mut finding: Finding, folder: &Path, subjects: &[Subject]) -> Findin
     let plan = Plan::load(&finding.file, subjects)
         .ok()
         .filter(|_| finding.check != Check::Hang);
-    finding.case = plan.map(|plan| Case::replay(&plan, &Config::default()));
+    finding.case = plan.map(|plan| Config::default().replay(&plan));
     finding
 }

@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use super::args::Output;
 use super::{Verdict, command_line, is_interrupted, say, say_json, warn};
 use crate::Error;
+use crate::handle::folder_name;
+use crate::judge::Check;
 use crate::report::{Finding, Summary, html, junit};
-use crate::run::Check;
-use crate::subject::folder_name;
 
 const FOLDER_DEFAULT: &str = "reports/latest";
 pub(super) const SUMMARY_FILE: &str = "summary.json";

@@ -10,9 +10,10 @@ use super::output::{Kind, Sink};
 use super::{Verdict, catch_interrupt, command_line, files, is_interrupted, say};
 use crate::campaign::{self, Config, Progress};
 use crate::error::unknown;
+use crate::handle;
 use crate::plan::limits::FILE_BYTES_MAX;
 use crate::report::{ShardOf, Totals, counted};
-use crate::subject::{self, Flaw};
+use crate::subject::Flaw;
 use crate::{Error, Plan, Subject};
 
 /// The main job gives each subject its default seeds, or as many as fit in this time.
@@ -86,7 +87,7 @@ fn choose<'a>(
 ) -> Result<Vec<(&'a Subject, Option<Flaw>)>, Error> {
     let mut chosen: Vec<&Subject> = Vec::new();
     for name in &args.subject {
-        let subject = subject::find(subjects, name).map_err(Error::new)?;
+        let subject = handle::find(subjects, name).map_err(Error::new)?;
         if chosen.iter().all(|known| known.name() != name) {
             chosen.push(subject);
         }
@@ -178,7 +179,7 @@ pub(super) fn print_plan(subjects: &[Subject], args: &PrintPlan) -> Result<Verdi
         steps: args.steps,
         ..Config::default()
     };
-    let subject = subject::find(subjects, name).map_err(Error::new)?;
+    let subject = handle::find(subjects, name).map_err(Error::new)?;
     say(config.plan(subject, args.seed.unwrap_or_default()));
     Ok(Verdict::Held)
 }

@@ -12,12 +12,13 @@ use serde::{Deserialize, Serialize};
 use session::KvSession;
 use strum::VariantNames;
 
+use crate::Subject;
 use crate::disk::{self, SimDisk};
 use crate::error::unknown;
 use crate::fault::{Effect, FaultKind, Injector};
 use crate::plan::{Action, MapOp, Op, Step};
-use crate::schedule::{Actor, Menu, Stage};
-use crate::subject::{self, Adapter, Flaw, Io, MediumKind, Profile, Subject};
+use crate::subject::{self, Adapter, Flaw, Io, MediumKind, Profile};
+use crate::swarm::{Actor, Menu, Stage};
 
 impl Subject {
     /// The subject that tests `E`.

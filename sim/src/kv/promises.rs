@@ -2,8 +2,8 @@
 
 use std::ops::RangeInclusive;
 
+use crate::plan::Limits;
 use crate::plan::limits::DATUM_BYTES_MAX;
-use crate::subject::Limits;
 
 /// What a crash may leave of the writes since the last durable commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use super::{Atomicity, Engine, EngineError, Entries, KvOp, Occasion, Promises};
 use crate::disk::SimDisk;
 use crate::fault::{Injector, Medium};
+use crate::judge::picture::Item;
+use crate::judge::{Check, Model, Oracle, Picture, Tally, Violation, summarised};
 use crate::plan::{Bytes, MapOp};
-use crate::run::trace::Item;
-use crate::run::{Check, Model, Oracle, Picture, Tally, Violation, summarised};
 use crate::subject::{Cause, Halt, Reply, Session};
 
 type Map = BTreeMap<Bytes, Bytes>;

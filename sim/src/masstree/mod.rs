@@ -16,10 +16,10 @@ use treefall_engine::masstree::KEY_BYTES_MAX;
 use workload::{Habits, OFFERED};
 
 use crate::fault::Injector;
-use crate::plan::{Action, MapOp, Step};
+use crate::plan::{Action, Limits, MapOp, Step};
 use crate::race::{Clients, Request};
-use crate::schedule::{Actor, Stage};
-use crate::subject::{Adapter, Flaw, Io, Limits, MediumKind, Profile};
+use crate::subject::{Adapter, Flaw, Io, MediumKind, Profile};
+use crate::swarm::{Actor, Stage};
 
 /// Reached by each seed that has a race.
 const RACED: &str = "clients-raced";

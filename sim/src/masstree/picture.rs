@@ -3,9 +3,9 @@
 use treefall_engine::harness::masstree::{Body, Target};
 
 use super::map::Survey;
+use crate::judge::picture::Item;
+use crate::judge::{Picture, listed};
 use crate::plan::Bytes;
-use crate::run::trace::Item;
-use crate::run::{Picture, listed};
 
 pub(super) fn of(survey: &Survey) -> Picture {
     let mut items = Vec::new();

@@ -9,9 +9,9 @@ use super::map::{self, Ledger, Map, Span};
 use super::ops::{Ends, MassOp, Settings, Values};
 use super::{RACED, checks, picture};
 use crate::fault::{Injector, Medium, Memory};
+use crate::judge::{Check, Oracle, Picture, Tally};
 use crate::plan::{Bytes, MapOp};
 use crate::race::{Answer, Clients, Contents, History, Judgement, Request};
-use crate::run::{Check, Oracle, Picture, Tally};
 use crate::subject::{Cause, Halt, Reply, Session};
 
 pub(crate) struct MassSession {

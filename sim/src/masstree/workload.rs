@@ -3,7 +3,7 @@
 use super::ops::{Ends, MassOp, Settings, Values, Width};
 use crate::plan::{Action, Bytes, MapOp};
 use crate::race::{self, Kind};
-use crate::schedule::{Actor, Menu, Stage};
+use crate::swarm::{Actor, Menu, Stage};
 
 /// One seed in this many has races.
 const RACE_ODDS: u32 = 3;

@@ -1,6 +1,7 @@
 //! How large a Plan may be. Anything larger is refused before it runs.
 
 use std::cell::Cell;
+use std::ops::RangeInclusive;
 
 pub(crate) const FILE_BYTES_MAX: u64 = 16 << 20;
 pub(crate) const STEPS_MAX: usize = 100_000;
@@ -16,7 +17,7 @@ thread_local! {
 }
 
 /// Runs `read`, with the keys and values that it deserializes held to [`DATA_BYTES_MAX`].
-pub(super) fn metered<T>(read: impl FnOnce() -> T) -> T {
+pub(crate) fn metered<T>(read: impl FnOnce() -> T) -> T {
     ALLOWANCE.set(Some(DATA_BYTES_MAX));
     let result = read();
     ALLOWANCE.set(None);
@@ -29,4 +30,32 @@ pub(super) fn spend(bytes: usize) -> Result<(), String> {
         ALLOWANCE.set(Some(left.checked_sub(bytes).ok_or_else(refusal)?));
     }
     Ok(())
+}
+
+/// The lengths that a subject takes.
+#[derive(Clone, Debug)]
+pub(crate) struct Limits {
+    pub key: RangeInclusive<usize>,
+    pub value: RangeInclusive<usize>,
+}
+
+impl Limits {
+    pub(crate) fn admit_key(&self, key: &[u8]) -> Result<(), String> {
+        let (length, limit) = (key.len(), *self.key.end());
+        match length <= limit {
+            true => Ok(()),
+            false => Err(format!(
+                "a key has {length} bytes, and the limit is {limit}"
+            )),
+        }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            key: 0..=DATUM_BYTES_MAX,
+            value: 0..=DATUM_BYTES_MAX,
+        }
+    }
 }

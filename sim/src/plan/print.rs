@@ -1,38 +1,11 @@
-//! From a [`Script`] to TOML, with a line for each step.
+//! The parts of a Plan as TOML, each on one line.
 
-use std::fmt::{self, Write};
+use std::fmt;
 
 use serde::Serialize;
 use toml::{Table, Value};
 
-use super::{Action, Op, Script, Step, VERSION};
-use crate::subject::Adapter;
-
-pub(crate) fn script<A: Adapter>(
-    subject: &str,
-    script: &Script<A>,
-    out: &mut impl Write,
-) -> fmt::Result {
-    writeln!(out, "version = {VERSION}")?;
-    writeln!(out, "subject = {}", Inline(&subject.into()))?;
-    if let Some(title) = &script.title {
-        writeln!(out, "title = {}", Inline(&title.as_str().into()))?;
-    }
-    if let Some(flaw) = script.plant {
-        writeln!(out, "plant = {}", Inline(&flaw.name.into()))?;
-    }
-    let defaults = table(&A::Settings::default());
-    let mut settings = table(&script.settings);
-    settings.retain(|name, value| defaults.get(name) != Some(value));
-    if !settings.is_empty() {
-        writeln!(out, "settings = {}", Inline(&settings.into()))?;
-    }
-    writeln!(out, "steps = [")?;
-    for step in &script.steps {
-        writeln!(out, "  {step},")?;
-    }
-    writeln!(out, "]")
-}
+use super::{Action, Op, Step};
 
 impl<O: Op> fmt::Display for Step<O> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -74,12 +47,12 @@ pub(crate) fn value(part: &impl Serialize) -> Value {
     convert(json).expect("no part of a Plan is null as a whole")
 }
 
-fn table(part: &impl Serialize) -> Table {
+pub(crate) fn table(part: &impl Serialize) -> Table {
     value(part).as_table().cloned().unwrap_or_default()
 }
 
 /// A value on one line, with its strings in double quotes.
-struct Inline<'a>(&'a Value);
+pub(crate) struct Inline<'a>(pub &'a Value);
 
 impl fmt::Display for Inline<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -13,11 +13,11 @@ use treefall_engine::{Error, Result as EngineResult};
 use super::Target;
 use super::{Answer, Clients, Contents, Durability, Habits, History, Judgement, Kind, Request};
 use crate::fault::{Effect, FaultKind, Injector, Medium};
+use crate::judge::picture::Item;
+use crate::judge::{Check, Oracle, Picture, Tally, Violation};
 use crate::plan::{Action, Bytes, MapOp, Op, Step};
-use crate::run::trace::Item;
-use crate::run::{Check, Oracle, Picture, Tally, Violation};
-use crate::schedule::{Actor, Stage};
 use crate::subject::{Adapter, Cause, Flaw, Halt, Io, Profile, Reply, Session, Settings};
+use crate::swarm::{Actor, Stage};
 
 /// An engine on its medium.
 pub(crate) trait Racer: Sized + 'static {

@@ -8,7 +8,8 @@ use treefall_engine::Error;
 use super::request::{Answer, Call, Clients, Request};
 use super::turns;
 use crate::fault::Injector;
-use crate::run::{Violation, guarded};
+use crate::judge::Violation;
+use crate::run::guarded;
 use crate::subject::Reply;
 
 /// An engine, as its clients see it.

@@ -13,7 +13,7 @@ use treefall_engine::harness::{Garbage, Reclaiming};
 
 use super::primitives::{Point, Scheduled};
 use super::turns;
-use crate::run::Check;
+use crate::judge::Check;
 
 /// What has been retired, by address, each with how much had been before it.
 type Retired = BTreeMap<usize, (usize, Box<dyn Any + Send>)>;

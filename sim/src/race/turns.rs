@@ -12,7 +12,8 @@ use shuttle::{Config, FailurePersistence, MaxSteps, Runner};
 use treefall_engine::harness::LockId;
 
 use crate::fault::Injector;
-use crate::run::{Check, guarded};
+use crate::judge::Check;
+use crate::run::guarded;
 
 /// Each other client has a turn between two tries, so whoever waits this often will wait for ever.
 const TRIES_MAX: u32 = 2000;

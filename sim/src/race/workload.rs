@@ -2,7 +2,7 @@
 
 use super::request::{Call, Clients, Kind, Request};
 use crate::plan::Bytes;
-use crate::schedule::{Dice, Menu, Stage};
+use crate::swarm::{Dice, Menu, Stage};
 
 pub(crate) struct Habits {
     kinds: Menu<Kind>,

@@ -1,13 +1,14 @@
 //! One Plan that has been run for a person to look at.
 
 use std::fmt::Write;
+use std::time::Duration;
 
 use strum::IntoEnumIterator;
 
 use crate::Plan;
-use crate::campaign::Config;
 use crate::fault::Effect;
-use crate::run::{self, Check, Detail, Failure, Outcome};
+use crate::judge::Check;
+use crate::run::{self, Detail, Failure, Outcome};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Case {
@@ -25,10 +26,10 @@ impl Case {
         }
     }
 
-    /// Runs `plan` with a trace, and gives up on it if it hangs.
-    pub(crate) fn replay(plan: &Plan, config: &Config) -> Self {
-        let (running, twice) = (plan.clone(), config.check_determinism);
-        let outcome = run::watched(config.patience, move || {
+    /// Runs `plan` with a trace, and `twice` more to see whether that varies.
+    pub(crate) fn replay(plan: &Plan, patience: Duration, twice: bool) -> Self {
+        let running = plan.clone();
+        let outcome = run::watched(patience, move || {
             let mut outcome = running.outcome(Detail::Trace);
             let varied = twice.then(|| running.outcome_twice().failure).flatten();
             let varied = varied.filter(|failure| failure.violation.check == Check::Determinism);
@@ -38,7 +39,7 @@ impl Case {
         match outcome {
             Ok(mut outcome) => Self::new(plan.clone(), outcome.failure.take(), outcome),
             Err(hung) => {
-                let failure = Failure::hang(hung, config.patience);
+                let failure = Failure::hang(hung, patience);
                 Self::new(plan.clone(), Some(failure), Outcome::default())
             }
         }

@@ -7,10 +7,11 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::Case;
-use crate::campaign::Shard;
 use crate::digest::Digest;
 use crate::fault::Effect;
-use crate::run::{Check, Outcome, probes};
+use crate::judge::Check;
+use crate::run::{Outcome, probes};
+use crate::shard::Shard;
 use crate::subject::Profile;
 
 /// The version of `summary.json`.

@@ -5,8 +5,8 @@ use std::cell::{Cell, RefCell};
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Once;
 
-use super::{Check, Violation};
 use crate::fault::{CALLS_PER_STEP_MAX, Runaway};
+use crate::judge::{Check, Violation};
 
 thread_local! {
     static GUARDED: Cell<bool> = const { Cell::new(false) };

@@ -1,20 +1,16 @@
 //! The runner: takes a Plan through a subject, with the oracle and the checks after every step.
 
-mod check;
 mod guard;
-mod oracle;
 mod outcome;
 mod pulse;
 mod recovery;
 mod runner;
 pub(crate) mod trace;
 
-pub(crate) use check::{Check, Tally, Violation, listed};
 pub(crate) use guard::guarded;
-pub(crate) use oracle::{Model, Oracle, summarised};
 pub use outcome::Failure;
 pub(crate) use outcome::{Detail, Outcome, Phase};
 pub(crate) use pulse::{Hung, unwatched, watched};
 pub(crate) use recovery::probes;
 pub(crate) use runner::{closing_steps, run};
-pub(crate) use trace::{Picture, Trace};
+pub(crate) use trace::Trace;

@@ -3,9 +3,10 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::{Check, Hung, Tally, Trace, Violation};
+use super::{Hung, Trace};
 use crate::digest::Digest;
 use crate::fault::{Effect, Record};
+use crate::judge::{Check, Tally, Violation};
 
 const NO_PROGRESS: &str = "no progress";
 

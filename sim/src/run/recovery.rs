@@ -1,10 +1,9 @@
 //! From the end of one process to an engine that is open again.
 
 use super::guard::guarded;
-use super::oracle::{Recovered, Rollback};
 use super::runner::Runner;
-use super::{Check, Violation};
 use crate::fault::{Effect, Fault, FaultKind, Keep, Survival};
+use crate::judge::{Check, Recovered, Rollback, Violation};
 use crate::plan::Op;
 use crate::subject::{Cause, Halt, Session};
 

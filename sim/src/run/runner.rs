@@ -4,11 +4,11 @@ use strum::IntoEnumIterator;
 
 use super::guard::guarded;
 use super::trace::Frame;
-use super::{
-    Check, Detail, Failure, Model, Oracle, Outcome, Phase, Picture, Violation, probes, pulse,
-};
+use super::{Detail, Failure, Outcome, Phase, probes, pulse};
 use crate::fault::{Activity, Effect, Fault, FaultKind, Injector, Keep, Tear};
-use crate::plan::{Action, Bytes, LifeOp, MapOp, Op, Script, Step};
+use crate::judge::{Check, Model, Oracle, Picture, Violation};
+use crate::plan::{Action, Bytes, LifeOp, MapOp, Op, Step};
+use crate::script::Script;
 use crate::subject::{Adapter, Cause, Halt, MediumKind, Profile, Reply, Session};
 
 /// A failure's message tells what the last this many faults and unsynced changes came to.

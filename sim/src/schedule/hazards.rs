@@ -4,10 +4,10 @@ use std::num::NonZeroU32;
 
 use strum::VariantArray;
 
-use super::{Dice, Menu};
 use crate::fault::{Call, Fault, FaultKind, Keep, Tear};
 use crate::plan::LifeOp;
 use crate::subject::{Io, MediumKind, Profile};
+use crate::swarm::{Dice, Menu};
 
 pub(super) struct Hazards {
     medium: MediumKind,

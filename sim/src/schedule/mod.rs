@@ -3,30 +3,17 @@
 //! Each seed first draws its swarm: sizes, key shapes, and a subset of the operations and faults.
 //! Then, step by step, it picks who moves, and aims faults at the steps that should do I/O.
 
-mod dice;
 mod hazards;
-mod stage;
 
-use dice::Concern;
-pub(crate) use dice::{Dice, Menu};
 use hazards::Hazards;
-pub(crate) use stage::Stage;
 
-use crate::plan::{Action, LifeOp, MapOp, Script, Step};
+use crate::plan::{Action, LifeOp, MapOp, Step};
+use crate::script::Script;
 use crate::subject::{Adapter, Io, MediumKind};
+use crate::swarm::{Actor, Concern, Dice, Menu, Stage};
 
 /// One seed in this many is large: it begins by writing more than 200 keys.
 const LARGE_ODDS: u32 = 14;
-
-/// One of the application's threads. A subject says what each does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Actor {
-    Writer,
-    Reader,
-    /// Evicts, compacts, and otherwise looks after the engine without changing its contents.
-    Keeper,
-    Committer,
-}
 
 #[derive(Clone, Copy)]
 enum Mover {

@@ -10,8 +10,10 @@ use serde::de::DeserializeOwned;
 use toml::Value;
 
 use crate::fault::{Fate, Keep, Survival};
-use crate::plan::{Action, LifeOp, Op, Script, Step, print};
-use crate::run::{self, Check, Detail, Failure};
+use crate::judge::Check;
+use crate::plan::{Action, LifeOp, Op, Step, print};
+use crate::run::{self, Detail, Failure};
+use crate::script::Script;
 use crate::subject::{Adapter, Settings};
 
 /// Shrinking ends after running this many steps. It is not a time, so that it replays.

@@ -21,7 +21,7 @@ use treefall_engine::store::{Batch, IdRun, ObjectId, ObjectStore, Recovery};
 use treefall_engine::{Error, Result};
 
 use crate::fault::{Call, Effect, Fault, FaultKind, Injector, Medium, Ruling, Survival};
-use crate::run::listed;
+use crate::judge::listed;
 
 pub(crate) const DELETE_LANDED_AFTER_CRASH: &str = "delete-landed-after-crash";
 

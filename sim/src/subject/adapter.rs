@@ -8,9 +8,9 @@ use serde::de::DeserializeOwned;
 use super::{Flaw, Profile};
 use crate::digest::Digest;
 use crate::fault::{Injector, Medium};
+use crate::judge::{Check, Model, Oracle, Picture, Tally, Violation};
 use crate::plan::{Action, Bytes, MapOp, Op, Step};
-use crate::run::{Check, Model, Oracle, Picture, Tally, Violation};
-use crate::schedule::{Actor, Stage};
+use crate::swarm::{Actor, Stage};
 
 /// One engine's operations, workload and checks.
 pub(crate) trait Adapter: Send + Sync + Sized + 'static {
@@ -192,11 +192,11 @@ impl fmt::Display for Reply {
             Self::Done => f.write_str("ok"),
             Self::Value(None) => f.write_str("absent"),
             Self::Value(Some(value)) => value.fmt(f),
-            Self::Keys(keys) => f.write_str(&crate::run::listed(keys)),
+            Self::Keys(keys) => f.write_str(&crate::judge::listed(keys)),
             Self::Count(count) => count.fmt(f),
             Self::Skipped => f.write_str("skipped"),
             Self::Refused(reason) => write!(f, "refused: {reason}"),
-            Self::Many(replies) => f.write_str(&crate::run::listed(replies)),
+            Self::Many(replies) => f.write_str(&crate::judge::listed(replies)),
         }
     }
 }

@@ -1,11 +1,8 @@
 //! What a subject says of itself.
 
-use std::ops::RangeInclusive;
-
 use crate::error::unknown;
 use crate::fault::{Call, Effect, FaultKind};
-use crate::plan::limits::DATUM_BYTES_MAX;
-use crate::plan::{Action, LifeOp, Step};
+use crate::plan::{Action, LifeOp, Limits, Step};
 
 pub(crate) struct Profile {
     pub name: String,
@@ -28,6 +25,30 @@ pub(crate) struct Profile {
 }
 
 impl Profile {
+    /// That of an engine which makes every promise. `losses` are what a crash can do to its medium.
+    pub(crate) fn strict(
+        name: &str,
+        about: &str,
+        medium: MediumKind,
+        faults: &[FaultKind],
+        losses: &[Effect],
+    ) -> Self {
+        let effects = faults.iter().map(|kind| kind.effect());
+        Self {
+            name: name.to_owned(),
+            about: about.to_owned(),
+            medium,
+            faults: faults.to_vec(),
+            effects: effects.chain(losses.iter().copied()).collect(),
+            flaws: Vec::new(),
+            probes: Vec::new(),
+            limits: Limits::default(),
+            creation_is_safe: true,
+            recovery_is_durable: true,
+            digests_io: true,
+        }
+    }
+
     pub(crate) fn flaw(&self, name: &str) -> Result<Flaw, String> {
         let names = self.flaws.iter().map(|flaw| flaw.name);
         let found = self.flaws.iter().find(|flaw| flaw.name == name).copied();
@@ -73,32 +94,4 @@ impl MediumKind {
 pub(crate) struct Flaw {
     pub name: &'static str,
     pub about: &'static str,
-}
-
-/// The lengths that a subject takes.
-#[derive(Clone, Debug)]
-pub(crate) struct Limits {
-    pub key: RangeInclusive<usize>,
-    pub value: RangeInclusive<usize>,
-}
-
-impl Limits {
-    pub(crate) fn admit_key(&self, key: &[u8]) -> Result<(), String> {
-        let (length, limit) = (key.len(), *self.key.end());
-        match length <= limit {
-            true => Ok(()),
-            false => Err(format!(
-                "a key has {length} bytes, and the limit is {limit}"
-            )),
-        }
-    }
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self {
-            key: 0..=DATUM_BYTES_MAX,
-            value: 0..=DATUM_BYTES_MAX,
-        }
-    }
 }

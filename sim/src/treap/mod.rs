@@ -27,10 +27,10 @@ use crate::disk::{self, SimDisk};
 use crate::fault::{Effect, FaultKind, Injector};
 use crate::plan::{Action, MapOp};
 use crate::run::probes;
-use crate::schedule::{Actor, Stage};
 use crate::sizes::FileSizes;
 use crate::store::{self, SimStore};
-use crate::subject::{Adapter, Flaw, Io, Limits, MediumKind, Profile};
+use crate::subject::{Adapter, Flaw, Io, MediumKind, Profile};
+use crate::swarm::{Actor, Stage};
 use crate::volume::{Backing, FAULTS};
 
 pub(crate) struct Treap(Profile);
@@ -38,30 +38,22 @@ pub(crate) struct Treap(Profile);
 impl Treap {
     pub(crate) fn on_store() -> Self {
         use FaultKind::*;
-        let probes = harness::TREAP_PROBES
-            .iter()
-            .chain(harness::UNTIDY_STORE_PROBES);
+        let probes = harness::TREAP_PROBES.iter().chain(harness::VOLUME_PROBES);
         let probes = probes
             .map(|probe| probe.name)
             .chain([store::DELETE_LANDED_AFTER_CRASH]);
         let faults = [&FAULTS[..], &[RefuseRun, DeleteError, DelayDelete]].concat();
         let losses = [Effect::TornWrite, Effect::LostWrite, Effect::LostDelete];
         Self(Profile {
-            name: "treap".to_owned(),
-            about: "The four treaps, the persistent ones on a simulated object store.".to_owned(),
-            medium: MediumKind::Store,
-            effects: faults
-                .iter()
-                .map(|kind| kind.effect())
-                .chain(losses)
-                .collect(),
-            faults,
             flaws: flaws::TREAP.iter().map(|(flaw, _)| *flaw).collect(),
             probes: probes.collect(),
-            limits: Limits::default(),
-            creation_is_safe: true,
-            recovery_is_durable: true,
-            digests_io: true,
+            ..Profile::strict(
+                "treap",
+                "The four treaps, the persistent ones on a simulated object store.",
+                MediumKind::Store,
+                &faults,
+                &losses,
+            )
         })
     }
 
@@ -70,28 +62,26 @@ impl Treap {
         let faults = [&FAULTS[..], &[FaultKind::Misdirect]].concat();
         let probes = harness::TREAP_PROBES
             .iter()
+            .chain(harness::TIDY_VOLUME_PROBES)
             .chain(harness::FILE_STORE_PROBES);
         let probes = probes
             .map(|probe| probe.name)
             .chain(disk::probes_under(&faults));
         let losses = [TornWrite, LostWrite, LostLength, LostEntry];
         Self(Profile {
-            name: "treap-file".to_owned(),
-            about: "The persistent treaps in a FileStore, on a simulated disk.".to_owned(),
-            medium: MediumKind::Disk,
-            effects: faults
-                .iter()
-                .map(|kind| kind.effect())
-                .chain(losses)
-                .collect(),
-            faults,
             flaws: flaws::TREAP
                 .iter()
                 .chain(flaws::FILE_STORE)
                 .map(|(flaw, _)| *flaw)
                 .collect(),
             probes: probes.chain([probes::ROLLED_BACK]).collect(),
-            ..Self::on_store().0
+            ..Profile::strict(
+                "treap-file",
+                "The persistent treaps in a FileStore, on a simulated disk.",
+                MediumKind::Disk,
+                &faults,
+                &losses,
+            )
         })
     }
 }

@@ -7,8 +7,8 @@ use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::ops::Root;
+use crate::judge::Model;
 use crate::plan::Bytes;
-use crate::run::Model;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Item {

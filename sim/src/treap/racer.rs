@@ -13,9 +13,9 @@ use super::Treap;
 use crate::fault::{Injector, Medium};
 use crate::plan::Bytes;
 use crate::race::{Answer, Durability, Durable, Kind, Racer, Request, Scheduled, Target, Yielding};
-use crate::schedule::Stage;
 use crate::store::SimStore;
 use crate::subject;
+use crate::swarm::Stage;
 
 type Map = PersistentTreapMap<Vec<u8>, Vec<u8>, Scheduled>;
 

@@ -12,9 +12,9 @@ use super::data::{Carried, Key, Seen};
 use super::handle::Handle;
 use super::model::{Contents, Item};
 use super::ops::Walk;
+use crate::judge::picture::Residency;
+use crate::judge::{Check, Violation};
 use crate::plan::Bytes;
-use crate::run::trace::Residency;
-use crate::run::{Check, Violation};
 
 #[derive(Clone, Default)]
 pub(super) struct Tree {

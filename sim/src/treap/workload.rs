@@ -4,7 +4,7 @@ use std::num::NonZeroU32;
 
 use super::ops::{Order, Root, Rule, Settings, Stop, Structure, TreapOp, Walk};
 use crate::plan::{Action, MapOp};
-use crate::schedule::{Actor, Menu, Stage};
+use crate::swarm::{Actor, Menu, Stage};
 
 type Move = fn(&mut Habits, &mut Stage) -> Action<TreapOp>;
 

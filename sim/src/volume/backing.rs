@@ -1,5 +1,6 @@
 //! What a volume is stored on.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use treefall_engine::harness::{self, Hooks};
@@ -9,7 +10,7 @@ use treefall_engine::{Error, Volume};
 use super::{IdSet, at_rest};
 use crate::disk::SimDisk;
 use crate::fault::Medium;
-use crate::run::{Check, Tally, Violation};
+use crate::judge::{Check, Tally, Violation};
 use crate::sizes::FileSizes;
 use crate::store::{Intact, SimStore};
 
@@ -42,28 +43,12 @@ impl Backing {
 
     /// What the store holds, but for rot. Looking disturbs nothing.
     pub(crate) fn intact(&self) -> Result<Intact, Violation> {
-        let store = match self {
-            Self::Store(store) => return Ok(store.intact()),
-            Self::File(disk, path, _) => copy(disk, path),
-        };
-        let read = || {
-            let record = store.open()?.record.map(Arc::from);
-            let mut bytes = Vec::new();
-            let object = |id| {
-                store
-                    .read(id, &mut bytes)
-                    .map(|()| (id, Arc::from(&bytes[..])))
-            };
-            Ok((
-                record,
-                store
-                    .list()?
-                    .into_iter()
-                    .map(object)
-                    .collect::<Result<_, _>>()?,
-            ))
-        };
-        read().map_err(|error| unsound(Check::Durability, &error))
+        match self {
+            Self::Store(store) => Ok(store.intact()),
+            Self::File(disk, path, _) => {
+                intact_file(disk, path.as_ref()).map_err(|it| unsound(Check::Durability, &it))
+            }
+        }
     }
 
     /// `space`: each byte of a file is free or in one use, and each object in it is reachable.
@@ -71,7 +56,7 @@ impl Backing {
         let Self::File(disk, path, _) = self else {
             return Ok(());
         };
-        let verified = Volume::verify_file(&copy(disk, path)).map(drop);
+        let verified = Volume::verify_file(&FileStore::with_options(path, copy_of(disk))).map(drop);
         tally.ran(
             Check::Space,
             verified.map_err(|error| unsound(Check::Space, &error)),
@@ -104,15 +89,29 @@ impl Backing {
     }
 }
 
-/// The file as it stands, less any damage, for reading.
-fn copy(disk: &SimDisk, path: &str) -> FileStore {
-    FileStore::with_options(path, FileOptions::new().vfs(disk.fork()).read_only(true))
+/// For reading the disk as it stands, less any damage.
+pub(crate) fn copy_of(disk: &SimDisk) -> FileOptions {
+    FileOptions::new().vfs(disk.fork()).read_only(true)
 }
 
-fn unsound(check: Check, error: &Error) -> Violation {
+/// What a store file holds, but for rot.
+pub(crate) fn intact_file(disk: &SimDisk, path: &Path) -> Result<Intact, Error> {
+    let store = FileStore::with_options(path, copy_of(disk));
+    let record = store.open()?.record.map(Arc::from);
+    let mut bytes = Vec::new();
+    let object = |id| {
+        store
+            .read(id, &mut bytes)
+            .map(|()| (id, Arc::from(&bytes[..])))
+    };
+    let objects = store.list()?.into_iter().map(object);
+    Ok((record, objects.collect::<Result<_, _>>()?))
+}
+
+pub(crate) fn unsound(check: Check, error: &Error) -> Violation {
     let text = error.to_string();
     check.fails_like(
         &text,
-        format!("expected the file, less any rot, to be sound; found: {text}"),
+        format!("expected the medium, less any rot, to be sound; found: {text}"),
     )
 }

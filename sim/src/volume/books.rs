@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 use treefall_engine::store::ObjectId;
 use treefall_engine::{Error, Root, harness};
 
-use crate::run::{Check, Violation};
+use crate::judge::{Check, Violation};
 use crate::subject::{Cause, Halt};
 
 /// No check may depend on the order of these: where one reports the first of several, it sorts.

@@ -4,7 +4,7 @@ use treefall_engine::store::ObjectId;
 
 use super::books::IdMap;
 use super::{Books, Decoder, IdSet};
-use crate::run::{Check, Violation};
+use crate::judge::{Check, Violation};
 
 /// The reason why the engine keeps an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]

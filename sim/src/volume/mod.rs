@@ -9,7 +9,7 @@ mod claims;
 mod raw;
 mod tap;
 
-pub(crate) use backing::Backing;
+pub(crate) use backing::{Backing, copy_of, intact_file, unsound};
 pub(crate) use books::{Books, Calls, Decoder, IdSet, Object};
 pub(crate) use claims::{Claims, at_rest, no_dangling, no_orphans};
 pub(crate) use raw::Raw;

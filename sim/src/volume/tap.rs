@@ -6,7 +6,7 @@ use treefall_engine::store::{Batch, IdRun, ObjectId, ObjectStore, Recovery, Usag
 use treefall_engine::{Error, Result};
 
 use super::{Backing, Books, Decoder};
-use crate::run::Check;
+use crate::judge::Check;
 
 #[derive(Clone, Default)]
 pub(crate) struct SharedBooks<D: Decoder>(Arc<Mutex<Books<D>>>);

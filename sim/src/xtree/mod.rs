@@ -22,9 +22,9 @@ use crate::disk::{self, SimDisk};
 use crate::fault::{Effect, FaultKind, Injector};
 use crate::plan::{Action, MapOp, Step};
 use crate::run::probes;
-use crate::schedule::{Actor, Stage};
 use crate::store::SimStore;
-use crate::subject::{Adapter, Flaw, Io, Limits, MediumKind, Profile};
+use crate::subject::{Adapter, Flaw, Io, MediumKind, Profile};
+use crate::swarm::{Actor, Stage};
 use crate::volume::Backing;
 
 /// A key and a value of this length are together within what the engine takes as a payload.
@@ -55,28 +55,22 @@ impl SpatialIndex {
         let losses = [TornWrite, LostWrite, LostLength, LostEntry, LostDelete];
         let own = [
             harness::xtree::PROBES,
-            harness::UNTIDY_STORE_PROBES,
+            harness::VOLUME_PROBES,
             harness::FILE_STORE_PROBES,
         ];
         let own = own.into_iter().flatten().map(|probe| probe.name);
         Self(Profile {
-            name: "xtree".to_owned(),
-            about: "The X-tree, in memory and on a simulated disk or a simulated object store."
-                .to_owned(),
-            medium: MediumKind::Disk,
-            effects: faults.iter().map(|it| it.effect()).chain(losses).collect(),
             flaws: FLAWS.map(|(name, _, about)| Flaw { name, about }).into(),
             probes: (own.chain(disk::probes_under(&faults)))
                 .chain([probes::ROLLED_BACK])
                 .collect(),
-            faults,
-            limits: Limits {
-                key: 0..=DATUM_BYTES_MAX,
-                value: 0..=DATUM_BYTES_MAX,
-            },
-            creation_is_safe: true,
-            recovery_is_durable: true,
-            digests_io: true,
+            ..Profile::strict(
+                "xtree",
+                "The X-tree, in memory and on a simulated disk or a simulated object store.",
+                MediumKind::Disk,
+                &faults,
+                &losses,
+            )
         })
     }
 }

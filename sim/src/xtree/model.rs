@@ -7,8 +7,8 @@ use std::sync::Arc;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::ops::{Index, Relation, Settings};
+use crate::judge::Model;
 use crate::plan::Bytes;
-use crate::run::Model;
 
 /// The low and the high end of one axis.
 pub(super) type Span = [f64; 2];

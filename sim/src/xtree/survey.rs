@@ -6,9 +6,10 @@ use treefall_engine::store::ObjectId;
 use super::handle::Payload;
 use super::model::{Contents, Item, Region, Span, shown};
 use super::ops::Settings;
+use crate::judge::picture;
+use crate::judge::picture::Residency;
+use crate::judge::{Check, Violation, listed};
 use crate::plan::Bytes;
-use crate::run::trace::{self, Residency};
-use crate::run::{Check, Violation, listed};
 use crate::volume::{self, Decoder};
 
 /// No tree is as deep as this, so a path that is has a cycle.
@@ -158,7 +159,7 @@ impl<'a> Survey<'a> {
         node.view.children.len() > self.settings.fanout.into()
     }
 
-    pub(super) fn picture(&self) -> impl Iterator<Item = trace::Item> {
+    pub(super) fn picture(&self) -> impl Iterator<Item = picture::Item> {
         self.nodes.iter().map(|node| {
             let id = node.id.map_or(String::new(), |id| format!(" #{id}"));
             let kind = if self.is_supernode(node) {
@@ -166,7 +167,7 @@ impl<'a> Survey<'a> {
             } else {
                 ""
             };
-            trace::Item {
+            picture::Item {
                 name: format!("{}{id} {kind}{}", self.path(node), described(node.view)),
                 contents: listed(&Vec::from_iter(self.boxes(node).map(shown))),
                 state: format!(

@@ -2,8 +2,8 @@
 
 use super::ops::{Index, Medium, Misshape, Relation, Scale, Settings, XTreeOp};
 use crate::plan::{Action, MapOp};
-use crate::schedule::{Actor, Dice, Menu, Stage};
 use crate::sizes::FileSizes;
+use crate::swarm::{Actor, Dice, Menu, Stage};
 
 const BUDGETS: [u32; 5] = [16 << 20, 0, 600, 2000, 8000];
 

@@ -43,23 +43,19 @@ use crate::hooks::Hooks;
 use crate::{Error, Result};
 
 pub(crate) mod probes {
-    use crate::hooks::Probe;
-
-    const fn probe(name: &'static str) -> Probe {
-        Probe { name }
+    crate::hooks::probes! {
+        COMMIT_IN_ONE_WRITE = "commit-in-one-write",
+        COMMIT_SPILLED = "commit-spilled",
+        COMMIT_OUTGREW_JOURNAL = "commit-outgrew-journal",
+        TABLE_PAGED = "table-paged",
+        SPACE_REUSED = "space-reused",
+        OBJECTS_MOVED = "objects-moved",
+        CHECKPOINT_UNDER_SNAPSHOT = "checkpoint-under-snapshot",
+        FILE_SHRANK = "file-shrank",
+        COMMIT_DISCARDED = "commit-discarded",
+        TAIL_REWRITTEN = "tail-rewritten",
+        HEADER_REPAIRED = "header-repaired",
     }
-
-    pub const COMMIT_IN_ONE_WRITE: Probe = probe("commit-in-one-write");
-    pub const COMMIT_SPILLED: Probe = probe("commit-spilled");
-    pub const COMMIT_OUTGREW_JOURNAL: Probe = probe("commit-outgrew-journal");
-    pub const TABLE_PAGED: Probe = probe("table-paged");
-    pub const SPACE_REUSED: Probe = probe("space-reused");
-    pub const OBJECTS_MOVED: Probe = probe("objects-moved");
-    pub const CHECKPOINT_UNDER_SNAPSHOT: Probe = probe("checkpoint-under-snapshot");
-    pub const FILE_SHRANK: Probe = probe("file-shrank");
-    pub const COMMIT_DISCARDED: Probe = probe("commit-discarded");
-    pub const TAIL_REWRITTEN: Probe = probe("tail-rewritten");
-    pub const HEADER_REPAIRED: Probe = probe("header-repaired");
 }
 
 /// An [`ObjectStore`] in one file.

@@ -11,8 +11,8 @@ pub(super) use objects::all_reachable;
 use super::model::Contents;
 use super::ops::Settings;
 use super::survey::Survey;
-use crate::run::trace::Residency;
-use crate::run::{Check, Model, Tally, Violation, summarised};
+use crate::judge::picture::Residency;
+use crate::judge::{Check, Model, Tally, Violation, summarised};
 
 /// The checks that follow every step. `record_bytes_max` is the largest record that was written.
 pub(super) fn all(

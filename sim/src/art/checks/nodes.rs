@@ -4,7 +4,7 @@ use treefall_engine::art::{Counts, Stats};
 use treefall_engine::harness::art::Kind;
 
 use crate::art::survey::{Frame, Node, Survey};
-use crate::run::{Check, Violation};
+use crate::judge::{Check, Violation};
 
 /// The largest link that a spill leaves: a header, 24 bytes of prefix and a cell.
 const SPILLED_LINK_BYTES_MAX: usize = 36;

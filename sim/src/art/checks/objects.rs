@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use treefall_engine::store::ObjectId;
 
 use crate::art::survey::Survey;
-use crate::run::trace::Residency;
-use crate::run::{Check, Violation};
+use crate::judge::picture::Residency;
+use crate::judge::{Check, Violation};
 
 /// `object-id`
 pub(super) fn clean_as_stored(survey: &Survey) -> Result<(), Violation> {

@@ -14,8 +14,8 @@ use super::model::{Contents, OpenListing};
 use super::ops::{ArtOp, Change, Durability, Settings};
 use super::survey::{Checkpoint, Survey};
 use crate::fault::{Effect, Effects, Injector, Medium};
+use crate::judge::{Check, Model, Oracle, Picture, Tally, Violation, summarised};
 use crate::plan::MapOp;
-use crate::run::{Check, Model, Oracle, Picture, Tally, Violation, summarised};
 use crate::subject::{Cause, Halt, Reply, Session};
 
 pub(crate) struct ArtSession {

@@ -6,9 +6,9 @@ use treefall_engine::art::{Art, Entry};
 use super::ArtSession;
 use crate::art::checks;
 use crate::art::model::{self, Contents, Name, OpenListing};
+use crate::judge::Check;
+use crate::judge::picture::Residency;
 use crate::plan::Bytes;
-use crate::run::Check;
-use crate::run::trace::Residency;
 use crate::subject::{Halt, Reply};
 
 fn name(entry: Result<Entry, Error>) -> Result<Name, Error> {

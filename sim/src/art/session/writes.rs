@@ -6,8 +6,8 @@ use treefall_engine::art::{Art, Batch, Swap};
 use super::ArtSession;
 use crate::art::model::{self, Contents, Refusal};
 use crate::art::ops::{Change, Durability};
+use crate::judge::{Check, Oracle};
 use crate::plan::Bytes;
-use crate::run::{Check, Oracle};
 use crate::subject::{Halt, Reply};
 
 const RECORD_HEADER_BYTES: usize = 24;

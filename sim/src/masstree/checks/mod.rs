@@ -7,9 +7,9 @@ use treefall_engine::harness::masstree::{
 };
 
 use super::map::{Line, Number, Survey};
+use crate::judge::{Check, Model, Tally, Violation, summarised};
 use crate::plan::Bytes;
 use crate::race::Contents;
-use crate::run::{Check, Model, Tally, Violation, summarised};
 
 /// A slice has entries of up to eight bytes, and one for all that are longer.
 const ENTRIES_PER_SLICE_MAX: usize = 10;

@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::history::{Ending, Event, History};
 use super::request::{Answer, Contents, Kind, Request};
+use crate::judge::{Check, Model, Violation, summarised};
 use crate::plan::Bytes;
-use crate::run::{Check, Model, Violation, summarised};
 
 /// A set of a history's calls, by index.
 type Calls = u32;

@@ -2,8 +2,8 @@
 
 use treefall_engine::store::ObjectId;
 
-use crate::run::trace::Residency;
-use crate::run::{Check, Violation, listed};
+use crate::judge::picture::Residency;
+use crate::judge::{Check, Violation, listed};
 use crate::treap::books::{Books, Decoded};
 use crate::treap::tree::{Node, Tree};
 use crate::volume::Claims;

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{Deed, Transition};
+use crate::judge::picture::Residency;
+use crate::judge::{Check, Violation};
 use crate::plan::Bytes;
-use crate::run::trace::Residency;
-use crate::run::{Check, Violation};
 use crate::treap::handle::Eviction;
 use crate::treap::tree::{Node, Tree};
 

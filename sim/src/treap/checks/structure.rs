@@ -1,6 +1,6 @@
 //! `order`, `heap` and `model`: a tree is a treap, and holds what it should.
 
-use crate::run::{Check, Model, Violation, summarised};
+use crate::judge::{Check, Model, Violation, summarised};
 use crate::treap::model::Contents;
 use crate::treap::tree::Tree;
 

@@ -7,8 +7,8 @@ use treefall_engine::store::ObjectId;
 use treefall_engine::treap::Options;
 
 use super::*;
-use crate::run::trace::Residency;
-use crate::run::{Check, Violation};
+use crate::judge::picture::Residency;
+use crate::judge::{Check, Violation};
 use crate::store::SimStore;
 use crate::treap::books::{Books, Calls, SharedBooks};
 use crate::treap::data::Payload;

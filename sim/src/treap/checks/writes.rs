@@ -3,7 +3,7 @@
 use treefall_engine::store::ObjectId;
 
 use super::{Deed, Transition};
-use crate::run::{Check, Violation};
+use crate::judge::{Check, Violation};
 use crate::treap::books::Calls;
 use crate::treap::tree::{Node, Tree};
 

@@ -5,8 +5,8 @@ use treefall_engine::{BlobId, Error, Result as EngineResult};
 
 use super::TreapSession;
 use super::reads::answer;
+use crate::judge::{Check, Oracle};
 use crate::plan::Bytes;
-use crate::run::{Check, Oracle};
 use crate::subject::{Halt, Reply};
 use crate::treap::checks::Deed;
 use crate::treap::data::{Key, Payload};

@@ -5,7 +5,7 @@ use std::panic::{self, AssertUnwindSafe};
 
 use treefall_engine::Error;
 
-use crate::run::{Check, Violation};
+use crate::judge::{Check, Violation};
 use crate::treap::data::Key;
 use crate::treap::handle::Ended;
 use crate::treap::ops::Stop;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::{Stage, TreapSession};
+use crate::judge::Check;
+use crate::judge::picture::Residency;
 use crate::plan::Bytes;
-use crate::run::Check;
-use crate::run::trace::Residency;
 use crate::subject::{Halt, Reply};
 use crate::treap::books::Object;
 use crate::treap::ops::TreapOp;

@@ -7,7 +7,7 @@ use treefall_engine::treap::{Options, PersistentTreapMap, PersistentTreapSet, Tr
 use treefall_engine::{Error, Result as EngineResult};
 
 use super::{Slot, TreapSession};
-use crate::run::{Check, Oracle, Violation};
+use crate::judge::{Check, Oracle, Violation};
 use crate::subject::{Halt, Reply};
 use crate::treap::data::{Key, Payload};
 use crate::treap::handle::{Eviction, Handle};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use treefall_engine::harness;
 
 use super::{Stage, TreapSession};
-use crate::run::{Check, Model, Oracle, Tally, Violation, summarised};
+use crate::judge::{Check, Model, Oracle, Tally, Violation, summarised};
 use crate::treap::books::Calls;
 use crate::treap::checks::{self, Deed, Transition};
 use crate::treap::data::Key;

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use treefall_engine::{Result as EngineResult, Volume};
 
 use super::{Slot, TreapSession};
-use crate::run::Oracle;
+use crate::judge::Oracle;
 use crate::subject::{Halt, Reply};
 use crate::treap::checks::Deed;
 use crate::treap::handle::Eviction;

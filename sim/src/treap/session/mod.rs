@@ -26,8 +26,8 @@ use super::model::{Contents, Forest};
 use super::ops::{Order, Root, Settings, TreapOp};
 use super::tree::Tree;
 use crate::fault::Medium;
+use crate::judge::{Oracle, Picture, Tally};
 use crate::plan::MapOp;
-use crate::run::{Oracle, Picture, Tally};
 use crate::subject::{Halt, Reply, Session};
 use crate::volume::{Backing, IdSet, Tap};
 

@@ -1,8 +1,8 @@
 //! The trees and the store's objects, for a trace.
 
 use super::TreapSession;
-use crate::run::Picture;
-use crate::run::trace::{Item, NodePicture, TreePicture};
+use crate::judge::Picture;
+use crate::judge::picture::{Item, NodePicture, TreePicture};
 use crate::treap::books::Decoded;
 use crate::treap::ops::Root;
 use crate::treap::tree::Tree;

@@ -7,8 +7,8 @@ use treefall_engine::Result as EngineResult;
 
 use super::TreapSession;
 use super::callback::Callback;
+use crate::judge::{Check, Oracle, Violation};
 use crate::plan::Bytes;
-use crate::run::{Check, Oracle, Violation};
 use crate::subject::{Halt, Reply};
 use crate::treap::checks::Deed;
 use crate::treap::data::{Payload, Seen};

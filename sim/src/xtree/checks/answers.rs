@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use crate::judge::{Check, Model, Violation, summarised};
 use crate::plan::Bytes;
-use crate::run::{Check, Model, Violation, summarised};
 use crate::xtree::handle::Answer;
 use crate::xtree::model::{Contents, Item, Region, Span};
 

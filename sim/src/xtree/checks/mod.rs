@@ -11,7 +11,7 @@ pub(super) use objects::{residency, stats};
 
 use super::model::Contents;
 use super::survey::{Node, Survey};
-use crate::run::{Check, Tally, Violation};
+use crate::judge::{Check, Tally, Violation};
 use crate::volume::Claims;
 
 /// What must hold of a tree whatever is in it. It claims the tree's objects.

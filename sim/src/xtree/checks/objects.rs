@@ -4,8 +4,8 @@ use treefall_engine::harness::xtree::NodeView;
 use treefall_engine::xtree::Stats;
 
 use super::each_node;
-use crate::run::trace::Residency;
-use crate::run::{Check, Violation};
+use crate::judge::picture::Residency;
+use crate::judge::{Check, Violation};
 use crate::volume::Claims;
 use crate::xtree::handle::Payload;
 use crate::xtree::survey::{Node, Survey, described};

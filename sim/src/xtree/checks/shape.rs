@@ -1,7 +1,7 @@
 //! `depth`, `fill` and `boxes`: the form of a tree.
 
 use super::each_node;
-use crate::run::{Check, Violation};
+use crate::judge::{Check, Violation};
 use crate::xtree::model::shown;
 use crate::xtree::survey::Survey;
 

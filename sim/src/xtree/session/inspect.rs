@@ -4,8 +4,8 @@ use treefall_engine::harness::xtree::LinkView;
 use treefall_engine::{Error, harness};
 
 use super::XTreeSession;
-use crate::run::trace::{Item, Residency};
-use crate::run::{Check, Model, Oracle, Picture, Tally, Violation, summarised};
+use crate::judge::picture::{Item, Residency};
+use crate::judge::{Check, Model, Oracle, Picture, Tally, Violation, summarised};
 use crate::volume::{self, Claims};
 use crate::xtree::checks;
 use crate::xtree::model::Atlas;

@@ -3,7 +3,7 @@
 use treefall_engine::{Error, xtree};
 
 use super::{Slot, XTreeSession};
-use crate::run::{Check, Oracle};
+use crate::judge::{Check, Oracle};
 use crate::subject::{Halt, Reply};
 use crate::xtree::handle::Handle;
 use crate::xtree::model::Atlas;

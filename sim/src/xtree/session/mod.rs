@@ -14,8 +14,8 @@ use super::model::{Atlas, Contents, Region};
 use super::ops::{Index, Settings, XTreeOp};
 use super::survey::{Books, Nodes};
 use crate::fault::Medium;
+use crate::judge::{Check, Oracle, Picture, Tally};
 use crate::plan::{Bytes, MapOp};
-use crate::run::{Check, Oracle, Picture, Tally};
 use crate::subject::{Halt, Reply, Session};
 use crate::volume::{Backing, Claims, IdSet, SharedBooks, Tap};
 

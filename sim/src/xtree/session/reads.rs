@@ -1,8 +1,8 @@
 //! Queries.
 
 use super::XTreeSession;
+use crate::judge::Oracle;
 use crate::plan::Bytes;
-use crate::run::Oracle;
 use crate::subject::{Halt, Reply};
 use crate::xtree::checks;
 use crate::xtree::handle::{Answer, rect};

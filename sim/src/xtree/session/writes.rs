@@ -3,8 +3,8 @@
 use treefall_engine::{Error, Persist, Result as EngineResult};
 
 use super::XTreeSession;
+use crate::judge::{Check, Oracle};
 use crate::plan::Bytes;
-use crate::run::{Check, Oracle};
 use crate::subject::{Halt, Reply};
 use crate::xtree::handle::{Handle, rect};
 use crate::xtree::model::{Atlas, Contents, Item, Region};

@@ -5,12 +5,16 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Document, Script, file, print};
+use super::{Subject, find};
 use crate::Error;
-use crate::run::{self, Check, Detail, Failure, Outcome, Trace};
-use crate::schedule::{self, Dice};
+use crate::judge::Check;
+use crate::plan::file;
+use crate::run::{self, Detail, Failure, Outcome, Trace};
+use crate::schedule::{self};
+use crate::script::{Document, Script};
 use crate::shrink;
-use crate::subject::{self, Adapter, Flaw, Profile, Subject};
+use crate::subject::{Adapter, Flaw, Profile};
+use crate::swarm::Dice;
 use crate::sweep::{self, Swept};
 
 /// Settings, steps and faults for one [`Subject`]. It runs the same way every time.
@@ -23,7 +27,7 @@ impl Plan {
     /// Reads a Plan for whichever of `subjects` it names.
     pub fn parse(text: &str, subjects: &[Subject]) -> Result<Self, Error> {
         let document = Document::parse(text.trim_start_matches('\u{feff}'))?;
-        let subject = document.subject(|name| subject::find(subjects, name))?;
+        let subject = document.subject(|name| find(subjects, name))?;
         subject.plan_from_document(document)
     }
 
@@ -115,7 +119,12 @@ impl Plan {
         self.0.with_seeded_faults(seed)
     }
 
-    pub(crate) fn sweep(&self, budget: u64, patience: Duration, stop: &dyn Fn() -> bool) -> Swept {
+    pub(crate) fn sweep(
+        &self,
+        budget: u64,
+        patience: Duration,
+        stop: &dyn Fn() -> bool,
+    ) -> Swept<Plan> {
         self.0.sweep(budget, patience, stop)
     }
 }
@@ -142,7 +151,7 @@ trait Erased: Send + Sync {
     fn planted(&self, flaw: Option<Flaw>) -> Plan;
     fn subsequence(&self, keep: &dyn Fn(usize) -> bool) -> Plan;
     fn with_seeded_faults(&self, seed: u64) -> Plan;
-    fn sweep(&self, budget: u64, patience: Duration, stop: &dyn Fn() -> bool) -> Swept;
+    fn sweep(&self, budget: u64, patience: Duration, stop: &dyn Fn() -> bool) -> Swept<Plan>;
 }
 
 struct Bound<A: Adapter> {
@@ -164,7 +173,7 @@ impl<A: Adapter> Erased for Bound<A> {
     }
 
     fn print(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        print::script(&self.profile().name, &self.script, f)
+        self.script.print(&self.profile().name, f)
     }
 
     fn outcome(&self, detail: Detail) -> Outcome {
@@ -192,7 +201,8 @@ impl<A: Adapter> Erased for Bound<A> {
         Plan::new(&self.adapter, script)
     }
 
-    fn sweep(&self, budget: u64, patience: Duration, stop: &dyn Fn() -> bool) -> Swept {
-        sweep::sweep(&self.adapter, &self.script, budget, patience, stop)
+    fn sweep(&self, budget: u64, patience: Duration, stop: &dyn Fn() -> bool) -> Swept<Plan> {
+        let swept = sweep::sweep(&self.adapter, &self.script, budget, patience, stop);
+        swept.map(|script| Plan::new(&self.adapter, script))
     }
 }

@@ -55,7 +55,7 @@ pub(crate) fn summarised(mut differences: Vec<String>) -> String {
 
 /// Whether damage may account for a recovery that goes back one commit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Rollback {
+pub(crate) enum Rollback {
     #[default]
     Never,
     IfReported,
@@ -65,7 +65,7 @@ pub(super) enum Rollback {
 
 /// How a recovery's state relates to the commits before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Recovered {
+pub(crate) enum Recovered {
     Acknowledged,
     /// The acknowledged commit, although later ones were attempted.
     AttemptVanished,
@@ -86,9 +86,9 @@ pub(crate) struct Oracle<M> {
     /// A commit is a run of log records. Rot in one looks like a tear there, and keeps those before.
     pub commits_in_parts: bool,
     acknowledging: bool,
-    pub(super) recovery_is_durable: bool,
-    pub(super) rollback: Rollback,
-    pub(super) last_recovery: Option<Recovered>,
+    pub recovery_is_durable: bool,
+    pub rollback: Rollback,
+    pub last_recovery: Option<Recovered>,
 }
 
 impl<M: Model> Oracle<M> {
@@ -125,7 +125,7 @@ impl<M: Model> Oracle<M> {
         }
     }
 
-    pub(super) fn end_operation(&mut self, alive: bool) {
+    pub(crate) fn end_operation(&mut self, alive: bool) {
         if std::mem::take(&mut self.acknowledging)
             && alive
             && let Some(state) = self.attempted.pop()

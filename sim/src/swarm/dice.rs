@@ -8,7 +8,7 @@ use strum::{EnumCount, VariantArray};
 
 /// A seed has one stream for each of these, so that a change to one leaves the others as they were.
 #[derive(Clone, Copy, Debug, EnumCount, VariantArray)]
-pub(super) enum Concern {
+pub(crate) enum Concern {
     Swarm,
     Actors,
     Operations,
@@ -43,13 +43,13 @@ impl Dice {
         Self(Source::Loaded(bytes.iter().rev().copied().collect()))
     }
 
-    pub(super) fn turn_to(&mut self, next: Concern) {
+    pub(crate) fn turn_to(&mut self, next: Concern) {
         if let Source::Seeded { concern, .. } = &mut self.0 {
             *concern = next;
         }
     }
 
-    pub(super) fn is_spent(&self) -> bool {
+    pub(crate) fn is_spent(&self) -> bool {
         matches!(&self.0, Source::Loaded(bytes) if bytes.is_empty())
     }
 

@@ -4,8 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use super::{Dice, Menu};
-use crate::plan::{Bytes, MapOp};
-use crate::subject::Limits;
+use crate::plan::{Bytes, Limits, MapOp};
 
 /// What a workload draws its steps from. It guesses at the contents, and never sees an engine.
 pub(crate) struct Stage {
@@ -34,7 +33,7 @@ enum KeyShape {
 
 impl Stage {
     /// A stage with `count` distinct keys, or fewer if the limits allow no more.
-    pub(super) fn new(mut dice: Dice, count: usize, limits: &Limits) -> Self {
+    pub(crate) fn new(mut dice: Dice, count: usize, limits: &Limits) -> Self {
         use KeyShape::*;
         let shapes = [
             (Sequential, 4),
@@ -123,12 +122,12 @@ impl Stage {
         self.keys[key].clone()
     }
 
-    pub(super) fn new_key(&mut self) -> Bytes {
+    pub(crate) fn new_key(&mut self) -> Bytes {
         self.written = (self.written + 1).min(self.keys.len());
         self.keys[self.written - 1].clone()
     }
 
-    pub(super) fn written_keys(&self) -> &[Bytes] {
+    pub(crate) fn written_keys(&self) -> &[Bytes] {
         &self.keys[..self.written]
     }
 
@@ -137,7 +136,7 @@ impl Stage {
         self.value_up_to(ceiling)
     }
 
-    pub(super) fn value_up_to(&mut self, ceiling: u32) -> Bytes {
+    pub(crate) fn value_up_to(&mut self, ceiling: u32) -> Bytes {
         self.values_drawn += 1;
         let length = self.dice.within(ceiling / 16..=ceiling) as usize;
         let length = length.clamp(*self.value_lengths.start(), *self.value_lengths.end());

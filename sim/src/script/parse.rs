@@ -7,11 +7,12 @@ use strum::VariantNames;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::limits::{self, FAULTS_PER_STEP_MAX, FILE_BYTES_MAX, STEPS_MAX};
-use super::{Action, LifeOp, MapOp, Op, Script, Step, VERSION};
+use super::{Script, VERSION};
 use crate::Error;
 use crate::error::unknown;
 use crate::fault::Fault;
+use crate::plan::limits::{self, FAULTS_PER_STEP_MAX, FILE_BYTES_MAX, STEPS_MAX};
+use crate::plan::{Action, LifeOp, MapOp, Op, Step};
 use crate::subject::{Adapter, Settings};
 
 const FIELDS: [&str; 6] = ["version", "subject", "title", "plant", "settings", "steps"];

@@ -30,6 +30,8 @@ mod digest;
 pub mod disk;
 mod error;
 mod fault;
+#[cfg(feature = "engines")]
+mod flaws;
 mod handle;
 mod judge;
 mod kv;

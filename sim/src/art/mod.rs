@@ -18,39 +18,16 @@ use ops::{ArtOp, Change, Settings};
 pub(crate) use racer::ArtRacer;
 use session::ArtSession;
 use treefall_engine::art::KEY_BYTES_MAX;
-use treefall_engine::harness::{self, Bug};
+use treefall_engine::harness;
 use workload::Habits;
 
 use crate::disk;
 use crate::fault::{Effect, FaultKind, Injector};
+use crate::flaws;
 use crate::plan::{Action, Limits, MapOp, Step};
 use crate::run::probes;
 use crate::subject::{Adapter, Flaw, Io, MediumKind, Profile};
 use crate::swarm::{Actor, Stage};
-
-/// The bugs that can be planted. Nothing else in the harness knows of them.
-const FLAWS: [(&str, Bug, &str); 4] = [
-    (
-        "partial-batch",
-        Bug::PartialBatch,
-        "A batch that is refused midway keeps the changes that came before.",
-    ),
-    (
-        "apply-before-log",
-        Bug::ApplyBeforeLog,
-        "A write changes the tree, and only then appends to the log.",
-    ),
-    (
-        "replay-twice",
-        Bug::ReplayTwice,
-        "Recovery replays the records that the checkpoint holds already.",
-    ),
-    (
-        "nul-terminator",
-        Bug::NulTerminator,
-        "A zero byte that ends a key is taken for a terminator.",
-    ),
-];
 
 pub(crate) struct RadixTree(Profile);
 
@@ -74,7 +51,7 @@ impl RadixTree {
         let losses = [TornWrite, LostWrite, LostLength, LostEntry, LostDelete];
         let own = harness::art::PROBES.iter().map(|probe| probe.name);
         Self(Profile {
-            flaws: FLAWS.map(|(name, _, about)| Flaw { name, about }).into(),
+            flaws: flaws::of(&[flaws::ART]),
             probes: own
                 .chain(disk::probes_under(&faults))
                 .chain([probes::ROLLED_BACK])
@@ -161,14 +138,11 @@ impl Adapter for RadixTree {
     }
 
     fn start(&self, settings: &Settings, plant: Option<Flaw>, injector: &Injector) -> ArtSession {
-        let planted = FLAWS
-            .iter()
-            .find(|(name, ..)| plant.is_some_and(|flaw| flaw.name == *name));
         let backing = Backing::new(settings.medium, injector);
         ArtSession::new(
             settings.clone(),
             backing,
-            planted.map(|&(_, bug, _)| bug),
+            plant.and_then(flaws::bug),
             injector.clone(),
         )
     }

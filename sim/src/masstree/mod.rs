@@ -11,11 +11,12 @@ mod workload;
 
 use ops::{MassOp, Settings};
 use session::MassSession;
-use treefall_engine::harness::{self, Bug};
+use treefall_engine::harness;
 use treefall_engine::masstree::KEY_BYTES_MAX;
 use workload::{Habits, OFFERED};
 
 use crate::fault::Injector;
+use crate::flaws;
 use crate::plan::{Action, Limits, MapOp, Step};
 use crate::race::{Clients, Request};
 use crate::subject::{Adapter, Flaw, Io, MediumKind, Profile};
@@ -23,20 +24,6 @@ use crate::swarm::{Actor, Stage};
 
 /// Reached by each seed that has a race.
 const RACED: &str = "clients-raced";
-
-/// The bugs that can be planted. Nothing else in the harness knows of them.
-const FLAWS: [(&str, Bug, &str); 2] = [
-    (
-        "unvalidated-miss",
-        Bug::UnvalidatedMiss,
-        "A reader that finds no entry does not look at the leaf's version again.",
-    ),
-    (
-        "no-sibling-chase",
-        Bug::NoSiblingChase,
-        "A reader stays in a leaf whose split has moved its key to the next.",
-    ),
-];
 
 pub(crate) struct MassTree(Profile);
 
@@ -49,7 +36,7 @@ impl MassTree {
             medium: MediumKind::Memory,
             faults: Vec::new(),
             effects: Vec::new(),
-            flaws: FLAWS.map(|(name, _, about)| Flaw { name, about }).into(),
+            flaws: flaws::of(&[flaws::MASSTREE]),
             probes: own.chain([RACED]).collect(),
             limits: Limits {
                 key: 0..=KEY_BYTES_MAX,
@@ -118,9 +105,6 @@ impl Adapter for MassTree {
     }
 
     fn start(&self, settings: &Settings, plant: Option<Flaw>, injector: &Injector) -> MassSession {
-        let planted = FLAWS
-            .iter()
-            .find(|(name, ..)| plant.is_some_and(|flaw| flaw.name == *name));
-        MassSession::new(*settings, planted.map(|&(_, bug, _)| bug), injector.clone())
+        MassSession::new(*settings, plant.and_then(flaws::bug), injector.clone())
     }
 }

@@ -8,7 +8,6 @@
 mod books;
 mod checks;
 mod data;
-mod flaws;
 mod handle;
 mod model;
 mod ops;
@@ -25,6 +24,7 @@ use workload::Habits;
 
 use crate::disk::{self, SimDisk};
 use crate::fault::{Effect, FaultKind, Injector};
+use crate::flaws;
 use crate::plan::{Action, MapOp};
 use crate::run::probes;
 use crate::sizes::FileSizes;
@@ -45,7 +45,7 @@ impl Treap {
         let faults = [&FAULTS[..], &[RefuseRun, DeleteError, DelayDelete]].concat();
         let losses = [Effect::TornWrite, Effect::LostWrite, Effect::LostDelete];
         Self(Profile {
-            flaws: flaws::TREAP.iter().map(|(flaw, _)| *flaw).collect(),
+            flaws: flaws::of(&[flaws::TREAP]),
             probes: probes.collect(),
             ..Profile::strict(
                 "treap",
@@ -69,11 +69,7 @@ impl Treap {
             .chain(disk::probes_under(&faults));
         let losses = [TornWrite, LostWrite, LostLength, LostEntry];
         Self(Profile {
-            flaws: flaws::TREAP
-                .iter()
-                .chain(flaws::FILE_STORE)
-                .map(|(flaw, _)| *flaw)
-                .collect(),
+            flaws: flaws::of(&[flaws::TREAP, flaws::FILE_STORE]),
             probes: probes.chain([probes::ROLLED_BACK]).collect(),
             ..Profile::strict(
                 "treap-file",

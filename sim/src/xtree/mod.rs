@@ -15,11 +15,12 @@ mod workload;
 
 use ops::{Medium, Settings, XTreeOp};
 use session::XTreeSession;
-use treefall_engine::harness::{self, Bug};
+use treefall_engine::harness;
 use workload::Habits;
 
 use crate::disk::{self, SimDisk};
 use crate::fault::{Effect, FaultKind, Injector};
+use crate::flaws;
 use crate::plan::{Action, MapOp, Step};
 use crate::run::probes;
 use crate::store::SimStore;
@@ -29,20 +30,6 @@ use crate::volume::Backing;
 
 /// A key and a value of this length are together within what the engine takes as a payload.
 const DATUM_BYTES_MAX: usize = 128 << 10;
-
-/// The bugs that can be planted. Nothing else in the harness knows of them.
-const FLAWS: [(&str, Bug, &str); 2] = [
-    (
-        "stale-cache",
-        Bug::StaleCache,
-        "A write changes a cached leaf, which goes on standing for its old object.",
-    ),
-    (
-        "switch-before-commit",
-        Bug::SwitchBeforeCommit,
-        "A conversion switches to the durable index once its nodes are written, ahead of the commit.",
-    ),
-];
 
 pub(crate) struct SpatialIndex(Profile);
 
@@ -60,7 +47,7 @@ impl SpatialIndex {
         ];
         let own = own.into_iter().flatten().map(|probe| probe.name);
         Self(Profile {
-            flaws: FLAWS.map(|(name, _, about)| Flaw { name, about }).into(),
+            flaws: flaws::of(&[flaws::XTREE]),
             probes: (own.chain(disk::probes_under(&faults)))
                 .chain([probes::ROLLED_BACK])
                 .collect(),
@@ -145,7 +132,6 @@ impl Adapter for SpatialIndex {
             }
             Medium::Store => Backing::Store(SimStore::with_injector(injector)),
         };
-        let planted = plant.and_then(|flaw| FLAWS.iter().find(|it| it.0 == flaw.name));
-        XTreeSession::new(settings.clone(), backing, planted.map(|it| it.1))
+        XTreeSession::new(settings.clone(), backing, plant.and_then(flaws::bug))
     }
 }

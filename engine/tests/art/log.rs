@@ -145,7 +145,9 @@ fn a_log_that_is_cut_anywhere_gives_whole_records_and_takes_more() -> Result<()>
         let art = scratch.open(tiny())?;
         let whole = ends.iter().rposition(|&end| end <= length).unwrap();
         assert_eq!(names(art.range()), PREFIXES[whole]);
-        assert_eq!(art.discarded_commit(), length != ends[whole]);
+        // A record begins with a salted checksum, whose first byte can be a zero like any padding.
+        let is_littered = log[ends[whole]..length].iter().any(|&byte| byte != 0);
+        assert_eq!(art.discarded_commit(), is_littered);
         art.put("z", "")?;
         assert_eq!(
             keys_after_death(&scratch),

@@ -3,6 +3,7 @@
 //! Steps go first, in ever smaller runs. What is left is simplified as TOML values, which needs no
 //! knowledge of any subject: a candidate that no longer reads as a step is simply not one.
 
+mod miniature;
 mod simpler;
 
 use serde::Serialize;
@@ -15,6 +16,7 @@ use crate::plan::{Action, LifeOp, Op, Step, print};
 use crate::run::{self, Detail, Failure};
 use crate::script::Script;
 use crate::subject::{Adapter, Settings};
+use crate::swarm::Dice;
 
 /// Shrinking ends after running this many steps. It is not a time, so that it replays.
 const STEPS_BUDGET: usize = 300_000;
@@ -22,6 +24,9 @@ const STEPS_BUDGET: usize = 300_000;
 const BYTES_PER_STEP: u64 = 16 << 10;
 /// The most unsynced changes whose fates are spelled out.
 const FATES_MAX: usize = 64;
+/// A Plan that stays longer than this is tried in miniature.
+const SHORT: usize = 10;
+const MINIATURES_TRIED: usize = 4000;
 
 pub(crate) fn shrink<A: Adapter>(adapter: &A, script: &Script<A>, failure: &Failure) -> Script<A> {
     let mut shrinker = Shrinker {
@@ -46,6 +51,7 @@ pub(crate) fn shrink<A: Adapter>(adapter: &A, script: &Script<A>, failure: &Fail
         shrinker.may_close = true;
     }
     shrinker.settle();
+    shrinker.try_miniatures();
     shrinker.spell_out_fates();
     shrinker.settle();
     shrinker.best
@@ -76,6 +82,34 @@ impl<A: Adapter> Shrinker<'_, A> {
                 && !self.remove_and_reseed()
             {
                 break;
+            }
+        }
+    }
+
+    /// Draws shorter Plans from the best one, and settles any that fails in the same way.
+    fn try_miniatures(&mut self) {
+        if self.best.steps.len() <= SHORT {
+            return;
+        }
+        self.budget = self.budget.max(STEPS_BUDGET / 2);
+        let parts = |script: &Script<A>| {
+            let steps = Vec::from_iter(script.steps.iter().map(print::value));
+            (steps, print::value(&script.settings))
+        };
+        let (mut steps, mut settings) = parts(&self.best);
+        let mut dice = Dice::seeded(0);
+        for _ in 0..MINIATURES_TRIED {
+            let smaller = miniature::settings(&settings, &mut dice);
+            if let Some(few) = typed::<Vec<Step<A::Op>>>(&miniature::steps(&steps, &mut dice))
+                && few.len() < steps.len()
+                && few.iter().all(|step| self.admits(step))
+                && self.attempt_with(&smaller, |steps| *steps = few)
+            {
+                self.settle();
+                (steps, settings) = parts(&self.best);
+            }
+            if steps.len() <= SHORT || self.budget == 0 {
+                return;
             }
         }
     }

@@ -11,7 +11,9 @@ use crate::plan::{Action, Bytes, LifeOp, Step, print};
 
 /// The fields that hold keys, in any subject's operations.
 const KEY_FIELDS: [&str; 3] = ["key", "from", "to"];
-const VALUE_FIELDS: [&str; 2] = ["value", "blob"];
+pub(super) const VALUE_FIELDS: [&str; 2] = ["value", "blob"];
+/// The fields that hold a number drawn by chance.
+pub(super) const LUCK_FIELDS: [&str; 2] = ["seed", "pick"];
 /// How many other seeds a fault is tried with.
 const SEEDS_TRIED: u32 = 6;
 
@@ -68,7 +70,7 @@ fn field_variants(name: &str, field: &Value) -> Vec<Value> {
             [vec!["all".into()], variants(field)].concat()
         }
         // One seed is no simpler than another, but for being short.
-        ("seed" | "pick", _) => {
+        _ if LUCK_FIELDS.contains(&name) => {
             let seeds = 1..field.as_integer().unwrap_or(0).min(SEEDS_TRIED.into());
             seeds.map(Value::from).collect()
         }

@@ -59,7 +59,7 @@ impl Row {
             "peer": self.peer,
             "ratio": self.ratio(),
             "ratios": self.ratios().as_ref().map(spread),
-        "target": self.target,
+            "target": self.target,
             "missed": self.is_missed(),
             "unit": match self.unit {
                 Unit::Nanoseconds => "ns",

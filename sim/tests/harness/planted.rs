@@ -28,6 +28,18 @@ fn each_bug_is_caught_shrunk_and_replayed() {
 }
 
 #[test]
+fn a_failure_that_needs_all_its_steps_is_shrunk_in_miniature() {
+    for (bug, seed) in [
+        ("read-error-as-absent", 14_000_001),
+        ("replay-twice", 18_000_004),
+    ] {
+        let found = Place::new().json(&format!("run --plant {bug} --seed {seed}"), 1);
+        let failure = &found["failures"][0];
+        assert!(failure["steps"].as_u64().unwrap() <= 10, "{bug}: {failure}");
+    }
+}
+
+#[test]
 fn each_regression_passes_and_fails_again_with_its_bug() {
     let place = Place::new();
     place.run("replay @scenarios", 0);

@@ -26,7 +26,6 @@ const BYTES_PER_STEP: u64 = 16 << 10;
 const FATES_MAX: usize = 64;
 /// A Plan that stays longer than this is tried in miniature.
 const SHORT: usize = 10;
-const MINIATURES_TRIED: usize = 4000;
 
 pub(crate) fn shrink<A: Adapter>(adapter: &A, script: &Script<A>, failure: &Failure) -> Script<A> {
     let mut shrinker = Shrinker {
@@ -50,8 +49,10 @@ pub(crate) fn shrink<A: Adapter>(adapter: &A, script: &Script<A>, failure: &Fail
     {
         shrinker.may_close = true;
     }
+    let whole = shrinker.best.clone();
+    shrinker.remove_steps();
+    shrinker.try_miniatures(&whole);
     shrinker.settle();
-    shrinker.try_miniatures();
     shrinker.spell_out_fates();
     shrinker.settle();
     shrinker.best
@@ -86,30 +87,26 @@ impl<A: Adapter> Shrinker<'_, A> {
         }
     }
 
-    /// Draws shorter Plans from the best one, and settles any that fails in the same way.
-    fn try_miniatures(&mut self) {
-        if self.best.steps.len() <= SHORT {
-            return;
-        }
-        self.budget = self.budget.max(STEPS_BUDGET / 2);
+    /// Draws shorter Plans from the best one and from `whole`, which has ops that the best has lost.
+    fn try_miniatures(&mut self, whole: &Script<A>) {
+        let spared = self.budget / 2;
         let parts = |script: &Script<A>| {
             let steps = Vec::from_iter(script.steps.iter().map(print::value));
             (steps, print::value(&script.settings))
         };
-        let (mut steps, mut settings) = parts(&self.best);
+        let mut sources = [parts(whole), parts(&self.best)];
         let mut dice = Dice::seeded(0);
-        for _ in 0..MINIATURES_TRIED {
-            let smaller = miniature::settings(&settings, &mut dice);
-            if let Some(few) = typed::<Vec<Step<A::Op>>>(&miniature::steps(&steps, &mut dice))
-                && few.len() < steps.len()
+        while self.best.steps.len() > SHORT && self.budget > spared {
+            let (steps, settings) = &sources[dice.below(2)];
+            let smaller = miniature::settings(settings, &mut dice);
+            self.budget -= 1;
+            if let Some(few) = typed::<Vec<Step<A::Op>>>(&miniature::steps(steps, &mut dice))
+                && few.len() < self.best.steps.len()
                 && few.iter().all(|step| self.admits(step))
                 && self.attempt_with(&smaller, |steps| *steps = few)
             {
-                self.settle();
-                (steps, settings) = parts(&self.best);
-            }
-            if steps.len() <= SHORT || self.budget == 0 {
-                return;
+                self.remove_steps();
+                sources[1] = parts(&self.best);
             }
         }
     }

@@ -4,6 +4,7 @@
 //! a warm query looks nothing up. An object never changes, so a node that is cached can go stale in
 //! just one way, by being edited, and that takes its id away.
 
+use std::iter;
 use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -206,14 +207,22 @@ impl Durable {
         }
     }
 
-    /// Loads children in the order of their ids, which is their order in a file.
+    /// Loads those that are not cached in the order of their ids, which is their order in a file.
     #[cold]
+    #[inline(never)]
     fn load_children<'a, V: DeserializeOwned>(
         &self,
         parent: &NodeRef<'a, V>,
-        mut indices: Vec<usize>,
+        chosen: impl Iterator<Item = usize>,
         out: &mut Vec<NodeRef<'a, V>>,
     ) -> Result<()> {
+        let mut indices = Vec::new();
+        for index in chosen {
+            match parent.cached_child(index) {
+                Some(child) => out.push(child),
+                None => indices.push(index),
+            }
+        }
         if indices.len() > 1 {
             self.reach(probes::CHILDREN_BATCHED);
         }
@@ -301,20 +310,20 @@ impl<V: DeserializeOwned> Resolve<V> for Durable {
     fn children<'a>(
         &self,
         parent: &Self::Ref<'a, V>,
-        chosen: impl Iterator<Item = usize>,
+        mut chosen: impl Iterator<Item = usize>,
         out: &mut Vec<Self::Ref<'a, V>>,
     ) -> Result<()> {
-        let mut missing = Vec::new();
-        for index in chosen {
-            match parent.cached_child(index) {
-                Some(child) => out.push(child),
-                None => missing.push(index),
-            }
+        let NodeRef::Cached(node) = *parent else {
+            return self.load_children(parent, chosen, out);
+        };
+        let children = node.children();
+        while let Some(index) = chosen.next() {
+            let Some(child) = children[index].slot.cached() else {
+                return self.load_children(parent, iter::once(index).chain(chosen), out);
+            };
+            out.push(NodeRef::Cached(child));
         }
-        if missing.is_empty() {
-            return Ok(());
-        }
-        self.load_children(parent, missing, out)
+        Ok(())
     }
 
     fn hold<'a>(&self, slot: &'a Slot<V>) -> Result<&'a Node<V, Self>> {

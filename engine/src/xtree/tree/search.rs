@@ -56,6 +56,7 @@ pub(in crate::xtree) struct Search<'a, 'q, V: 'a, M: Resolve<V>> {
 
 impl<V, M: Resolve<V>> Search<'_, '_, V, M> {
     /// Moves on to the next leaf that may have a match, and returns whether there is one.
+    #[inline(never)]
     fn advance(&mut self) -> Result<bool, M::Error> {
         if let Some(root) = self.root.take() {
             self.pending = Vec::with_capacity(PENDING_EXPECTED);
@@ -83,7 +84,8 @@ impl<V, M: Resolve<V>> Search<'_, '_, V, M> {
 impl<'a, V, M: Resolve<V>> Iterator for Search<'a, '_, V, M> {
     type Item = Result<Entry<'a, V, M>, M::Error>;
 
-    #[inline]
+    // As a call, it hands each entry over through memory, which nearly doubles a durable window query.
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         loop {
             if let Some(index) = self.hits.next() {

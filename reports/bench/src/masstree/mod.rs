@@ -19,7 +19,8 @@ pub const SUITE: Suite = Suite {
              boxed keys, and all use the system's allocator. Each call pins or locks by itself. The \
              mix is nine gets and an insert of a new key. A scan reads the keys of 100 entries from \
              a random start, and is timed for one entry. On two threads, a cost is the time that \
-             passes over the operations of both.",
+             passes over the operations of both. Under the shared prefix, the time that the \
+             `masstree` crate takes for a scan grows with the map, so those ratios say little.",
     measure,
 };
 

@@ -7,7 +7,7 @@
 //!
 //! | To | Use |
 //! |---|---|
-//! | run a campaign in a `#[test]` | [`test`], or [`Campaign`] for settings |
+//! | run a campaign in a `#[test]` | [`test()`], or [`Campaign`] for settings |
 //! | get the whole command line | [`main`] |
 //! | drive a subject from a fuzzer | [`fuzz`] |
 //! | drive it from proptest | `Subject::plans`, with the `proptest` feature |

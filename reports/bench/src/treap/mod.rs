@@ -92,7 +92,7 @@ fn measure(bench: &Bench) -> Result<Vec<Row>> {
             (Engine::Redb, trial::<redb::Database>),
             (Engine::Lmdb, trial::<Lmdb>),
         ] {
-            for (figure, cost) in trial(loaded, later, &sought[..], &*bench.directory)? {
+            for (figure, cost) in trial(loaded, later, &sought[..], bench.directory.as_path())? {
                 costs.add((engine, figure), cost);
             }
         }

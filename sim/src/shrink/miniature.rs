@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use toml::{Table, Value};
 
-use super::simpler::{LUCK_FIELDS, VALUE_FIELDS};
+use super::simpler::{LUCK_FIELDS, VALUE_FIELDS, for_each_table};
 use crate::plan::{Bytes, print};
 use crate::swarm::Dice;
 
@@ -68,16 +68,5 @@ fn vary_step(fields: &mut Table, longest: u32, dice: &mut Dice) {
         {
             *field = dice.within(1..=at.try_into().unwrap_or(1)).into();
         }
-    }
-}
-
-fn for_each_table(value: &mut Value, visit: &mut impl FnMut(&mut Table)) {
-    match value {
-        Value::Array(items) => items.iter_mut().for_each(|it| for_each_table(it, visit)),
-        Value::Table(fields) => {
-            visit(fields);
-            (fields.iter_mut()).for_each(|(_, field)| for_each_table(field, visit));
-        }
-        _ => {}
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 
-use toml::Value;
+use toml::{Table, Value};
 
 use super::typed;
 use crate::fault::{Fault, FaultKind, Keep};
@@ -175,19 +175,23 @@ pub(super) fn renamings(steps: &Value) -> Vec<Value> {
 }
 
 fn rename(value: &mut Value, new_name: &mut impl FnMut(Bytes) -> Bytes) {
-    match value {
-        Value::Array(items) => items.iter_mut().for_each(|item| rename(item, new_name)),
-        Value::Table(fields) => {
-            for (name, field) in fields.iter_mut() {
-                match KEY_FIELDS
-                    .contains(&name.as_str())
-                    .then(|| typed(field))
-                    .flatten()
-                {
-                    Some(key) => *field = print::value(&new_name(key)),
-                    None => rename(field, new_name),
-                }
+    for_each_table(value, &mut |fields| {
+        for (name, field) in fields.iter_mut() {
+            if KEY_FIELDS.contains(&name.as_str())
+                && let Some(key) = typed(field)
+            {
+                *field = print::value(&new_name(key));
             }
+        }
+    });
+}
+
+pub(super) fn for_each_table(value: &mut Value, visit: &mut impl FnMut(&mut Table)) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(|it| for_each_table(it, visit)),
+        Value::Table(fields) => {
+            visit(fields);
+            (fields.iter_mut()).for_each(|(_, field)| for_each_table(field, visit));
         }
         _ => {}
     }

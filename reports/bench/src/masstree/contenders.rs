@@ -9,8 +9,6 @@ use masstree::RangeBound;
 use treefall_engine::masstree::MassTreeIndex;
 
 pub trait Contender: Sync {
-    fn new() -> Self;
-
     fn get(&self, key: &[u8]) -> Option<u64>;
 
     fn insert(&self, key: &[u8], value: u64);
@@ -25,10 +23,6 @@ pub type Skiplist = SkipMap<Box<[u8]>, u64>;
 pub type Locked = RwLock<BTreeMap<Box<[u8]>, u64>>;
 
 impl Contender for Ours {
-    fn new() -> Self {
-        Self::new()
-    }
-
     fn get(&self, key: &[u8]) -> Option<u64> {
         self.get(key)
     }
@@ -48,10 +42,6 @@ impl Contender for Ours {
 }
 
 impl Contender for Crate {
-    fn new() -> Self {
-        Self::new()
-    }
-
     fn get(&self, key: &[u8]) -> Option<u64> {
         self.get(key)
     }
@@ -67,10 +57,6 @@ impl Contender for Crate {
 }
 
 impl Contender for Skiplist {
-    fn new() -> Self {
-        Self::new()
-    }
-
     fn get(&self, key: &[u8]) -> Option<u64> {
         self.get(key).map(|entry| *entry.value())
     }
@@ -86,10 +72,6 @@ impl Contender for Skiplist {
 }
 
 impl Contender for Locked {
-    fn new() -> Self {
-        Self::default()
-    }
-
     fn get(&self, key: &[u8]) -> Option<u64> {
         self.read().unwrap().get(key).copied()
     }

@@ -5,7 +5,7 @@ mod trial;
 
 use anyhow::Result;
 use contenders::{Crate, Locked, Ours, Skiplist};
-use trial::{Operation, Shape, Workload};
+use trial::{Operation, Shape, Timed, Workload};
 
 use crate::costs::Costs;
 use crate::row::Row;
@@ -16,7 +16,8 @@ pub const SUITE: Suite = Suite {
     title: "The MassTree",
     method: "A million random keys, of 8 bytes, of 16, or of 16 after a shared prefix of 48, with \
              8-byte values that both MassTrees keep inline. The skip list and the `BTreeMap` have \
-             boxed keys, and all use the system's allocator. Each call pins or locks by itself. The \
+             boxed keys, and all use the system's allocator. Each call pins or locks by itself. All \
+             four are loaded, and then take turns, with four passes of gets in each round. The \
              mix is nine gets and an insert of a new key. A scan reads the keys of 100 entries from \
              a random start, and is timed for one entry. On two threads, a cost is the time that \
              passes over the operations of both. Under the shared prefix, the time that the \
@@ -38,6 +39,8 @@ const SHAPES: [(Shape, &str); 3] = [
     (Shape::SharedPrefix, "shared prefix"),
 ];
 const THREADS: [(usize, &str); 2] = [(1, "one thread"), (2, "two threads")];
+/// Gets leave a map as it was, and a pass is brief, so each load is used for several.
+const GET_PASSES: usize = 2;
 /// Each with its target beside the peers that are no MassTree.
 const OPERATIONS: [(Operation, &str, Option<f64>); 4] = [
     (Operation::Get, "get", Some(2.0)),
@@ -51,16 +54,25 @@ fn measure(bench: &Bench) -> Result<Vec<Row>> {
     for (shape, _) in SHAPES {
         let workload = Workload::new(shape, bench.scaled(1_000_000));
         for (threads, _) in (0..bench.rounds).flat_map(|_| THREADS) {
-            for (map, times) in [
-                (Map::Ours, workload.time::<Ours>(threads)?),
-                (Map::Crate, workload.time::<Crate>(threads)?),
-                (Map::Skiplist, workload.time::<Skiplist>(threads)?),
-                (Map::Locked, workload.time::<Locked>(threads)?),
-            ] {
-                for (operation, nanoseconds) in times {
-                    costs.add((map, operation, shape, threads), nanoseconds);
-                }
+            let maps: [(Map, &dyn Timed); 4] = [
+                (Map::Ours, &Ours::new()),
+                (Map::Crate, &Crate::new()),
+                (Map::Skiplist, &Skiplist::new()),
+                (Map::Locked, &Locked::default()),
+            ];
+            let mut time = |operation, threads| {
+                maps.iter().try_for_each(|(name, map)| {
+                    let nanoseconds = map.time(operation, &workload, threads)?;
+                    costs.add((*name, operation, shape, threads), nanoseconds);
+                    anyhow::Ok(())
+                })
+            };
+            time(Operation::Insert, threads)?;
+            for (readers, _) in [THREADS; GET_PASSES].concat() {
+                time(Operation::Get, readers)?;
             }
+            time(Operation::Scan, threads)?;
+            time(Operation::Mix, threads)?;
         }
     }
 

@@ -1,4 +1,4 @@
-//! One map, loaded with one set of keys and then timed at each operation.
+//! A set of keys, and the timing of each operation on a map of them.
 
 use anyhow::{Result, ensure};
 use xxhash_rust::xxh3::{xxh3_64_with_seed, xxh3_128};
@@ -90,22 +90,36 @@ impl Workload {
             loaded,
         }
     }
+}
 
-    /// The nanoseconds for each operation: the time that passes, over the operations of all threads.
-    pub fn time<C: Contender>(&self, threads: usize) -> Result<[(Operation, f64); 4]> {
-        let map = C::new();
+/// A map of any kind, so that several can take turns.
+pub trait Timed {
+    /// The nanoseconds that pass, over the operations of all threads. An insert loads the map, and
+    /// so comes first. The mix adds keys, and so comes last.
+    fn time(&self, operation: Operation, workload: &Workload, threads: usize) -> Result<f64>;
+}
+
+impl<C: Contender> Timed for C {
+    fn time(&self, operation: Operation, workload: &Workload, threads: usize) -> Result<f64> {
+        let Workload {
+            loaded,
+            sought,
+            fresh,
+            starts,
+            scanned_sum,
+        } = workload;
         let load = |number| {
-            let keys = self.loaded.share(number, threads);
-            keys.for_each(|key| map.insert(key, value(key)));
+            let keys = loaded.share(number, threads);
+            keys.for_each(|key| self.insert(key, value(key)));
             0
         };
-        let is_wrong = |key: &[u8]| u64::from(map.get(key) != Some(value(key)));
-        let get = |number| self.sought.share(number, threads).map(is_wrong).sum();
+        let is_wrong = |key: &[u8]| u64::from(self.get(key) != Some(value(key)));
+        let get = |number| sought.share(number, threads).map(is_wrong).sum();
         let scan = |number| {
             let mut sum = 0u64;
-            for start in self.starts.share(number, threads) {
+            for start in starts.share(number, threads) {
                 let mut left = SCAN_ENTRIES;
-                map.scan(start, |key, _| {
+                self.scan(start, |key, _| {
                     (sum, left) = (sum.wrapping_add(value(key)), left - 1);
                     left > 0
                 });
@@ -113,12 +127,12 @@ impl Workload {
             sum
         };
         let mix = |number| {
-            let mut sought = self.sought.share(number, threads);
+            let mut sought = sought.share(number, threads);
             let ten = |key| {
-                map.insert(key, value(key));
+                self.insert(key, value(key));
                 sought.by_ref().take(9).map(is_wrong).sum::<u64>()
             };
-            self.fresh.share(number, threads).map(ten).sum()
+            fresh.share(number, threads).map(ten).sum()
         };
         let time = |count, expected, work: &(dyn Fn(usize) -> u64 + Sync)| {
             timed(count, || {
@@ -126,14 +140,12 @@ impl Workload {
                 Ok(())
             })
         };
-        let insert = time(self.loaded.len(), 0, &load)?;
-        let entries = self.starts.len() * SCAN_ENTRIES;
-        Ok([
-            (Operation::Insert, insert),
-            (Operation::Get, time(self.sought.len(), 0, &get)?),
-            (Operation::Scan, time(entries, self.scanned_sum, &scan)?),
-            (Operation::Mix, time(self.fresh.len() * 10, 0, &mix)?),
-        ])
+        match operation {
+            Operation::Insert => time(loaded.len(), 0, &load),
+            Operation::Get => time(sought.len(), 0, &get),
+            Operation::Scan => time(starts.len() * SCAN_ENTRIES, *scanned_sum, &scan),
+            Operation::Mix => time(fresh.len() * 10, 0, &mix),
+        }
     }
 }
 

@@ -48,17 +48,17 @@ impl fmt::Display for SubjectSummary {
             .get(Effect::Crash.into())
             .copied()
             .unwrap_or(0);
-        let size = [
+        let mut size = vec![
             format!("{} steps a seed", totals.steps / totals.seeds.max(1)),
             format!(
                 "{} of seeds past {LARGE_KEYS} keys",
                 share(totals.large_seeds, totals.seeds)
             ),
-            format!(
-                "{} of crashes on unsynced data",
-                share(totals.crashes_on_unsynced, crashes)
-            ),
         ];
+        if crashes > 0 {
+            let share = share(totals.crashes_on_unsynced, crashes);
+            size.push(format!("{share} of crashes on unsynced data"));
+        }
         row(f, "size", size)?;
         row(f, "checks", totals.checks.keys().cloned())?;
         let fired = totals

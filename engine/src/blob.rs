@@ -19,7 +19,7 @@ pub struct BlobId(pub(crate) ObjectId);
 
 impl BlobId {
     /// The object that holds the blob.
-    pub fn object(self) -> ObjectId {
+    pub(crate) fn object(self) -> ObjectId {
         self.0
     }
 }

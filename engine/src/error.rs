@@ -13,7 +13,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     /// The medium reported a failure.
     #[error("I/O error: {0}")]
-    Io(#[source] io::Error),
+    Io(io::Error),
     /// The medium is full. The operation can be tried again once there is room.
     #[error("no space is left in the store")]
     NoSpace,
@@ -30,8 +30,11 @@ pub enum Error {
     #[error("this is not a Treefall store")]
     Foreign,
     /// A later release wrote this.
-    #[error("the store has format version {found}, and this release reads up to {supported}")]
+    #[error("{part} has format version {found}, and this release reads up to {supported}")]
+    #[non_exhaustive]
     NewerFormat {
+        /// Which of the store's formats it is, in words for a person.
+        part: &'static str,
         /// The version in the store.
         found: u32,
         /// The latest version that this release reads.
@@ -46,8 +49,8 @@ pub enum Error {
     /// A sync failed, so what the medium holds is unknown. Reads still work.
     #[error("an earlier sync failed; reopen the store to write again")]
     Poisoned,
-    /// A callback called the tree that is running it, which would otherwise deadlock.
-    #[error("a callback called back into the tree that is running it")]
+    /// This thread has the tree's lock already, so waiting for it would deadlock.
+    #[error("this thread already holds the tree, in a callback or with a reader")]
     Reentrant,
     /// The volume already has an open handle on this root.
     #[error("root {0:?} is already open")]
@@ -69,18 +72,21 @@ pub enum Error {
     DstExists,
     /// A coordinate is NaN.
     #[error("the coordinate on axis {axis} is not a number")]
+    #[non_exhaustive]
     NotANumber {
         /// The first such axis, counted from 0.
         axis: usize,
     },
     /// A box ends before it begins.
     #[error("the box is inverted: on axis {axis} its low end is above its high end")]
+    #[non_exhaustive]
     InvertedBox {
         /// The first such axis, counted from 0.
         axis: usize,
     },
     /// A point, a box or a handle does not have the dimensions of the index.
     #[error("the index has {expected} dimensions, and {found} were given")]
+    #[non_exhaustive]
     WrongDimensions {
         /// Those of the index.
         expected: usize,

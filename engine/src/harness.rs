@@ -19,7 +19,7 @@ pub use crate::volume::object::seal;
 use crate::volume::object::{Object, ObjectKind};
 pub use crate::volume::probes::ALL as VOLUME_PROBES;
 pub use crate::xtree::inspect as xtree;
-use crate::{Result, Root, Volume, volume};
+use crate::{BlobId, Result, Root, Volume, volume};
 
 /// The one probe of a volume that needs no store which refuses runs, fails deletes or leaves orphans.
 pub const TIDY_VOLUME_PROBES: &[Probe] = &[volume::probes::COMMIT_ABANDONED];
@@ -43,6 +43,16 @@ pub fn unsettled<L: Locks>(volume: &Volume<L>) -> Result<(Vec<ObjectId>, Vec<Obj
 /// The roots in a store's record.
 pub fn decode_roots(record: &[u8]) -> Result<BTreeMap<String, Root>> {
     Ok(Catalog::decode(record)?.roots)
+}
+
+/// The object at the top of a structure, or `None` if it is empty.
+pub fn root_object(root: &Root) -> Option<ObjectId> {
+    root.object()
+}
+
+/// The object that holds a blob.
+pub fn blob_object(blob: BlobId) -> ObjectId {
+    blob.object()
 }
 
 /// The objects that the object `id` refers to, whatever its kind.

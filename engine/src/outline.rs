@@ -179,3 +179,37 @@ impl<'de> de::SeqAccess<'de> for Fields<'_> {
         field.map(|_| seed.deserialize(&mut *self.0)).transpose()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    /// Stored roots hold these, so a change would refuse files that open today.
+    #[test]
+    fn the_codes_are_those_of_the_format() {
+        fn codes<T: DeserializeOwned>() -> Vec<u8> {
+            postcard::to_stdvec(&Outline::of::<T>()).unwrap()[1..].to_vec()
+        }
+        #[derive(Deserialize)]
+        struct Endless(#[expect(dead_code)] Vec<Endless>);
+
+        let scalars = [
+            codes::<bool>(),
+            codes::<u8>(),
+            codes::<i8>(),
+            codes::<u64>(),
+            codes::<i16>(),
+            codes::<f32>(),
+            codes::<f64>(),
+            codes::<String>(),
+            codes::<Result<u8, u8>>(),
+        ];
+        assert_eq!(scalars.concat(), [0, 1, 2, 3, 4, 5, 6, 7, 8]);
+        assert_eq!(codes::<Option<Vec<(u8, bool)>>>(), [9, 10, 1]);
+        assert_eq!(codes::<((), BTreeMap<u8, u8>)>(), [11]);
+        assert_eq!(codes::<()>(), []);
+        assert_eq!(codes::<Endless>(), [10; 8]);
+    }
+}

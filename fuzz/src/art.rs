@@ -21,7 +21,7 @@ pub fn frame(input: &[u8]) {
     let art = open().unwrap();
     art.put("", "").and_then(|_| art.checkpoint()).unwrap();
     drop(art);
-    let id = volume.roots().unwrap()["art"].object().unwrap();
+    let id = harness::root_object(&volume.roots().unwrap()["art"]).unwrap();
     let mut object = [&[0; 4], input].concat();
     harness::seal(id, &mut object);
     store.write(id, &object).unwrap();

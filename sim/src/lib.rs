@@ -15,6 +15,9 @@
 //!
 //! The default feature, `engines`, adds Treefall's own engines as subjects. Turn it off to build
 //! only what testing another engine needs.
+//!
+//! Types of two other crates appear here: `treefall-engine`'s `Vfs`, which is released with this
+//! one, and with the `proptest` feature the `Strategy` of proptest 1.
 
 // Without the built-in subjects, the parts of the harness that only they use lie idle.
 #![cfg_attr(not(feature = "engines"), allow(dead_code, unused_imports))]

@@ -20,6 +20,7 @@ pub(crate) struct FileSizes {
     cache: u32,
 }
 
+/// A Plan leaves out what is as here, so these are part of its format.
 impl Default for FileSizes {
     fn default() -> Self {
         Self {

@@ -24,7 +24,7 @@ impl Subject {
         // A smaller seed is no simpler a Plan.
         any::<u64>().no_shrink().prop_flat_map(move |seed| {
             let plan = subject.schedule(Dice::seeded(seed), Some(steps));
-            let kept = subsequence(Vec::from_iter(0..plan.steps()), 0..=plan.steps());
+            let kept = subsequence(Vec::from_iter(0..plan.step_count()), 0..=plan.step_count());
             kept.prop_map(move |kept| plan.subsequence(&|index| kept.binary_search(&index).is_ok()))
         })
     }

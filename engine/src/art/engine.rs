@@ -190,7 +190,7 @@ impl<L: Threads> Engine<L> {
     fn checkpoint_now(&self, _: &AllLocked<'_, L>) -> Result<()> {
         self.check_writable()?;
         match &self.log {
-            Some(log) => log.trim(|last| self.tree.checkpoint(Stamp::Through(last))),
+            Some(log) => log.trim(|mark| self.tree.checkpoint(Stamp::Through(mark))),
             None => self.tree.checkpoint(Stamp::Unlogged),
         }
     }

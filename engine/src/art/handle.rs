@@ -75,6 +75,7 @@ impl<L: Threads> Art<L> {
     ///
     /// It has no log. A [checkpoint](Self::checkpoint) is its durable commit, and what is newer than
     /// the last one is lost when the tree is dropped. One also comes when the budget calls for it.
+    /// Of `options`, the size of a frame and the budget apply.
     ///
     /// ```
     /// use treefall_engine::art::{Art, Options};
@@ -93,6 +94,10 @@ impl<L: Threads> Art<L> {
     /// ```
     pub fn open_in(volume: &Volume<L>, name: &str, options: Options) -> Result<Self> {
         options.check()?;
+        if options.file.read_only && !volume.is_read_only() {
+            let cause = "a tree in a volume is read-only only if the volume is: open a snapshot";
+            return Err(Error::InvalidInput(cause.to_owned()));
+        }
         match Tree::open(volume, name, &options)? {
             (_, Some(Stamp::Through(_))) => Err(Error::WrongType(format!(
                 "root {name:?} has a log, so it must be opened by its directory"

@@ -16,8 +16,6 @@ use crate::store::ObjectId;
 use crate::threads::Threads;
 use crate::volume::object::Object;
 
-/// The name of the file of frames in a tree's directory.
-pub const FRAMES_FILE: &str = recovery::FRAMES_FILE;
 /// The name of the log.
 pub const LOG_FILE: &str = recovery::LOG_FILE;
 /// The name of the root in the file of frames.
@@ -142,9 +140,13 @@ pub struct LogView<'a> {
 
 /// Reads a log.
 pub fn read_log(bytes: &[u8]) -> Result<LogView<'_>> {
-    let Contents { base, bodies, torn } = Contents::read(bytes)?;
+    let Contents {
+        start,
+        bodies,
+        torn,
+    } = Contents::read(bytes)?;
     Ok(LogView {
-        base: base.0,
+        base: start.last.0,
         well_formed: bodies
             .iter()
             .filter_map(|body| Change::decode_all(body))

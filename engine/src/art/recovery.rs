@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use super::batch::Change;
 use super::engine::Engine;
-use super::log::{self, Contents, FileHeader, Location, Log, Sequence};
+use super::log::{self, Contents, FileHeader, Location, Log, Mark, Sequence, TreeId};
 use super::tree::{Stamp, Tree};
 use super::{Options, Report, probes};
 use crate::hooks::{Bug, Hooks};
@@ -30,7 +30,7 @@ pub(super) struct Directory<'a> {
 /// A tree with its log replayed.
 struct Replayed<L: Threads> {
     engine: Engine<L>,
-    last: Sequence,
+    mark: Mark,
     records: u64,
 }
 
@@ -50,17 +50,25 @@ impl<'a> Directory<'a> {
             return Ok(self.replay(self.store(true), hooks)?.engine);
         }
         match self.log.vfs.create_dir(self.path) {
-            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error.into()),
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
+                let cause = format!("cannot create {}: {error}", self.path.display());
+                return Err(io::Error::new(error.kind(), cause).into());
+            }
             _ => self.log.vfs.sync_name(self.path)?,
         }
         self.check_checkpoint_is_there()?;
         let Replayed {
-            mut engine, last, ..
+            mut engine, mark, ..
         } = self.replay(self.store(false), hooks.clone())?;
-        if last > Sequence::default() {
-            engine.tree.checkpoint(Stamp::Through(last))?;
+        let is_unwritten = mark.last == Sequence::default();
+        if !is_unwritten {
+            engine.tree.checkpoint(Stamp::Through(mark))?;
         }
-        engine.log = Some(Log::create(self.log.clone(), last, self.options, hooks)?);
+        engine.log = Some(Log::create(self.log.clone(), mark, self.options, hooks)?);
+        if is_unwritten {
+            // From now on the frames say that there is a log, and which, so its loss is noticed.
+            engine.tree.checkpoint(Stamp::Through(mark))?;
+        }
         engine.tree.trim();
         Ok(engine)
     }
@@ -105,10 +113,10 @@ impl<'a> Directory<'a> {
     /// commit. If the log has been trimmed since, it is the only copy, so look before opening.
     fn check_checkpoint_is_there(&self) -> Result<()> {
         let header = self.read_log(log::FILE_HEADER_BYTES as u64)?;
-        let base = header
-            .map(|header| FileHeader::parse(&header).map(|header| header.base))
+        let start = header
+            .map(|header| FileHeader::parse(&header).map(FileHeader::start))
             .transpose()?;
-        let Some(base) = base.filter(|&base| base > Sequence::default()) else {
+        let Some(start) = start.filter(|start| start.last > Sequence::default()) else {
             return Ok(());
         };
         let roots = match Volume::with_store(self.store(true)) {
@@ -118,7 +126,7 @@ impl<'a> Directory<'a> {
             volume => volume?.roots()?,
         };
         let stamp = roots.get(ROOT_NAME).map(Stamp::of).transpose()?;
-        checkpointed(stamp, base).map(drop)
+        checkpointed(stamp, start).map(drop)
     }
 
     fn replay<L: Threads>(&self, mut store: FileStore, hooks: Hooks) -> Result<Replayed<L>> {
@@ -127,7 +135,11 @@ impl<'a> Directory<'a> {
         let (tree, stamp) = Tree::open(&volume, ROOT_NAME, self.options)?;
         let mut replayed = Replayed {
             engine: Engine::new(tree),
-            last: Sequence::default(),
+            // A new tree is known by the salt of its first log.
+            mark: Mark {
+                tree: TreeId(self.log.salt),
+                last: Sequence::default(),
+            },
             records: 0,
         };
         let Some(log) = self.read_log(u64::MAX)? else {
@@ -138,23 +150,23 @@ impl<'a> Directory<'a> {
             };
         };
         let contents = Contents::read(&log)?;
-        replayed.last = checkpointed(stamp, contents.base)?;
+        replayed.mark = checkpointed(stamp, contents.start)?;
         if contents.torn {
             hooks.reach(probes::TORN_TAIL_CUT);
             replayed.engine.discarded_commit = true;
         }
         for (sequence, body) in contents.records() {
-            if sequence <= replayed.last && !hooks.planted(Bug::ReplayTwice) {
+            if sequence <= replayed.mark.last && !hooks.planted(Bug::ReplayTwice) {
                 hooks.reach(probes::RECORD_SKIPPED);
                 continue;
             }
-            let Replayed { engine, last, .. } = &replayed;
+            let Replayed { engine, mark, .. } = &replayed;
             if engine.tree.pool.is_clogged() && !volume.is_read_only() {
                 hooks.reach(probes::CHECKPOINT_IN_REPLAY);
-                engine.tree.checkpoint(Stamp::Through(*last))?;
+                engine.tree.checkpoint(Stamp::Through(*mark))?;
             }
             engine.trimming(|engine| redo(engine, sequence, body))?;
-            replayed.last = replayed.last.max(sequence);
+            replayed.mark.last = replayed.mark.last.max(sequence);
             replayed.records += 1;
         }
         Ok(replayed)
@@ -182,12 +194,20 @@ impl<'a> Directory<'a> {
     }
 }
 
-/// The last record that the checkpoint holds, if a log that starts after `base` carries on from it.
-fn checkpointed(stamp: Option<Stamp>, base: Sequence) -> Result<Sequence> {
-    match stamp.unwrap_or(Stamp::Through(Sequence::default())) {
-        Stamp::Through(last) if last >= base => Ok(last),
-        Stamp::Through(last) => Err(Error::Corrupt(format!(
-            "the log starts after record {base}, and the last intact checkpoint ends at record {last}"
+/// Where the checkpoint ends, if a log that begins at `start` carries on from it.
+fn checkpointed(stamp: Option<Stamp>, start: Mark) -> Result<Mark> {
+    let beginning = Mark {
+        last: Sequence::default(),
+        ..start
+    };
+    match stamp.unwrap_or(Stamp::Through(beginning)) {
+        Stamp::Through(mark) if mark.tree != start.tree => Err(Error::Corrupt(format!(
+            "{LOG_FILE} and {FRAMES_FILE} belong to different trees"
+        ))),
+        Stamp::Through(mark) if mark.last >= start.last => Ok(mark),
+        Stamp::Through(Mark { last, .. }) => Err(Error::Corrupt(format!(
+            "the log starts after record {}, and the last intact checkpoint ends at record {last}",
+            start.last
         ))),
         Stamp::Unlogged => Err(Error::WrongType(format!(
             "{FRAMES_FILE} holds a tree that has no log"

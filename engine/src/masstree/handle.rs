@@ -80,7 +80,7 @@ impl<F: Form, const WIDTH: usize, T: Reclaiming> Trie<F, WIDTH, T> {
     /// Whether `key` has a value.
     #[inline]
     pub fn contains_key(&self, key: impl AsRef<[u8]>) -> bool {
-        self.pin().find(key.as_ref()).is_some()
+        self.pin().contains_key(key)
     }
 
     /// Sets the value of `key`, and returns the one that it had.
@@ -137,7 +137,7 @@ impl<F: Form, const WIDTH: usize, T: Reclaiming> Drop for Trie<F, WIDTH, T> {
 
 impl<F: Form, const WIDTH: usize, T: Reclaiming> fmt::Debug for Trie<F, WIDTH, T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Trie")
+        f.debug_struct("MassTree")
             .field("len", &self.len())
             .finish_non_exhaustive()
     }

@@ -33,6 +33,7 @@ mod form;
 mod handle;
 mod inner;
 #[cfg(feature = "harness")]
+#[doc(hidden)]
 pub mod inspect;
 mod leaf;
 mod node;

@@ -59,6 +59,12 @@ impl<'t, F: Form, const WIDTH: usize, T: Reclaiming> Pinned<'t, F, WIDTH, T> {
         self.find(key.as_ref()).map(|it| it.lend())
     }
 
+    /// Whether `key` has a value.
+    #[inline]
+    pub fn contains_key(&self, key: impl AsRef<[u8]>) -> bool {
+        self.find(key.as_ref()).is_some()
+    }
+
     /// Sets the value of `key`, and returns the one that it had.
     #[inline]
     pub fn insert(&self, key: impl AsRef<[u8]>, value: F::Value) -> Result<Option<F::Ref<'_>>> {

@@ -1,5 +1,8 @@
 //! Many objects in one buffer.
 
+use super::{IdRun, ObjectId};
+use crate::{Error, Result};
+
 /// The contents of several objects, end to end in one allocation.
 #[derive(Clone, Debug, Default)]
 pub struct Batch {
@@ -23,6 +26,21 @@ impl Batch {
         let mut start = 0;
         let ends = self.ends.iter();
         ends.map(move |&end| &self.bytes[std::mem::replace(&mut start, end)..end])
+    }
+
+    pub(super) fn paired_with(
+        &self,
+        run: IdRun,
+    ) -> Result<impl Iterator<Item = (ObjectId, &[u8])>> {
+        if run.count() != self.len() {
+            let cause = format!(
+                "a run of {} ids was given {} objects",
+                run.count(),
+                self.len()
+            );
+            return Err(Error::InvalidInput(cause));
+        }
+        Ok(run.iter().zip(self.iter()))
     }
 
     /// Adds an object at the end.

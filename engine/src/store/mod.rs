@@ -62,9 +62,10 @@ pub trait ObjectStore: Send + Sync + 'static {
     /// Writes one object. It can be read at once. After an error it may exist in any state.
     fn write(&self, id: ObjectId, bytes: &[u8]) -> Result<()>;
 
-    /// Writes one object for each id of `run`, with the effect of writing each in turn.
+    /// Writes one object for each id of `run`, with the effect of writing each in turn. It is
+    /// [`InvalidInput`](crate::Error::InvalidInput) if their numbers differ.
     fn write_run(&self, run: IdRun, objects: &Batch) -> Result<()> {
-        let mut pairs = run.iter().zip(objects.iter());
+        let mut pairs = objects.paired_with(run)?;
         pairs.try_for_each(|(id, bytes)| self.write(id, bytes))
     }
 

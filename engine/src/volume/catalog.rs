@@ -28,8 +28,8 @@ impl Epoch {
     }
 }
 
-/// Which structure a root holds. The order of the variants is part of the format.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// Which structure a root holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum RootKind {
     /// A [`PersistentTreapMap`](crate::treap::PersistentTreapMap).
@@ -41,6 +41,30 @@ pub enum RootKind {
     /// A [`DurableXTree`](crate::xtree::DurableXTree).
     XTree,
 }
+
+/// The order of the variants is part of the format. Encoding through this and [`StoredRoot`] keeps
+/// the format out of the public types.
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "RootKind")]
+enum StoredKind {
+    TreapMap,
+    TreapSet,
+    Art,
+    XTree,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Root")]
+struct StoredRoot {
+    #[serde(with = "StoredKind")]
+    kind: RootKind,
+    object: Option<ObjectId>,
+    entries: u64,
+    engine_state: Vec<u8>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Named(String, #[serde(with = "StoredRoot")] Root);
 
 impl fmt::Display for RootKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -54,7 +78,7 @@ impl fmt::Display for RootKind {
 }
 
 /// One committed root.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Root {
     pub(crate) kind: RootKind,
     pub(crate) object: Option<ObjectId>,
@@ -70,7 +94,7 @@ impl Root {
     }
 
     /// The object at the top of the structure, or `None` if it is empty.
-    pub fn object(&self) -> Option<ObjectId> {
+    pub(crate) fn object(&self) -> Option<ObjectId> {
         self.object
     }
 
@@ -80,7 +104,7 @@ impl Root {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Catalog {
     pub epoch: Epoch,
     pub roots: BTreeMap<String, Root>,
@@ -88,7 +112,9 @@ pub(crate) struct Catalog {
 
 impl Catalog {
     pub(super) fn encode(&self) -> Vec<u8> {
-        let covered = postcard::to_extend(self, VERSION.to_le_bytes().to_vec())
+        let roots = self.roots.clone().into_iter();
+        let roots: Vec<_> = roots.map(|(name, root)| Named(name, root)).collect();
+        let covered = postcard::to_extend(&(self.epoch, roots), VERSION.to_le_bytes().to_vec())
             .expect("a catalog holds nothing that postcard refuses");
         [&xxh3_64(&covered).to_le_bytes()[..], &covered].concat()
     }
@@ -102,10 +128,19 @@ impl Catalog {
             .ok_or_else(|| damaged("fails its checksum"))?;
         match u32::from_le_bytes(*version) {
             found if found > VERSION => Err(Error::NewerFormat {
+                part: "the list of roots",
                 found,
                 supported: VERSION,
             }),
-            _ => postcard::from_bytes(body).map_err(|_| damaged("is malformed")),
+            _ => {
+                let (epoch, roots): (_, Vec<Named>) =
+                    postcard::from_bytes(body).map_err(|_| damaged("is malformed"))?;
+                let roots = roots
+                    .into_iter()
+                    .map(|Named(name, root)| (name, root))
+                    .collect();
+                Ok(Self { epoch, roots })
+            }
         }
     }
 }

@@ -13,13 +13,17 @@ use crate::{Error, Result};
 /// Only this crate's structures implement it.
 pub trait Persist: Participant {}
 
+/// Only a commit can make one. A supertrait's methods can be called without naming it, so being in
+/// a private module is not enough to keep them from other crates.
+pub struct Warrant(());
+
 /// A structure's part in a commit.
 pub trait Participant {
     /// The lock of the volume that the structure belongs to, and its own.
-    fn lock_ids(&self) -> (LockId, LockId);
+    fn lock_ids(&self, warrant: &Warrant) -> (LockId, LockId);
 
     /// Takes the structure's write lock.
-    fn prepare(&self) -> Result<Box<dyn Prepared + '_>>;
+    fn prepare(&self, warrant: &Warrant) -> Result<Box<dyn Prepared + '_>>;
 }
 
 /// A structure under its write lock.
@@ -142,17 +146,19 @@ impl<L: Locks> Drop for Attempt<'_, L> {
 
 /// Commits `structures` as one.
 pub(super) fn run<L: Locks>(shared: &Shared<L>, structures: &[&dyn Persist]) -> Result<()> {
-    let mut structures = structures.to_vec();
+    let (mut structures, warrant) = (structures.to_vec(), &Warrant(()));
     if structures
         .iter()
-        .any(|structure| structure.lock_ids().0 != shared.ledger.id())
+        .any(|structure| structure.lock_ids(warrant).0 != shared.ledger.id())
     {
         let cause = "structures that are committed together must be open in the same volume";
         return Err(Error::InvalidInput(cause.to_owned()));
     }
-    structures.sort_by_key(|structure| structure.lock_ids());
-    structures.dedup_by_key(|structure| structure.lock_ids());
-    let prepared = structures.iter().map(|structure| structure.prepare());
+    structures.sort_by_key(|structure| structure.lock_ids(warrant));
+    structures.dedup_by_key(|structure| structure.lock_ids(warrant));
+    let prepared = structures
+        .iter()
+        .map(|structure| structure.prepare(warrant));
     let mut prepared = prepared.collect::<Result<Vec<_>>>()?;
 
     let mut ledger = shared.ledger_for_writing()?;

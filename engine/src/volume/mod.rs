@@ -18,7 +18,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use catalog::Catalog;
 pub use catalog::{Root, RootKind};
 pub use commit::Persist;
-pub(crate) use commit::{Commit, NewIds, Participant, Prepared};
+pub(crate) use commit::{Commit, NewIds, Participant, Prepared, Warrant};
 pub(crate) use handle::RootHandle;
 use ledger::Ledger;
 pub use open::VolumeReport;

@@ -75,15 +75,16 @@ fn version_1_opens_verifies_and_takes_more_writes() -> Result<()> {
 fn a_newer_log_is_refused_and_left_as_it_is() {
     let [frames, mut log] = VERSION_1.map(<[u8]>::to_vec);
     log[8] = 2;
-    let checksum = xxh3_64(&log[..28]) as u32;
-    log[28..32].copy_from_slice(&checksum.to_le_bytes());
+    let checksum = xxh3_64(&log[..36]) as u32;
+    log[36..40].copy_from_slice(&checksum.to_le_bytes());
     let scratch = Scratch::holding([&frames, &log]);
     let refused = Art::open(&scratch.path);
     assert!(matches!(
         refused,
         Err(Error::NewerFormat {
             found: 2,
-            supported: 1
+            supported: 1,
+            ..
         })
     ));
     assert!(scratch.files() == [frames, log]);

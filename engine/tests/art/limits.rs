@@ -142,3 +142,11 @@ fn on_a_volume_a_checkpoint_is_the_commit() -> Result<()> {
     assert_eq!(Vec::from_iter(contents(&art).into_keys()), [b"kept"]);
     Ok(())
 }
+
+#[test]
+fn a_tree_in_a_writable_volume_cannot_be_opened_read_only() {
+    let (volume, _) = crate::support::stored(Options::new());
+    let file = treefall_engine::store::FileOptions::new().read_only(true);
+    let opened = Art::open_in(&volume, "other", Options::new().file(file));
+    assert!(matches!(opened, Err(Error::InvalidInput(_))));
+}

@@ -217,6 +217,36 @@ fn a_missing_file_or_a_stale_one_is_damage() -> Result<()> {
 }
 
 #[test]
+fn a_missing_log_is_damage_before_the_first_checkpoint_too() -> Result<()> {
+    let scratch = Scratch::new();
+    scratch.open(tiny())?.put("a", "1")?;
+    std::fs::remove_file(scratch.log())?;
+    assert!(matches!(scratch.open(tiny()), Err(Error::Truncated(_))));
+    Ok(())
+}
+
+#[test]
+fn the_log_of_another_tree_is_refused_and_both_files_are_left_alone() -> Result<()> {
+    for is_checkpointed in [false, true] {
+        let [ours, theirs] = [(); 2].map(|()| Scratch::new());
+        for scratch in [&ours, &theirs] {
+            let art = scratch.open(tiny())?;
+            art.put("a", "1")?;
+            if is_checkpointed {
+                art.checkpoint()?;
+            }
+            art.put("b", "2")?;
+        }
+        let ([frames, _], [_, log]) = (ours.files(), theirs.files());
+        let mixed = Scratch::holding([&frames, &log]);
+        let error = mixed.open(tiny()).unwrap_err();
+        assert!(error.to_string().contains("different trees"), "{error}");
+        assert!(mixed.files() == [frames, log]);
+    }
+    Ok(())
+}
+
+#[test]
 fn two_logs_of_the_same_writes_cannot_stand_in_for_each_other() {
     let (([frames, mut log], ends), ([_, other], _)) = (three_records(), three_records());
     log[ends[2]..].copy_from_slice(&other[ends[2]..]);

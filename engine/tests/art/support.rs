@@ -110,9 +110,10 @@ impl Watcher {
 /// It never really syncs, since no test here cuts the power.
 impl Vfs for Watcher {
     fn open(&self, path: &Path, mode: OpenMode) -> io::Result<Box<dyn VfsFile>> {
+        let name = path.file_name().unwrap().to_string_lossy();
         Ok(Box::new(Watched {
             file: OsVfs.open(path, mode)?,
-            name: path.file_stem().unwrap().display().to_string(),
+            name: name.split('.').next().unwrap().to_owned(),
             watcher: self.clone(),
         }))
     }

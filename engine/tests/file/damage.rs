@@ -181,7 +181,7 @@ fn a_later_version_is_newer_even_if_only_one_header_has_it_yet() {
         let error = outcome(&scratch, &bytes).unwrap_err();
         assert_eq!(
             error.to_string(),
-            "the store has format version 2, and this release reads up to 1"
+            "the file has format version 2, and this release reads up to 1"
         );
     }
 }

@@ -120,7 +120,8 @@ fn a_newer_version_is_refused_and_left_alone() -> Result<()> {
         Volume::with_store(store.clone()),
         Error::NewerFormat {
             found: 2,
-            supported: 1
+            supported: 1,
+            ..
         }
     );
     assert_eq!(Image::of(&store)?, image);

@@ -125,3 +125,29 @@ fn an_entry_that_would_not_read_back_is_refused() -> Result<()> {
     assert!(map.is_empty());
     Ok(())
 }
+
+/// The bytes of the first `Reading` would fit, and read back with a `low` of 0.
+#[test]
+fn a_payload_that_skips_a_field_is_refused() -> Result<()> {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    struct Reading {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        low: Option<u8>,
+        history: Vec<u8>,
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        notes: Vec<u8>,
+    }
+    let reading = |low, history: &[u8], notes: &[u8]| Reading {
+        low,
+        history: history.to_vec(),
+        notes: notes.to_vec(),
+    };
+
+    assert_error!(
+        read_as::<Vec<Reading>>(vec![reading(None, &[0], &[7, 7, 0])]),
+        Error::Encode(cause) if cause.contains("skips the field `low`")
+    );
+    let whole = reading(Some(1), &[2], &[3]);
+    assert_eq!(read_as::<Reading>(whole.clone())?, whole);
+    Ok(())
+}

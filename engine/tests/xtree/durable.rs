@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Barrier, RwLock};
+use std::sync::{Mutex, OnceLock, RwLock};
 
 use serde::{Deserialize, Serialize, Serializer};
 use treefall_engine::store::FileStore;
@@ -112,42 +112,31 @@ fn a_snapshot_reads_on_while_a_writer_commits_and_compacts() -> Result<()> {
 
 #[test]
 fn readers_go_on_during_a_conversion() -> Result<()> {
-    static MEETING: Barrier = Barrier::new(2);
+    static SHARED: OnceLock<RwLock<XTree<Patient>>> = OnceLock::new();
+    static SEEN: Mutex<Vec<usize>> = Mutex::new(Vec::new());
 
-    /// Each time that it is serialized, it waits for the reader to run a query.
+    /// Each time that it is serialized, it waits for another thread to run a query.
     #[derive(Deserialize)]
     struct Patient;
 
     impl Serialize for Patient {
         fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-            MEETING.wait();
-            MEETING.wait();
+            let query = || SHARED.wait().read().unwrap().iter().count();
+            let count = std::thread::spawn(query).join().unwrap();
+            SEEN.lock().unwrap().push(count);
             serializer.serialize_unit()
         }
     }
 
-    let shared = RwLock::new(XTree::new(1)?);
-    shared
-        .write()
-        .unwrap()
-        .insert(Rect::point(&[1.0]), Patient)?;
-    std::thread::scope(|scope| {
-        // Once while the payloads are checked, and once inside the commit.
-        let reader = scope.spawn(|| {
-            [(); 2].map(|()| {
-                MEETING.wait();
-                let count = shared.read().unwrap().iter().count();
-                MEETING.wait();
-                count
-            })
-        });
-        let index = shared
-            .read()
-            .unwrap()
-            .convert_to_durable(&volume(), "index")?;
-        assert_eq!((reader.join().unwrap(), index.read()?.len()), ([1, 1], 1));
-        Ok(())
-    })
+    let mut source = XTree::new(1)?;
+    source.insert(Rect::point(&[1.0]), Patient)?;
+    let shared = SHARED.get_or_init(|| RwLock::new(source));
+    let index = (shared.read().unwrap()).convert_to_durable(&volume(), "index")?;
+    assert_eq!(index.read()?.len(), 1);
+    // While the payloads are checked, and inside the commit.
+    let seen = SEEN.lock().unwrap();
+    assert!(seen.len() >= 2 && seen.iter().all(|&count| count == 1));
+    Ok(())
 }
 
 #[test]

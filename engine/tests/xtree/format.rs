@@ -65,7 +65,11 @@ fn stored() -> Result<(MemoryStore, ObjectId)> {
     let points = Vec::from_iter((0..9).map(|it| [f64::from(it)]));
     index.bulk_load(points.iter().map(|it| Rect::point(it)).zip(0..))?;
     index.persist()?;
-    Ok((store, volume.roots()?["index"].object().unwrap()))
+    let mut bytes = Vec::new();
+    // After its checksum and its kind, an object has the number of its references.
+    let mut is_parent = |id: &ObjectId| store.read(*id, &mut bytes).is_ok() && bytes[5] == 3;
+    let parent = store.list()?.into_iter().find(&mut is_parent).unwrap();
+    Ok((store, parent))
 }
 
 /// Edits an object, and gives it a true checksum.

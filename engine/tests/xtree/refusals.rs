@@ -115,6 +115,12 @@ fn a_payload_that_cannot_be_stored_is_refused() -> Result<()> {
         Number(u8),
     }
 
+    #[derive(Serialize, Deserialize)]
+    struct Sparse {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        name: Option<u8>,
+    }
+
     fn refused<V>(payload: impl Fn() -> V, cause: &str) -> Result<()>
     where
         V: Serialize + for<'a> Deserialize<'a>,
@@ -131,6 +137,7 @@ fn a_payload_that_cannot_be_stored_is_refused() -> Result<()> {
     }
 
     refused(|| Untagged::Number(1), "would not read back")?;
+    refused(|| Sparse { name: None }, "skips the field `name`")?;
     refused(|| "x".repeat(512 << 10), "the limit is 524288")?;
     let map = PersistentTreapMap::<u8, u8>::open_in(&volume(), "map", treap::Options::new())?;
     let blob = map.create_blob(Vec::new())?;

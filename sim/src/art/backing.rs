@@ -6,23 +6,19 @@ use std::sync::Arc;
 
 use treefall_engine::Result;
 use treefall_engine::art::{Art, Options};
-use treefall_engine::harness::art::{FRAMES_FILE, ROOT_NAME};
+use treefall_engine::harness::art::ROOT_NAME;
 use treefall_engine::harness::{self, Hooks, Threads};
 use treefall_engine::store::ObjectId;
 
-use super::ops::{self, Settings};
-use crate::disk::SimDisk;
+use super::ops::Settings;
 use crate::fault::{Injector, Medium};
 use crate::judge::{Check, Violation};
-use crate::store::SimStore;
-use crate::volume::{copy_of, intact_file, unsound};
+use crate::volume::{self, copy_of, unsound};
 
 const DIRECTORY: &str = "art";
+const FRAMES_PATH: &str = "art/frames.treefall";
 
-pub(super) enum Backing {
-    Disk(SimDisk),
-    Store(SimStore),
-}
+pub(super) struct Backing(volume::Backing);
 
 /// What the medium holds, but for rot.
 #[derive(Default)]
@@ -33,28 +29,27 @@ pub(super) struct Image {
 }
 
 impl Backing {
-    pub(super) fn new(medium: ops::Medium, injector: &Injector) -> Self {
-        match medium {
-            ops::Medium::Disk => Self::Disk(SimDisk::with_injector(injector.clone(), 1)),
-            ops::Medium::Store => Self::Store(SimStore::with_injector(injector.clone())),
-        }
+    pub(super) fn new(settings: &Settings, injector: &Injector) -> Self {
+        Self(volume::Backing::new(
+            settings.medium,
+            injector,
+            FRAMES_PATH,
+            settings.file,
+        ))
     }
 
     pub(super) fn medium(&self) -> &dyn Medium {
-        match self {
-            Self::Disk(disk) => disk,
-            Self::Store(store) => store,
-        }
+        self.0.medium()
     }
 
     pub(super) fn open<L: Threads>(&self, settings: &Settings, hooks: Hooks) -> Result<Art<L>> {
         let options = settings.options();
-        match self {
-            Self::Disk(disk) => {
+        match &self.0 {
+            volume::Backing::File(disk, ..) => {
                 let options = options.file(settings.file.options().vfs(disk.clone()));
                 harness::art::open(Path::new(DIRECTORY), &options, hooks)
             }
-            Self::Store(store) => Art::open_in(
+            volume::Backing::Store(store) => Art::open_in(
                 &harness::open_volume(store.clone(), hooks)?,
                 ROOT_NAME,
                 options,
@@ -64,23 +59,18 @@ impl Backing {
 
     /// Looking disturbs nothing.
     pub(super) fn image(&self) -> Result<Image, Violation> {
-        let read = || {
-            let (record, objects) = match self {
-                Self::Disk(disk) => intact_file(disk, &Path::new(DIRECTORY).join(FRAMES_FILE))?,
-                Self::Store(store) => store.intact(),
-            };
-            let roots = record
-                .map(|record| harness::decode_roots(&record))
-                .transpose()?;
-            let root = roots.and_then(|roots| roots.get(ROOT_NAME)?.object());
-            Ok(Image { root, objects })
-        };
-        read().map_err(|error| unsound(Check::Durability, &error))
+        let (record, objects) = self.0.intact()?;
+        let roots = record
+            .map(|record| harness::decode_roots(&record))
+            .transpose();
+        let roots = roots.map_err(|error| unsound(Check::Durability, &error))?;
+        let root = roots.and_then(|roots| harness::root_object(roots.get(ROOT_NAME)?));
+        Ok(Image { root, objects })
     }
 
     /// `invariants`: a copy of the directory passes what `treefall check` does, with this many keys.
     pub(super) fn audit(&self, keys: usize) -> Result<(), Violation> {
-        let Self::Disk(disk) = self else {
+        let volume::Backing::File(disk, ..) = &self.0 else {
             return Ok(());
         };
         let report = Art::verify(DIRECTORY, Options::new().file(copy_of(disk)));

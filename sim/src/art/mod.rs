@@ -22,32 +22,20 @@ use treefall_engine::harness;
 use workload::Habits;
 
 use crate::disk;
-use crate::fault::{Effect, FaultKind, Injector};
+use crate::fault::{Effect, Injector};
 use crate::flaws;
 use crate::plan::{Action, Limits, MapOp, Step};
 use crate::run::probes;
 use crate::subject::{Adapter, Flaw, Io, MediumKind, Profile};
 use crate::swarm::{Actor, Stage};
+use crate::volume::{FAULTS, STORE_FAULTS};
 
 pub(crate) struct RadixTree(Profile);
 
 impl RadixTree {
     pub(crate) fn new() -> Self {
         use Effect::{LostDelete, LostEntry, LostLength, LostWrite, TornWrite};
-        use FaultKind::*;
-        let faults = vec![
-            Crash,
-            Kill,
-            ReadError,
-            WriteError,
-            ShortWrite,
-            SyncError,
-            NoSpace,
-            Rot,
-            RefuseRun,
-            DeleteError,
-            DelayDelete,
-        ];
+        let faults = [&FAULTS[..], &STORE_FAULTS].concat();
         let losses = [TornWrite, LostWrite, LostLength, LostEntry, LostDelete];
         let own = harness::art::PROBES.iter().map(|probe| probe.name);
         Self(Profile {
@@ -138,7 +126,7 @@ impl Adapter for RadixTree {
     }
 
     fn start(&self, settings: &Settings, plant: Option<Flaw>, injector: &Injector) -> ArtSession {
-        let backing = Backing::new(settings.medium, injector);
+        let backing = Backing::new(settings, injector);
         ArtSession::new(
             settings.clone(),
             backing,

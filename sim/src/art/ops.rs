@@ -7,12 +7,14 @@ use treefall_engine::art::{self, Options};
 use crate::plan::{Bytes, Op, is_default};
 use crate::sizes::FileSizes;
 use crate::subject;
+use crate::volume::Site;
 
 /// The sizes are in bytes, and mean what they do in [`Options`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Settings {
-    pub medium: Medium,
+    /// On a disk it has a log, which `commit` syncs. On a store `commit` makes a checkpoint.
+    pub medium: Site,
     pub durability: Durability,
     pub frame: u32,
     pub budget: u32,
@@ -20,10 +22,11 @@ pub(crate) struct Settings {
     pub file: FileSizes,
 }
 
+/// A Plan leaves out what is as here, so these are part of its format.
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            medium: Medium::Disk,
+            medium: Site::Disk,
             durability: Durability::Written,
             frame: 256,
             budget: 16 << 20,
@@ -58,17 +61,8 @@ impl Settings {
 
     /// The durability of a write, if there is a log.
     pub(super) fn logging(&self) -> Option<Durability> {
-        (self.medium == Medium::Disk).then_some(self.durability)
+        (self.medium == Site::Disk).then_some(self.durability)
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Medium {
-    /// A directory, with a log. `commit` syncs that.
-    Disk,
-    /// An object store, with no log. `commit` makes a checkpoint.
-    Store,
 }
 
 /// As [`art::Durability`].

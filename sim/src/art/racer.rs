@@ -44,7 +44,7 @@ impl Racer for ArtRacer {
     }
 
     fn start(settings: &Settings, injector: &Injector) -> Self {
-        Self(settings.clone(), Backing::new(settings.medium, injector))
+        Self(settings.clone(), Backing::new(settings, injector))
     }
 
     fn medium(&self) -> &dyn Medium {

@@ -1,10 +1,11 @@
 //! One seed's settings and steps.
 
 use super::model::{self, Contents};
-use super::ops::{ArtOp, Change, Durability, Medium, Settings};
+use super::ops::{ArtOp, Change, Durability, Settings};
 use crate::plan::{Action, Bytes, MapOp};
 use crate::sizes::FileSizes;
 use crate::swarm::{Actor, Dice, Menu, Stage};
+use crate::volume::Site;
 
 const BUDGETS: [u32; 5] = [16 << 20, 0, 1500, 4000, 12_000];
 
@@ -43,7 +44,7 @@ impl Settings {
     pub(super) fn swarm(dice: &mut Dice) -> Self {
         use Durability::*;
         Self {
-            medium: dice.pick(&[Medium::Disk, Medium::Disk, Medium::Disk, Medium::Store]),
+            medium: dice.pick(&[Site::Disk, Site::Disk, Site::Disk, Site::Store]),
             durability: dice.pick(&[Written, Synced, Buffered]),
             frame: dice.pick(&[256, 64, 64, 128, 1024, 8192]),
             budget: dice.pick(&BUDGETS),

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use crate::Plan;
-use crate::fault::Effect;
+use crate::fault::{Effect, Harm};
 use crate::judge::{Check, Violation};
 use crate::report::{Case, Finding};
 use crate::run::{self, Detail, Failure};
@@ -14,27 +14,8 @@ const SEEDS_LISTED_MAX: usize = 20;
 /// A check, a cause, and the kinds of harm that led to it.
 type Signature = (Check, String, Vec<Harm>);
 
-/// Faults that tell one bug from another where both end in the same panic or error.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Harm {
-    Error,
-    Tear,
-    LostMetadata,
-    Damage,
-}
-
 pub(crate) fn signature(check: Check, cause: &str, effects: &[Effect]) -> Signature {
-    use Effect::*;
-    let harm = |effect: &Effect| match effect {
-        ReadError | WriteError | ShortWrite | SyncError | DeleteError | NoSpace => {
-            Some(Harm::Error)
-        }
-        TornWrite => Some(Harm::Tear),
-        LostLength | LostEntry => Some(Harm::LostMetadata),
-        BitRot | MisdirectedWrite => Some(Harm::Damage),
-        Crash | Kill | LostWrite | LostDelete | DelayedDelete | RefusedRun => None,
-    };
-    let harms = BTreeSet::from_iter(effects.iter().filter_map(harm));
+    let harms = BTreeSet::from_iter(effects.iter().filter_map(|effect| effect.harm()));
     (check, cause.to_owned(), harms.into_iter().collect())
 }
 

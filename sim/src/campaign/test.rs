@@ -25,7 +25,7 @@ pub fn test<E: Engine>() {
 /// Given the same subjects, `plan --from-fuzz FILE` on the command line prints that Plan.
 #[track_caller]
 pub fn fuzz(input: &[u8], subjects: &[Subject]) {
-    let Some(plan) = Plan::from_bytes(input, subjects) else {
+    let Some(plan) = Plan::from_fuzz(input, subjects) else {
         return;
     };
     if let Some(failure) = plan.outcome(Detail::Verdict).failure {
@@ -73,7 +73,7 @@ impl Campaign {
         }
     }
 
-    /// Which seeds to run.
+    /// Which seeds to run. With none, only the saved Plans run.
     pub fn seeds(mut self, seeds: Range<u64>) -> Self {
         self.config.seeds = seeds;
         self
@@ -85,7 +85,7 @@ impl Campaign {
         self
     }
 
-    /// Begins no seed after this long.
+    /// Begins no seed after this long. It ends sooner if the [seeds](Self::seeds) run out.
     pub fn time(mut self, time: Duration) -> Self {
         self.config.time = Some(time);
         self
@@ -106,7 +106,8 @@ impl Campaign {
     /// Runs the campaign.
     ///
     /// # Panics
-    /// If a check fails, or if a saved Plan or an environment variable is malformed.
+    /// If a check fails, if there is nothing to run, or if a saved Plan or an environment variable
+    /// is malformed.
     #[track_caller]
     pub fn test(self) {
         match self.failure() {
@@ -122,7 +123,11 @@ impl Campaign {
             .regressions
             .is_dir()
             .then(|| file::find(&self.regressions));
-        for path in saved.transpose()?.unwrap_or_default() {
+        let saved = saved.transpose()?.unwrap_or_default();
+        if saved.is_empty() && self.config.seeds.is_empty() {
+            return Err(Error::new("there is no seed to run, and no saved Plan"));
+        }
+        for path in saved {
             let plan = Plan::load(&path, std::slice::from_ref(&self.subject))?;
             if let Some(failure) = self.config.replay(&plan).failure {
                 return Ok(Some(format!(
@@ -143,17 +148,7 @@ impl Campaign {
         };
         let (seed, text) = (finding.seed.unwrap_or_default(), case.file_text());
         // Another release may give the seed another Plan, and the old one must not be lost.
-        let names = (1..).map(|nth| {
-            if nth == 1 {
-                format!("{seed}.toml")
-            } else {
-                format!("{seed}-{nth}.toml")
-            }
-        });
-        let path = names
-            .map(|name| self.regressions.join(name))
-            .find(|path| !path.exists());
-        let path = path.expect("the names have no end");
+        let path = file::free_path(&self.regressions, &seed.to_string(), |path| !path.exists());
         let saved = fs::create_dir_all(&self.regressions).and_then(|()| fs::write(&path, &text));
         let fate = match saved {
             Ok(()) => format!(

@@ -58,7 +58,7 @@ pub(super) struct Output {
 
 #[derive(Args)]
 pub(super) struct Watch {
-    /// Run everything twice, and fail at the first step that differs
+    /// Run each seed or Plan twice, and fail at the first step that differs. A sweep's crash states run once
     #[arg(long)]
     pub check_determinism: bool,
     /// How long one step may take before it is called a hang
@@ -87,7 +87,7 @@ pub(super) struct Run {
     /// Run this one seed
     #[arg(long, value_name = "N", conflicts_with = "seeds", value_parser = parse_seed)]
     pub seed: Option<u64>,
-    /// Run the seeds from A up to, but not including, B [default: 0..1000, or 0.. with --time]
+    /// Run the seeds from A up to, but not including, B; also A..=B, A.. or a count [default: 0..1000, or 0.. with --time]
     #[arg(long, value_name = "A..B", value_parser = parse_seeds)]
     pub seeds: Option<Range<u64>>,
     /// Give each seed this many steps, up to 100,000 [default: as it draws, some 200]

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 use treefall_engine::art::{self, Art};
 use treefall_engine::store::{FileReport, FileStore};
 use treefall_engine::{Error as EngineError, RootKind, Volume, VolumeReport, xtree};
@@ -12,8 +12,12 @@ use super::{Verdict, say, say_json};
 use crate::Error;
 use crate::report::grouped;
 
+/// The version of what `--json` prints.
+const VERSION: u32 = 1;
+
 #[derive(Serialize)]
 struct Checked {
+    version: u32,
     sound: bool,
     /// What is wrong with a file that is not sound.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -39,10 +43,22 @@ struct Contents {
 #[derive(Serialize)]
 struct RootRow {
     name: String,
-    kind: String,
+    #[serde(serialize_with = "kind_name")]
+    kind: RootKind,
     entries: u64,
     #[serde(flatten)]
     spatial: Option<Spatial>,
+}
+
+/// Scripts rely on these, while the words that a person is shown may change.
+fn kind_name<S: Serializer>(kind: &RootKind, to: S) -> Result<S::Ok, S::Error> {
+    to.serialize_str(match kind {
+        RootKind::TreapMap => "treap-map",
+        RootKind::TreapSet => "treap-set",
+        RootKind::Art => "art",
+        RootKind::XTree => "xtree",
+        _ => "unknown",
+    })
 }
 
 /// What is known of an X-tree beyond that.
@@ -65,6 +81,7 @@ pub(super) fn check(args: &CheckFile) -> Result<Verdict, Error> {
         Err(error) => return Err(Error::new(error.to_string()).in_file(&args.file)),
     };
     let checked = Checked {
+        version: VERSION,
         sound: damage.is_none(),
         damage,
         contents,
@@ -94,7 +111,7 @@ fn verify_volume(path: &Path) -> Result<Contents, EngineError> {
         let report = (root.kind() == RootKind::XTree).then(|| xtree::verify(&volume, &name));
         rows.push(RootRow {
             name,
-            kind: root.kind().to_string(),
+            kind: root.kind(),
             entries: root.entries(),
             spatial: report.transpose()?.map(|report| Spatial {
                 dimensions: report.dimensions,
@@ -110,7 +127,7 @@ impl From<art::Report> for Contents {
     fn from(report: art::Report) -> Self {
         let root = RootRow {
             name: "art".to_owned(),
-            kind: RootKind::Art.to_string(),
+            kind: RootKind::Art,
             entries: report.keys,
             spatial: None,
         };
@@ -155,7 +172,7 @@ impl Contents {
             }) = spatial
             {
                 say(format_args!(
-                    "    dimensions: {dimensions}, levels: {height}, supernodes: {supernodes}\n"
+                    "    dimensions: {dimensions}, height: {height}, supernodes: {supernodes}\n"
                 ));
             }
         }

@@ -20,6 +20,14 @@ pub(super) fn replay(subjects: &[Subject], args: &Replay) -> Result<Verdict, Err
     catch_interrupt();
     for (path, plan) in plans.iter().take_while(|_| !is_interrupted()) {
         let case = as_written(path, plan, &args.overrides, &config, &mut sink);
+        if case.failure.is_none() {
+            for kind in plan.idle_faults(&case.outcome) {
+                warn(format_args!(
+                    "warning: {}: no `{kind}` fault took effect",
+                    path.display()
+                ));
+            }
+        }
         if args.trace && args.output.json {
             warn(&case.outcome.trace);
         } else if args.trace {
@@ -60,6 +68,7 @@ pub(super) fn shrink(subjects: &[Subject], args: &Shrink) -> Result<Verdict, Err
             "{} passes, so there is nothing to shrink.",
             args.file.display()
         ));
+        sink.write_files(Kind::Files);
         return sink.verdict();
     };
     let case = campaign::shrunk(&plan, &failure, config.patience);
@@ -67,7 +76,7 @@ pub(super) fn shrink(subjects: &[Subject], args: &Shrink) -> Result<Verdict, Err
     sink.say(case.file_text());
     sink.save(Finding::new(case, None), &(stem(&args.file) + "-shrunk"));
     for finding in &sink.summary.failures {
-        let (before, after) = (counted(plan.steps() as u64, "step"), finding.steps);
+        let (before, after) = (counted(plan.step_count() as u64, "step"), finding.steps);
         warn(format_args!(
             "Shrunk from {before} to {after}: {}",
             finding.file.display()
@@ -154,10 +163,13 @@ fn with_seeded_faults(
     let (mut runs, mut failed) = (0, None);
     for seed in seeds.take_while(|_| case.failure.is_none() && !is_interrupted()) {
         let plan = case.plan.with_seeded_faults(seed);
-        let running = plan.clone();
+        let (running, twice) = (plan.clone(), config.check_determinism);
+        let outcome = move || match twice {
+            true => running.outcome_twice(),
+            false => running.outcome(Detail::Verdict),
+        };
         runs += 1;
-        let failure = match run::watched(config.patience, move || running.outcome(Detail::Verdict))
-        {
+        let failure = match run::watched(config.patience, outcome) {
             Ok(outcome) => {
                 sink.summary
                     .totals
@@ -187,7 +199,7 @@ fn conclude(
         file: path.display().to_string(),
         title: case.plan.title().map(str::to_owned),
         subject: case.plan.profile().name.clone(),
-        steps: case.plan.steps(),
+        steps: case.plan.step_count(),
         faulted_runs,
         passed: case.failure.is_none() && failed.is_none(),
         case: Some(case),

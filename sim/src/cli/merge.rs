@@ -1,13 +1,14 @@
 //! `report`: the folders of several shards as one run.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
 use serde::Deserialize;
 
+use super::Verdict;
 use super::args::Merge;
 use super::output::{Kind, SUMMARY_FILE, Sink};
-use super::{Verdict, warn};
 use crate::campaign::{Config, signature};
 use crate::handle::folder_name;
 use crate::judge::Check;
@@ -22,16 +23,19 @@ pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Verdict, Error
         .iter()
         .map(|folder| Ok((folder, read(&folder.join(SUMMARY_FILE))?)));
     let parts = parts.collect::<Result<Vec<_>, Error>>()?;
+    let mut sink = Sink::new(&args.output)?;
     for (index, (folder, part)) in parts.iter().enumerate() {
-        if let Some((other, _)) = parts[..index]
-            .iter()
-            .find(|(_, other)| overlap(part, other))
-        {
-            let cause = format!("its seeds overlap those of {}", other.display());
-            return Err(Error::new(cause).in_file(folder));
+        let refuse = |cause: String| Err(Error::new(cause).in_file(folder));
+        if fs::canonicalize(folder).ok() == fs::canonicalize(sink.folder()).ok() {
+            return refuse("the merged report would overwrite it: choose another --out".to_owned());
+        }
+        for (other, earlier) in &parts[..index] {
+            if let Some(clash) = clash(part, earlier) {
+                return refuse(format!("{clash} those of {}", other.display()));
+            }
         }
     }
-    let mut sink = Sink::new(&args.output)?;
+    sink.trouble = gap(&Vec::from_iter(parts.iter().map(|(_, part)| part))).map(Error::new);
     let mut findings = Vec::new();
     for (folder, part) in parts {
         part.subjects
@@ -49,7 +53,6 @@ pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Verdict, Error
     sink.summary
         .shards
         .sort_by_key(|part| (part.seeds.start, part.shard));
-    warn_of_gaps(&sink.summary.shards);
     findings.sort_by_key(|finding| (finding.steps, finding.seed));
     for finding in findings {
         let kind = |it: &Finding| {
@@ -104,31 +107,42 @@ fn read(path: &Path) -> Result<Summary, Error> {
     }
 }
 
-/// Whether some seed of some subject may be in both.
-fn overlap(this: &Summary, other: &Summary) -> bool {
-    let shares = |a: &ShardOf, b: &ShardOf| {
+/// Why two summaries that have a subject in common cannot be parts of one run.
+fn clash(this: &Summary, other: &Summary) -> Option<&'static str> {
+    if !this.subjects.iter().any(|it| has_subject(other, &it.name)) {
+        return None;
+    }
+    let mut pairs = (this.shards.iter()).flat_map(|a| other.shards.iter().map(move |b| (a, b)));
+    pairs.find_map(|(a, b)| {
         let are_siblings = a.seeds.start == b.seeds.start && a.shard.count == b.shard.count;
         let meet = a.seeds.start < b.seeds.end && b.seeds.start < a.seeds.end;
-        meet && !(are_siblings && a.shard.index != b.shard.index)
-    };
-    this.subjects
-        .iter()
-        .any(|a| other.subjects.iter().any(|b| a.name == b.name))
-        && this
-            .shards
-            .iter()
-            .any(|a| other.shards.iter().any(|b| shares(a, b)))
+        if meet && !(are_siblings && a.shard.index != b.shard.index) {
+            return Some("its seeds overlap");
+        }
+        ((a.steps, &a.plant) != (b.steps, &b.plant)).then_some("its --steps or --plant differ from")
+    })
 }
 
-fn warn_of_gaps(shards: &[ShardOf]) {
-    for family in shards.chunk_by(|a, b| (&a.seeds, a.shard.count) == (&b.seeds, b.shard.count)) {
-        let (found, count) = (family.len() as u64, family[0].shard.count);
-        if found < count {
-            warn(format_args!(
-                "warning: only {found} of the {count} shards are here"
-            ));
-        }
-    }
+/// Names a subject that some of its shards are missing for.
+fn gap(parts: &[&Summary]) -> Option<String> {
+    let mut subjects = parts.iter().flat_map(|part| &part.subjects);
+    subjects.find_map(|subject| {
+        let name = &subject.name;
+        let with_it = parts.iter().filter(|part| has_subject(part, name));
+        let shards = Vec::from_iter(with_it.flat_map(|part| &part.shards));
+        shards.iter().find_map(|one| {
+            let is_sibling =
+                |it: &&&ShardOf| (&it.seeds, it.shard.count) == (&one.seeds, one.shard.count);
+            let indexes = shards.iter().filter(is_sibling).map(|it| it.shard.index);
+            let (found, count) = (BTreeSet::from_iter(indexes).len() as u64, one.shard.count);
+            (found < count)
+                .then(|| format!("only {found} of the {count} shards of {name} are here"))
+        })
+    })
+}
+
+fn has_subject(summary: &Summary, name: &str) -> bool {
+    summary.subjects.iter().any(|subject| subject.name == name)
 }
 
 /// Finds the Plan in its folder, which may have moved since, and runs it for the report's trace.

@@ -39,7 +39,8 @@ pub fn main(subjects: impl IntoIterator<Item = Subject>) -> ExitCode {
     main_from(std::env::args_os(), subjects)
 }
 
-/// As [`main`], with these arguments in place of the process's. The first is the program's name.
+/// As [`main`], with these arguments in place of the process's. It serves this crate's tests.
+#[doc(hidden)]
 pub fn main_from(
     arguments: impl IntoIterator<Item = impl Into<OsString>>,
     subjects: impl IntoIterator<Item = Subject>,

@@ -9,6 +9,7 @@ use super::{Verdict, command_line, is_interrupted, say, say_json, warn};
 use crate::Error;
 use crate::handle::folder_name;
 use crate::judge::Check;
+use crate::plan::file;
 use crate::report::{Finding, Summary, html, junit};
 
 const FOLDER_DEFAULT: &str = "reports/latest";
@@ -26,8 +27,8 @@ pub(super) struct Sink<'a> {
     args: &'a Output,
     folder: PathBuf,
     pub summary: Summary,
-    /// The first file that could not be written. The results are printed regardless.
-    trouble: Option<Error>,
+    /// The first thing to go wrong, such as a file not written. The results are printed regardless.
+    pub trouble: Option<Error>,
 }
 
 impl<'a> Sink<'a> {
@@ -56,6 +57,10 @@ impl<'a> Sink<'a> {
         })
     }
 
+    pub(super) fn folder(&self) -> &Path {
+        &self.folder
+    }
+
     /// Prints text, unless stdout is kept for JSON.
     pub(super) fn say(&self, text: impl Display) {
         if !self.args.json {
@@ -66,18 +71,8 @@ impl<'a> Sink<'a> {
     /// Saves a shrunk Plan under `name`, and adds it to the failures.
     pub(super) fn save(&mut self, mut finding: Finding, name: &str) {
         let folder = self.folder.join(folder_name(&finding.subject));
-        let is_free = |path: &PathBuf| self.summary.failures.iter().all(|it| it.file != *path);
-        let names = (1..).map(|nth| {
-            if nth == 1 {
-                format!("{name}.toml")
-            } else {
-                format!("{name}-{nth}.toml")
-            }
-        });
-        finding.file = names
-            .map(|name| folder.join(name))
-            .find(is_free)
-            .expect("the names have no end");
+        let is_free = |path: &Path| self.summary.failures.iter().all(|it| it.file != *path);
+        finding.file = file::free_path(&folder, name, is_free);
         if let Some(case) = &finding.case {
             // If this fails so does the write, which says why.
             let _ = fs::create_dir_all(&folder);

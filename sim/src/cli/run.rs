@@ -7,7 +7,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::args::{Output, PrintPlan, Run};
 use super::output::{Kind, Sink};
-use super::{Verdict, catch_interrupt, command_line, files, is_interrupted, say};
+use super::{Verdict, catch_interrupt, command_line, files, is_interrupted, say, warn};
 use crate::campaign::{self, Config, Progress};
 use crate::error::unknown;
 use crate::handle;
@@ -27,6 +27,7 @@ pub(super) fn main_job(subjects: &[Subject], output: &Output) -> Result<Verdict,
         time: Some(MAIN_JOB_TIME),
         ..Config::default()
     };
+    sink.summary.shards.push(shard_of(&config, None));
     let scenarios = crate::builtin::scenarios(subjects);
     for (name, plan) in &scenarios {
         files::replay_built_in(name, plan, 0..MAIN_JOB_FAULT_SEEDS, &config, &mut sink);
@@ -61,10 +62,15 @@ pub(super) fn run(subjects: &[Subject], args: &Run) -> Result<Verdict, Error> {
         patience: args.watch.step_timeout,
     };
     let mut sink = Sink::new(&args.output)?;
-    sink.summary.shards.push(ShardOf {
-        shard: config.shard,
-        seeds: config.seeds.clone(),
-    });
+    sink.summary
+        .shards
+        .push(shard_of(&config, args.plant.clone()));
+    if config.seed_count() == 0 {
+        warn(format_args!(
+            "warning: shard {} has none of the seeds",
+            config.shard
+        ));
+    }
     catch_interrupt();
     for (subject, plant) in chosen {
         if args.keep_going || sink.summary.failures.is_empty() {
@@ -79,6 +85,15 @@ pub(super) fn run(subjects: &[Subject], args: &Run) -> Result<Verdict, Error> {
         }
     }
     sink.finish(Kind::Campaign)
+}
+
+fn shard_of(config: &Config, plant: Option<String>) -> ShardOf {
+    ShardOf {
+        shard: config.shard,
+        seeds: config.seeds.clone(),
+        steps: config.steps,
+        plant,
+    }
 }
 
 fn choose<'a>(
@@ -171,7 +186,7 @@ pub(super) fn print_plan(subjects: &[Subject], args: &PrintPlan) -> Result<Verdi
             .and_then(|file| file.take(FILE_BYTES_MAX).read_to_end(&mut input))
             .map_err(|error| Error::io("read", path, error))?;
         let empty = || Error::new("an empty input stands for no Plan").in_file(path);
-        say(Plan::from_bytes(&input, subjects).ok_or_else(empty)?);
+        say(Plan::from_fuzz(&input, subjects).ok_or_else(empty)?);
         return Ok(Verdict::Held);
     }
     let name = args.subject.as_deref().unwrap_or(subjects[0].name());

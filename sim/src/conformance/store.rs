@@ -96,6 +96,9 @@ fn a_run_is_written_as_its_objects_would_be() {
         assert_eq!(store.allocate_run(0)?, None);
         let run = store.allocate_run(100)?.expect("none of these declines");
         let objects: Batch = (0..100u8).map(|byte| vec![byte; byte.into()]).collect();
+        let refused = store.write_run(run, &objects.iter().skip(1).collect());
+        assert!(matches!(refused, Err(Error::InvalidInput(_))));
+        assert_eq!(get(store, run.first())?, None);
         store.write_run(run, &objects)?;
         commit(store, b"", &[])?;
         assert_eq!(reopen(store)?.record, Some(Vec::new()));

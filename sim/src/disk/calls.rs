@@ -286,7 +286,7 @@ impl State {
         self.edit(id, edit);
         match fault {
             Some(fault) if fault.kind.is_fatal() => return Err(dead()),
-            Some(fault) if fault.kind == FaultKind::Misdirect => {
+            Some(fault) if fault.kind == FaultKind::MisdirectedWrite => {
                 self.misdirect(id, bytes, offset, fault.seed);
             }
             _ => {}

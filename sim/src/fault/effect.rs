@@ -29,15 +29,15 @@ pub(crate) enum Effect {
     Crash,
     /// The process died, and the cache outlived it.
     Kill,
-    /// Part of an unsynced write survived.
+    /// In a crash or a failed sync, part of an unsynced write survived.
     TornWrite,
-    /// An unsynced write vanished.
+    /// In a crash or a failed sync, an unsynced write vanished.
     LostWrite,
-    /// An unsynced delete was undone.
+    /// In a crash or a failed sync, an unsynced delete was undone.
     LostDelete,
-    /// An unsynced change of a file's length was undone.
+    /// In a crash or a failed sync, an unsynced change of a file's length was undone.
     LostLength,
-    /// A file's creation, renaming or removal was undone, because its directory was not synced.
+    /// In a crash or a failed sync, an unsynced change to a directory was undone.
     LostEntry,
     /// A delete reported success, to land later or never.
     DelayedDelete,
@@ -59,6 +59,30 @@ pub(crate) enum Effect {
     BitRot,
     /// A write also landed where it was not meant to.
     MisdirectedWrite,
+}
+
+/// Effects that tell one bug from another where both end in the same panic or error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Harm {
+    Error,
+    Tear,
+    LostMetadata,
+    Damage,
+}
+
+impl Effect {
+    pub(crate) fn harm(self) -> Option<Harm> {
+        use Effect::*;
+        match self {
+            ReadError | WriteError | ShortWrite | SyncError | DeleteError | NoSpace => {
+                Some(Harm::Error)
+            }
+            TornWrite => Some(Harm::Tear),
+            LostLength | LostEntry => Some(Harm::LostMetadata),
+            BitRot | MisdirectedWrite => Some(Harm::Damage),
+            Crash | Kill | LostWrite | LostDelete | DelayedDelete | RefusedRun => None,
+        }
+    }
 }
 
 /// A count for each [`Effect`].

@@ -28,7 +28,7 @@ pub(crate) enum Call {
     Delete,
 }
 
-/// What goes wrong.
+/// What goes wrong. Each has the name of the [`Effect`] that it counts as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumIter, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[strum(serialize_all = "kebab-case")]
@@ -45,14 +45,14 @@ pub(crate) enum FaultKind {
     /// The sync fails, and drops for good the changes that its survival does not keep.
     SyncError,
     NoSpace,
-    RefuseRun,
+    RefusedRun,
     DeleteError,
     /// The delete reports success, and lands when the Plan says so, if ever.
-    DelayDelete,
+    DelayedDelete,
     /// One bit flips as the step begins. This fault strikes no call.
-    Rot,
+    BitRot,
     /// The write also lands in a place that it was not meant for.
-    Misdirect,
+    MisdirectedWrite,
 }
 
 impl FaultKind {
@@ -62,12 +62,12 @@ impl FaultKind {
             Self::Crash | Self::Kill => true,
             Self::ReadError => matches!(call, Open | Read | List),
             Self::WriteError => matches!(call, Write | Resize | Rename),
-            Self::ShortWrite | Self::Misdirect => call == Write,
+            Self::ShortWrite | Self::MisdirectedWrite => call == Write,
             Self::SyncError => matches!(call, Sync | Publish),
             Self::NoSpace => matches!(call, Allocate | AllocateRun | Write | Resize | Publish),
-            Self::RefuseRun => call == AllocateRun,
-            Self::DeleteError | Self::DelayDelete => call == Delete,
-            Self::Rot => false,
+            Self::RefusedRun => call == AllocateRun,
+            Self::DeleteError | Self::DelayedDelete => call == Delete,
+            Self::BitRot => false,
         }
     }
 
@@ -81,11 +81,11 @@ impl FaultKind {
             Self::ShortWrite => Effect::ShortWrite,
             Self::SyncError => Effect::SyncError,
             Self::NoSpace => Effect::NoSpace,
-            Self::RefuseRun => Effect::RefusedRun,
+            Self::RefusedRun => Effect::RefusedRun,
             Self::DeleteError => Effect::DeleteError,
-            Self::DelayDelete => Effect::DelayedDelete,
-            Self::Rot => Effect::BitRot,
-            Self::Misdirect => Effect::MisdirectedWrite,
+            Self::DelayedDelete => Effect::DelayedDelete,
+            Self::BitRot => Effect::BitRot,
+            Self::MisdirectedWrite => Effect::MisdirectedWrite,
         }
     }
 
@@ -94,12 +94,24 @@ impl FaultKind {
         matches!(self, Self::Crash | Self::Kill)
     }
 
+    /// Whether it spoils stored bytes and says nothing.
+    pub(crate) fn is_damage(self) -> bool {
+        matches!(self, Self::BitRot | Self::MisdirectedWrite)
+    }
+
+    /// Whether it decides the fate of unsynced changes, by its `keep` and its `tear`.
+    pub(crate) fn has_survival(self) -> bool {
+        matches!(self, Self::Crash | Self::SyncError)
+    }
+
+    /// Whether it leaves anything to its `seed`.
+    pub(crate) fn is_seeded(self) -> bool {
+        self.has_survival() || self.is_damage() || self == Self::ShortWrite
+    }
+
     /// Whether the call that this fault strikes returns an error.
     pub(crate) fn fails_the_call(self) -> bool {
-        !matches!(
-            self,
-            Self::RefuseRun | Self::DelayDelete | Self::Rot | Self::Misdirect
-        )
+        !self.is_damage() && !matches!(self, Self::RefusedRun | Self::DelayedDelete)
     }
 }
 

@@ -8,7 +8,7 @@ mod injector;
 mod kind;
 mod survival;
 
-pub(crate) use effect::{Effect, Effects};
+pub(crate) use effect::{Effect, Effects, Harm};
 pub(crate) use injector::{Activity, CALLS_PER_STEP_MAX, Injector, Record, Ruling, Runaway};
 pub(crate) use kind::{Call, Fault, FaultKind};
 pub(crate) use survival::{Fate, Keep, Survival, Tear};

@@ -5,8 +5,11 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use strum::IntoEnumIterator;
+
 use super::{Subject, find};
 use crate::Error;
+use crate::fault::FaultKind;
 use crate::judge::Check;
 use crate::plan::file;
 use crate::run::{self, Detail, Failure, Outcome, Trace};
@@ -48,7 +51,7 @@ impl Plan {
     /// The Plan that a fuzzer's input stands for, or `None` without an input or a subject.
     ///
     /// The first byte picks the subject, and the rest take the place of a seed's random numbers.
-    pub fn from_bytes(input: &[u8], subjects: &[Subject]) -> Option<Self> {
+    pub fn from_fuzz(input: &[u8], subjects: &[Subject]) -> Option<Self> {
         let (&first, rest) = input.split_first()?;
         let subject = &subjects[usize::from(first).checked_rem(subjects.len())?];
         Some(subject.schedule(Dice::loaded(rest), None))
@@ -69,7 +72,7 @@ impl Plan {
     }
 
     /// How many steps there are.
-    pub fn steps(&self) -> usize {
+    pub fn step_count(&self) -> usize {
         self.0.steps()
     }
 
@@ -84,6 +87,14 @@ impl Plan {
 
     pub(crate) fn title(&self) -> Option<&str> {
         self.0.title()
+    }
+
+    /// The kinds of fault that are written in it, and did nothing in the run that gave `outcome`.
+    pub(crate) fn idle_faults(&self, outcome: &Outcome) -> Vec<FaultKind> {
+        let is_idle = |kind: &FaultKind| outcome.record.effects[kind.effect()] == 0;
+        FaultKind::iter()
+            .filter(|kind| is_idle(kind) && self.0.has_fault(*kind))
+            .collect()
     }
 
     pub(crate) fn outcome(&self, detail: Detail) -> Outcome {
@@ -145,6 +156,7 @@ trait Erased: Send + Sync {
     fn profile(&self) -> &Profile;
     fn title(&self) -> Option<&str>;
     fn steps(&self) -> usize;
+    fn has_fault(&self, kind: FaultKind) -> bool;
     fn print(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result;
     fn outcome(&self, detail: Detail) -> Outcome;
     fn shrunk(&self, failure: &Failure) -> Plan;
@@ -170,6 +182,11 @@ impl<A: Adapter> Erased for Bound<A> {
 
     fn steps(&self) -> usize {
         self.script.steps.len()
+    }
+
+    fn has_fault(&self, kind: FaultKind) -> bool {
+        let mut faults = self.script.steps.iter().flat_map(|step| &step.faults);
+        faults.any(|fault| fault.kind == kind)
     }
 
     fn print(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

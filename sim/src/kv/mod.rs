@@ -27,10 +27,17 @@ impl Subject {
         let mut faults = vec![FaultKind::Crash, FaultKind::Kill];
         if promises.io_errors {
             use FaultKind::*;
-            faults.extend([ReadError, WriteError, ShortWrite, SyncError, NoSpace]);
+            faults.extend([
+                ReadError,
+                WriteError,
+                ShortWrite,
+                SyncError,
+                DeleteError,
+                NoSpace,
+            ]);
         }
         if promises.detects_damage {
-            faults.extend([FaultKind::Rot, FaultKind::Misdirect]);
+            faults.extend([FaultKind::BitRot, FaultKind::MisdirectedWrite]);
         }
         let losses = [Effect::TornWrite, Effect::LostWrite, Effect::LostLength];
         let profile = Profile {
@@ -40,6 +47,8 @@ impl Subject {
             effects: faults
                 .iter()
                 .map(|kind| kind.effect())
+                // An engine need never remove a file, so a summary does not miss this one.
+                .filter(|&effect| effect != Effect::DeleteError)
                 .chain(losses)
                 .collect(),
             probes: disk::probes_under(&faults),

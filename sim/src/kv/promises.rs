@@ -88,8 +88,8 @@ impl Promises {
         self
     }
 
-    /// It withstands failed reads, writes and syncs, and a full disk. Otherwise it meets only
-    /// crashes and kills.
+    /// It withstands failed reads, writes, syncs and removals, and a full disk. Otherwise it meets
+    /// only crashes and kills.
     pub fn io_errors(mut self, promised: bool) -> Self {
         self.io_errors = promised;
         self

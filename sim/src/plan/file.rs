@@ -86,3 +86,13 @@ pub(crate) fn find(path: &Path) -> Result<Vec<PathBuf>, Error> {
 fn is_hidden(name: &std::ffi::OsStr) -> bool {
     name.as_encoded_bytes().starts_with(b".")
 }
+
+/// The first of `STEM.toml`, `STEM-2.toml` and so on in `folder` that is free.
+pub(crate) fn free_path(folder: &Path, stem: &str, is_free: impl Fn(&Path) -> bool) -> PathBuf {
+    let later = (2..).map(|nth| format!("{stem}-{nth}.toml"));
+    let names = std::iter::once(format!("{stem}.toml")).chain(later);
+    let mut paths = names.map(|name| folder.join(name));
+    paths
+        .find(|path| is_free(path))
+        .expect("the names have no end")
+}

@@ -47,7 +47,7 @@ impl<R> Durable<R> {
     /// With the faults of the engine's own subject, but for damage, which would excuse too much.
     pub(crate) fn like(mut profile: Profile, name: &str, about: &str) -> Self {
         (profile.name, profile.about) = (name.to_owned(), about.to_owned());
-        profile.faults.retain(|&kind| kind != FaultKind::Rot);
+        profile.faults.retain(|&kind| kind != FaultKind::BitRot);
         profile.effects.retain(|&effect| effect != Effect::BitRot);
         (profile.flaws, profile.probes) = Default::default();
         Self {

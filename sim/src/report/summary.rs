@@ -66,7 +66,34 @@ pub(crate) struct SubjectSummary {
 pub(crate) struct ShardOf {
     #[serde(flatten)]
     pub shard: Shard,
+    #[serde(with = "open_ended")]
     pub seeds: Range<u64>,
+    /// The flags that change what a seed runs.
+    pub steps: Option<usize>,
+    pub plant: Option<String>,
+}
+
+/// A range with no end has `null` for it, since few readers of JSON can hold `u64::MAX`.
+mod open_ended {
+    use std::ops::Range;
+
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    #[derive(Serialize, Deserialize)]
+    struct Seeds {
+        start: u64,
+        end: Option<u64>,
+    }
+
+    pub(super) fn serialize<S: Serializer>(seeds: &Range<u64>, to: S) -> Result<S::Ok, S::Error> {
+        let (start, end) = (seeds.start, Some(seeds.end).filter(|&end| end < u64::MAX));
+        Seeds { start, end }.serialize(to)
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Range<u64>, D::Error> {
+        let Seeds { start, end } = Seeds::deserialize(from)?;
+        Ok(start..end.unwrap_or(u64::MAX))
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -119,7 +146,7 @@ impl Finding {
             check: failure.violation.check,
             cause: failure.violation.cause.clone(),
             message: failure.to_string(),
-            steps: case.plan.steps(),
+            steps: case.plan.step_count(),
             file: PathBuf::new(),
             faults: case.effects(),
             count: 1,

@@ -163,7 +163,10 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
             }
             self.check(Origin::Plan)?;
         }
-        for rot in faults.iter().filter(|fault| fault.kind == FaultKind::Rot) {
+        for rot in faults
+            .iter()
+            .filter(|fault| fault.kind == FaultKind::BitRot)
+        {
             self.session.medium().rot(rot.seed);
         }
         let was_damaged = self.session.medium().is_damaged();

@@ -32,7 +32,7 @@ impl Hazards {
             let (on, weight) = match kind {
                 FaultKind::Crash => (!dice.one_in(6), 6),
                 // Damage excuses errors for as long as it lasts, so most seeds go without.
-                FaultKind::Rot | FaultKind::Misdirect => (dice.one_in(8), 1),
+                _ if kind.is_damage() => (dice.one_in(8), 1),
                 _ => (dice.one_in(3), 2),
             };
             if on {
@@ -97,7 +97,7 @@ impl Hazards {
     pub(super) fn drift(&self, dice: &mut Dice) -> LifeOp {
         match dice.below(4) {
             2 if self.is_on(FaultKind::SyncError) => LifeOp::DropCache {},
-            3 if self.is_on(FaultKind::Rot) || self.is_on(FaultKind::Misdirect) => LifeOp::Heal {},
+            3 if self.kinds.iter().any(|(kind, _)| kind.is_damage()) => LifeOp::Heal {},
             _ => LifeOp::WriteBack { pick: dice.seed() },
         }
     }
@@ -144,7 +144,7 @@ impl Hazards {
         use FaultKind::*;
         let apt = |&(kind, weight): &(FaultKind, u32)| match (io, kind) {
             (Io::Reads, ReadError) => Some((kind, weight * 4)),
-            (Io::Reads, Crash | Kill | Rot | NoSpace | WriteError) => Some((kind, 1)),
+            (Io::Reads, Crash | Kill | BitRot | NoSpace | WriteError) => Some((kind, 1)),
             (Io::Reads, _) => None,
             _ => Some((kind, weight)),
         };
@@ -159,21 +159,21 @@ impl Hazards {
             fault.on = Some(dice.pick(self.medium.commit_calls()));
         }
         let passes = match (kind, fault.on) {
-            (Rot | RefuseRun, _) | (_, Some(Call::Publish)) => 0,
-            (SyncError | DeleteError | DelayDelete, _) | (_, Some(Call::Sync | Call::Delete)) => {
+            (BitRot | RefusedRun, _) | (_, Some(Call::Publish)) => 0,
+            (SyncError | DeleteError | DelayedDelete, _) | (_, Some(Call::Sync | Call::Delete)) => {
                 dice.pick(&[0, 0, 0, 1, 1, 2, 3])
             }
             _ => dice.skewed(if io == Io::Recovers { 31 } else { 15 }) / 2,
         };
         fault.at = NonZeroU32::MIN.saturating_add(passes);
-        if matches!(kind, Crash | SyncError) {
+        if kind.has_survival() {
             fault.keep = self.keeps.draw(dice);
             fault.tear = self.tears.draw(dice);
         }
-        if matches!(kind, Crash | SyncError | ShortWrite | Rot | Misdirect) {
+        if kind.is_seeded() {
             fault.seed = dice.seed();
         }
-        if self.errors_last && !kind.is_fatal() && !matches!(kind, Rot | Misdirect) {
+        if self.errors_last && !kind.is_fatal() && !kind.is_damage() {
             fault.repeat = dice.skewed(7) as u8;
         }
         Some(fault)

@@ -168,6 +168,10 @@ impl ObjectStore for SimStore {
     }
 
     fn write_run(&self, run: IdRun, objects: &Batch) -> Result<()> {
+        if run.count() != objects.len() {
+            let cause = "a run needs one object for each id";
+            return Err(Error::InvalidInput(cause.to_owned()));
+        }
         let data = objects.iter().collect::<Vec<_>>().concat();
         let describe = || format!("write run {}", span(run));
         let fault = self.ask(Call::Write, Some(run.first()), &data, describe)?;
@@ -215,7 +219,7 @@ impl ObjectStore for SimStore {
         let mut shelf = self.shelf();
         if fault
             .as_ref()
-            .is_some_and(|fault| fault.kind == FaultKind::DelayDelete)
+            .is_some_and(|fault| fault.kind == FaultKind::DelayedDelete)
         {
             self.injector.effect(Effect::DelayedDelete);
             shelf.delay(ids);

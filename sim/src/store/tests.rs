@@ -81,7 +81,7 @@ fn a_failed_sync_drops_a_write_for_good_although_it_can_still_be_read() {
 fn a_delayed_delete_lands_only_when_told_to_even_after_a_crash() {
     let (store, injector) = opened();
     let id = written(&store);
-    injector.arm(&[Fault::new(FaultKind::DelayDelete)], 0);
+    injector.arm(&[Fault::new(FaultKind::DelayedDelete)], 0);
     store.delete(&[id]).unwrap();
     store.barrier().unwrap();
     crash(&store, &[], Tear::Prefix);

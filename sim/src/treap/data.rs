@@ -5,6 +5,7 @@ use std::cell::Cell;
 
 use serde::{Deserialize, Serialize};
 use treefall_engine::BlobId;
+use treefall_engine::harness::blob_object;
 use treefall_engine::treap::Entry;
 
 use crate::plan::Bytes;
@@ -117,7 +118,7 @@ impl Seen {
         let varint = |number: u64| u64::from((number | 1).ilog2() / 7 + 1);
         let string = |bytes: &[u8]| varint(bytes.len() as u64) + bytes.len() as u64;
         let Payload { value, blob } = &self.payload;
-        let blob = blob.map_or(0, |blob| varint(blob.object().slot() << u16::BITS));
+        let blob = blob.map_or(0, |blob| varint(blob_object(blob).slot() << u16::BITS));
         let payload = if is_set {
             0
         } else {

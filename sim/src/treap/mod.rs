@@ -22,27 +22,26 @@ use session::TreapSession;
 use treefall_engine::harness;
 use workload::Habits;
 
-use crate::disk::{self, SimDisk};
+use crate::disk::{self};
 use crate::fault::{Effect, FaultKind, Injector};
 use crate::flaws;
 use crate::plan::{Action, MapOp};
 use crate::run::probes;
 use crate::sizes::FileSizes;
-use crate::store::{self, SimStore};
+use crate::store::{self};
 use crate::subject::{Adapter, Flaw, Io, MediumKind, Profile};
 use crate::swarm::{Actor, Stage};
-use crate::volume::{Backing, FAULTS};
+use crate::volume::{Backing, FAULTS, STORE_FAULTS, Site};
 
 pub(crate) struct Treap(Profile);
 
 impl Treap {
     pub(crate) fn on_store() -> Self {
-        use FaultKind::*;
         let probes = harness::TREAP_PROBES.iter().chain(harness::VOLUME_PROBES);
         let probes = probes
             .map(|probe| probe.name)
             .chain([store::DELETE_LANDED_AFTER_CRASH]);
-        let faults = [&FAULTS[..], &[RefuseRun, DeleteError, DelayDelete]].concat();
+        let faults = [&FAULTS[..], &STORE_FAULTS].concat();
         let losses = [Effect::TornWrite, Effect::LostWrite, Effect::LostDelete];
         Self(Profile {
             flaws: flaws::of(&[flaws::TREAP]),
@@ -59,7 +58,7 @@ impl Treap {
 
     pub(crate) fn on_file() -> Self {
         use Effect::*;
-        let faults = [&FAULTS[..], &[FaultKind::Misdirect]].concat();
+        let faults = [&FAULTS[..], &[FaultKind::MisdirectedWrite]].concat();
         let probes = harness::TREAP_PROBES
             .iter()
             .chain(harness::TIDY_VOLUME_PROBES)
@@ -140,13 +139,11 @@ impl Adapter for Treap {
     }
 
     fn start(&self, settings: &Settings, plant: Option<Flaw>, injector: &Injector) -> TreapSession {
-        let backing = match self.0.medium {
-            MediumKind::Store => Backing::Store(SimStore::with_injector(injector.clone())),
-            _ => {
-                let disk = SimDisk::with_injector(injector.clone(), 1);
-                Backing::File(disk, "treap", settings.file)
-            }
+        let site = match self.0.medium {
+            MediumKind::Store => Site::Store,
+            _ => Site::Disk,
         };
+        let backing = Backing::new(site, injector, "treap", settings.file);
         TreapSession::new(settings.clone(), backing, plant.and_then(flaws::bug))
     }
 }

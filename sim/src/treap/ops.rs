@@ -101,6 +101,7 @@ pub(crate) enum TreapOp {
     First {},
     Last {},
     /// A range with any kind of bounds, from either end.
+    #[serde(rename_all = "kebab-case")]
     Scan {
         from: Option<Bytes>,
         to: Option<Bytes>,

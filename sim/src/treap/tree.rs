@@ -88,7 +88,7 @@ impl Tree {
     /// The tree that a committed root reaches.
     pub(super) fn stored(root: &Root, books: &Books) -> Result<Self, Violation> {
         let mut tree = Self::default();
-        tree.link(root.object().map(Link::<()>::Stored), books)?;
+        tree.link(harness::root_object(root).map(Link::<()>::Stored), books)?;
         tree.len = root.entries();
         Ok(tree)
     }
@@ -151,7 +151,7 @@ impl Tree {
             let Some(blob) = node.entry.payload.blob else {
                 continue;
             };
-            let stored = || match books.objects.get(&blob.object())?.decoded() {
+            let stored = || match books.objects.get(&harness::blob_object(blob))?.decoded() {
                 Decoded::Blob(contents) => Some(contents),
                 _ => None,
             };
@@ -286,7 +286,7 @@ impl Tree {
             let written = blob.filter(|blob| !self.unwritten_blobs.contains_key(blob));
             node.id
                 .into_iter()
-                .chain(written.map(BlobId::object))
+                .chain(written.map(harness::blob_object))
                 .map(move |id| (id, node))
         })
     }

@@ -3,16 +3,25 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use treefall_engine::harness::{self, Hooks};
 use treefall_engine::store::{FileOptions, FileStore, ObjectStore};
 use treefall_engine::{Error, Volume};
 
 use super::{IdSet, at_rest};
 use crate::disk::SimDisk;
-use crate::fault::Medium;
+use crate::fault::{Injector, Medium};
 use crate::judge::{Check, Tally, Violation};
 use crate::sizes::FileSizes;
 use crate::store::{Intact, SimStore};
+
+/// A Plan's `medium`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Site {
+    Disk,
+    Store,
+}
 
 /// Clones share the medium.
 #[derive(Clone)]
@@ -23,6 +32,19 @@ pub(crate) enum Backing {
 }
 
 impl Backing {
+    /// `path` and `sizes` are those of the file, if it is on a disk.
+    pub(crate) fn new(
+        site: Site,
+        injector: &Injector,
+        path: &'static str,
+        sizes: FileSizes,
+    ) -> Self {
+        match site {
+            Site::Disk => Self::File(SimDisk::with_injector(injector.clone(), 1), path, sizes),
+            Site::Store => Self::Store(SimStore::with_injector(injector.clone())),
+        }
+    }
+
     pub(crate) fn medium(&self) -> &dyn Medium {
         match self {
             Self::Store(store) => store,
@@ -95,7 +117,7 @@ pub(crate) fn copy_of(disk: &SimDisk) -> FileOptions {
 }
 
 /// What a store file holds, but for rot.
-pub(crate) fn intact_file(disk: &SimDisk, path: &Path) -> Result<Intact, Error> {
+fn intact_file(disk: &SimDisk, path: &Path) -> Result<Intact, Error> {
     let store = FileStore::with_options(path, copy_of(disk));
     let record = store.open()?.record.map(Arc::from);
     let mut bytes = Vec::new();

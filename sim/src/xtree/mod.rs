@@ -13,20 +13,19 @@ mod session;
 mod survey;
 mod workload;
 
-use ops::{Medium, Settings, XTreeOp};
+use ops::{Settings, XTreeOp};
 use session::XTreeSession;
 use treefall_engine::harness;
 use workload::Habits;
 
-use crate::disk::{self, SimDisk};
-use crate::fault::{Effect, FaultKind, Injector};
+use crate::disk::{self};
+use crate::fault::{Effect, Injector};
 use crate::flaws;
 use crate::plan::{Action, MapOp, Step};
 use crate::run::probes;
-use crate::store::SimStore;
 use crate::subject::{Adapter, Flaw, Io, MediumKind, Profile};
 use crate::swarm::{Actor, Stage};
-use crate::volume::Backing;
+use crate::volume::{Backing, FAULTS, STORE_FAULTS};
 
 /// A key and a value of this length are together within what the engine takes as a payload.
 const DATUM_BYTES_MAX: usize = 128 << 10;
@@ -36,9 +35,7 @@ pub(crate) struct SpatialIndex(Profile);
 impl SpatialIndex {
     pub(crate) fn new() -> Self {
         use Effect::{LostDelete, LostEntry, LostLength, LostWrite, TornWrite};
-        use FaultKind::*;
-        let of_a_store = [RefuseRun, DeleteError, DelayDelete];
-        let faults = [&crate::volume::FAULTS[..], &of_a_store].concat();
+        let faults = [&FAULTS[..], &STORE_FAULTS].concat();
         let losses = [TornWrite, LostWrite, LostLength, LostEntry, LostDelete];
         let own = [
             harness::xtree::PROBES,
@@ -125,13 +122,7 @@ impl Adapter for SpatialIndex {
     }
 
     fn start(&self, settings: &Settings, plant: Option<Flaw>, injector: &Injector) -> XTreeSession {
-        let injector = injector.clone();
-        let backing = match settings.medium {
-            Medium::Disk => {
-                Backing::File(SimDisk::with_injector(injector, 1), "xtree", settings.file)
-            }
-            Medium::Store => Backing::Store(SimStore::with_injector(injector)),
-        };
+        let backing = Backing::new(settings.medium, injector, "xtree", settings.file);
         XTreeSession::new(settings.clone(), backing, plant.and_then(flaws::bug))
     }
 }

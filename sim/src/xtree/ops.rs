@@ -10,13 +10,14 @@ use treefall_engine::xtree::{Options, XTree};
 use crate::plan::{Bytes, Op, is_default};
 use crate::sizes::FileSizes;
 use crate::subject;
+use crate::volume::Site;
 
 const DIMENSIONS_MAX: u8 = 128;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Settings {
-    pub medium: Medium,
+    pub medium: Site,
     pub dimensions: u8,
     // These five mean what they do in `Options`.
     pub leaf: u8,
@@ -32,10 +33,11 @@ pub(crate) struct Settings {
     pub file: FileSizes,
 }
 
+/// A Plan leaves out what is as here, so these are part of its format.
 impl Default for Settings {
     fn default() -> Self {
         Self {
-            medium: Medium::Disk,
+            medium: Site::Disk,
             dimensions: 2,
             leaf: 2,
             fanout: 3,
@@ -73,13 +75,6 @@ impl Settings {
     pub(super) fn budget_at_open(&self) -> u64 {
         self.budget.map_or(u64::MAX, u64::from)
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Medium {
-    Disk,
-    Store,
 }
 
 /// What the engine is given for a Plan's coordinate of 1.

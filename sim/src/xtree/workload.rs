@@ -1,9 +1,10 @@
 //! One seed's settings and steps.
 
-use super::ops::{Index, Medium, Misshape, Relation, Scale, Settings, XTreeOp};
+use super::ops::{Index, Misshape, Relation, Scale, Settings, XTreeOp};
 use crate::plan::{Action, MapOp};
 use crate::sizes::FileSizes;
 use crate::swarm::{Actor, Dice, Menu, Stage};
+use crate::volume::Site;
 
 const BUDGETS: [u32; 5] = [16 << 20, 0, 600, 2000, 8000];
 
@@ -47,7 +48,7 @@ impl Habits {
         let dice = &mut stage.dice;
         let spread = dice.pick(&[15, 0, 1, 3, 100, 30_000]);
         let settings = Settings {
-            medium: dice.pick(&[Medium::Disk, Medium::Store]),
+            medium: dice.pick(&[Site::Disk, Site::Store]),
             dimensions: match dice.one_in(40) {
                 true => dice.pick(&[17, 66]),
                 false => dice.pick(&[2, 1, 2, 3, 3, 6]),

@@ -34,8 +34,8 @@ fn proptest_finds_and_shortens_a_failure_of_a_users_engine() {
     let Err(TestError::Fail(_, plan)) = runner().run(&plans, |plan| Ok(plan.run()?)) else {
         panic!("the engine ignores deletes");
     };
-    assert!(plan.steps() <= 4, "{plan}");
-    assert!(plan.shrink().unwrap().steps() <= 3);
+    assert!(plan.step_count() <= 4, "{plan}");
+    assert!(plan.shrink().unwrap().step_count() <= 3);
 }
 
 #[test]
@@ -44,7 +44,7 @@ fn a_fuzzers_input_fails_a_users_engine_with_a_shrunk_plan() {
     let inputs =
         (1..=40u32).map(|step| Vec::from_iter((0..2000).map(|at| (at * at * step / 7) as u8)));
     let mut failing =
-        inputs.filter(|input| Plan::from_bytes(input, &subjects).unwrap().run().is_err());
+        inputs.filter(|input| Plan::from_fuzz(input, &subjects).unwrap().run().is_err());
     let input = failing.next().expect("some input deletes a key");
     let fuzz = std::panic::AssertUnwindSafe(|| treefall::fuzz(&input, &subjects));
     let panic = std::panic::catch_unwind(fuzz).unwrap_err();
@@ -82,9 +82,9 @@ fn a_fuzz_input_converts_to_a_plan_file() {
     let input = inputs.max_by_key(Vec::len).unwrap();
     place.write("input", &input);
     place.write("p.toml", place.run("plan --from-fuzz input", 0).stdout);
-    let steps = Plan::from_bytes(&input, &treefall::subjects())
+    let steps = Plan::from_fuzz(&input, &treefall::subjects())
         .unwrap()
-        .steps();
+        .step_count();
     assert!(steps > 10);
     assert_eq!(place.json("replay p.toml", 0)["steps"], steps);
 }

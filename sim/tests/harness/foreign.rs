@@ -62,13 +62,23 @@ fn an_engine_is_held_to_what_it_promises_and_no_more() {
 fn each_other_check_fails_on_its_own_wrong_engine() {
     assert_caught::<IGNORES_DELETE>("model");
     assert_caught::<IGNORES_ABORT>("model");
-    assert_caught::<LOSES_KEY_IN_MAINTENANCE>("model");
     assert_caught::<REVERSES_RANGE>("order");
     assert_caught::<REFUSES_GET>("errors");
     assert_caught::<BREAKS_INVARIANT>("invariants");
     assert_caught::<LEAKS_FILES>("space");
     assert_caught::<PANICS>("panic");
     assert_caught::<PANICS_IN_DROP>("panic");
+}
+
+/// A campaign meets the loss under `durability` instead if a crash comes in the same step.
+#[test]
+fn maintenance_that_loses_a_key_fails_the_model() {
+    let found = failure_of(campaign::<LOSES_KEY_IN_MAINTENANCE>(&Place::new()));
+    assert_has(&found, r#"{ op = "maintain", task = "tidy""#);
+    let steps = r#"{ op = "put", key = "a", value = "1" }, { op = "commit" }, { op = "maintain", task = "tidy" }"#;
+    let text = format!("version = 1\nsubject = \"toy\"\nsteps = [{steps}]");
+    let plan = Plan::parse(&text, &[Subject::of::<Toy<LOSES_KEY_IN_MAINTENANCE>>()]).unwrap();
+    assert_eq!(plan.run().unwrap_err().check(), "model");
 }
 
 #[test]
@@ -96,7 +106,9 @@ fn a_saved_plan_runs_first_until_the_bug_is_fixed() {
     let no_seeds = 0..0;
     let again = failure_of(campaign::<SKIPS_FILE_SYNC>(&place).seeds(no_seeds.clone()));
     assert_has(&again, "the saved Plan");
-    campaign::<SOUND>(&place).seeds(no_seeds).test();
+    campaign::<SOUND>(&place).seeds(no_seeds.clone()).test();
+    let idle = failure_of(campaign::<SOUND>(&Place::new()).seeds(no_seeds));
+    assert_has(&idle, "no seed to run");
 }
 
 #[test]
@@ -108,7 +120,7 @@ fn a_plan_beyond_the_engines_promises_is_bad_input() {
             "did you mean `tidy`?",
         ),
         (
-            r#"{ op = "commit", faults = [{ kind = "rot" }] }"#,
+            r#"{ op = "commit", faults = [{ kind = "bit-rot" }] }"#,
             "does not promise",
         ),
     ] {

@@ -132,3 +132,35 @@ fn every_plan_reads_back_as_it_was_printed() {
         assert_eq!(Plan::parse(&text, &subjects).unwrap().to_string(), text);
     }
 }
+
+/// A printed Plan leaves out each setting that is at its default, so saved Plans rely on these.
+#[test]
+fn the_default_settings_are_those_of_version_1() {
+    let file = "file = { segment = 512, block = 256, page = 128, journal = 2048, \
+                checkpoint = 4096, cache = 1024 }";
+    let art = r#"medium = "disk", durability = "written", frame = 256, budget = 16777216, log = 16777216"#;
+    let xtree = r#"medium = "disk", dimensions = 2, leaf = 2, fanout = 3, blocks = 3, overlap = 20, scale = "unit", spread = 15, extent = 0"#;
+    for (subject, settings) in [
+        ("treap-file", r#"structure = "map", seed = 0"#),
+        ("art", art),
+        ("xtree", xtree),
+    ] {
+        let text = format!(
+            "version = 1\nsubject = {subject:?}\nsettings = {{ {settings}, {file} }}\nsteps = []"
+        );
+        let printed = Plan::parse(&text, &treefall::subjects())
+            .unwrap()
+            .to_string();
+        assert!(!printed.contains("settings"), "{printed}");
+    }
+}
+
+#[test]
+fn a_fault_that_never_strikes_is_pointed_out() {
+    let place = Place::new();
+    let steps = r#"{ op = "put", key = "a", value = "1" },
+        { op = "commit", faults = [{ kind = "write-error" }, { kind = "crash", at = 99 }] }"#;
+    place.write("p.toml", plan(steps));
+    let stderr = place.run("replay p.toml", 0).stderr;
+    assert_eq!(stderr, "warning: p.toml: no `crash` fault took effect\n");
+}

@@ -22,9 +22,23 @@ fn merged_shards_have_the_totals_and_the_digest_of_one_run() {
             assert_eq!(merged[field], whole[field], "{field}");
         }
     }
-    assert_has(&place.run("report 1 2", 0).stderr, "only 2 of the 3 shards");
+    assert_has(&place.run("report 1 2", 2).stderr, "only 2 of the 3 shards");
+    assert_has(&place.run("report 1 2 3 --out ./2", 2).stderr, "overwrite");
+    let third = "run --subject treap --seeds 5..30 --shard 3/3 --out 3";
+    place.run(&format!("{third} --steps 60"), 0);
+    assert_has(&place.run("report 1 2 3", 2).stderr, "shards of treap-file");
+    place.run(&format!("{third} --steps 5"), 0);
+    assert_has(&place.run("report 1 2 3", 2).stderr, "--steps or --plant");
     assert_has(&place.run("report 1 2 1", 2).stderr, "overlap");
     assert_has(&place.run("report 0 3", 2).stderr, "overlap");
+}
+
+#[test]
+fn seeds_without_an_end_say_so_and_merge() {
+    let place = Place::new();
+    let run = place.json("run --subject masstree --time 1ms --out a", 0);
+    assert!(run["shards"][0]["seeds"]["end"].is_null());
+    assert_eq!(place.json("report a", 0)["shards"], run["shards"]);
 }
 
 #[test]

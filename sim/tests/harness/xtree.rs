@@ -129,7 +129,7 @@ fn check_reads_an_index_and_finds_a_box_that_does_not_fit() {
     }
     let root = &place.json("check sound", 0)["roots"][0];
     let expected = serde_json::json!({
-        "name": "wells", "kind": "X-tree", "entries": 7, "dimensions": 2, "height": 2, "supernodes": 1
+        "name": "wells", "kind": "xtree", "entries": 7, "dimensions": 2, "height": 2, "supernodes": 1
     });
     assert_eq!(*root, expected);
     assert_has(&place.run("check sound", 0).stdout, "supernodes: 1");

@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::format::{self, FileHeader, Position, Sequence};
+use super::format::{self, FileHeader, Mark, Position};
 use crate::art::probes;
 use crate::hooks::Hooks;
 use crate::vfs::{OpenMode, Vfs, VfsFile};
@@ -36,10 +36,14 @@ pub(super) struct LogFile {
 
 impl LogFile {
     /// Puts an empty log in the place of any that there is, atomically and durably.
-    pub(super) fn create(location: &Location, base: Sequence) -> Result<Self, Failure> {
+    pub(super) fn create(location: &Location, start: Mark) -> Result<Self, Failure> {
         let Location { vfs, path, salt } = location;
-        let header = FileHeader { base, salt: *salt };
-        let draft = path.with_extension("new");
+        let header = FileHeader {
+            tree: start.tree,
+            base: start.last,
+            salt: *salt,
+        };
+        let draft = path.with_extension("treefall.new");
         let prepare = || {
             let file = vfs.open(&draft, OpenMode::Create)?;
             file.set_length(0)?;

@@ -1,7 +1,7 @@
 //! The bytes of the log.
 //!
 //! ```text
-//! file:   magic: 8 | version: u32 | base: u64 | salt: u64 | checksum: u32 | record … | zeros
+//! file:   magic: 8 | version: u32 | tree: u64 | base: u64 | salt: u64 | checksum: u32 | record … | zeros
 //! record: checksum: u32 | length: u32 | sequence: u64 | unsynced: u32 | body's checksum: u32 | body
 //! ```
 //!
@@ -19,7 +19,7 @@ use crate::{Error, Result};
 
 const MAGIC: [u8; 8] = *b"treefLOG";
 const VERSION: u32 = 1;
-pub(in crate::art) const FILE_HEADER_BYTES: usize = 32;
+pub(in crate::art) const FILE_HEADER_BYTES: usize = 40;
 pub(super) const RECORD_HEADER_BYTES: usize = 24;
 
 /// Numbers a tree's records from 1, through every log that it ever has.
@@ -38,9 +38,21 @@ impl fmt::Display for Sequence {
     }
 }
 
+/// Tells one tree's files from another's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(in crate::art) struct TreeId(pub u64);
+
+/// A place in a tree's history: just after one record, or before the first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(in crate::art) struct Mark {
+    pub tree: TreeId,
+    pub last: Sequence,
+}
+
 /// What tells one log from another.
 #[derive(Clone, Copy, Debug)]
 pub(in crate::art) struct FileHeader {
+    pub tree: TreeId,
     /// The record before the log's first.
     pub base: Sequence,
     /// Unknown to whoever chooses the values.
@@ -49,12 +61,21 @@ pub(in crate::art) struct FileHeader {
 
 impl FileHeader {
     pub(super) fn encode(self) -> Vec<u8> {
-        let (base, salt) = (self.base.0.to_le_bytes(), self.salt.to_le_bytes());
-        let covered = [&MAGIC[..], &VERSION.to_le_bytes(), &base, &salt].concat();
+        let words = [self.tree.0, self.base.0, self.salt].map(u64::to_le_bytes);
+        let covered = [&MAGIC[..], &VERSION.to_le_bytes(), words.as_flattened()].concat();
         [&covered[..], &checksum(&covered, 0)].concat()
     }
 
-    /// The header at the start of `bytes`.
+    /// Where the log takes over from a checkpoint.
+    pub(in crate::art) fn start(self) -> Mark {
+        Mark {
+            tree: self.tree,
+            last: self.base,
+        }
+    }
+
+    /// The header at the start of `bytes`. Its magic, version and checksum keep their places in
+    /// every version, so that damage and a newer format can be told apart.
     pub(in crate::art) fn parse(bytes: &[u8]) -> Result<Self> {
         let Some(header) = bytes.get(..FILE_HEADER_BYTES) else {
             let cause = format!(
@@ -63,19 +84,21 @@ impl FileHeader {
             );
             return Err(Error::Truncated(cause));
         };
-        if header[..8] != MAGIC || header[28..] != checksum(&header[..28], 0) {
+        if header[..8] != MAGIC || header[36..] != checksum(&header[..36], 0) {
             return Err(Error::Corrupt(
                 "the log's header fails its checksum".to_owned(),
             ));
         }
         match u32::from_le_bytes(field(header, 8)) {
             found if found > VERSION => Err(Error::NewerFormat {
+                part: "the log",
                 found,
                 supported: VERSION,
             }),
             _ => Ok(Self {
-                base: Sequence(u64::from_le_bytes(field(header, 12))),
-                salt: u64::from_le_bytes(field(header, 20)),
+                tree: TreeId(u64::from_le_bytes(field(header, 12))),
+                base: Sequence(u64::from_le_bytes(field(header, 20))),
+                salt: u64::from_le_bytes(field(header, 28)),
             }),
         }
     }
@@ -188,7 +211,11 @@ fn field<const N: usize>(header: &[u8], start: usize) -> [u8; N] {
 /// A whole log, in which each record was written after the last was synced.
 #[cfg(feature = "harness")]
 pub(in crate::art) fn assemble(base: Sequence, bodies: &[&[u8]]) -> Vec<u8> {
-    let file = FileHeader { base, salt: 0 };
+    let file = FileHeader {
+        tree: TreeId(0),
+        base,
+        salt: 0,
+    };
     let (mut log, mut position) = (file.encode(), Position::start(file));
     for body in bodies {
         let start = log.len();

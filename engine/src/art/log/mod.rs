@@ -17,7 +17,7 @@ pub(super) use file::Location;
 use file::{Failure, LogFile};
 #[cfg(feature = "harness")]
 pub(super) use format::assemble;
-pub(super) use format::{FILE_HEADER_BYTES, FileHeader, Sequence};
+pub(super) use format::{FILE_HEADER_BYTES, FileHeader, Mark, Sequence, TreeId};
 pub(super) use order::Ticket;
 pub(super) use reader::Contents;
 
@@ -64,14 +64,14 @@ struct Queue {
 }
 
 impl<L: Threads> Log<L> {
-    /// Replaces any log at `location` by an empty one, whose first record will follow `base`.
+    /// Replaces any log at `location` by an empty one, whose first record will follow `start`.
     pub(super) fn create(
         location: Location,
-        base: Sequence,
+        start: Mark,
         options: &Options,
         hooks: Hooks,
     ) -> Result<Self> {
-        let file = LogFile::create(&location, base).map_err(Failure::into_error)?;
+        let file = LogFile::create(&location, start).map_err(Failure::into_error)?;
         Ok(Self {
             location,
             durability: options.durability,
@@ -164,7 +164,7 @@ impl<L: Threads> Log<L> {
 
     /// Calls `checkpoint` with the last record, and once that succeeds empties the log. The caller
     /// keeps every writer out, so each record has been applied.
-    pub(super) fn trim(&self, checkpoint: impl FnOnce(Sequence) -> Result<()>) -> Result<()> {
+    pub(super) fn trim(&self, checkpoint: impl FnOnce(Mark) -> Result<()>) -> Result<()> {
         let mut queue = L::lock(&self.queue);
         let file = loop {
             self.check_not_poisoned()?;
@@ -173,13 +173,16 @@ impl<L: Threads> Log<L> {
                 None => queue = self.wait(queue),
             }
         };
-        let last = file.position.last.plus(queue.count);
+        let mark = Mark {
+            tree: file.position.file.tree,
+            last: file.position.last.plus(queue.count),
+        };
         drop(queue);
         let mut turn = Turn::new(self, None);
         let old = turn.file.insert(file);
-        checkpoint(last)?;
-        if last > old.position.file.base || old.littered {
-            match LogFile::create(&self.location, last) {
+        checkpoint(mark)?;
+        if mark.last > old.position.file.base || old.littered {
+            match LogFile::create(&self.location, mark) {
                 Ok(new) => *old = new,
                 Err(failure) => return Err(turn.fail(failure)),
             }

@@ -1,12 +1,12 @@
 //! Reading a log that a crash may have torn.
 
-use super::format::{FILE_HEADER_BYTES, FileHeader, RECORD_HEADER_BYTES, Record, Sequence};
+use super::format::{FILE_HEADER_BYTES, FileHeader, Mark, RECORD_HEADER_BYTES, Record, Sequence};
 use crate::{Error, Result};
 
 /// The whole records at the start of a log.
 pub(in crate::art) struct Contents<'a> {
-    pub base: Sequence,
-    /// The first is that of the record after `base`.
+    pub start: Mark,
+    /// The first is that of the record after `start`.
     pub bodies: Vec<&'a [u8]>,
     /// Something follows the last whole record.
     pub torn: bool,
@@ -40,11 +40,15 @@ impl<'a> Contents<'a> {
             )));
         }
         let torn = litter.is_some();
-        Ok(Self { base, bodies, torn })
+        Ok(Self {
+            start: file.start(),
+            bodies,
+            torn,
+        })
     }
 
     pub(in crate::art) fn records(&self) -> impl Iterator<Item = (Sequence, &'a [u8])> {
-        let numbers = (1..).map(|count| self.base.plus(count));
+        let numbers = (1..).map(|count| self.start.last.plus(count));
         numbers.zip(self.bodies.iter().copied())
     }
 }

@@ -8,12 +8,12 @@ use serde::{Deserialize, Serialize};
 use super::{Books, Tree, read_frame};
 use crate::art::Options;
 use crate::art::frame::{Frame, FrameId, Link};
-use crate::art::log::Sequence;
+use crate::art::log::Mark;
 use crate::art::pool::{ROOT, State};
 use crate::locks::LockId;
 use crate::store::{Batch, ObjectId};
 use crate::threads::Threads;
-use crate::volume::{Commit, Participant, Prepared, RootHandle};
+use crate::volume::{Commit, Participant, Prepared, RootHandle, Warrant};
 use crate::{Error, Persist, Result, Root, RootKind, Volume};
 
 /// A checkpoint encodes about this much before it hands it to the store.
@@ -25,8 +25,8 @@ pub(in crate::art) enum Stamp {
     /// The tree has no log, or else no checkpoint.
     #[default]
     Unlogged,
-    /// The checkpoint holds the records up to this one.
-    Through(Sequence),
+    /// The checkpoint holds the records up to this mark.
+    Through(Mark),
 }
 
 impl Stamp {
@@ -117,11 +117,11 @@ impl<L: Threads> Persist for Checkpoint<'_, L> {}
 
 impl<L: Threads> Participant for Checkpoint<'_, L> {
     /// It is committed alone, so it needs no place in an order of locks.
-    fn lock_ids(&self) -> (LockId, LockId) {
+    fn lock_ids(&self, _: &Warrant) -> (LockId, LockId) {
         (self.home.volume.lock_id(), self.home.volume.lock_id())
     }
 
-    fn prepare(&self) -> Result<Box<dyn Prepared + '_>> {
+    fn prepare(&self, _: &Warrant) -> Result<Box<dyn Prepared + '_>> {
         Ok(Box::new(Writing {
             checkpoint: self,
             dirty: self.tree.dirty_frames(),
@@ -190,7 +190,7 @@ impl<L: Threads> Prepared for Writing<'_, L> {
             kind: RootKind::Art,
             object: self.root,
             entries: tree.len(),
-            engine_state: postcard::to_stdvec(&stamp).expect("a stamp is two integers"),
+            engine_state: postcard::to_stdvec(&stamp).expect("a stamp is a few integers"),
         };
         let replaced = self.dirty.iter().filter_map(|frame| frame.replaces);
         commit.set_root(

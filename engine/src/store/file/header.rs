@@ -102,6 +102,7 @@ impl Headers {
             .find(|&v| v > VERSION)
         {
             return Err(Error::NewerFormat {
+                part: "the file",
                 found: found.try_into().unwrap_or(u32::MAX),
                 supported: VERSION as u32,
             });

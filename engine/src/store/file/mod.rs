@@ -208,7 +208,8 @@ impl ObjectStore for FileStore {
     }
 
     fn write_run(&self, run: IdRun, objects: &Batch) -> Result<()> {
-        self.with_writer(|writer, shared| writer.write(shared, run.iter().zip(objects.iter())))
+        let pairs = objects.paired_with(run)?;
+        self.with_writer(|writer, shared| writer.write(shared, pairs))
     }
 
     fn read(&self, id: ObjectId, bytes: &mut Vec<u8>) -> Result<()> {

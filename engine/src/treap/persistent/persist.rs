@@ -11,7 +11,7 @@ use crate::locks::{LockId, Locks};
 use crate::store::Batch;
 use crate::treap::probes;
 use crate::treap::tree::{Dirty, Edge, Naming, Side};
-use crate::volume::{Commit, NewIds, Participant, Prepared};
+use crate::volume::{Commit, NewIds, Participant, Prepared, Warrant};
 use crate::{BlobId, Persist, Result, Root};
 
 impl<K, V, L: Locks> PersistentTreapMap<K, V, L>
@@ -41,11 +41,11 @@ where
     K: Serialize + DeserializeOwned,
     V: Serialize + DeserializeOwned,
 {
-    fn lock_ids(&self) -> (LockId, LockId) {
+    fn lock_ids(&self, _: &Warrant) -> (LockId, LockId) {
         (self.root.volume.lock_id(), self.state.id())
     }
 
-    fn prepare(&self) -> Result<Box<dyn Prepared + '_>> {
+    fn prepare(&self, _: &Warrant) -> Result<Box<dyn Prepared + '_>> {
         Ok(Box::new(Persisting {
             writing: self.writing()?,
             naming: None,

@@ -203,7 +203,8 @@ where
         Range::new(self, range)
     }
 
-    /// The contents of a blob.
+    /// The contents of a blob of this map. An id that was kept after its blob was freed is
+    /// [`Error::NoSuchObject`]; one that came from another store means nothing here.
     pub fn read_blob(&self, blob: BlobId) -> Result<Vec<u8>> {
         let state = self.state.read()?;
         if let Some(contents) = state.blobs.unwritten().get(&blob) {

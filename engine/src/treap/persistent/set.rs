@@ -13,7 +13,7 @@ use super::{Options, PersistentTreapMap, Stats};
 use crate::locks::{LockId, Locks, StdLocks};
 use crate::store::ObjectStore;
 use crate::treap::{Comparison, Edit, Entry, Priority};
-use crate::volume::{Participant, Prepared};
+use crate::volume::{Participant, Prepared, Warrant};
 use crate::{Error, Persist, Result, RootKind, Volume};
 
 /// An ordered set on a store. It keeps the promises of [`PersistentTreapMap`], and each method
@@ -232,12 +232,12 @@ impl<K: Ord + Serialize + DeserializeOwned, L: Locks> PersistentTreapSet<K, L> {
 impl<K: Serialize + DeserializeOwned, L: Locks> Persist for PersistentTreapSet<K, L> {}
 
 impl<K: Serialize + DeserializeOwned, L: Locks> Participant for PersistentTreapSet<K, L> {
-    fn lock_ids(&self) -> (LockId, LockId) {
-        self.0.lock_ids()
+    fn lock_ids(&self, warrant: &Warrant) -> (LockId, LockId) {
+        self.0.lock_ids(warrant)
     }
 
-    fn prepare(&self) -> Result<Box<dyn Prepared + '_>> {
-        self.0.prepare()
+    fn prepare(&self, warrant: &Warrant) -> Result<Box<dyn Prepared + '_>> {
+        self.0.prepare(warrant)
     }
 }
 

@@ -21,7 +21,7 @@ use crate::volume::object::{Object, ObjectKind};
 use crate::xtree::options::Shape;
 use crate::xtree::rect::Span;
 use crate::xtree::tree::{Boxes, Child, History, Items, Mode, Node};
-use crate::{Error, Result, Root};
+use crate::{Error, Result, Root, skips};
 
 const VERSION: u8 = 1;
 
@@ -52,6 +52,7 @@ impl RootState {
             Some((&VERSION, state)) => postcard::from_bytes::<Self>(state).ok(),
             Some((&found, _)) if found > VERSION => {
                 return Err(Error::NewerFormat {
+                    part: "the X-tree",
                     found: found.into(),
                     supported: VERSION.into(),
                 });
@@ -101,6 +102,7 @@ pub(super) fn admit<V: Serialize + DeserializeOwned>(payload: &V) -> Result<u64>
             bytes.len()
         )));
     }
+    skips::check(payload)?;
     match decode_payloads::<V>(&bytes, 1) {
         Ok(_) => Ok(bytes.len() as u64),
         Err(cause) => Err(Error::Encode(format!(

@@ -15,7 +15,7 @@ use crate::locks::{LockId, Locks};
 use crate::outline::Outline;
 use crate::store::{Batch, ObjectId};
 use crate::volume::object::{self, ObjectKind};
-use crate::volume::{Commit, Participant, Prepared};
+use crate::volume::{Commit, Participant, Prepared, Warrant};
 use crate::xtree::tree::{Mode, Tree};
 use crate::{Persist, Result, Root, RootKind};
 
@@ -80,11 +80,11 @@ pub(super) fn root_of<V: DeserializeOwned, M: Mode>(
 impl<V: Serialize + DeserializeOwned, L: Locks> Persist for DurableXTree<V, L> {}
 
 impl<V: Serialize + DeserializeOwned, L: Locks> Participant for DurableXTree<V, L> {
-    fn lock_ids(&self) -> (LockId, LockId) {
+    fn lock_ids(&self, _: &Warrant) -> (LockId, LockId) {
         (self.root.volume.lock_id(), self.tree.id())
     }
 
-    fn prepare(&self) -> Result<Box<dyn Prepared + '_>> {
+    fn prepare(&self, _: &Warrant) -> Result<Box<dyn Prepared + '_>> {
         Ok(Box::new(Persisting {
             name: &self.root.name,
             tree: self.writing()?,

@@ -9,7 +9,7 @@ use super::commit::{root_of, write_nodes};
 use super::{DurableXTree, codec};
 use crate::hooks::Bug;
 use crate::locks::{LockId, Locks};
-use crate::volume::{Commit, Participant, Prepared, RootHandle};
+use crate::volume::{Commit, Participant, Prepared, RootHandle, Warrant};
 use crate::xtree::tree::{Node, Tree};
 use crate::xtree::{InMemory, Options, XTree, probes};
 use crate::{Error, Persist, Result, Root, RootKind, Volume};
@@ -82,11 +82,11 @@ impl<V: Serialize + DeserializeOwned> Persist for Conversion<'_, V> {}
 
 /// The source is borrowed, so it needs no lock of its own.
 impl<V: Serialize + DeserializeOwned> Participant for Conversion<'_, V> {
-    fn lock_ids(&self) -> (LockId, LockId) {
+    fn lock_ids(&self, _: &Warrant) -> (LockId, LockId) {
         (self.volume, self.volume)
     }
 
-    fn prepare(&self) -> Result<Box<dyn Prepared + '_>> {
+    fn prepare(&self, _: &Warrant) -> Result<Box<dyn Prepared + '_>> {
         Ok(Box::new(self))
     }
 }

@@ -30,7 +30,7 @@ fn sample() -> Sample {
         budget: 4000,
         ..Settings::default()
     };
-    let backing = Backing::new(settings.medium, &Injector::default());
+    let backing = Backing::new(&settings, &Injector::default());
     let art = backing.open(&settings, Hooks::default()).unwrap();
     let key = |number| format!("{}/{number:02}", number % 5);
     let entry = |number| (key(number).as_str().into(), Bytes::repeated(b"v", 100));

@@ -226,7 +226,7 @@ fn damage_is_an_overlay_that_a_fork_lacks_and_a_write_clears() {
     file.write_all_at(&[0; 64], 0).unwrap();
     assert!(!disk.is_damaged());
 
-    injector.arm(&[Fault::new(FaultKind::Misdirect)], 0);
+    injector.arm(&[Fault::new(FaultKind::MisdirectedWrite)], 0);
     file.write_all_at(&[1], 0).unwrap();
     assert_eq!(flipped(disk.read("f").unwrap()), 2);
     disk.heal();

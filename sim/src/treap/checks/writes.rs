@@ -1,5 +1,6 @@
 //! `minimal-writes`: nothing is made dirty, or written, without need.
 
+use treefall_engine::harness::blob_object;
 use treefall_engine::store::ObjectId;
 
 use super::{Deed, Transition};
@@ -72,7 +73,7 @@ fn same_ids(
                     .payload
                     .blob
                     .filter(|it| before.unwritten_blobs.contains_key(it));
-                due.extend([id].into_iter().chain(blob.map(|blob| blob.object())));
+                due.extend([id].into_iter().chain(blob.map(blob_object)));
                 continue;
             }
             (old, new) if old == new => continue,

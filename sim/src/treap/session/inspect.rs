@@ -6,7 +6,7 @@ use std::time::Duration;
 use treefall_engine::harness;
 
 use super::{Stage, TreapSession};
-use crate::judge::{Check, Model, Oracle, Tally, Violation, summarised};
+use crate::judge::{Check, Oracle, Tally, Violation};
 use crate::treap::books::Calls;
 use crate::treap::checks::{self, Deed, Transition};
 use crate::treap::data::Key;
@@ -54,7 +54,10 @@ impl TreapSession {
         let committed = self.slots.iter().any(|slot| slot.deed == Deed::Committed);
         // Nothing else can have changed what the store holds.
         if committed || calls.changed_the_store() {
-            tally.ran(Check::Durability, self.durability(oracle))?;
+            let judged = self
+                .read_durable()
+                .and_then(|it| oracle.judge_stored(&it, committed));
+            tally.ran(Check::Durability, judged)?;
         }
 
         let books = self.books.clone();
@@ -119,16 +122,6 @@ impl TreapSession {
         self.backing.audit_at_rest(&self.durable, tally)
     }
 
-    fn durability(&mut self, oracle: &Oracle<Forest>) -> Result<(), Violation> {
-        let stored = self.read_durable()?;
-        if oracle.candidates().any(|state| *state == stored) {
-            return Ok(());
-        }
-        let differences = summarised(oracle.durable().differences(&stored));
-        let message = format!("the store does not hold what was committed: {differences}");
-        Err(Check::Durability.fails("stored a wrong state", message))
-    }
-
     /// Between steps, each node that exists is in a tree.
     fn nothing_else_in_memory(&self) -> Result<(), Violation> {
         let in_trees: usize = self.slots.iter().map(|slot| slot.tree.in_memory()).sum();
@@ -163,7 +156,7 @@ impl TreapSession {
         tally.ran(Check::NoDangling, sound)?;
 
         let unwritten = trees().flat_map(|tree| tree.unwritten_blobs.keys());
-        let mut unwritten: Vec<_> = unwritten.map(|blob| blob.object()).collect();
+        let mut unwritten: Vec<_> = unwritten.map(|&blob| harness::blob_object(blob)).collect();
         unwritten.sort_unstable();
         Check::NoOrphans.same_items("the ids reserved for blobs", &unwritten, &reserved)?;
         if committed && !calls.delete_failed && self.slots.len() == Root::WRITABLE.len() {

@@ -5,7 +5,7 @@ use treefall_engine::{Error, harness};
 
 use super::XTreeSession;
 use crate::judge::picture::{Item, Residency};
-use crate::judge::{Check, Model, Oracle, Picture, Tally, Violation, summarised};
+use crate::judge::{Check, Oracle, Picture, Tally, Violation};
 use crate::volume::{self, Claims};
 use crate::xtree::checks;
 use crate::xtree::model::Atlas;
@@ -20,7 +20,7 @@ impl XTreeSession {
         let (roots, mut atlas) = (books.roots()?, Atlas::default());
         self.durable.clear();
         for (index, contents) in Index::DURABLE.iter().zip(&mut atlas.0) {
-            let top = roots.get(index.name()).and_then(|root| root.object());
+            let top = roots.get(index.name()).and_then(harness::root_object);
             let top = top.map(|id| LinkView {
                 id: Some(id),
                 history: 0,
@@ -36,18 +36,6 @@ impl XTreeSession {
         Ok(atlas)
     }
 
-    /// `durability`: the store holds what was just acknowledged, or else a state that may be shown.
-    fn durability(&mut self, has_committed: bool, oracle: &Oracle<Atlas>) -> Result<(), Violation> {
-        let stored = self.read_durable()?;
-        let may_be_shown = || oracle.candidates().any(|state| *state == stored);
-        if stored == *oracle.durable() || (!has_committed && may_be_shown()) {
-            return Ok(());
-        }
-        let differences = summarised(oracle.durable().differences(&stored));
-        let message = format!("the store does not hold what was committed: {differences}");
-        Err(Check::Durability.fails("stored a wrong state", message))
-    }
-
     pub(super) fn inspect(
         &mut self,
         oracle: &Oracle<Atlas>,
@@ -56,7 +44,10 @@ impl XTreeSession {
         let calls = std::mem::take(&mut self.books.lock().calls);
         let has_committed = std::mem::take(&mut self.has_committed);
         if has_committed || calls.changed_the_store() {
-            tally.ran(Check::Durability, self.durability(has_committed, oracle))?;
+            let judged = self
+                .read_durable()
+                .and_then(|it| oracle.judge_stored(&it, has_committed));
+            tally.ran(Check::Durability, judged)?;
         }
         let (mut claims, mut superseded) = (std::mem::take(&mut self.claims), Vec::new());
         claims.clear();

@@ -102,8 +102,8 @@ impl XTreeSession {
             Misshape::WrongDimensions => bad[1].push(0.0),
         }
         let refused = |result: EngineResult<()>| match (with, result) {
-            (Misshape::NotANumber, Err(Error::NotANumber { axis }))
-            | (Misshape::Inverted, Err(Error::InvertedBox { axis })) => Ok(axis == last),
+            (Misshape::NotANumber, Err(Error::NotANumber { axis, .. }))
+            | (Misshape::Inverted, Err(Error::InvertedBox { axis, .. })) => Ok(axis == last),
             (Misshape::WrongDimensions, Err(Error::WrongDimensions { .. })) => Ok(true),
             (_, result) => result.map(|()| false),
         };

@@ -24,6 +24,7 @@ mod hooks;
 mod id;
 mod locks;
 pub mod masstree;
+mod nursery;
 mod outline;
 mod prefetch;
 mod reclaim;

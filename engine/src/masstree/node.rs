@@ -69,7 +69,11 @@ pub(super) struct Ref<'g, N>(NonNull<N>, PhantomData<&'g N>);
 impl<'g, N> Ref<'g, N> {
     /// Allocates `node`, which the caller goes on to put in the tree.
     pub(super) fn new(node: N) -> Self {
-        Self(NonNull::from(Box::leak(Box::new(node))), PhantomData)
+        Self::from_box(Box::new(node))
+    }
+
+    pub(super) fn from_box(node: Box<N>) -> Self {
+        Self(NonNull::from(Box::leak(node)), PhantomData)
     }
 
     /// # Safety
@@ -142,7 +146,7 @@ impl<N: Send + 'static> Garbage for Unlinked<N> {
 
 impl<N> Drop for Unlinked<N> {
     fn drop(&mut self) {
-        // SAFETY: It came from `Ref::new`, and this owns it.
+        // SAFETY: It came from `Ref::from_box`, and this owns it.
         drop(unsafe { Box::from_raw(self.0.as_ptr()) });
     }
 }

@@ -15,12 +15,14 @@ mod split;
 mod write;
 
 use std::ptr::NonNull;
+use std::sync::Mutex;
 use std::sync::atomic::AtomicIsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub(super) use find::Reading;
 pub(super) use write::Expect;
 
+use super::inner::Inner;
 use super::leaf::{Entry, Leaf, Raw, Tail};
 use super::node::{Field, InnerRef, LeafRef, Node, Ref};
 use super::place::Place;
@@ -28,6 +30,7 @@ use super::probes;
 use super::suffix::Suffix;
 use super::version::Held;
 use crate::hooks::Hooks;
+use crate::nursery::Nursery;
 use crate::reclaim::{Garbage, Reclaiming};
 
 const TALLIES: usize = 8;
@@ -42,6 +45,8 @@ pub(super) struct Tree<T: Reclaiming, const W: usize> {
     top: NonNull<Leaf<T, W>>,
     pub collector: T::Collector,
     tallies: Box<[Tally; TALLIES]>,
+    /// Boxed, so that taking the lock does not disturb the readers of `top`.
+    nursery: Box<Mutex<Nursery<Inner<T, W>>>>,
     hooks: Hooks,
 }
 
@@ -72,6 +77,7 @@ impl<T: Reclaiming, const W: usize> Tree<T, W> {
             top: top.expect("a node is somewhere"),
             collector: T::collector(),
             tallies: Box::default(),
+            nursery: Box::default(),
             hooks,
         }
     }

@@ -87,7 +87,7 @@ impl<'g, T: Reclaiming, const W: usize> Access<'g, '_, T, W> {
         let (left, right) = (below.left, below.right);
         let branch = (below.separator, right.link());
         let Some((parent, mut held)) = self.lock_parent(left) else {
-            let root = Ref::new(Inner::new(&[(Place::FIRST, left.link()), branch]));
+            let root = self.new_inner(&[(Place::FIRST, left.link()), branch]);
             left.set_parent(Some(root));
             right.set_parent(Some(root));
             layer.root.set(Node::Inner(root).link());
@@ -105,7 +105,7 @@ impl<'g, T: Reclaiming, const W: usize> Access<'g, '_, T, W> {
 
         self.tree.hooks.reach(probes::INNER_SPLIT);
         let cut = if is_appending { W } else { items.len() / 2 };
-        let sibling: InnerRef<'g, T, W> = Ref::new(Inner::new(&items[cut..]));
+        let sibling = self.new_inner(&items[cut..]);
         let sibling_held = Node::Inner(sibling).lock();
         for &(_, link) in &items[cut..] {
             // SAFETY: These are the children of a node that is locked and in the tree.
@@ -118,6 +118,15 @@ impl<'g, T: Reclaiming, const W: usize> Access<'g, '_, T, W> {
             separator: items[cut].0,
             right: Node::Inner(sibling),
             _held: [held, sibling_held],
+        })
+    }
+
+    /// If another writer has the nursery, the node goes wherever the allocator likes.
+    fn new_inner(self, items: &[(Place, *mut ())]) -> InnerRef<'g, T, W> {
+        let inner = Inner::new(items);
+        Ref::from_box(match self.tree.nursery.try_lock() {
+            Ok(mut nursery) => nursery.boxed(inner, self.tree.len() as u64),
+            Err(_) => Box::new(inner),
         })
     }
 }

@@ -233,7 +233,7 @@ impl<K: Clone, V: Clone> Clone for TreapMap<K, V> {
         while let Some((original, copy)) = pending.pop() {
             if let Some(node) = original.resident() {
                 let leaf = Node::leaf(node.key.clone(), node.payload.clone(), node.priority, ());
-                *copy = Link::new(None, Some(leaf));
+                *copy = Link::new(None, Some(Box::new(leaf)));
                 let children = copy
                     .resident_mut()
                     .into_iter()

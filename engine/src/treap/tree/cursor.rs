@@ -194,9 +194,9 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
     }
 
     /// Puts `leaf` on the absent link in focus, and lifts it to where its priority belongs.
-    fn insert(&mut self, leaf: Box<Node<K, V, M>>) {
+    fn insert(&mut self, leaf: Node<K, V, M>) {
         self.source.added(&leaf.meta);
-        self.focus.link = Link::new(None, Some(leaf));
+        self.focus.link = Link::new(None, Some(self.tree.boxed(leaf)));
         self.tree.len = self.tree.len.saturating_add(1);
         self.lift();
     }
@@ -245,6 +245,9 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
         self.focus = Place::new(mem::take(&mut node[heir]));
         self.progress = self.progress.and(Some(progress));
         self.tree.len = self.tree.len.saturating_sub(1);
+        if self.tree.len == 0 {
+            self.tree.nurseries = Default::default();
+        }
         self.source.removed(&node.meta);
         Ok(node)
     }

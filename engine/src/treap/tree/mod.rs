@@ -16,6 +16,11 @@ pub(super) use search::side_of;
 pub(super) use walk::{InOrder, Merge, PostOrder};
 
 use crate::hooks::{Bug, Probe};
+use crate::nursery::Nursery;
+
+/// Each tier has the top eighth of the priorities of the one below it.
+const TIER_BITS: u32 = 3;
+const UPPER_TIERS: usize = 2;
 
 /// What a tree needs beyond its entries. In memory that is nothing, and it costs nothing.
 pub(super) trait Mode {
@@ -67,6 +72,8 @@ pub(super) struct Tree<K, V, M: Mode> {
     /// The pending-delete queue: the old objects of nodes that have changed or gone. The durable
     /// root still reaches them, so they must outlive the next commit.
     pub superseded: Vec<M::Id>,
+    /// For new nodes of the upper tiers. Loaded ones need none, since searches load the top first.
+    nurseries: [Nursery<Node<K, V, M>>; UPPER_TIERS],
 }
 
 impl<K, V, M: Mode> Tree<K, V, M> {
@@ -75,6 +82,16 @@ impl<K, V, M: Mode> Tree<K, V, M> {
             root: Link::new(root, None),
             len,
             superseded: Vec::new(),
+            nurseries: Default::default(),
+        }
+    }
+
+    /// Boxes a new node beside others that its priority will lift about as high.
+    fn boxed(&mut self, node: Node<K, V, M>) -> Box<Node<K, V, M>> {
+        let tier = (node.priority.0.leading_ones() / TIER_BITS) as usize;
+        match tier.min(UPPER_TIERS).checked_sub(1) {
+            Some(upper) => self.nurseries[upper].boxed(node, self.len),
+            None => Box::new(node),
         }
     }
 }

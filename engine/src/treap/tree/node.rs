@@ -37,20 +37,15 @@ pub(in crate::treap) struct Node<K, V, M: Mode> {
 }
 
 impl<K, V, M: Mode> Node<K, V, M> {
-    pub(in crate::treap) fn leaf(
-        key: K,
-        payload: V,
-        priority: Priority,
-        meta: M::Meta,
-    ) -> Box<Self> {
+    pub(in crate::treap) fn leaf(key: K, payload: V, priority: Priority, meta: M::Meta) -> Self {
         let children = Default::default();
-        Box::new(Self {
+        Self {
             key,
             payload,
             priority,
             children,
             meta,
-        })
+        }
     }
 
     /// Asks for both children before the way is known, since a tree waits mostly for memory.
@@ -167,6 +162,7 @@ impl<K, V, M: Mode> Link<K, V, M> {
     }
 
     /// The node, loaded and left resident if it was evicted. It counts as used.
+    #[inline(always)]
     pub(super) fn hydrate<S: Source<K, V, M>>(
         &self,
         source: &S,
@@ -174,17 +170,20 @@ impl<K, V, M: Mode> Link<K, V, M> {
         let node = match self.edge() {
             Edge::Absent => return Ok(None),
             Edge::Resident(node) => node,
-            Edge::Evicted(id) => {
-                let (node, ours) = self.node.fill(source.load(id)?);
-                if ours {
-                    source.hydrated(&node.meta);
-                }
-                node
-            }
+            Edge::Evicted(id) => self.load(id, source)?,
         };
         node.prefetch_children();
         source.touch(&node.meta);
         Ok(Some(node))
+    }
+
+    #[inline(never)]
+    fn load<S: Source<K, V, M>>(&self, id: M::Id, source: &S) -> Result<&Node<K, V, M>, M::Error> {
+        let (node, ours) = self.node.fill(source.load(id)?);
+        if ours {
+            source.hydrated(&node.meta);
+        }
+        Ok(node)
     }
 }
 

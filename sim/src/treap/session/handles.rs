@@ -61,10 +61,16 @@ impl TreapSession {
     }
 
     pub(super) fn try_limits(&mut self) -> Result<Reply, Halt> {
-        // The zeroes are never touched, and so cost no memory.
+        // So large a vector comes fresh from the kernel, and costs nothing while it is not touched.
+        // glibc would reuse one of the blob's own size, and clear it each time.
+        let zeroes = |length| {
+            let mut zeroes = vec![0; 4 * BLOB_BYTES_MAX];
+            zeroes.truncate(length);
+            zeroes
+        };
         let beyond = self.with_blobs(|map| {
-            map.trash_blob(map.create_blob(vec![0; BLOB_BYTES_MAX])?)?;
-            Ok(map.create_blob(vec![0; BLOB_BYTES_MAX + 1]))
+            map.trash_blob(map.create_blob(zeroes(BLOB_BYTES_MAX))?)?;
+            Ok(map.create_blob(zeroes(BLOB_BYTES_MAX + 1)))
         })?;
         let Some(beyond) = beyond else {
             return Ok(Reply::Skipped);

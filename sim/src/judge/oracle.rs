@@ -85,6 +85,8 @@ pub(crate) struct Oracle<M> {
     history: VecDeque<Vec<M>>,
     /// A commit is a run of log records. Rot in one looks like a tear there, and keeps those before.
     pub commits_in_parts: bool,
+    /// One of the attempted parts was accepted, so the next commit has something to write.
+    has_accepted_part: bool,
     acknowledging: bool,
     pub recovery_is_durable: bool,
     pub rollback: Rollback,
@@ -118,6 +120,9 @@ impl<M: Model> Oracle<M> {
 
     /// From here on `state` may be what a recovery shows.
     pub(crate) fn attempt(&mut self, state: M) {
+        if self.commits_in_parts && !self.has_accepted_part {
+            self.has_accepted_part = self.live != self.durable;
+        }
         if self.attempted.last() != Some(&state) {
             self.attempted.push(state);
         }
@@ -141,6 +146,10 @@ impl<M: Model> Oracle<M> {
             && alive
             && let Some(state) = self.attempted.pop()
         {
+            // Refused writes alone make no commit, and the one before them is still the newest.
+            if !self.has_accepted_part && state == self.durable {
+                self.attempted.clear();
+            }
             self.advance(state);
         }
     }
@@ -174,6 +183,7 @@ impl<M: Model> Oracle<M> {
     }
 
     fn advance(&mut self, state: M) {
+        self.has_accepted_part = false;
         let mut passed = std::mem::take(&mut self.attempted);
         passed.retain(|part| self.commits_in_parts && *part != state);
         if state != self.durable || !passed.is_empty() {
@@ -256,6 +266,25 @@ mod tests {
     fn damage_excuses_going_back_one_commit_if_that_is_reported() {
         assert_eq!(allowed(Rollback::IfReported, true), [2, 3, 4]);
         assert_eq!(allowed(Rollback::IfReported, false), [3, 4]);
+    }
+
+    #[test]
+    fn a_commit_that_changes_nothing_is_the_newest_only_if_a_part_was_accepted() {
+        for (is_accepted, expected) in [(false, [2, 3]), (true, [3, 4])] {
+            let allows = |&version: &u8| {
+                let mut oracle = Oracle {
+                    rollback: Rollback::IfReported,
+                    commits_in_parts: true,
+                    live: state(if is_accepted { 4 } else { 3 }),
+                    ..oracle(true)
+                };
+                oracle.attempt(state(3));
+                oracle.acknowledge();
+                oracle.end_operation(true);
+                oracle.recovered(state(version), true).is_ok()
+            };
+            assert_eq!(Vec::from_iter((0..=5).filter(allows)), expected);
+        }
     }
 
     #[test]

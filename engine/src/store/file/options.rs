@@ -71,7 +71,7 @@ impl FileOptions {
         self
     }
 
-    /// The size of a page of the object table. By default 4 KiB.
+    /// The size of a page of the object table, up to half a segment. By default 4 KiB.
     pub fn page_bytes(mut self, bytes: u64) -> Self {
         self.page_bytes = bytes;
         self

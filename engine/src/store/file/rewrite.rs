@@ -93,7 +93,14 @@ impl<'a, 'b> Rewrite<'a, 'b> {
     /// Pages only shrink, so they have to be merged where they can be.
     fn can_absorb(&self, page: &Page) -> bool {
         let together = self.encoded.len() as u64 + page.extent.length;
-        !self.blocks.is_empty() && together <= self.shared.options.page_bytes
+        !self.blocks.is_empty() && together <= self.page_bytes()
+    }
+
+    /// A page should fit in one segment, with the entry that fills it. On a full disk the free
+    /// segments may all lie apart, and no commit could be made if the table had no place.
+    fn page_bytes(&self) -> u64 {
+        let segment_bytes = self.view.manifest.geometry.segment_bytes();
+        self.shared.options.page_bytes.min(segment_bytes / 2)
     }
 
     fn add(&mut self, block: &Block) -> Result<()> {
@@ -153,7 +160,7 @@ impl<'a, 'b> Rewrite<'a, 'b> {
     fn list(&mut self, block: Block) -> Result<()> {
         block.encode(&mut self.encoded);
         self.blocks.push(block);
-        if self.encoded.len() as u64 >= self.shared.options.page_bytes {
+        if self.encoded.len() as u64 >= self.page_bytes() {
             self.finish_page()?;
         }
         Ok(())

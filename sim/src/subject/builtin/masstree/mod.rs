@@ -1,4 +1,4 @@
-//! The subject `masstree`, which lives in memory. One seed in three has races among its steps.
+//! The subject `masstree`, which lives in memory. One seed in two has races among its steps.
 //!
 //! After each step the [`checks`] judge a copy of every node.
 
@@ -30,7 +30,7 @@ pub(crate) struct MassTree(Profile);
 
 impl MassTree {
     pub(crate) fn new() -> Self {
-        let about = "The MassTree, in memory. One seed in three races several clients.";
+        let about = "The MassTree, in memory. One seed in two races several clients.";
         let (bugs, probes) = ([planted_bugs::MASSTREE], [harness::masstree::PROBES]);
         let mut profile = strict(("masstree", about), Media::Memory, &bugs, &probes);
         profile.probes.push(RACED);

@@ -6,7 +6,7 @@ use crate::run::draw::{Actor, Generator, Menu};
 use crate::subject::builtin::race::{self, Kind};
 
 /// One seed in this many has races.
-const RACE_ODDS: u32 = 3;
+const RACE_ODDS: u32 = 2;
 
 /// What a client can ask, each with its weight.
 pub(super) const OFFERED: &[(Kind, u32)] = &[

@@ -4,6 +4,10 @@ use super::request::{Call, Clients, Kind, Request};
 use crate::plan::Bytes;
 use crate::run::draw::{Dice, Generator, Menu};
 
+const READERS: u32 = 5;
+/// The last byte of the readers' key, which the crowd's splits will therefore move.
+const ABOVE_CROWD: u8 = 0x80;
+
 pub(crate) struct Habits {
     kinds: Menu<Kind>,
     /// A melee keeps to this many neighbouring keys, so that its clients meet.
@@ -73,7 +77,10 @@ impl Habits {
             false => old,
         };
         let victims = 0..generator.dice.within(2..=5);
-        let mut clients = Vec::from_iter(victims.map(|_| vec![self.call(&keys, 1, generator)]));
+        let mut clients = match generator.dice.one_in(2) {
+            true => self.readers([&keys[0][..], &[ABOVE_CROWD]].concat().into(), generator),
+            false => Vec::from_iter(victims.map(|_| vec![self.call(&keys, 1, generator)])),
+        };
         let call = |key: Bytes| {
             let yields = usize::from(generator.dice.one_in(6));
             Call {
@@ -83,6 +90,21 @@ impl Habits {
         };
         clients.push(new.into_iter().map(call).collect());
         Clients(clients)
+    }
+
+    /// Gets that stop at points a little apart, so that one of them is likely to have read a node
+    /// and not yet validated it. The first client begins by putting the key.
+    fn readers(&self, key: Bytes, generator: &mut Generator) -> Vec<Vec<Call>> {
+        let dice = &mut generator.dice;
+        let (first, apart) = (dice.within(0..=self.points_max), 2 * dice.within(1..=4));
+        let get = |nth| Call {
+            request: Request::Get { key: key.clone() },
+            yields: vec![first + nth * apart],
+        };
+        let mut clients = Vec::from_iter((0..READERS).map(|nth| vec![get(nth)]));
+        let (request, yields) = (request(Kind::Put, key.clone(), key, generator), Vec::new());
+        clients[0].insert(0, Call { request, yields });
+        clients
     }
 
     fn call(&self, keys: &[Bytes], yields: usize, generator: &mut Generator) -> Call {

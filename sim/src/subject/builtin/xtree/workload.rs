@@ -88,7 +88,7 @@ impl Habits {
             (Reclaim, 1),
             (Verify, 1),
         ];
-        let commits = [(Commit, 8), (Persist, 3), (Convert, 1)];
+        let commits = [(Commit, 8), (Persist, 3), (Convert, 2)];
         let habits = Self {
             menus: [&writes[..], &reads, &upkeep, &commits].map(|moves| Menu::swarm(dice, moves)),
             settings: settings.clone(),

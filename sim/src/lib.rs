@@ -42,7 +42,10 @@ pub use error::Error;
 pub use run::Failure;
 #[cfg(feature = "engines")]
 pub use subject::builtin::subjects;
-pub use subject::map::{Atomicity, Engine, EngineError, Entries, Promises};
+pub use subject::map::{
+    Atomicity, Ends, Engine, EngineError, Entries, EntryIterator, Isolation, Promises,
+    SavepointScope, Settings, Snapshot,
+};
 pub use subject::{Plan, Subject};
 
 /// Compiles the README's example.

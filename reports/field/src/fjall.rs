@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
-use treefall::{Entries, Promises};
+use fjall3::Readable;
+use treefall::{Ends, Entries, EntryIterator, Isolation, Promises, Settings};
 
-use crate::batched::{Batch, Bounds, Result, Store};
+use crate::batched::{Batch, Bounds, LARGE_KEYS, Read, Result, Store};
 
 const MEMTABLE_BYTES: u32 = 4 << 10;
 
@@ -14,20 +15,7 @@ fn promises(base: Promises) -> Promises {
 
 pub struct V2(fjall2::PartitionHandle, fjall2::Keyspace);
 
-impl Store for V2 {
-    const NAME: &'static str = "fjall-2";
-
-    fn promises(base: Promises) -> Promises {
-        promises(base)
-    }
-
-    fn open(folder: &Path) -> Result<Self> {
-        let config = fjall2::Config::new(folder).flush_workers(1);
-        let keyspace = config.compaction_workers(1).open()?;
-        let options = fjall2::PartitionCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
-        Ok(Self(keyspace.open_partition("entries", options)?, keyspace))
-    }
-
+impl Read for V2 {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         Ok(self.0.get(key)?.map(|value| value.to_vec()))
     }
@@ -37,6 +25,21 @@ impl Store for V2 {
         entries
             .map(|entry| Ok(entry.map(|(key, value)| (key.to_vec(), value.to_vec()))?))
             .collect()
+    }
+}
+
+impl Store for V2 {
+    const NAME: &'static str = "fjall-2";
+
+    fn promises(base: Promises) -> Promises {
+        promises(base)
+    }
+
+    fn open(folder: &Path, _: &Settings) -> Result<Self> {
+        let config = fjall2::Config::new(folder).flush_workers(1);
+        let keyspace = config.compaction_workers(1).open()?;
+        let options = fjall2::PartitionCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
+        Ok(Self(keyspace.open_partition("entries", options)?, keyspace))
     }
 
     fn apply(&self, writes: Batch) -> Result<()> {
@@ -54,35 +57,61 @@ impl Store for V2 {
 
 pub struct V3(fjall3::Keyspace, fjall3::Database);
 
-impl Store for V3 {
-    const NAME: &'static str = "fjall-3";
+struct Frozen(fjall3::Snapshot, fjall3::Keyspace);
 
-    fn promises(base: Promises) -> Promises {
-        promises(base)
+fn entries(guards: fjall3::Iter) -> EntryIterator {
+    let owned = |(key, value): fjall3::KvPair| (key.to_vec(), value.to_vec());
+    Box::new(guards.map(move |guard| Ok(guard.into_inner().map(owned)?)))
+}
+
+impl Read for Frozen {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.0.get(&self.1, key)?.map(|value| value.to_vec()))
     }
 
-    fn open(folder: &Path) -> Result<Self> {
-        // The workload's values repeat themselves, and compressed would never fill the journal's buffer.
-        let builder =
-            fjall3::Database::builder(folder).journal_compression(fjall3::CompressionType::None);
-        let database = builder.worker_threads(1).open()?;
-        let options =
-            || fjall3::KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES.into());
-        Ok(Self(database.keyspace("entries", options)?, database))
+    fn range(&self, bounds: Bounds<'_>) -> Result<Entries> {
+        entries(self.0.range::<&[u8], _>(&self.1, bounds)).collect()
     }
+}
 
+impl Read for V3 {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         Ok(self.0.get(key)?.map(|value| value.to_vec()))
     }
 
     fn range(&self, bounds: Bounds<'_>) -> Result<Entries> {
-        let entries = self
-            .0
-            .range::<&[u8], _>(bounds)
-            .map(fjall3::Guard::into_inner);
-        entries
-            .map(|entry| Ok(entry.map(|(key, value)| (key.to_vec(), value.to_vec()))?))
-            .collect()
+        self.iterator(bounds)?.collect()
+    }
+}
+
+impl Store for V3 {
+    const NAME: &'static str = "fjall-3";
+
+    fn promises(base: Promises) -> Promises {
+        promises(base)
+            .snapshots(true)
+            .iterators(Isolation::Snapshot)
+            .iterator_ends(Ends::Both)
+            .large_states(LARGE_KEYS)
+            .setting("compresses_journal", [false, true])
+            .setting("separates_values", [false, true])
+    }
+
+    fn open(folder: &Path, settings: &Settings) -> Result<Self> {
+        let compression = match settings.get("compresses_journal")? {
+            true => fjall3::CompressionType::Lz4,
+            false => fjall3::CompressionType::None,
+        };
+        let builder = fjall3::Database::builder(folder).journal_compression(compression);
+        let database = builder.worker_threads(1).open()?;
+        let options = fjall3::KeyspaceCreateOptions::default()
+            .max_memtable_size(MEMTABLE_BYTES.into())
+            .with_kv_separation(
+                settings
+                    .get::<bool>("separates_values")?
+                    .then(Default::default),
+            );
+        Ok(Self(database.keyspace("entries", || options)?, database))
     }
 
     fn apply(&self, writes: Batch) -> Result<()> {
@@ -95,5 +124,13 @@ impl Store for V3 {
         }
         batch.commit()?;
         Ok(self.1.persist(fjall3::PersistMode::SyncAll)?)
+    }
+
+    fn snapshot(&self) -> Result<Box<dyn Read>> {
+        Ok(Box::new(Frozen(self.1.snapshot(), self.0.clone())))
+    }
+
+    fn iterator(&self, bounds: Bounds<'_>) -> Result<EntryIterator> {
+        Ok(entries(self.0.range::<&[u8], _>(bounds)))
     }
 }

@@ -1,39 +1,21 @@
-//! LMDB, through heed, with its default flags.
+//! LMDB, through heed, with its default flags but for one that lets a thread have several readers.
 
 use std::ops::Bound::{Included, Unbounded};
 use std::path::Path;
 
 use heed::types::Bytes;
-use heed::{Database, Env, EnvOpenOptions};
-use treefall::{Entries, Promises};
+use heed::{Database, Env, EnvOpenOptions, RoTxn, WithoutTls};
+use treefall::{Entries, Promises, Settings};
 
-use crate::batched::{Batch, Bounds, Result, Store};
+use crate::batched::{Batch, Bounds, LARGE_KEYS, Read, Result, Store};
 
-/// `STRICT` holds it to a durable recovery, which is more than it promises.
-pub struct Lmdb<const STRICT: bool>(Env, Database<Bytes, Bytes>);
+pub struct Lmdb(Env<WithoutTls>, Database<Bytes, Bytes>);
 
-impl<const STRICT: bool> Store for Lmdb<STRICT> {
-    const NAME: &'static str = if STRICT { "lmdb-strict" } else { "lmdb" };
+struct Reader(RoTxn<'static, WithoutTls>, Database<Bytes, Bytes>);
 
-    fn promises(base: Promises) -> Promises {
-        base.key_lengths(1..=511).durable_recovery(STRICT)
-    }
-
-    fn open(folder: &Path) -> Result<Self> {
-        // SAFETY: nothing else has the files open.
-        let environment = unsafe { EnvOpenOptions::new().map_size(1 << 30).open(folder)? };
-        let transaction = environment.read_txn()?;
-        let database = environment.open_database(&transaction, None)?;
-        transaction.commit()?;
-        Ok(Self(
-            environment,
-            database.ok_or("it has no main database")?,
-        ))
-    }
-
+impl Read for Reader {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        let transaction = self.0.read_txn()?;
-        Ok(self.1.get(&transaction, key)?.map(Vec::from))
+        Ok(self.1.get(&self.0, key)?.map(Vec::from))
     }
 
     fn range(&self, (from, to): Bounds<'_>) -> Result<Entries> {
@@ -43,11 +25,42 @@ impl<const STRICT: bool> Store for Lmdb<STRICT> {
         } else {
             from
         };
-        let transaction = self.0.read_txn()?;
-        let entries = self.1.range(&transaction, &(from, to))?;
+        let entries = self.1.range(&self.0, &(from, to))?;
         entries
             .map(|entry| Ok(entry.map(|(key, value)| (key.into(), value.into()))?))
             .collect()
+    }
+}
+
+impl Read for Lmdb {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.snapshot()?.get(key)
+    }
+
+    fn range(&self, bounds: Bounds<'_>) -> Result<Entries> {
+        self.snapshot()?.range(bounds)
+    }
+}
+
+impl Store for Lmdb {
+    const NAME: &'static str = "lmdb";
+
+    fn promises(base: Promises) -> Promises {
+        let readers = base.snapshots(true).inverted_bounds(true);
+        readers.key_lengths(1..=511).large_states(LARGE_KEYS)
+    }
+
+    fn open(folder: &Path, _: &Settings) -> Result<Self> {
+        let mut options = EnvOpenOptions::new().read_txn_without_tls();
+        // SAFETY: nothing else has the files open.
+        let environment = unsafe { options.map_size(1 << 30).open(folder)? };
+        let transaction = environment.read_txn()?;
+        let database = environment.open_database(&transaction, None)?;
+        transaction.commit()?;
+        Ok(Self(
+            environment,
+            database.ok_or("it has no main database")?,
+        ))
     }
 
     fn apply(&self, batch: Batch) -> Result<()> {
@@ -59,5 +72,9 @@ impl<const STRICT: bool> Store for Lmdb<STRICT> {
             }
         }
         Ok(transaction.commit()?)
+    }
+
+    fn snapshot(&self) -> Result<Box<dyn Read>> {
+        Ok(Box::new(Reader(self.0.clone().static_read_txn()?, self.1)))
     }
 }

@@ -6,25 +6,32 @@ mod holt;
 mod leveldb;
 mod lmdb;
 mod ours;
+mod redb;
 mod sled;
 mod sqlite;
+
+use std::process::ExitCode;
 
 use batched::Batched;
 use treefall::Subject;
 
-fn main() -> std::process::ExitCode {
-    treefall::main([
+fn main() -> Result<ExitCode, treefall::Error> {
+    let lmdb = Subject::on_files::<Batched<lmdb::Lmdb>>();
+    let sqlite = Subject::on_files::<sqlite::Sqlite>();
+    let subjects = [
         Subject::on_files::<Batched<fjall::V2>>(),
         Subject::on_files::<Batched<fjall::V3>>(),
         Subject::on_files::<Batched<holt::Holt>>(),
         Subject::on_files::<Batched<leveldb::LevelDb>>(),
-        Subject::on_files::<Batched<lmdb::Lmdb<false>>>(),
-        Subject::on_files::<Batched<lmdb::Lmdb<true>>>(),
         Subject::on_files::<Batched<sled::Sled>>(),
-        Subject::on_files::<sqlite::Sqlite<sqlite::Journal>>(),
-        Subject::on_files::<sqlite::Sqlite<sqlite::Wal>>(),
+        // That is more than it promises.
+        lmdb.variant("lmdb-strict", |it| it.durable_recovery(true))?,
+        lmdb,
+        sqlite.variant("sqlite-wal", sqlite::with_log)?,
+        sqlite,
         Subject::on_files::<Batched<ours::Treap>>(),
         Subject::on_files::<Batched<ours::RadixTree>>(),
         Subject::on_files::<Batched<ours::Index>>(),
-    ])
+    ];
+    Ok(treefall::main(subjects.into_iter().chain(redb::subjects())))
 }

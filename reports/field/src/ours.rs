@@ -4,14 +4,14 @@ use std::ops::Bound::Included;
 use std::ops::RangeBounds;
 use std::path::Path;
 
-use treefall::{Entries, Promises};
+use treefall::{Entries, Promises, Settings};
 use treefall_engine::Volume;
 use treefall_engine::art::{self, Art};
 use treefall_engine::store::{FileOptions, FileStore};
 use treefall_engine::treap::{self, PersistentTreapMap};
 use treefall_engine::xtree::{self, DurableXTree, Rect};
 
-use crate::batched::{Batch, Bounds, Result, Store};
+use crate::batched::{Batch, Bounds, LARGE_KEYS, Read, Result, Store};
 
 const MEMORY_BYTES: u64 = 16 << 10;
 
@@ -20,7 +20,7 @@ fn promises(base: Promises) -> Promises {
         .atomic_write_unit(1)
         .safe_creation(true)
         .durable_recovery(true);
-    strict.maintenance(&["compact"])
+    strict.maintenance(&["compact"]).large_states(LARGE_KEYS)
 }
 
 fn small_file() -> FileOptions {
@@ -63,22 +63,7 @@ impl<T> Guarded<T> {
 
 pub struct Treap(Guarded<PersistentTreapMap<Vec<u8>, Vec<u8>>>);
 
-impl Store for Treap {
-    const NAME: &'static str = "treap";
-
-    fn promises(base: Promises) -> Promises {
-        promises(base)
-    }
-
-    fn open(folder: &Path) -> Result<Self> {
-        let options = treap::Options::new().memory_budget(MEMORY_BYTES);
-        Ok(Self(Guarded::new(PersistentTreapMap::open_in(
-            &volume(folder)?,
-            "entries",
-            options,
-        )?)))
-    }
-
+impl Read for Treap {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         Ok(self.0.read()?.get(key)?)
     }
@@ -89,6 +74,23 @@ impl Store for Treap {
             .read()?
             .range((from.map(Vec::from), to.map(Vec::from)));
         entries.map(|entry| Ok(entry?)).collect()
+    }
+}
+
+impl Store for Treap {
+    const NAME: &'static str = "treap";
+
+    fn promises(base: Promises) -> Promises {
+        promises(base).snapshots(true).inverted_bounds(true)
+    }
+
+    fn open(folder: &Path, _: &Settings) -> Result<Self> {
+        let options = treap::Options::new().memory_budget(MEMORY_BYTES);
+        Ok(Self(Guarded::new(PersistentTreapMap::open_in(
+            &volume(folder)?,
+            "entries",
+            options,
+        )?)))
     }
 
     fn apply(&self, batch: Batch) -> Result<()> {
@@ -107,25 +109,15 @@ impl Store for Treap {
     fn maintain(&self, _: &str) -> Result<()> {
         Ok(self.0.read()?.volume().compact()?)
     }
+
+    fn snapshot(&self) -> Result<Box<dyn Read>> {
+        Ok(Box::new(Self(Guarded::new(self.0.read()?.snapshot()?))))
+    }
 }
 
 pub struct RadixTree(Art);
 
-impl Store for RadixTree {
-    const NAME: &'static str = "art";
-
-    fn promises(base: Promises) -> Promises {
-        promises(base)
-    }
-
-    fn open(folder: &Path) -> Result<Self> {
-        let options = art::Options::new().frame_bytes(4 << 10).log_bytes(16 << 10);
-        Ok(Self(Art::open_with(
-            folder,
-            options.memory_budget(MEMORY_BYTES).file(small_file()),
-        )?))
-    }
-
+impl Read for RadixTree {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         Ok(self.0.get(key)?)
     }
@@ -147,6 +139,22 @@ impl Store for RadixTree {
             }
         }
         Ok(entries)
+    }
+}
+
+impl Store for RadixTree {
+    const NAME: &'static str = "art";
+
+    fn promises(base: Promises) -> Promises {
+        promises(base)
+    }
+
+    fn open(folder: &Path, _: &Settings) -> Result<Self> {
+        let options = art::Options::new().frame_bytes(4 << 10).log_bytes(16 << 10);
+        Ok(Self(Art::open_with(
+            folder,
+            options.memory_budget(MEMORY_BYTES).file(small_file()),
+        )?))
     }
 
     fn apply(&self, writes: Batch) -> Result<()> {
@@ -177,25 +185,7 @@ fn point(key: &[u8]) -> [f64; 2] {
     [257, 40_503].map(|factor| hash(factor).into())
 }
 
-impl Store for Index {
-    const NAME: &'static str = "xtree";
-
-    fn promises(base: Promises) -> Promises {
-        promises(base).value_lengths(0..=20_000)
-    }
-
-    fn open(folder: &Path) -> Result<Self> {
-        let options = xtree::Options::new(2)
-            .leaf_capacity(4)
-            .fanout(4)
-            .memory_budget(MEMORY_BYTES);
-        Ok(Self(Guarded::new(DurableXTree::open_in(
-            &volume(folder)?,
-            "entries",
-            options,
-        )?)))
-    }
-
+impl Read for Index {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         let (reader, point) = (self.0.read()?.read()?, point(key));
         for entry in reader.intersecting(Rect::point(&point))? {
@@ -216,6 +206,26 @@ impl Store for Index {
         entries.sort();
         Ok(entries)
     }
+}
+
+impl Store for Index {
+    const NAME: &'static str = "xtree";
+
+    fn promises(base: Promises) -> Promises {
+        promises(base).snapshots(true).value_lengths(0..=20_000)
+    }
+
+    fn open(folder: &Path, _: &Settings) -> Result<Self> {
+        let options = xtree::Options::new(2)
+            .leaf_capacity(4)
+            .fanout(4)
+            .memory_budget(MEMORY_BYTES);
+        Ok(Self(Guarded::new(DurableXTree::open_in(
+            &volume(folder)?,
+            "entries",
+            options,
+        )?)))
+    }
 
     fn apply(&self, batch: Batch) -> Result<()> {
         self.0.write(|index| {
@@ -233,5 +243,9 @@ impl Store for Index {
 
     fn maintain(&self, _: &str) -> Result<()> {
         Ok(self.0.read()?.volume().compact()?)
+    }
+
+    fn snapshot(&self) -> Result<Box<dyn Read>> {
+        Ok(Box::new(Self(Guarded::new(self.0.read()?.snapshot()?))))
     }
 }

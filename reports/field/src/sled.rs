@@ -2,20 +2,31 @@
 
 use std::path::Path;
 
-use treefall::{Entries, Promises};
+use treefall::{Ends, Entries, EntryIterator, Isolation, Promises, Settings};
 
-use crate::batched::{Batch, Bounds, Result, Store};
+use crate::batched::{Batch, Bounds, LARGE_KEYS, Read, Result, Store};
 
 pub struct Sled(sled::Db);
+
+impl Read for Sled {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.0.get(key)?.map(|value| value.to_vec()))
+    }
+
+    fn range(&self, bounds: Bounds<'_>) -> Result<Entries> {
+        self.iterator(bounds)?.collect()
+    }
+}
 
 impl Store for Sled {
     const NAME: &'static str = "sled";
 
     fn promises(base: Promises) -> Promises {
-        base
+        let iterates = base.iterators(Isolation::Live).iterator_ends(Ends::Both);
+        iterates.large_states(LARGE_KEYS)
     }
 
-    fn open(folder: &Path) -> Result<Self> {
+    fn open(folder: &Path, _: &Settings) -> Result<Self> {
         let config = sled::Config::new().path(folder).cache_capacity(256 << 10);
         Ok(Self(
             config
@@ -23,17 +34,6 @@ impl Store for Sled {
                 .flush_every_ms(Some(5))
                 .open()?,
         ))
-    }
-
-    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.0.get(key)?.map(|value| value.to_vec()))
-    }
-
-    fn range(&self, bounds: Bounds<'_>) -> Result<Entries> {
-        let entries = self.0.range::<&[u8], _>(bounds);
-        entries
-            .map(|entry| Ok(entry.map(|(key, value)| (key.to_vec(), value.to_vec()))?))
-            .collect()
     }
 
     fn apply(&self, writes: Batch) -> Result<()> {
@@ -47,5 +47,12 @@ impl Store for Sled {
         self.0.apply_batch(batch)?;
         self.0.flush()?;
         Ok(())
+    }
+
+    fn iterator(&self, bounds: Bounds<'_>) -> Result<EntryIterator> {
+        let entries = self.0.range::<&[u8], _>(bounds);
+        Ok(Box::new(entries.map(|entry| {
+            Ok(entry.map(|(key, value)| (key.to_vec(), value.to_vec()))?)
+        })))
     }
 }

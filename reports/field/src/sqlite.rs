@@ -1,98 +1,122 @@
 //! SQLite, with a rollback journal and with a write-ahead log.
 
-use std::marker::PhantomData;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rusqlite::{Connection, OptionalExtension, Params};
-use treefall::{Atomicity, Engine, Entries, Promises};
+use treefall::{Atomicity, Engine, Entries, Promises, SavepointScope, Settings, Snapshot};
 
-use crate::batched::{Result, SECTOR_BYTES};
+use crate::batched::{LARGE_KEYS, Result, SECTOR_BYTES};
 
-pub trait Mode: 'static {
-    const NAME: &'static str;
-    const PRAGMAS: &'static str;
+const MAIN: &str = "entries";
+const COLUMNS: &str = "(key primary key, value)";
+const WITHIN: &str = "key >= ?1 and (?2 is null or key < ?2)";
+
+pub struct Sqlite {
+    connection: Connection,
+    file: PathBuf,
+    table: String,
 }
 
-pub struct Journal;
-
-impl Mode for Journal {
-    const NAME: &'static str = "sqlite-journal";
-    const PRAGMAS: &'static str = "pragma synchronous = extra";
+/// With a journal a reader would hold up the writer, so only this has snapshots.
+pub fn with_log(promises: Promises) -> Promises {
+    let logged = promises.setting("journal_mode", ["wal"]);
+    logged.setting("synchronous", ["full"]).snapshots(true)
 }
 
-pub struct Wal;
-
-impl Mode for Wal {
-    const NAME: &'static str = "sqlite-wal";
-    const PRAGMAS: &'static str =
-        "pragma journal_mode = wal; pragma synchronous = full; pragma wal_autocheckpoint = 20";
-}
-
-pub struct Sqlite<M>(Connection, PhantomData<M>);
-
-impl<M> Sqlite<M> {
+impl Sqlite {
     fn write(&self, statement: &str, arguments: impl Params) -> Result<()> {
-        if self.0.is_autocommit() {
-            self.0.execute_batch("begin")?;
+        if self.connection.is_autocommit() {
+            self.connection.execute_batch("begin")?;
         }
-        self.0.prepare_cached(statement)?.execute(arguments)?;
+        (self.connection.prepare_cached(statement)?).execute(arguments)?;
         Ok(())
     }
 
     fn end(&self, how: &str) -> Result<()> {
-        match self.0.is_autocommit() {
+        match self.connection.is_autocommit() {
             true => Ok(()),
-            false => Ok(self.0.execute_batch(how)?),
+            false => Ok(self.connection.execute_batch(how)?),
         }
     }
 }
 
-impl<M: Mode> Engine<Path> for Sqlite<M> {
-    const NAME: &'static str = M::NAME;
-
-    fn promises() -> Promises {
-        let promises = Promises::new(Atomicity::Batches).atomic_write_unit(SECTOR_BYTES);
-        promises
-            .safe_creation(true)
-            .aborts(true)
-            .maintenance(&["vacuum"])
-    }
-
-    fn open(folder: &Path) -> Result<Self> {
-        let connection = Connection::open(folder.join("db"))?;
-        connection.execute_batch("pragma page_size = 1024; pragma cache_size = 20")?;
-        for pragma in M::PRAGMAS.split(';') {
-            // `execute_batch` would stop at the first row, and miss an error in changing the mode.
-            connection
-                .prepare(pragma)?
-                .query_map([], |_| Ok(()))?
-                .try_for_each(|row| row)?;
-        }
-        connection.execute_batch("create table if not exists entries (key primary key, value)")?;
-        Ok(Self(connection, PhantomData))
-    }
-
-    fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        self.write("replace into entries values (?, ?)", [key, value])
-    }
-
-    fn delete(&mut self, key: &[u8]) -> Result<()> {
-        self.write("delete from entries where key = ?", [key])
-    }
-
+impl Snapshot for Sqlite {
     fn get(&mut self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        let mut query = self
-            .0
-            .prepare_cached("select value from entries where key = ?")?;
+        let query = format!("select value from {} where key = ?", self.table);
+        let mut query = self.connection.prepare_cached(&query)?;
         Ok(query.query_row([key], |row| row.get(0)).optional()?)
     }
 
     fn range(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<Entries> {
-        let mut query = self.0.prepare_cached(
-            "select key, value from entries where key >= ?1 and (?2 is null or key < ?2) order by key",
-        )?;
+        let query = format!("select * from {} where {WITHIN} order by key", self.table);
+        let mut query = self.connection.prepare_cached(&query)?;
         let rows = query.query_map((from, to), |row| row.try_into())?;
         Ok(rows.collect::<rusqlite::Result<_>>()?)
+    }
+}
+
+impl Engine<Path> for Sqlite {
+    const NAME: &'static str = "sqlite-journal";
+
+    fn promises() -> Promises {
+        Promises::new(Atomicity::Batches)
+            .atomic_write_unit(SECTOR_BYTES)
+            .safe_creation(true)
+            .aborts(true)
+            .maintenance(&["vacuum"])
+            .tables(&["red", "blue"])
+            .table_changes(true)
+            .range_deletes(true)
+            .inverted_bounds(true)
+            .savepoints(SavepointScope::Transaction)
+            .large_states(LARGE_KEYS)
+            .setting("page_size", [1024, 512, 4096])
+            .setting("journal_mode", ["delete"])
+            .setting("synchronous", ["extra"])
+    }
+
+    fn open_with_settings(folder: &Path, settings: &Settings) -> Result<Self> {
+        let (file, table) = (folder.join("db"), MAIN.to_owned());
+        let connection = Connection::open(&file)?;
+        for name in ["page_size", "journal_mode", "synchronous"] {
+            let pragma = format!("pragma {name} = {}", settings.get::<String>(name)?);
+            // `execute_batch` would stop at the first row, and miss an error in changing the mode.
+            let mut pragma = connection.prepare(&pragma)?;
+            pragma.query_map([], |_| Ok(()))?.try_for_each(|row| row)?;
+        }
+        connection.execute_batch("pragma cache_size = 20; pragma wal_autocheckpoint = 20")?;
+        connection.execute_batch(&format!("create table if not exists {MAIN} {COLUMNS}"))?;
+        Ok(Self {
+            connection,
+            file,
+            table,
+        })
+    }
+
+    fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        self.write(
+            &format!("replace into {} values (?, ?)", self.table),
+            [key, value],
+        )
+    }
+
+    fn delete(&mut self, key: &[u8]) -> Result<()> {
+        self.write(&format!("delete from {} where key = ?", self.table), [key])
+    }
+
+    fn delete_range(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<()> {
+        self.write(
+            &format!("delete from {} where {WITHIN}", self.table),
+            (from, to),
+        )
+    }
+
+    fn get(&mut self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        Snapshot::get(self, key)
+    }
+
+    fn range(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<Entries> {
+        Snapshot::range(self, from, to)
     }
 
     fn commit(&mut self) -> Result<()> {
@@ -105,6 +129,56 @@ impl<M: Mode> Engine<Path> for Sqlite<M> {
 
     fn maintain(&mut self, task: &str) -> Result<()> {
         self.end("commit")?;
-        Ok(self.0.execute_batch(task)?)
+        Ok(self.connection.execute_batch(task)?)
+    }
+
+    fn select_table(&mut self, table: Option<&str>) -> Result<()> {
+        self.table = table.unwrap_or(MAIN).to_owned();
+        Ok(())
+    }
+
+    fn create_table(&mut self, table: &str) -> Result<()> {
+        self.write(&format!("create table {table} {COLUMNS}"), [])
+    }
+
+    fn clear_table(&mut self, table: &str) -> Result<()> {
+        self.write(&format!("delete from {table}"), [])
+    }
+
+    fn drop_table(&mut self, table: &str) -> Result<()> {
+        self.write(&format!("drop table {table}"), [])
+    }
+
+    fn list_tables(&mut self) -> Result<Vec<String>> {
+        let query = "select name from sqlite_schema where type = 'table' and name != ?";
+        let mut query = self.connection.prepare_cached(query)?;
+        let names = query.query_map([MAIN], |row| row.get(0))?;
+        Ok(names.collect::<rusqlite::Result<_>>()?)
+    }
+
+    fn open_snapshot(&mut self) -> Result<Box<dyn Snapshot>> {
+        let (file, table) = (self.file.clone(), self.table.clone());
+        let connection = Connection::open(&file)?;
+        connection.execute_batch("begin")?;
+        let mut reader = Self {
+            connection,
+            file,
+            table,
+        };
+        // A transaction takes its snapshot with its first read.
+        Snapshot::get(&mut reader, b"")?;
+        Ok(Box::new(reader))
+    }
+
+    fn set_savepoint(&mut self, id: u32) -> Result<()> {
+        self.write(&format!("savepoint s{id}"), [])
+    }
+
+    fn restore_savepoint(&mut self, id: u32) -> Result<()> {
+        self.write(&format!("rollback to s{id}"), [])
+    }
+
+    fn release_savepoint(&mut self, id: u32) -> Result<()> {
+        self.write(&format!("release s{id}"), [])
     }
 }

@@ -358,6 +358,11 @@ impl Injector {
         state.disk != DiskKind::Kill && fatal.is_some_and(|it| it.kind == FaultKind::Crash)
     }
 
+    /// Lets the step make [`CALLS_PER_STEP_MAX`] calls from here.
+    pub(crate) fn forget_call_count(&self) {
+        self.state().activity.call_count = 0;
+    }
+
     /// Ends the errors that last.
     pub(crate) fn calm(&self) {
         self.state().lasting.clear();

@@ -52,7 +52,6 @@ pub(crate) use path::Text;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use state::State;
-use strum::VariantArray;
 
 pub use crate::plan::DiskKind;
 use crate::plan::{Effects, FaultKind, Keep, Survival, Tear};
@@ -172,7 +171,7 @@ impl SimDisk {
             2 | 3 => Keep::Most,
             _ => Keep::Random,
         };
-        let tear = Tear::VARIANTS[rng.random_range(0..Tear::VARIANTS.len() as u32) as usize];
+        let tear = Tear::EVEN[rng.random_range(0..Tear::EVEN.len() as u32) as usize];
         let seed = rng.random();
         self.lose_power(&Survival { keep, tear, seed });
     }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use serde::de::{self, MapAccess, Visitor};
 use serde::ser::SerializeMap;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::limits::DATUM_BYTES_MAX;
 
@@ -25,6 +26,7 @@ enum Form<'a> {
     Integer(i64),
     Hex(&'a [u8]),
     Repeated(&'a [u8]),
+    Noise(u64),
 }
 
 impl Bytes {
@@ -33,6 +35,17 @@ impl Bytes {
         let mut bytes = pattern.repeat(length.div_ceil(pattern.len().max(1)));
         bytes.truncate(length);
         bytes.into()
+    }
+
+    /// Bytes that do not compress. They begin with `number`, by which they are known again.
+    pub(crate) fn noise(number: u64, length: usize) -> Self {
+        let mut bytes = Vec::with_capacity(length + 8);
+        bytes.extend(number.to_le_bytes());
+        while bytes.len() < length {
+            let word = xxh3_64_with_seed(&(bytes.len() as u64).to_le_bytes(), number);
+            bytes.extend(word.to_le_bytes());
+        }
+        bytes[..length].into()
     }
 
     pub(crate) fn integer(number: u64) -> Self {
@@ -45,6 +58,13 @@ impl Bytes {
             && let Some(period) = (1..=PATTERN_BYTES_MAX).find(repeats)
         {
             return Form::Repeated(&self[..period]);
+        }
+        if let Some(number) = self.first_chunk().copied().map(u64::from_le_bytes)
+            && self.len() > size_of::<u64>()
+            && i64::try_from(number).is_ok()
+            && *self == Self::noise(number, self.len())
+        {
+            return Form::Noise(number);
         }
         match (str::from_utf8(self), <[u8; 8]>::try_from(&self[..])) {
             (Ok(text), _) if !text.chars().any(char::is_control) => Form::Text(text),
@@ -91,6 +111,7 @@ impl fmt::Display for Bytes {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.form() {
             Form::Repeated(pattern) => write!(f, "{}…({} bytes)", Self::from(pattern), self.len()),
+            Form::Noise(number) => write!(f, "noise {number}({} bytes)", self.len()),
             _ if self.len() > SHORT => {
                 let [head, tail] = [&self[..10], &self[self.len() - 10..]].map(Self::from);
                 write!(f, "{head}…{tail}({} bytes)", self.len())
@@ -120,6 +141,9 @@ impl Serialize for Bytes {
                 table.serialize_entry("length", &self.len())?;
                 table.end()
             }
+            Form::Noise(number) => {
+                serializer.collect_map([("noise", number), ("length", self.len() as u64)])
+            }
         }
     }
 }
@@ -137,6 +161,7 @@ struct BytesVisitor;
 struct Spelled {
     hex: Option<String>,
     repeat: Option<Bytes>,
+    noise: Option<u64>,
     length: Option<usize>,
 }
 
@@ -145,7 +170,7 @@ impl<'de> Visitor<'de> for BytesVisitor {
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(
-            r#"text, an integer from 0 up, { hex = "6100" } or { repeat = "ab", length = 100 }"#,
+            r#"text, an integer from 0 up, { hex = "6100" }, { repeat = "ab", length = 100 } or { noise = 1, length = 100 }"#,
         )
     }
 
@@ -164,16 +189,19 @@ impl<'de> Visitor<'de> for BytesVisitor {
 
     fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<Bytes, A::Error> {
         let spelled = Spelled::deserialize(de::value::MapAccessDeserializer::new(table))?;
-        match (spelled.hex, spelled.repeat, spelled.length) {
-            (Some(digits), None, None) => {
+        match (spelled.hex, spelled.repeat, spelled.noise, spelled.length) {
+            (Some(digits), None, None, None) => {
                 within_limit(digits.len() / 2)?;
                 let refusal = || de::Error::custom("`hex` takes pairs of the digits 0-9 and a-f");
                 unhex(&digits).map(Bytes::from).ok_or_else(refusal)
             }
-            (None, Some(pattern), Some(_)) if pattern.is_empty() => {
+            (None, Some(pattern), None, Some(_)) if pattern.is_empty() => {
                 Err(de::Error::custom("`repeat` cannot be empty"))
             }
-            (None, Some(pattern), Some(length)) => {
+            (None, None, Some(number), Some(length)) => {
+                within_limit(length).map(|()| Bytes::noise(number, length))
+            }
+            (None, Some(pattern), None, Some(length)) => {
                 within_limit(length).map(|()| Bytes::repeated(&pattern, length))
             }
             _ => Err(de::Error::invalid_value(de::Unexpected::Map, &self)),

@@ -13,9 +13,7 @@ mod script;
 mod step;
 mod survival;
 
-pub(crate) use bytes::Bytes;
-#[cfg(recorder)]
-pub(crate) use bytes::{hex, unhex};
+pub(crate) use bytes::{Bytes, hex, unhex};
 pub use disk_kind::DiskKind;
 pub(crate) use effect::{Effect, Effects, Harm};
 pub(crate) use fault::{Aim, Call, Class, Fault, FaultKind};

@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::limits::{self, FAULTS_PER_STEP_MAX, FILE_BYTES_MAX, STEPS_MAX};
 use super::script::VERSION;
-use super::{Action, Dialect, DiskKind, Fault, LifeOp, MapOp, Op, Script, Settings, Step};
+use super::{Action, Dialect, DiskKind, Fault, LifeOp, MapOp, Op, Script, Step};
 use crate::Error;
 use crate::error::unknown;
 
@@ -112,8 +112,8 @@ impl<'a> Document<'a> {
         let (settings, span) = self
             .optional::<A::Settings>("settings")?
             .unwrap_or_default();
-        settings
-            .validate()
+        adapter
+            .check_settings(&settings)
             .map_err(|cause| self.refuse(span, cause))?;
         let steps = self.table.remove("steps");
         let steps = steps.ok_or_else(|| self.missing("steps"))?;

@@ -22,6 +22,8 @@ pub(crate) trait Dialect {
 
     fn find_bug(&self, name: &str) -> Result<PlantedBug, String>;
 
+    fn check_settings(&self, settings: &Self::Settings) -> Result<(), String>;
+
     fn check_step(&self, step: &Step<Self::Op>) -> Result<(), String>;
 }
 

@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 use strum::{EnumIter, VariantArray};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+/// How far from its end a write can be cut by a tear that keeps to the ends.
+const EDGE_UNITS_MAX: u64 = 16;
+
 /// What becomes of one unsynced change. One that cannot tear, such as a delete, is kept instead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -21,7 +24,7 @@ pub(crate) enum Fate {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(
     rename_all = "kebab-case",
-    expecting = r#"expected "none", "all", "random", "most", or a list of "lost", "kept" and "torn""#
+    expecting = r#"expected "none", "all", "random", "most", "few", or a list of "lost", "kept" and "torn""#
 )]
 pub(crate) enum Keep {
     #[default]
@@ -31,9 +34,18 @@ pub(crate) enum Keep {
     Random,
     /// About one in eight is lost or torn. A single hole is what recovery most easily misses.
     Most,
+    /// About one in three survives, mostly torn. That leaves a new header over old pages.
+    Few,
     /// The fate of each, oldest first. Any beyond the list are lost.
     #[serde(untagged)]
     Listed(Vec<Fate>),
+}
+
+impl Keep {
+    /// Whether a seed decides.
+    pub(crate) fn is_by_chance(&self) -> bool {
+        matches!(self, Self::Random | Self::Most | Self::Few)
+    }
 }
 
 /// Which part of a torn write survives.
@@ -53,6 +65,28 @@ pub(crate) enum Tear {
     Sectors,
     /// Scattered 4 KiB pages.
     Pages,
+    /// The first few bytes, where a record has its header.
+    Head,
+    Headless,
+    /// The last few bytes, where a record has its checksum.
+    Tail,
+    Tailless,
+}
+
+impl Tear {
+    /// Those that favour no part of a write.
+    pub(crate) const EVEN: [Self; 6] = {
+        use Tear::*;
+        [Prefix, Suffix, Pieces, Bytes, Sectors, Pages]
+    };
+
+    /// The one that keeps what this loses of the same write under the same seed, if there is one.
+    pub(crate) fn complement(self) -> Option<Self> {
+        use Tear::*;
+        let pairs = [[Prefix, Suffix], [Head, Headless], [Tail, Tailless]];
+        let pair = pairs.into_iter().find(|pair| pair.contains(&self))?;
+        pair.into_iter().find(|&other| other != self)
+    }
 }
 
 /// A fault's own choice of what survives it.
@@ -76,6 +110,11 @@ impl Survival {
             Keep::All => Fate::Kept,
             Keep::Random => among(3),
             Keep::Most => among(16),
+            Keep::Few => match self.chance(index) % 9 {
+                0 => Fate::Kept,
+                1 | 2 => Fate::Torn,
+                _ => Fate::Lost,
+            },
             Keep::Listed(fates) => fates.get(index).copied().unwrap_or(Fate::Lost),
         }
     }
@@ -97,10 +136,18 @@ impl Survival {
         };
         let units = write.start / unit..write.end.div_ceil(unit);
         let mut kept: Vec<Range<u64>> = Vec::new();
+        let mut few = || {
+            let most = 1 << rng.random_range(0..=EDGE_UNITS_MAX.ilog2());
+            rng.random_range(1..=most.min(units.end - units.start - 1))
+        };
         match self.tear {
-            Tear::Prefix | Tear::Suffix if units.end - units.start < 2 => {}
+            tear if tear.complement().is_some() && units.end - units.start < 2 => {}
             Tear::Prefix => kept.push(units.start..rng.random_range(units.start + 1..units.end)),
             Tear::Suffix => kept.push(rng.random_range(units.start + 1..units.end)..units.end),
+            Tear::Head => kept.push(units.start..units.start + few()),
+            Tear::Headless => kept.push(units.start + few()..units.end),
+            Tear::Tail => kept.push(units.end - few()..units.end),
+            Tear::Tailless => kept.push(units.start..units.end - few()),
             scattered => {
                 let longest = if scattered == Tear::Pieces {
                     64u64.div_ceil(unit)

@@ -26,7 +26,17 @@ pub(crate) trait Adapter: Send + Sync + Sized + 'static {
         Ok(())
     }
 
+    /// Refuses well-formed settings that the engine does not take.
+    fn admit_settings(&self, _settings: &Self::Settings) -> Result<(), String> {
+        Ok(())
+    }
+
     fn draw_swarm(&self, generator: &mut Generator) -> (Self::Settings, Self::Habits);
+
+    /// The steps with which a seed of very many keys begins. Other seeds have none.
+    fn draw_bulk_load(&self, _: &Self::Habits, _: &mut Generator) -> Vec<Action<Self::Op>> {
+        Vec::new()
+    }
 
     fn draw_action(
         &self,
@@ -63,6 +73,10 @@ impl<A: Adapter> plan::Dialect for A {
 
     fn find_bug(&self, name: &str) -> Result<PlantedBug, String> {
         self.profile().bug(name)
+    }
+
+    fn check_settings(&self, settings: &A::Settings) -> Result<(), String> {
+        settings.validate().and(self.admit_settings(settings))
     }
 
     fn check_step(&self, step: &Step<A::Op>) -> Result<(), String> {
@@ -134,6 +148,8 @@ pub(crate) trait Session {
 pub(crate) enum Io {
     None,
     Reads,
+    /// Many reads, so that one can fail with the op half done.
+    Scans,
     /// Writes and syncs.
     Commits,
     /// A recovery, after whatever ends the process.

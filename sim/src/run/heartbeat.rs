@@ -68,8 +68,7 @@ pub(super) fn beat(step: usize) {
     with_listener(|listener| listener.heartbeat().beat(step));
 }
 
-/// Says that this thread is waiting for another process, and will give up on that by itself.
-#[cfg(recorder)]
+/// Says that a long step is making progress, or is waiting for another process and will give up by itself.
 pub(crate) fn beat_again() {
     with_listener(|listener| _ = listener.heartbeat().beats.fetch_add(1, Relaxed));
 }

@@ -409,7 +409,7 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
         // On real files the closing steps have tried that, and some engines take long over it.
         let closes = !self.profile.way.is_real();
         let closed = guarded(|| drop(closes.then(|| session.close())));
-        let is_wanted = self.task.wants_evidence && (failure.is_some() || closed.is_err());
+        let is_wanted = self.task.wants_evidence && failure.is_some();
         let folder = is_wanted.then(|| session.packed_folder()).flatten();
         let dropped = closed.and(guarded(|| drop(session)));
         if let (Err(violation), None) = (dropped, &failure) {

@@ -11,6 +11,7 @@ mod simulated;
 #[cfg(feature = "proptest")]
 mod strategy;
 
+use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
@@ -45,6 +46,12 @@ impl Subject {
 
     pub(crate) fn new(adapter: impl Adapter) -> Self {
         Self(Arc::new(Arc::new(adapter)))
+    }
+
+    /// Its adapter, if that is an `A`.
+    fn adapter<A: Adapter>(&self) -> Option<&A> {
+        let erased: &dyn Any = &*self.0;
+        erased.downcast_ref::<Arc<A>>().map(|adapter| &**adapter)
     }
 
     pub(crate) fn profile(&self) -> &Profile {
@@ -84,7 +91,7 @@ pub(crate) fn find<'a>(subjects: &'a [Subject], name: &str) -> Result<&'a Subjec
     found.ok_or_else(|| unknown("subject", name, subjects.iter().map(Subject::name)))
 }
 
-trait Erased: Send + Sync {
+trait Erased: Any + Send + Sync {
     fn profile(&self) -> &Profile;
     fn schedule(&self, dice: Dice, steps: Option<usize>) -> Plan;
     fn read(&self, document: Document<'_>) -> Result<Plan, Error>;

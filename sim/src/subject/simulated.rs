@@ -1,13 +1,15 @@
 //! Anyone's engine in Rust, on the simulated disk.
 
-use super::map::{self, Engine, Opened, Site};
+use std::sync::Arc;
+
+use super::map::{self, Engine, Opened, Settings, Site};
 use crate::Subject;
 use crate::disk::{Medium, SimDisk};
 use crate::run::Way;
 
 struct Simulated {
     disk: SimDisk,
-    open: fn(&SimDisk) -> Opened,
+    open: fn(&SimDisk, &Settings) -> Opened,
 }
 
 impl Site for Simulated {
@@ -15,8 +17,8 @@ impl Site for Simulated {
         &self.disk
     }
 
-    fn open(&self) -> Opened {
-        (self.open)(&self.disk)
+    fn open(&self, settings: &Settings) -> Opened {
+        (self.open)(&self.disk, settings)
     }
 }
 
@@ -29,8 +31,8 @@ impl Subject {
     }
 }
 
-fn sites(open: fn(&SimDisk) -> Opened) -> map::Sites {
-    Box::new(move |injector, promises| {
+fn sites(open: fn(&SimDisk, &Settings) -> Opened) -> map::Sites {
+    Arc::new(move |injector, promises| {
         let disk = SimDisk::with_injector(injector.clone(), promises.atomic_unit);
         Box::new(Simulated { disk, open })
     })

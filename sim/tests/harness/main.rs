@@ -17,6 +17,7 @@ mod planted;
 #[cfg(recorder)]
 mod programs;
 mod redb;
+mod rich;
 mod scenarios;
 mod shards;
 mod store_files;

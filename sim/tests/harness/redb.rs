@@ -3,13 +3,18 @@
 #[path = "../../examples/redb/releases.rs"]
 mod releases;
 
-use treefall::{Campaign, Plan};
+use treefall::{Campaign, Plan, Subject};
 
 use crate::support::{Place, assert_has, files_in};
 
+fn subject(name: &str) -> Subject {
+    let mut all = releases::subjects().into_iter();
+    all.find(|it| it.name() == name).unwrap()
+}
+
 #[test]
 fn each_regression_fails_on_4_1_as_it_says_and_passes_on_5() {
-    let [old, new, ..] = releases::subjects();
+    let [old, new] = ["redb-4.1", "redb-5"].map(subject);
     for path in files_in("sim/examples/redb/regressions") {
         let failure = Plan::load_for(&path, &old).unwrap().run().unwrap_err();
         let saved = std::fs::read_to_string(&path).unwrap();
@@ -25,9 +30,10 @@ fn each_regression_fails_on_4_1_as_it_says_and_passes_on_5() {
 
 #[test]
 fn redb_5_passes_its_first_seeds() {
-    let [_, new, ..] = releases::subjects();
-    Campaign::new(new)
-        .seeds(0..60)
-        .regressions(Place::new().path("saved"))
-        .test();
+    for name in ["redb-5", "redb-5-all"] {
+        Campaign::new(subject(name))
+            .seeds(0..30)
+            .regressions(Place::new().path("saved"))
+            .test();
+    }
 }

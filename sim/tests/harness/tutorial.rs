@@ -29,7 +29,7 @@ fn child_runs_a_store_with_every_promise_and_one_without() {
 }
 
 #[test]
-fn a_pass_ends_with_the_promises_not_made_and_the_finished_store_makes_them_all() {
+fn a_pass_ends_with_the_promises_not_made_and_the_finished_store_makes_all_about_the_disk() {
     let ran = child(
         "tutorial::child_runs_a_store_with_every_promise_and_one_without",
         &[],
@@ -44,5 +44,11 @@ fn a_pass_ends_with_the_promises_not_made_and_the_finished_store_makes_them_all(
         untried,
         "  durable_recovery     a crash that takes back what a recovery has shown",
     );
-    assert!(!untried.contains("finished-store does not") && !untried.contains("safe_creation"));
+    let (finished, _) = untried.split_once("toy does not").unwrap();
+    let listed = finished.lines().filter(|line| line.starts_with("  "));
+    let listed = Vec::from_iter(listed.filter_map(|line| line.split_whitespace().next()));
+    let richer =
+        "abandons large_states range_deletes inverted_bounds tables snapshots savepoints iterators";
+    assert_eq!(listed.join(" "), richer);
+    assert!(!untried.contains("safe_creation"));
 }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use redb::{ReadableTable, TableDefinition};
 use serde_bytes::ByteBuf;
-use treefall::{Plan, Subject};
+use treefall::Plan;
 use treefall_engine::store::MemoryStore;
 use treefall_engine::treap::PersistentTreapMap;
 use xxhash_rust::xxh3::xxh3_64;
@@ -60,8 +60,10 @@ pub fn treap_unchecked() -> Result<f64> {
     timed(STEPS, || Ok(calls.iter().try_for_each(make)?))
 }
 
-pub fn redb_checked() -> Result<f64> {
-    let plan = Plan::parse(&plan(adapter::NAMES[0]), &[Subject::of::<adapter::Redb>()])?;
+/// `occasion` says when the whole contents are compared.
+pub fn redb_checked(occasion: &str) -> Result<f64> {
+    let text = plan("redb") + &format!("settings.compare-after = '{occasion}'");
+    let plan = Plan::parse(&text, &adapter::subjects("redb"))?;
     timed(STEPS, || Ok(plan.run()?))
 }
 
@@ -92,25 +94,7 @@ pub fn redb_unchecked() -> Result<f64> {
     })
 }
 
-/// The example's adapter, with what it needs of this release of redb.
+/// The example's adapter.
 mod adapter {
-    use redb::BackendError;
-
-    pub const NAMES: [&str; 2] = ["redb-5", "redb-5-files"];
-
-    fn passed_on<T>(result: std::io::Result<T>) -> Result<T, BackendError> {
-        Ok(result?)
-    }
-
-    fn compact(database: &mut Database) -> Result<bool, redb::CompactionError> {
-        database.compact(redb::CompactionMode::Balanced)
-    }
-
-    macro_rules! range {
-        ($table:expr, $bounds:expr) => {
-            $table.range($bounds)
-        };
-    }
-
-    include!("../../../../sim/examples/redb/adapter.rs");
+    include!("../../../../sim/examples/redb/v5.rs");
 }

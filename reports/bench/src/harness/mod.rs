@@ -30,17 +30,24 @@ const STEPS: usize = 220;
 enum Trial {
     Disk,
     Redb,
+    RedbByCommit,
     Treap,
     Jobs,
     Steps,
     Memory,
 }
 
-const ROWS: [(Trial, &str, &str, f64); 6] = [
+const ROWS: [(Trial, &str, &str, f64); 7] = [
     (Trial::Disk, "`SimDisk`", "turmoil", 2.0),
     (
         Trial::Redb,
         "a Plan on redb",
+        "the calls alone, on its memory backend",
+        0.5,
+    ),
+    (
+        Trial::RedbByCommit,
+        "a Plan on redb, compared whole only at commits",
         "the calls alone, on its memory backend",
         0.5,
     ),
@@ -82,7 +89,12 @@ fn measure(bench: &Bench) -> Result<Vec<Row>> {
             (Trial::Disk, disk::ours()?, disk::turmoil()?),
             (
                 Trial::Redb,
-                calls::redb_checked()?,
+                calls::redb_checked("step")?,
+                calls::redb_unchecked()?,
+            ),
+            (
+                Trial::RedbByCommit,
+                calls::redb_checked("commit")?,
                 calls::redb_unchecked()?,
             ),
             (

@@ -4,7 +4,11 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use super::{Dice, Menu};
-use crate::plan::{Bytes, Limits, MapOp};
+use crate::plan::{Action, Bytes, Limits, MapOp};
+
+/// A shorter value reads better as text, and compresses no more.
+const NOISE_BYTES_MIN: usize = 16;
+const REPLACING_KEYS: usize = 100;
 
 /// What a workload draws its steps from. It guesses at the contents, and never sees an engine.
 pub(crate) struct Generator {
@@ -19,6 +23,8 @@ pub(crate) struct Generator {
     value_ceilings: Menu<u32>,
     /// Values are numbered, so that a stale one never passes for a fresh one.
     values_drawn: u32,
+    /// Otherwise they repeat their number, and an engine that compresses them writes little.
+    pub values_are_noise: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -69,6 +75,7 @@ impl Generator {
             value_lengths: limits.value.clone(),
             value_ceilings: Menu::new(vec![(8, 1)]),
             values_drawn: 0,
+            values_are_noise: false,
         }
     }
 
@@ -112,10 +119,24 @@ impl Generator {
     }
 
     pub(crate) fn value_up_to(&mut self, ceiling: u32) -> Bytes {
-        self.values_drawn += 1;
         let length = self.dice.within(ceiling / 16..=ceiling) as usize;
+        self.value_of(length)
+    }
+
+    fn value_of(&mut self, length: usize) -> Bytes {
+        self.values_drawn += 1;
         let length = length.clamp(*self.value_lengths.start(), *self.value_lengths.end());
-        Bytes::repeated(format!("{}.", self.values_drawn).as_bytes(), length)
+        match self.values_are_noise && length > NOISE_BYTES_MIN {
+            true => Bytes::noise(self.values_drawn.into(), length),
+            false => Bytes::repeated(format!("{}.", self.values_drawn).as_bytes(), length),
+        }
+    }
+
+    /// From now on most keys are those that `key` draws, and all count as written.
+    pub(crate) fn replace_keys(&mut self, mut key: impl FnMut(&mut Dice) -> Bytes) {
+        let count = REPLACING_KEYS.max(3 * self.keys.len());
+        self.keys.extend((0..count).map(|_| key(&mut self.dice)));
+        self.written = self.keys.len();
     }
 
     /// Either end of a range. Two of them are as often inverted as not, and now and then equal.
@@ -126,6 +147,18 @@ impl Generator {
     pub(crate) fn put(&mut self) -> MapOp {
         let (key, value) = (self.key_to_write(), self.value());
         MapOp::Put { key, value }
+    }
+
+    /// `action` again if it is a delete, and if it is a put then with a new value of the same length.
+    pub(super) fn rewrite<O>(&mut self, action: &Action<O>) -> Option<MapOp> {
+        match action {
+            Action::Map(MapOp::Put { key, value }) => {
+                let (key, value) = (key.clone(), self.value_of(value.len()));
+                Some(MapOp::Put { key, value })
+            }
+            Action::Map(delete @ MapOp::Delete { .. }) => Some(delete.clone()),
+            _ => None,
+        }
     }
 
     pub(crate) fn range(&mut self) -> MapOp {

@@ -2,8 +2,6 @@
 
 use std::num::NonZeroU32;
 
-use strum::VariantArray;
-
 use crate::disk::CALLS_PER_STEP_MAX;
 use crate::plan::{Aim, Call, Fault, FaultKind, Keep, LifeOp, Tear};
 use crate::run::draw::{Dice, Menu};
@@ -27,6 +25,19 @@ pub(super) struct Hazards {
 /// One seed in this many is a storm: nothing but crashes, at most commits and at most recoveries.
 const STORM_ODDS: u32 = 4;
 
+const TEARS: [(Tear, u32); 10] = [
+    (Tear::Prefix, 3),
+    (Tear::Suffix, 4),
+    (Tear::Pieces, 2),
+    (Tear::Bytes, 2),
+    (Tear::Sectors, 2),
+    (Tear::Pages, 2),
+    (Tear::Head, 1),
+    (Tear::Headless, 1),
+    (Tear::Tail, 1),
+    (Tear::Tailless, 1),
+];
+
 impl Hazards {
     pub(super) fn swarm(profile: &Profile, dice: &mut Dice) -> Self {
         let mut kinds = Vec::new();
@@ -44,17 +55,19 @@ impl Hazards {
         let keeps = [
             (Keep::Random, 4),
             (Keep::Most, 4),
+            (Keep::Few, 3),
             (Keep::None, 1),
             (Keep::All, 1),
         ];
+        let tears = Menu::new(TEARS.to_vec());
         let hazards = Self {
             medium: profile.medium,
             kinds,
             keeps: Menu::swarm(dice, &keeps),
             // Some bugs need the same shape of tear twice running.
             tears: match dice.one_in(4) {
-                true => Menu::new(Tear::VARIANTS.iter().map(|&tear| (tear, 1)).collect()),
-                false => Menu::new(vec![(dice.pick(Tear::VARIANTS), 1)]),
+                true => tears,
+                false => Menu::new(vec![(tears.draw(dice), 1)]),
             },
             commit_odds: dice.pick(&[8, 4, 3, 2]),
             read_odds: dice.pick(&[40, 16, 6]),
@@ -67,7 +80,7 @@ impl Hazards {
         }
         Self {
             kinds: vec![(FaultKind::Crash, 1)],
-            keeps: Menu::new(vec![(Keep::Random, 3), (Keep::Most, 1)]),
+            keeps: Menu::new(vec![(Keep::Random, 3), (Keep::Most, 1), (Keep::Few, 2)]),
             commit_odds: dice.pick(&[2, 1]),
             recovery_odds: dice.pick(&[2, 1]),
             ..hazards
@@ -79,6 +92,14 @@ impl Hazards {
         Self {
             commit_odds: 2,
             read_odds: 3,
+            ..self
+        }
+    }
+
+    /// The same, on a disk that never gets a capacity.
+    pub(super) fn roomy(self) -> Self {
+        Self {
+            is_cramped: false,
             ..self
         }
     }
@@ -142,6 +163,7 @@ impl Hazards {
         let odds = match io {
             Io::None => return Vec::new(),
             Io::Reads => self.read_odds,
+            Io::Scans => self.read_odds / 3,
             Io::Commits => self.commit_odds,
             Io::Recovers => 3,
         };
@@ -165,6 +187,7 @@ impl Hazards {
 
     fn fault(&self, io: Io, dice: &mut Dice) -> Option<Fault> {
         use FaultKind::*;
+        let io = if io == Io::Scans { Io::Reads } else { io };
         let apt = |&(kind, weight): &(FaultKind, u32)| match (io, kind) {
             (Io::Reads, ReadError) => (kind, weight * 4),
             // Some engines write, and sync, in what looks like a read or a change in memory.
@@ -202,6 +225,21 @@ impl Hazards {
     fn is_on(&self, kind: FaultKind) -> bool {
         self.kinds.iter().any(|&(on, _)| on == kind)
     }
+}
+
+/// A crash for the next try at a commit that `faults` may have torn. It strikes the same call, and
+/// keeps of the same bytes what the first one lost.
+pub(super) fn second_tear(faults: &[Fault], dice: &mut Dice) -> Option<Fault> {
+    let is_crash = |it: &&Fault| it.kind == FaultKind::Crash && it.recovery == 0;
+    let first = faults
+        .iter()
+        .find(is_crash)
+        .filter(|it| it.keep.is_by_chance())?;
+    let tear = first.tear.complement().filter(|_| dice.one_in(4))?;
+    Some(Fault {
+        tear,
+        ..first.clone()
+    })
 }
 
 /// The call to strike in a step that is like none before it. Most steps are short, but none is out

@@ -16,6 +16,10 @@ use crate::plan::{Action, LifeOp, MapOp, Script, Step};
 
 /// One seed in this many is large: it begins by writing more than 200 keys.
 const LARGE_ODDS: u32 = 14;
+/// A seed of very many keys has fewer steps, since each recovery reads them all.
+const STEPS_AFTER_BULK_LOAD: usize = 80;
+/// A longer transaction is not tried again.
+const RETRY_STEPS_MAX: usize = 7;
 
 /// One of the application's threads. A subject says what each does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,9 +57,11 @@ pub(crate) fn schedule<A: Adapter>(
     } else {
         dice.below(key_count / 2)
     };
-    let length = length.unwrap_or(preload + dice.within(120..=280) as usize);
-    let mut drain_at = dice.one_in(5).then(|| preload + dice.below(length.max(1)));
-    let hazards = Hazards::swarm(profile, &mut dice);
+    let usual_length = preload + dice.within(120..=280) as usize;
+    let mut drain_at = dice
+        .one_in(5)
+        .then(|| preload + dice.below(length.unwrap_or(usual_length).max(1)));
+    let mut hazards = Hazards::swarm(profile, &mut dice);
     let mut weight = |weights: &[u32]| dice.pick(weights);
     let stores = u32::from(profile.medium != MediumKind::Memory);
     let movers = Menu::new(vec![
@@ -92,6 +98,16 @@ pub(crate) fn schedule<A: Adapter>(
         let action = MapOp::Commit {}.into();
         steps.push(Step { action, faults });
     }
+    let bulk_load = adapter.draw_bulk_load(&habits, &mut generator);
+    let length = length.unwrap_or(match bulk_load.len() {
+        0 => usual_length,
+        count => steps.len() + count + STEPS_AFTER_BULK_LOAD,
+    });
+    if !bulk_load.is_empty() {
+        // Escaping a full disk takes a step for each key.
+        hazards = hazards.roomy();
+    }
+    steps.extend(bulk_load.into_iter().map(Step::from));
     while steps.len() < length && !generator.dice.is_spent() {
         if drain_at.take_if(|at| *at <= steps.len()).is_some() {
             let keys = generator.written_keys().iter().cloned();
@@ -109,7 +125,9 @@ pub(crate) fn schedule<A: Adapter>(
         let faults = hazards.aim(io_of::<A>(&action), &mut generator.dice);
         let sequel = hazards.sequel(&faults, &mut generator.dice);
         steps.push(Step { action, faults });
+        let retry = retry::<A>(&steps, &mut generator);
         steps.extend(sequel.map(|crash| Action::from(crash).into()));
+        steps.extend(retry.into_iter().flatten());
     }
     steps.truncate(length);
     Script {
@@ -119,6 +137,24 @@ pub(crate) fn schedule<A: Adapter>(
         settings,
         steps,
     }
+}
+
+/// Now and then the application tries again the commit that a crash has torn in the last of `steps`.
+/// Writes of the same lengths go to the same place, where the next crash tears them again.
+fn retry<A: Adapter>(steps: &[Step<A::Op>], generator: &mut Generator) -> Option<Vec<Step<A::Op>>> {
+    let (commit, earlier) = steps.split_last()?;
+    let is_commit = io_of::<A>(&commit.action) == Io::Commits;
+    let fault = hazards::second_tear(&commit.faults, &mut generator.dice).filter(|_| is_commit)?;
+    let begins_anew =
+        |step: &Step<_>| matches!(io_of::<A>(&step.action), Io::Commits | Io::Recovers);
+    let transaction = earlier.rsplit(begins_anew).next()?;
+    let writes = transaction
+        .iter()
+        .filter_map(|step| generator.rewrite(&step.action));
+    let mut steps = Vec::from_iter(writes.map(|write| Action::from(write).into()));
+    let (action, faults) = (commit.action.clone(), vec![fault]);
+    steps.push(Step { action, faults });
+    (steps.len() <= RETRY_STEPS_MAX).then_some(steps)
 }
 
 /// `script` with one seed's faults added. Its expectations lapse at the first of them.

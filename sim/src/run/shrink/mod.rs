@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use toml::Value;
 
 use crate::judge::Check;
-use crate::plan::{Action, Fate, Keep, Op, Script, Settings, Step, Survival, print};
+use crate::plan::{Action, Dialect, Fate, Keep, Op, Script, Step, Survival, print};
 use crate::run::draw::Dice;
 use crate::run::{self, Adapter, Failure, Outcome};
 
@@ -115,11 +115,12 @@ impl<A: Adapter> Shrinker<'_, A> {
         while self.best.steps.len() > SHORT && self.budget > spared {
             let (steps, settings) = &sources[dice.below(2)];
             let smaller = miniature::settings(settings, &mut dice);
+            let settings = self.settings(&smaller).map_or(settings, |_| &smaller);
             self.budget -= 1;
             if let Some(few) = typed::<Vec<Step<A::Op>>>(&miniature::steps(steps, &mut dice))
                 && few.len() < self.best.steps.len()
                 && few.iter().all(|step| self.admits(step))
-                && self.attempt_with(&smaller, |steps| *steps = few)
+                && self.attempt_with(settings, |steps| *steps = few)
             {
                 self.remove_steps();
                 sources[1] = parts(&self.best);
@@ -240,9 +241,12 @@ impl<A: Adapter> Shrinker<'_, A> {
             })
     }
 
+    fn settings(&self, settings: &Value) -> Option<A::Settings> {
+        typed(settings).filter(|it| self.adapter.check_settings(it).is_ok())
+    }
+
     fn attempt_with(&mut self, settings: &Value, edit: impl FnOnce(&mut Vec<Step<A::Op>>)) -> bool {
-        let settings = typed::<A::Settings>(settings).filter(|it| it.validate().is_ok());
-        settings.is_some_and(|settings| {
+        self.settings(settings).is_some_and(|settings| {
             self.attempt(|script| {
                 script.settings = settings;
                 edit(&mut script.steps);
@@ -292,7 +296,7 @@ impl<A: Adapter> Shrinker<'_, A> {
         self.budget += STEPS_BUDGET / 10;
         let mut nth = 0;
         while let Some((keep, &mut seed)) = self.best.clone().keeps().into_iter().nth(nth) {
-            if matches!(keep, Keep::Random | Keep::Most) {
+            if keep.is_by_chance() {
                 let survival = Survival {
                     keep: keep.clone(),
                     seed,

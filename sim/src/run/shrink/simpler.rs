@@ -218,10 +218,9 @@ pub(super) fn bare_ending<O: Clone>(step: &Step<O>) -> Option<Step<O>> {
 
 /// `step` with one of its faults at an earlier call, with other luck, or with one fate fewer.
 pub(super) fn reaimed<O: Clone>(step: &Step<O>) -> Vec<Step<O>> {
-    let by_chance = |keep: &Keep| matches!(keep, Keep::Random | Keep::Most);
     let mut steps = Vec::new();
     if let Action::Life(LifeOp::Crash { keep, tear, .. }) = &step.action
-        && by_chance(keep)
+        && keep.is_by_chance()
     {
         steps.extend((0..SEEDS_TRIED).map(|seed| {
             let (keep, tear) = (keep.clone(), *tear);
@@ -238,7 +237,7 @@ pub(super) fn reaimed<O: Clone>(step: &Step<O>) -> Vec<Step<O>> {
             at,
             ..fault.clone()
         });
-        let seeds = (0..SEEDS_TRIED).filter(|_| by_chance(&fault.keep));
+        let seeds = (0..SEEDS_TRIED).filter(|_| fault.keep.is_by_chance());
         let luckier = seeds.map(|seed| Fault {
             seed,
             ..fault.clone()

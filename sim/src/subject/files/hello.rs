@@ -6,10 +6,11 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::host::{Host, Silence};
-use super::protocol::Reply;
 use super::{Guest, Introduction};
 use crate::judge::Check;
-use crate::{Atomicity, Error, Promises};
+use crate::subject::map::Declared;
+use crate::subject::map::request::Reply;
+use crate::{Atomicity, Ends, Error, Isolation, Promises, SavepointScope};
 
 const NAME_BYTES_MAX: usize = 100;
 
@@ -37,6 +38,19 @@ struct Stated {
     maintenance: Option<Vec<String>>,
     space_when_empty: Option<u64>,
     check_invariants: Option<bool>,
+    abandons: Option<bool>,
+    range_deletes: Option<bool>,
+    inverted_bounds: Option<bool>,
+    tables: Option<Vec<String>>,
+    table_changes: Option<bool>,
+    snapshots: Option<bool>,
+    iterators: Option<StatedIsolation>,
+    iterator_ends: Option<StatedEnds>,
+    resumable_iterators: Option<bool>,
+    savepoints: Option<StatedScope>,
+    large_states: Option<u32>,
+    #[serde(default)]
+    settings: Declared,
 }
 
 #[derive(Deserialize)]
@@ -45,6 +59,28 @@ enum StatedAtomicity {
     Batches,
     Prefix,
     EachKey,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum StatedIsolation {
+    Snapshot,
+    Live,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum StatedEnds {
+    Front,
+    Either,
+    Both,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum StatedScope {
+    Transaction,
+    Session,
 }
 
 impl Stated {
@@ -74,7 +110,29 @@ impl Stated {
             lazy_commits: promised => promised,
             maintenance: tasks => &Vec::from_iter(tasks.iter().map(String::as_str)),
             space_when_empty: space => space,
+            abandons: promised => promised,
+            range_deletes: promised => promised,
+            inverted_bounds: promised => promised,
+            tables: names => &Vec::from_iter(names.iter().map(String::as_str)),
+            table_changes: promised => promised,
+            snapshots: promised => promised,
+            iterators: isolation => match isolation {
+                StatedIsolation::Snapshot => Isolation::Snapshot,
+                StatedIsolation::Live => Isolation::Live,
+            },
+            iterator_ends: ends => match ends {
+                StatedEnds::Front => Ends::Front,
+                StatedEnds::Either => Ends::Either,
+                StatedEnds::Both => Ends::Both,
+            },
+            resumable_iterators: promised => promised,
+            savepoints: scope => match scope {
+                StatedScope::Transaction => SavepointScope::Transaction,
+                StatedScope::Session => SavepointScope::Session,
+            },
+            large_states: keys => keys,
         }
+        promises.settings = self.settings;
         promises
     }
 }
@@ -104,7 +162,12 @@ pub(super) fn introduce(command: &OsStr, patience: Duration) -> Result<Introduct
         .and_then(|reply| judged(&mut host, read(reply)));
     let introduction = introduction.map_err(|it| refusal("hello", it))?;
     let opened = host
-        .open()
+        .open(
+            &introduction
+                .promises
+                .settings
+                .complete(&Default::default(), 0),
+        )
         .and_then(|reply| judged(&mut host, accepted(reply)));
     opened.map_err(|it| refusal("open", it))?;
     Ok(introduction)

@@ -6,13 +6,14 @@ use std::{fs, thread};
 
 use super::Guest;
 use super::line::{Heard, Line};
-use super::protocol::{Reply, Request, VERSION};
+use super::protocol::VERSION;
 use crate::disk::model::{State, Tree};
 use crate::disk::{Injector, Text};
 use crate::judge::{Check, Violation};
 use crate::record::{Live, Rigour};
 use crate::run::{Failure, PATIENCE_DEFAULT, heartbeat};
-use crate::subject::map::Promises;
+use crate::subject::map::request::{Reply, Request};
+use crate::subject::map::{Promises, Settings};
 use crate::subject::program::{Scratch, Workplace};
 use crate::{Error, os};
 
@@ -53,7 +54,7 @@ pub(super) enum Silence {
 
 impl From<Error> for Silence {
     fn from(why: Error) -> Self {
-        Self::Broken(Check::Recording.fails("trouble", why.to_string()))
+        Self::Broken(super::unusable::trouble(&why))
     }
 }
 
@@ -99,7 +100,7 @@ impl Host {
         reply
     }
 
-    pub(super) fn open(&mut self) -> Result<Reply, Silence> {
+    pub(super) fn open(&mut self, settings: &Settings) -> Result<Reply, Silence> {
         self.opened_on = self.live.with_disk(|disk| disk.tree());
         if self.line.is_none()
             && let refusal @ Reply::Error(_) = self.start()?
@@ -108,7 +109,8 @@ impl Host {
         }
         let refusal = || Error::new("the path of the temporary folder is not Unicode");
         let path = self.folder().to_str().ok_or_else(refusal)?.to_owned();
-        self.ask(&Request::Open { path })
+        let with = settings.clone();
+        self.ask(&Request::Open { path, with })
     }
 
     /// A process is used again only if nothing of the engine can be left in it.

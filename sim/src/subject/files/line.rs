@@ -9,10 +9,11 @@ use std::process::Command;
 use std::time::Duration;
 
 use super::Guest;
-use super::protocol::{Encoding, Request};
+use super::protocol::Encoding;
 use super::serve;
 use crate::os::{self, Interest, Tail};
 use crate::record::Launch;
+use crate::subject::map::request::Request;
 
 const CHUNK_BYTES: usize = 64 << 10;
 /// A driver that prints more than this with no line break is not going to stop.

@@ -19,6 +19,7 @@ mod unusable;
 
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
+use std::sync::Arc;
 
 #[cfg(recorder)]
 pub(crate) use evidence::keep;
@@ -29,7 +30,7 @@ use unusable::{introduce, site};
 #[cfg(recorder)]
 use {hello::introduce, remote::site};
 
-use super::map::{self, Engine, Opened, Promises};
+use super::map::{self, Engine, Opened, Promises, Settings};
 use crate::run::Way;
 use crate::{Error, Subject};
 
@@ -37,7 +38,7 @@ use crate::{Error, Subject};
 #[derive(Clone)]
 #[cfg_attr(not(recorder), allow(dead_code))]
 enum Guest {
-    Rust(fn(&Path) -> Opened),
+    Rust(fn(&Path, &Settings) -> Opened),
     Driver {
         command: OsString,
         checks_invariants: bool,
@@ -89,7 +90,7 @@ impl Subject {
 }
 
 fn sites(guest: Guest) -> map::Sites {
-    Box::new(move |injector, promises| {
+    Arc::new(move |injector, promises| {
         site(&guest, injector, promises).unwrap_or_else(unusable::Unusable::boxed)
     })
 }

@@ -1,49 +1,13 @@
-//! What is said to an engine's process, and what it answers.
+//! How requests and replies travel to an engine's process and back.
 //!
 //! A driver has each as a line of JSON. An engine in Rust has the same in postcard, after its length.
 
-use std::fmt;
-
-use serde::de::{self, Visitor};
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Map, Value, json};
 
-use crate::judge::Violation;
-use crate::plan::{hex, unhex};
+use crate::subject::map::request::{Data, Entry, Reply, Request};
 
 pub(super) const VERSION: u32 = 1;
-
-#[derive(Serialize, Deserialize, strum::IntoStaticStr)]
-#[serde(rename_all = "snake_case")]
-#[strum(serialize_all = "snake_case")]
-pub(super) enum Request {
-    Hello { version: u32 },
-    Open { path: String },
-    Put { key: Data, value: Data },
-    Delete { key: Data },
-    Get { key: Data },
-    Range { from: Data, to: Option<Data> },
-    Commit {},
-    Close {},
-    Abort {},
-    CommitLazily {},
-    Maintain { task: String },
-    CheckInvariants {},
-    Space {},
-}
-
-#[derive(Serialize, Deserialize)]
-pub(super) enum Reply {
-    Done,
-    /// A driver's whole line.
-    Hello(String),
-    Value(Option<Data>),
-    Entries(Vec<(Data, Data)>),
-    Space(u64),
-    Error(String),
-    /// The engine has panicked.
-    Broken(Violation),
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Encoding {
@@ -72,6 +36,10 @@ impl Encoding {
         if let Value::Object(fields) = json!(request)[op].take() {
             line.extend(fields);
         }
+        // Postcard cannot flatten, so this is done here.
+        if let Some(Value::Object(settings)) = line.remove("with") {
+            line.extend(settings);
+        }
         let mut line = serde_json::to_vec(&line).expect("it is plain data");
         line.push(b'\n');
         line
@@ -94,9 +62,13 @@ impl Encoding {
         struct Fields {
             error: Option<String>,
             #[serde(default, deserialize_with = "present")]
-            value: Option<Option<Data>>,
+            value: Option<Option<Data<Vec<u8>>>>,
             #[serde(default, deserialize_with = "present")]
-            entries: Option<Option<Vec<(Data, Data)>>>,
+            entry: Option<Option<Entry>>,
+            #[serde(default, deserialize_with = "present")]
+            tables: Option<Option<Vec<String>>>,
+            #[serde(default, deserialize_with = "present")]
+            entries: Option<Option<Vec<Entry>>>,
             space: Option<u64>,
         }
         if self == Self::Postcard {
@@ -112,9 +84,18 @@ impl Encoding {
             (_, Request::Hello { .. }) => {
                 Reply::Hello(String::from_utf8_lossy(message).into_owned())
             }
-            (_, Request::Get { .. }) => Reply::Value(fields.value.ok_or_else(|| lacks("value"))?),
+            (_, Request::Next { .. }) => Reply::Entry(fields.entry.ok_or_else(|| lacks("entry"))?),
+            (_, Request::Get { .. } | Request::SnapshotGet { .. }) => {
+                Reply::Value(fields.value.ok_or_else(|| lacks("value"))?)
+            }
             // Go writes an empty list as `null`.
-            (_, Request::Range { .. }) => Reply::Entries(
+            (_, Request::ListTables {}) => Reply::Tables(
+                fields
+                    .tables
+                    .ok_or_else(|| lacks("tables"))?
+                    .unwrap_or_default(),
+            ),
+            (_, Request::Range { .. } | Request::SnapshotRange { .. }) => Reply::Entries(
                 fields
                     .entries
                     .ok_or_else(|| lacks("entries"))?
@@ -129,50 +110,4 @@ impl Encoding {
 /// Tells a field that is `null` from one that is missing.
 fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Option<T>, D::Error> {
     T::deserialize(from).map(Some)
-}
-
-/// A key or a value. In JSON it is hexadecimal.
-pub(super) struct Data(pub Vec<u8>);
-
-impl From<&[u8]> for Data {
-    fn from(bytes: &[u8]) -> Self {
-        Self(bytes.to_vec())
-    }
-}
-
-impl Serialize for Data {
-    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-        match to.is_human_readable() {
-            true => to.serialize_str(&hex(&self.0)),
-            false => to.serialize_bytes(&self.0),
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for Data {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        struct Reader;
-
-        impl Visitor<'_> for Reader {
-            type Value = Data;
-
-            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str("a string of hexadecimal digits")
-            }
-
-            fn visit_str<E: de::Error>(self, digits: &str) -> Result<Data, E> {
-                let refusal = || E::custom("keys and values are pairs of hexadecimal digits");
-                unhex(digits).map(Data).ok_or_else(refusal)
-            }
-
-            fn visit_bytes<E>(self, bytes: &[u8]) -> Result<Data, E> {
-                Ok(bytes.into())
-            }
-        }
-
-        match from.is_human_readable() {
-            true => from.deserialize_str(Reader),
-            false => from.deserialize_bytes(Reader),
-        }
-    }
 }

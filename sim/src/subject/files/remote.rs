@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use super::Guest;
 use super::host::{Host, Silence};
-use super::protocol::{Data, Reply, Request};
 use crate::Error;
 use crate::disk::model::State;
 use crate::disk::{Injector, Medium};
 use crate::plan::{Survival, hex};
 use crate::run::raise;
-use crate::subject::map::{AnyEngine, EngineError, Entries, Opened, Promises, Site};
+use crate::subject::map::request::{AnyEngine, Reply, Request};
+use crate::subject::map::{EngineError, Opened, Promises, Settings, Site};
 
 struct RealDisk(Rc<RefCell<Host>>);
 
@@ -36,13 +36,13 @@ impl Site for RealDisk {
         self
     }
 
-    fn open(&self) -> Opened {
+    fn open(&self, settings: &Settings) -> Opened {
         // If it fails to open, it may have left a lock or a thread behind.
         let remote = Remote {
             host: Rc::clone(&self.0),
             is_closed: false,
         };
-        let reply = self.0.borrow_mut().open();
+        let reply = self.0.borrow_mut().open(settings);
         accepted(reply)?;
         Ok(Box::new(remote))
     }
@@ -104,79 +104,18 @@ fn accepted(reply: Result<Reply, Silence>) -> Result<Reply, EngineError> {
     }
 }
 
-impl Remote {
-    fn ask(&self, request: Request) -> Result<Reply, EngineError> {
-        let reply = self.host.borrow_mut().ask(&request);
-        accepted(reply)
-    }
-
-    fn tell(&self, request: Request) -> Result<(), EngineError> {
-        self.ask(request).map(drop)
-    }
-}
-
-const DECODED: &str = "a reply is decoded as its request says";
-
 impl AnyEngine for Remote {
-    fn put(&mut self, key: &[u8], value: &[u8]) -> Result<(), EngineError> {
-        let (key, value) = (key.into(), value.into());
-        self.tell(Request::Put { key, value })
-    }
-
-    fn delete(&mut self, key: &[u8]) -> Result<(), EngineError> {
-        self.tell(Request::Delete { key: key.into() })
-    }
-
-    fn get(&mut self, key: &[u8]) -> Result<Option<Vec<u8>>, EngineError> {
-        match self.ask(Request::Get { key: key.into() })? {
-            Reply::Value(value) => Ok(value.map(|value| value.0)),
-            _ => unreachable!("{DECODED}"),
-        }
-    }
-
-    fn range(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<Entries, EngineError> {
-        let (from, to) = (from.into(), to.map(Data::from));
-        match self.ask(Request::Range { from, to })? {
-            Reply::Entries(all) => Ok(all
-                .into_iter()
-                .map(|(key, value)| (key.0, value.0))
-                .collect()),
-            _ => unreachable!("{DECODED}"),
-        }
-    }
-
-    fn commit(&mut self) -> Result<(), EngineError> {
-        self.tell(Request::Commit {})
-    }
-
-    fn abort(&mut self) -> Result<(), EngineError> {
-        self.tell(Request::Abort {})
-    }
-
-    fn commit_lazily(&mut self) -> Result<(), EngineError> {
-        self.tell(Request::CommitLazily {})
-    }
-
-    fn maintain(&mut self, task: &str) -> Result<(), EngineError> {
-        self.tell(Request::Maintain { task: task.into() })
-    }
-
-    fn check_invariants(&mut self) -> Result<(), EngineError> {
-        if let Guest::Driver {
-            checks_invariants: false,
-            ..
-        } = self.host.borrow().guest
+    fn call(&mut self, request: Request) -> Result<Reply, EngineError> {
+        let mut host = self.host.borrow_mut();
+        if let Request::CheckInvariants {} = request
+            && let Guest::Driver {
+                checks_invariants: false,
+                ..
+            } = host.guest
         {
-            return Ok(());
+            return Ok(Reply::Done);
         }
-        self.tell(Request::CheckInvariants {})
-    }
-
-    fn space(&mut self) -> Result<u64, EngineError> {
-        match self.ask(Request::Space {})? {
-            Reply::Space(space) => Ok(space),
-            _ => unreachable!("{DECODED}"),
-        }
+        accepted(host.ask(&request))
     }
 
     fn close(mut self: Box<Self>) -> Result<(), EngineError> {

@@ -6,12 +6,13 @@ use std::io::{self, BufReader, PipeWriter, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
-use super::protocol::{Data, Header, Reply, Request, framed};
+use super::protocol::{Header, framed};
 use crate::record::{Forker, Launch};
 use crate::run::guarded;
-use crate::subject::map::{AnyEngine, EngineError, Opened};
+use crate::subject::map::request::{AnyEngine, Reply, Request};
+use crate::subject::map::{EngineError, Opened, Settings};
 
-type Open = fn(&Path) -> Opened;
+type Open = fn(&Path, &Settings) -> Opened;
 
 thread_local! {
     static FORKERS: RefCell<HashMap<Open, Forker>> = RefCell::default();
@@ -53,30 +54,10 @@ fn answer(
 ) -> Result<Reply, EngineError> {
     match (request, opened.as_deref_mut()) {
         (Request::Hello { .. }, _) => {}
-        (Request::Open { path }, _) => *opened = Some(open(path.as_ref())?),
+        (Request::Open { path, with }, _) => *opened = Some(open(path.as_ref(), &with)?),
         (Request::Close {}, _) => opened.take().map_or(Ok(()), AnyEngine::close)?,
         (_, None) => return Err("the engine is not open".into()),
-        (Request::Put { key, value }, Some(engine)) => engine.put(&key.0, &value.0)?,
-        (Request::Delete { key }, Some(engine)) => engine.delete(&key.0)?,
-        (Request::Get { key }, Some(engine)) => {
-            return Ok(Reply::Value(engine.get(&key.0)?.map(Data)));
-        }
-        (Request::Range { from, to }, Some(engine)) => {
-            let entries = engine
-                .range(&from.0, to.as_ref().map(|to| &to.0[..]))?
-                .into_iter();
-            return Ok(Reply::Entries(
-                entries
-                    .map(|(key, value)| (Data(key), Data(value)))
-                    .collect(),
-            ));
-        }
-        (Request::Commit {}, Some(engine)) => engine.commit()?,
-        (Request::Abort {}, Some(engine)) => engine.abort()?,
-        (Request::CommitLazily {}, Some(engine)) => engine.commit_lazily()?,
-        (Request::Maintain { task }, Some(engine)) => engine.maintain(&task)?,
-        (Request::CheckInvariants {}, Some(engine)) => engine.check_invariants()?,
-        (Request::Space {}, Some(engine)) => return Ok(Reply::Space(engine.space()?)),
+        (request, Some(engine)) => return engine.call(request),
     }
     Ok(Reply::Done)
 }

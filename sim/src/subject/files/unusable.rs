@@ -2,9 +2,9 @@
 
 use crate::Error;
 use crate::disk::{Medium, SimDisk};
-use crate::judge::Check;
+use crate::judge::{Check, Violation};
 use crate::run::raise;
-use crate::subject::map::{Opened, Site};
+use crate::subject::map::{Opened, Settings, Site};
 
 pub(super) struct Unusable(SimDisk, Error);
 
@@ -19,14 +19,14 @@ impl Site for Unusable {
         &self.0
     }
 
-    fn open(&self) -> Opened {
-        give_up(&self.1)
+    fn open(&self, _: &Settings) -> Opened {
+        raise(trouble(&self.1))
     }
 }
 
 /// Ends a run of which nothing can be judged.
-pub(super) fn give_up(why: &Error) -> ! {
-    raise(Check::Recording.fails("trouble", why.to_string()))
+pub(super) fn trouble(why: &Error) -> Violation {
+    Check::Recording.fails("trouble", why.to_string())
 }
 
 #[cfg(not(recorder))]

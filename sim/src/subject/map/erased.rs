@@ -1,47 +1,143 @@
 //! A user's engine with its type erased, so that the harness is compiled once for all of them.
 
+use std::collections::BTreeMap;
 use std::marker::PhantomData;
+use std::ops::Bound;
+use std::panic::{self, AssertUnwindSafe};
 
-use super::{Engine, EngineError, Entries};
+use super::request::{AnyEngine, Data, Entry, Id, Opened, Reply, Request};
+use super::{Engine, EngineError, Entries, EntryIterator, Settings, Snapshot};
 
-pub(in crate::subject) type Opened = Result<Box<dyn AnyEngine>, EngineError>;
-
-struct Erased<E, P: ?Sized>(E, PhantomData<fn(&P)>);
-
-pub(in crate::subject) fn open<E: Engine<P>, P: ?Sized + 'static>(place: &P) -> Opened {
-    Ok(Box::new(Erased(E::open(place)?, PhantomData)))
+/// The engine comes after what it has handed out, so that it is dropped last.
+struct Erased<E, P: ?Sized> {
+    iterators: BTreeMap<Id, EntryIterator>,
+    snapshots: BTreeMap<Id, Box<dyn Snapshot>>,
+    engine: E,
+    place: PhantomData<fn(&P)>,
 }
 
-/// Declares the methods of [`Engine`] that an open one has, and passes each on.
-macro_rules! methods {
-    ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
-        pub(in crate::subject) trait AnyEngine {
-            $(fn $name(&mut self, $($argument: $type),*) -> Result<$result, EngineError>;)*
+pub(in crate::subject) fn open<E: Engine<P>, P: ?Sized + 'static>(
+    place: &P,
+    settings: &Settings,
+) -> Opened {
+    Ok(Box::new(Erased {
+        iterators: BTreeMap::new(),
+        snapshots: BTreeMap::new(),
+        engine: E::open_with_settings(place, settings)?,
+        place: PhantomData,
+    }))
+}
 
-            fn close(self: Box<Self>) -> Result<(), EngineError>;
-        }
-
-        impl<E: Engine<P>, P: ?Sized> AnyEngine for Erased<E, P> {
-            $(fn $name(&mut self, $($argument: $type),*) -> Result<$result, EngineError> {
-                self.0.$name($($argument),*)
-            })*
-
-            fn close(self: Box<Self>) -> Result<(), EngineError> {
-                self.0.close()
+impl<E: Engine<P>, P: ?Sized> AnyEngine for Erased<E, P> {
+    fn call(&mut self, request: Request) -> Result<Reply, EngineError> {
+        use Request::*;
+        let Self {
+            iterators,
+            snapshots,
+            engine,
+            ..
+        } = self;
+        match request {
+            Get { key } => return engine.get(&key).map(value),
+            Range { from, to } => return engine.range(&from, to.as_deref()).map(entries),
+            Space {} => return engine.space().map(Reply::Space),
+            ListTables {} => return engine.list_tables().map(Reply::Tables),
+            SnapshotGet { id, key } => return held(snapshots, id).get(&key).map(value),
+            SnapshotRange { id, from, to } => {
+                return held(snapshots, id).range(&from, to.as_deref()).map(entries);
             }
+            Next { id, back } => {
+                let iterator = held(iterators, id);
+                let next = match back {
+                    true => iterator.next_back(),
+                    false => iterator.next(),
+                };
+                return Ok(Reply::Entry(next.transpose()?.map(entry)));
+            }
+            Put { key, value } => engine.put(&key, &value)?,
+            Delete { key } => engine.delete(&key)?,
+            DeleteRange { from, to } => engine.delete_range(&from, to.as_deref())?,
+            Commit {} => engine.commit()?,
+            CommitLazily {} => engine.commit_lazily()?,
+            Abort {} => engine.abort()?,
+            AbandonTransaction {} => while_unwinding(|| engine.abandon_transaction())?,
+            Maintain { task } => engine.maintain(&task)?,
+            CheckInvariants {} => engine.check_invariants()?,
+            SelectTable { table } => engine.select_table(table.as_deref())?,
+            CreateTable { table } => engine.create_table(&table)?,
+            ClearTable { table } => engine.clear_table(&table)?,
+            DropTable { table } => engine.drop_table(&table)?,
+            OpenSnapshot { id } => drop(snapshots.insert(id, engine.open_snapshot()?)),
+            CloseSnapshot { id } => drop(snapshots.remove(&id)),
+            OpenIterator {
+                id,
+                from,
+                to,
+                exclude_from,
+                include_to,
+            } => {
+                let from = bound(from.as_deref(), !exclude_from);
+                let to = bound(to.as_deref(), include_to);
+                iterators.insert(id, engine.open_iterator(from, to)?);
+            }
+            CloseIterator { id } => drop(iterators.remove(&id)),
+            SetSavepoint { id } => engine.set_savepoint(id.0)?,
+            RestoreSavepoint { id } => engine.restore_savepoint(id.0)?,
+            ReleaseSavepoint { id } => engine.release_savepoint(id.0)?,
+            Hello { .. } | Open { .. } | Close {} => unreachable!("that is for the engine's site"),
         }
-    };
+        Ok(Reply::Done)
+    }
+
+    fn close(mut self: Box<Self>) -> Result<(), EngineError> {
+        self.iterators.clear();
+        self.snapshots.clear();
+        self.engine.close()
+    }
 }
 
-methods! {
-    fn put(key: &[u8], value: &[u8]) -> ();
-    fn delete(key: &[u8]) -> ();
-    fn get(key: &[u8]) -> Option<Vec<u8>>;
-    fn range(from: &[u8], to: Option<&[u8]>) -> Entries;
-    fn commit() -> ();
-    fn abort() -> ();
-    fn commit_lazily() -> ();
-    fn maintain(task: &str) -> ();
-    fn check_invariants() -> ();
-    fn space() -> u64;
+fn held<T>(all: &mut BTreeMap<Id, T>, id: Id) -> &mut T {
+    all.get_mut(&id).expect("only what is open is asked for")
+}
+
+fn value(value: Option<Vec<u8>>) -> Reply {
+    Reply::Value(value.map(Data))
+}
+
+fn entry((key, value): (Vec<u8>, Vec<u8>)) -> Entry {
+    (Data(key), Data(value))
+}
+
+fn entries(entries: Entries) -> Reply {
+    Reply::Entries(entries.into_iter().map(entry).collect())
+}
+
+pub(super) fn bound<T>(key: Option<T>, is_included: bool) -> Bound<T> {
+    match (key, is_included) {
+        (None, _) => Bound::Unbounded,
+        (Some(key), true) => Bound::Included(key),
+        (Some(key), false) => Bound::Excluded(key),
+    }
+}
+
+/// Runs `call` in a destructor, during a panic that no hook hears of.
+fn while_unwinding<T>(call: impl FnOnce() -> T) -> T {
+    struct OnDrop<F: FnOnce()>(Option<F>);
+
+    impl<F: FnOnce()> Drop for OnDrop<F> {
+        fn drop(&mut self) {
+            self.0.take().into_iter().for_each(|call| call());
+        }
+    }
+
+    let mut result = None;
+    let _ours = panic::catch_unwind(AssertUnwindSafe(|| {
+        // One of the engine's own that left the destructor would end the process.
+        let _guard = OnDrop(Some(|| {
+            result = Some(panic::catch_unwind(AssertUnwindSafe(call)));
+        }));
+        panic::resume_unwind(Box::new(()))
+    }));
+    let result = result.expect("the destructor has run");
+    result.unwrap_or_else(|theirs| panic::resume_unwind(theirs))
 }

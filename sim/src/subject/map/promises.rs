@@ -1,10 +1,11 @@
 //! What a user's engine is held to.
 
+use std::fmt::Display;
 use std::ops::RangeInclusive;
 
+use super::settings::{Choice, Declared};
 use crate::plan::Limits;
 use crate::plan::limits::DATUM_BYTES_MAX;
-use crate::run::{Unpromised, Way};
 
 /// What a crash may leave of the writes since the last durable commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,6 +17,40 @@ pub enum Atomicity {
     Prefix,
     /// For each key, any value that it has had since.
     EachKey,
+}
+
+/// What an iterator shows of the writes that come after it was opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Isolation {
+    /// None of them.
+    Snapshot,
+    /// Any of them. It keeps its order, gives each key with a value that it has had since, and skips
+    /// no key that has been there all along.
+    Live,
+}
+
+/// From which ends an iterator can be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Ends {
+    /// Only ascending. Its `next_back` is never called.
+    Front,
+    /// Ascending or descending, and one iterator keeps to one of those.
+    Either,
+    /// One iterator from both ends, which stop where they meet.
+    Both,
+}
+
+/// How long a savepoint lasts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SavepointScope {
+    /// Until the next commit or abort, as in SQL. It can be set at any time.
+    Transaction,
+    /// Until the engine closes, so that restoring it undoes commits. It is set only when every write
+    /// is committed.
+    Session,
 }
 
 /// What an [`Engine`](super::Engine) guarantees. It is held to this and no more.
@@ -36,6 +71,18 @@ pub struct Promises {
     pub(super) lazy_commits: bool,
     pub(super) maintenance: Vec<String>,
     pub(super) space_when_empty: Option<u64>,
+    pub(super) abandons: bool,
+    pub(super) range_deletes: bool,
+    pub(super) inverted_bounds: bool,
+    pub(super) tables: Vec<String>,
+    pub(super) table_changes: bool,
+    pub(super) snapshots: bool,
+    pub(super) iterators: Option<Isolation>,
+    pub(super) iterator_ends: Ends,
+    pub(super) resumable_iterators: bool,
+    pub(super) savepoints: Option<SavepointScope>,
+    pub(super) large_states: Option<u32>,
+    pub(in crate::subject) settings: Declared,
 }
 
 impl Promises {
@@ -55,6 +102,18 @@ impl Promises {
             lazy_commits: false,
             maintenance: Vec::new(),
             space_when_empty: None,
+            abandons: false,
+            range_deletes: false,
+            inverted_bounds: false,
+            tables: Vec::new(),
+            table_changes: false,
+            snapshots: false,
+            iterators: None,
+            iterator_ends: Ends::Front,
+            resumable_iterators: false,
+            savepoints: None,
+            large_states: None,
+            settings: Declared::default(),
         }
     }
 
@@ -138,56 +197,90 @@ impl Promises {
         self
     }
 
-    pub(super) fn not_made(&self, way: &Way) -> Vec<Unpromised> {
-        let all = [
-            (
-                self.safe_creation,
-                "safe_creation",
-                "a crash in the first open, or before its files' names are synced",
-            ),
-            (
-                self.durable_recovery,
-                "durable_recovery",
-                "a crash that takes back what a recovery has shown",
-            ),
-            (self.io_errors, "io_errors", "calls that fail"),
-            (
-                self.escapes_full_disk,
-                "escapes_full_disk",
-                "a disk that stays full",
-            ),
-            (
-                self.detects_damage || way.is_real(),
-                "detects_damage",
-                "flipped bits and misdirected writes",
-            ),
-            (
-                self.atomic_unit == 1,
-                "atomic_write_unit(1)",
-                "a write that tears within its atomic unit",
-            ),
-            (self.aborts, "aborts", "undoing uncommitted writes"),
-            (
-                self.lazy_commits,
-                "lazy_commits",
-                "commits that do not wait for the disk",
-            ),
-            (
-                !self.maintenance.is_empty(),
-                "maintenance",
-                "compaction and other upkeep",
-            ),
-            (
-                self.space_when_empty.is_some(),
-                "space_when_empty",
-                "whether space is leaked",
-            ),
-        ];
-        let not_made = all.into_iter().filter(|(is_made, ..)| !is_made);
-        Vec::from_iter(not_made.map(|(_, promise, untried)| Unpromised {
-            promise: promise.to_owned(),
-            untried: untried.to_owned(),
-        }))
+    /// It implements [`abandon_transaction`](super::Engine::abandon_transaction), and carries on
+    /// once the panic has been caught.
+    pub fn abandons(mut self, promised: bool) -> Self {
+        self.abandons = promised;
+        self
+    }
+
+    /// It implements [`delete_range`](super::Engine::delete_range), which counts as one write.
+    pub fn range_deletes(mut self, promised: bool) -> Self {
+        self.range_deletes = promised;
+        self
+    }
+
+    /// A range, a delete of one or an iterator may begin above its end, and then covers no key.
+    pub fn inverted_bounds(mut self, promised: bool) -> Self {
+        self.inverted_bounds = promised;
+        self
+    }
+
+    /// It has these tables beside the main one, and [`select_table`](super::Engine::select_table).
+    /// A commit covers them all. They always exist, unless it promises `table_changes`.
+    pub fn tables(mut self, names: &[&str]) -> Self {
+        self.tables = names.iter().map(|&name| name.to_owned()).collect();
+        self
+    }
+
+    /// Its `tables` do not exist at first. [Creating](super::Engine::create_table),
+    /// [clearing](super::Engine::clear_table) and [dropping](super::Engine::drop_table) one are
+    /// writes like any other, and it can [list](super::Engine::list_tables) them.
+    pub fn table_changes(mut self, promised: bool) -> Self {
+        self.table_changes = promised;
+        self
+    }
+
+    /// It implements [`open_snapshot`](super::Engine::open_snapshot). No later write, commit or
+    /// maintenance task changes what a snapshot shows.
+    pub fn snapshots(mut self, promised: bool) -> Self {
+        self.snapshots = promised;
+        self
+    }
+
+    /// It implements [`open_iterator`](super::Engine::open_iterator). An iterator is held across
+    /// later steps, and used until it ends or fails.
+    pub fn iterators(mut self, isolation: Isolation) -> Self {
+        self.iterators = Some(isolation);
+        self
+    }
+
+    /// From which ends its iterators can be used. By default that is only the front.
+    pub fn iterator_ends(mut self, ends: Ends) -> Self {
+        self.iterator_ends = ends;
+        self
+    }
+
+    /// An iterator may be used again after an error. It then fails again, ends, or goes on from
+    /// where it was, and skips nothing.
+    pub fn resumable_iterators(mut self, promised: bool) -> Self {
+        self.resumable_iterators = promised;
+        self
+    }
+
+    /// It can [set](super::Engine::set_savepoint), [restore](super::Engine::restore_savepoint) and
+    /// [release](super::Engine::release_savepoint) savepoints.
+    pub fn savepoints(mut self, scope: SavepointScope) -> Self {
+        self.savepoints = Some(scope);
+        self
+    }
+
+    /// It takes about this many keys, in one commit and in reasonable time. A few seeds then go as
+    /// far as that, or to a million at most. Otherwise none goes far beyond 300.
+    pub fn large_states(mut self, keys: u32) -> Self {
+        self.large_states = Some(keys);
+        self
+    }
+
+    /// It keeps its promises with any of `values` for the setting `name`. Each seed draws one, for
+    /// [`open_with_settings`](super::Engine::open_with_settings). A Plan that names none has the
+    /// first. This replaces any earlier setting of that name.
+    pub fn setting(mut self, name: &str, values: impl IntoIterator<Item = impl Display>) -> Self {
+        let choices = values
+            .into_iter()
+            .map(|it| Choice::printed_as(it.to_string()));
+        self.settings.0.insert(name.to_owned(), choices.collect());
+        self
     }
 }
 

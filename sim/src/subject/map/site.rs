@@ -1,19 +1,20 @@
 //! Where a user's engine runs.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Opened, Promises};
+use super::{Opened, Promises, Settings};
 use crate::disk::{Injector, Medium};
 
 /// Makes the site of each run.
 pub(in crate::subject) type Sites =
-    Box<dyn Fn(&Injector, &Promises) -> Box<dyn Site> + Send + Sync>;
+    Arc<dyn Fn(&Injector, &Promises) -> Box<dyn Site> + Send + Sync>;
 
 /// A medium, and the means to open the engine on it.
 pub(in crate::subject) trait Site {
     fn medium(&self) -> &dyn Medium;
 
-    fn open(&self) -> Opened;
+    fn open(&self, settings: &Settings) -> Opened;
 
     /// Gives the engine's background work this long.
     fn wait(&self, _time: Duration) {}

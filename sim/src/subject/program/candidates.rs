@@ -6,8 +6,6 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
 
-use strum::VariantArray;
-
 use super::history::{Crashed, History, Point};
 use crate::disk::Verb;
 use crate::disk::model::{Bias, Doubt, Doubts, Remains, Tick, Verdicts};
@@ -334,7 +332,7 @@ fn drawn(doubts: &Doubts, unit: u64, index: u64) -> (Verdicts, Bias) {
     let mut dice = Dice::seeded(index);
     let survival = Survival {
         keep: dice.pick(&[Keep::Random, Keep::Most]),
-        tear: dice.pick(Tear::VARIANTS),
+        tear: dice.pick(&Tear::EVEN),
         seed: dice.within(0..=u32::MAX - 1),
     };
     (

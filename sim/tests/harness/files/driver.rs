@@ -115,7 +115,7 @@ fn a_failure_that_never_recurs_keeps_its_folder_and_its_calls() {
         "range",
         r#"[ -s "$folder/data" ] && mkdir seen 2>/dev/null && entries="#,
     );
-    let found = json(&place, "run --seed 1 --steps 12", &once, 1);
+    let found = json(&place, "run --seeds 8 --jobs 1 --steps 30", &once, 1);
     let failure = &found["failures"][0];
     assert_eq!(failure["replays"]["failed"], 0, "{failure}");
     let folder = failure["folder"].as_str().unwrap();
@@ -277,4 +277,16 @@ fn the_example_in_go_passes() {
         .current_dir(place.path(""));
     assert!(build.status().unwrap().success());
     drive(&place, "run --seeds 20", "./snapshot", 0);
+}
+
+#[test]
+#[ignore = "it needs Python"]
+fn a_driver_can_make_every_promise_and_is_held_to_each() {
+    let script = repository("sim/tests/harness/files/tables.py");
+    let driver = |flaw| format!("python3 {script} {flaw}");
+    drive(&place(), "run --seeds 12 --disk ext4", &driver("none"), 0);
+    for (flaw, check) in [("delete_range", "model"), ("next", "protocol")] {
+        let found = json(&place(), "run --seeds 100", &driver(flaw), 1);
+        assert_eq!(found["failures"][0]["check"], check, "{found}");
+    }
 }

@@ -31,7 +31,9 @@ pub fn subjects(name: &str) -> Vec<Subject> {
         let undoing = readers.savepoints(SavepointScope::Session).abandons(true);
         let sizes = undoing.large_states(100_000).space_when_empty(PAGES_WHEN_EMPTY);
         let cached = sizes.setting("cache", [64 << 10, 16 << 10, 4 << 20]);
-        cached.setting("commit", ["one-phase", "two-phase", "quick-repair"])
+        // A check of its integrity also repairs a leak, which `space` would then miss.
+        let checked = cached.setting("checks", [true, false]);
+        checked.setting("commit", ["one-phase", "two-phase", "quick-repair"])
     };
     let variants = [
         simulated.variant(name, |promises| promises),
@@ -63,6 +65,7 @@ pub struct Redb {
     readers: Rc<()>,
     /// A transaction has been abandoned, and its pages stay allocated until a repair.
     has_leaked: bool,
+    checks: bool,
     table: String,
     mode: Mode,
     database: Database,
@@ -215,7 +218,7 @@ impl<P: Place + ?Sized> Engine<P> for Redb {
 
     fn promises() -> Promises {
         let promises = Promises::new(Atomicity::Batches).aborts(true).lazy_commits(true);
-        let promises = promises.setting("cache", [64 << 10]).setting("commit", ["one-phase"]);
+        let promises = promises.setting("cache", [64 << 10]).setting("commit", ["one-phase"]).setting("checks", [true]);
         promises.maintenance(&["compact", "check-integrity"])
     }
     fn open_with_settings(place: &P, settings: &Settings) -> Result<Self, EngineError> {
@@ -224,6 +227,7 @@ impl<P: Place + ?Sized> Engine<P> for Redb {
             savepoints: BTreeMap::new(),
             readers: Rc::default(),
             has_leaked: false,
+            checks: settings.get("checks")?,
             table: MAIN.to_owned(),
             mode: match settings.get::<String>("commit")?.as_str() {
                 "two-phase" => Mode::TwoPhase,
@@ -272,7 +276,7 @@ impl<P: Place + ?Sized> Engine<P> for Redb {
                 Err(refusal) if is_held && !matches!(refusal, redb::CompactionError::Storage(_)) => Ok(()),
                 result => Ok(result.map(drop)?),
             },
-            _ if is_held || self.database.check_integrity()? | std::mem::take(&mut self.has_leaked) => Ok(()),
+            _ if is_held || !self.checks || self.database.check_integrity()? | std::mem::take(&mut self.has_leaked) => Ok(()),
             _ => Err("check_integrity found damage, and repaired it".into()),
         }
     }

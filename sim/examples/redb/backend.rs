@@ -20,7 +20,7 @@ impl redb::StorageBackend for Backend {
 
 fn configure(transaction: &mut WriteTransaction, mode: Mode) -> Result<(), EngineError> {
     match mode {
-        Mode::Lazy => transaction.set_durability(redb::Durability::None)?,
+        Mode::Lazy => transaction.set_durability(redb::Durability::None).map_err(|error| format!("{error:?}"))?,
         Mode::OnePhase => {}
         Mode::TwoPhase => transaction.set_two_phase_commit(true),
         Mode::QuickRepair => transaction.set_quick_repair(true),

@@ -19,6 +19,8 @@ use crate::run::{self, Adapter, Failure, Outcome};
 const STEPS_BUDGET: usize = 300_000;
 /// Writing this much counts as one more step.
 const BYTES_PER_STEP: u64 = 16 << 10;
+/// So does holding this many keys, which a few bulk steps can bring about.
+const KEYS_PER_STEP: usize = 25;
 /// What a run costs that has to be waited out, and one after which a new process is needed.
 const STEPS_PER_TIMEOUT: usize = 6_000;
 const STEPS_PER_ABORT: usize = 100;
@@ -61,6 +63,7 @@ pub(crate) fn shrink<A: Adapter>(
     {
         shrinker.may_close = true;
     }
+    shrinker.thin_out();
     let whole = shrinker.best.clone();
     shrinker.remove_steps();
     shrinker.try_miniatures(&whole);
@@ -81,6 +84,18 @@ struct Shrinker<'a, A: Adapter> {
 }
 
 impl<A: Adapter> Shrinker<'_, A> {
+    /// Makes all bulk steps smaller at once, so that each later try is quick.
+    fn thin_out(&mut self) {
+        for divisor in [1 << 20, 256, 16, 16, 4, 2] {
+            let steps = simpler::thinned(&print::value(&self.best.steps), divisor);
+            if let Some(steps) = typed::<Vec<Step<A::Op>>>(&steps)
+                && steps != self.best.steps
+            {
+                self.attempt(|script| script.steps = steps);
+            }
+        }
+    }
+
     /// Goes through every pass until none finds anything.
     fn settle(&mut self) {
         loop {
@@ -144,8 +159,10 @@ impl<A: Adapter> Shrinker<'_, A> {
             Some(failure) if failure.violation.check == Check::Abort => STEPS_PER_ABORT,
             _ => 5,
         };
-        let cost =
-            outcome.steps + overhead + (outcome.record.bytes_written / BYTES_PER_STEP) as usize;
+        let cost = outcome.steps
+            + overhead
+            + outcome.keys_max / KEYS_PER_STEP
+            + (outcome.record.bytes_written / BYTES_PER_STEP) as usize;
         self.budget = self.budget.saturating_sub(cost);
         let same = outcome.failure.filter(|failure| {
             failure.is_same_as(self.target) && (self.may_close || !failure.closing)

@@ -173,6 +173,18 @@ pub(super) fn renamings(steps: &Value) -> Vec<Value> {
     tables.iter().map(renamed).collect()
 }
 
+/// `steps` with the `count` of each run of `keys` divided, and at least 1.
+pub(super) fn thinned(steps: &Value, divisor: i64) -> Value {
+    let mut steps = steps.clone();
+    for_each_table(&mut steps, &mut |fields| {
+        let count = fields.get_mut("keys").and_then(|it| it.get_mut("count"));
+        if let Some(Value::Integer(count)) = count {
+            *count = (*count / divisor).max(1);
+        }
+    });
+    steps
+}
+
 fn rename(value: &mut Value, new_name: &mut impl FnMut(Bytes) -> Bytes) {
     for_each_table(value, &mut |fields| {
         for (name, field) in fields.iter_mut() {

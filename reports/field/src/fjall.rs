@@ -90,7 +90,8 @@ impl Store for V3 {
     fn promises(base: Promises) -> Promises {
         promises(base)
             .snapshots(true)
-            .iterators(Isolation::Snapshot)
+            // `Keyspace::range` shows later writes, though `iter` does not.
+            .iterators(Isolation::Live)
             .iterator_ends(Ends::Both)
             .large_states(LARGE_KEYS)
             .setting("compresses_journal", [false, true])

@@ -33,5 +33,7 @@ fn main() -> Result<ExitCode, treefall::Error> {
         Subject::on_files::<Batched<ours::RadixTree>>(),
         Subject::on_files::<Batched<ours::Index>>(),
     ];
-    Ok(treefall::main(subjects.into_iter().chain(redb::subjects())))
+    Ok(treefall::main(
+        subjects.into_iter().chain(redb::subjects()?),
+    ))
 }

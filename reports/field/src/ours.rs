@@ -11,9 +11,11 @@ use treefall_engine::store::{FileOptions, FileStore};
 use treefall_engine::treap::{self, PersistentTreapMap};
 use treefall_engine::xtree::{self, DurableXTree, Rect};
 
-use crate::batched::{Batch, Bounds, LARGE_KEYS, Read, Result, Store};
+use crate::batched::{Batch, Bounds, Read, Result, Store};
 
 const MEMORY_BYTES: u64 = 16 << 10;
+/// With sizes as small as these, that makes deep trees, and more would take minutes.
+const LARGE_KEYS: u32 = 4_000;
 
 fn promises(base: Promises) -> Promises {
     let strict = base

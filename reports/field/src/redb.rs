@@ -1,14 +1,19 @@
 //! Three older lines of redb, by the adapter of the example, so that `build.sh` can choose their releases.
 
-use treefall::Subject;
+use treefall::{Error, Promises, SavepointScope, Subject};
 
-pub fn subjects() -> Vec<Subject> {
-    [
-        v2::subjects("redb-2"),
-        v3::subjects("redb-3"),
-        v4::subjects("redb-4"),
-    ]
-    .concat()
+pub fn subjects() -> Result<Vec<Subject>, Error> {
+    let mut subjects = v2::subjects("redb-2");
+    // With every promise, the other bugs of an old release end most seeds before its space is measured.
+    let measured = |promises: Promises| {
+        let calm = promises.io_errors(false).lazy_commits(false);
+        calm.maintenance(&[]).space_when_empty(v2::PAGES_WHEN_EMPTY)
+    };
+    let tables = |it| measured(it).tables(&["other", "multi"]).table_changes(true);
+    let savepoints = |it| measured(it).savepoints(SavepointScope::Session);
+    subjects.push(subjects[0].variant("redb-2-tables", tables)?);
+    subjects.push(subjects[0].variant("redb-2-savepoints", savepoints)?);
+    Ok([subjects, v3::subjects("redb-3"), v4::subjects("redb-4")].concat())
 }
 
 mod v2 {

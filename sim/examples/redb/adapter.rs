@@ -44,7 +44,7 @@ pub fn subjects(name: &str) -> Vec<Subject> {
 }
 
 /// Its own tables, and the allocator's state that a quick repair needs.
-const PAGES_WHEN_EMPTY: u64 = 8;
+pub const PAGES_WHEN_EMPTY: u64 = 8;
 
 #[derive(Debug)]
 struct Backend(File);

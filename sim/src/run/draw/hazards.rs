@@ -163,7 +163,7 @@ impl Hazards {
         let odds = match io {
             Io::None => return Vec::new(),
             Io::Reads => self.read_odds,
-            Io::Scans => self.read_odds / 3,
+            Io::Scans => self.read_odds.div_ceil(8),
             Io::Commits => self.commit_odds,
             Io::Recovers => 3,
         };

@@ -16,6 +16,8 @@ const LARGE_KEYS_MAX: u32 = 1_000_000;
 const MIDDLING_KEYS: [u32; 2] = [400, 6_400];
 /// A bulk step writes about this many bytes of values at most.
 const BULK_BYTES: u32 = 2 << 20;
+/// A scan that goes this far at once leaves the cache, so that one of its reads can fail.
+const WHOLE_SCAN_KEYS: u32 = 500;
 const SLOTS: usize = 2;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -233,9 +235,16 @@ impl Habits {
                 },
             },
             Move::OpenIterator => {
-                let first_use = it.dice.one_in(2).then(|| next(slot, &mut it.dice));
-                self.queued.extend(first_use);
-                let mut bound = || it.dice.one_in(2).then(|| it.key());
+                let (is_whole_scan, back) = (it.dice.one_in(3), it.dice.one_in(2));
+                self.queued.extend(match is_whole_scan {
+                    true => Some(KvOp::Next {
+                        slot,
+                        count: WHOLE_SCAN_KEYS,
+                        back,
+                    }),
+                    false => it.dice.one_in(2).then(|| next(slot, &mut it.dice)),
+                });
+                let mut bound = || (!is_whole_scan && it.dice.one_in(2)).then(|| it.key());
                 KvOp::OpenIterator {
                     slot,
                     from: bound(),

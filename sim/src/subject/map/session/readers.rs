@@ -17,7 +17,7 @@ use crate::subject::map::state::{Map, Span, State, Table};
 use crate::subject::map::{Ends, Isolation};
 
 /// How often an iterator is asked again after its first error, if it is resumable.
-const RETRIES: u32 = 8;
+const RETRIES: u32 = 100;
 
 #[derive(Default)]
 pub(super) struct Readers {

@@ -45,6 +45,15 @@ pub fn decode_roots(record: &[u8]) -> Result<BTreeMap<String, Root>> {
     Ok(Catalog::decode(record)?.roots)
 }
 
+/// A record in which `edit` has had each root's count of entries and its engine's state.
+pub fn edit_roots(record: &[u8], edit: impl Fn(&mut u64, &mut Vec<u8>)) -> Result<Vec<u8>> {
+    let mut catalog = Catalog::decode(record)?;
+    for root in catalog.roots.values_mut() {
+        edit(&mut root.entries, &mut root.engine_state);
+    }
+    Ok(catalog.encode())
+}
+
 /// The object at the top of a structure, or `None` if it is empty.
 pub fn root_object(root: &Root) -> Option<ObjectId> {
     root.object()

@@ -128,7 +128,7 @@ impl Catalog {
         types.filter_map(|types| types.object()).collect()
     }
 
-    pub(super) fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         // Roots with the same types share one allocation. Place 0 stands for no types.
         let (mut table, mut places) = (Vec::<&Types>::new(), Vec::with_capacity(self.roots.len()));
         for root in self.roots.values() {

@@ -115,9 +115,10 @@ impl Writer {
             shared.options.checkpoint_bytes,
             thoroughness,
         );
-        let mut hindrance = None;
+        let (occupied_bytes, mut hindrance) = (self.space.occupied_bytes(), None);
         loop {
-            let victims = sweep.victims(&shared.view());
+            let has_lost = self.space.occupied_bytes() > occupied_bytes;
+            let victims = sweep.victims(&shared.view(), has_lost);
             let Some(&last) = victims.last() else { break };
             let count = victims.len();
             match self.checkpoint(shared, victims, journal_bytes) {

@@ -113,9 +113,18 @@ impl Sweep {
     }
 
     /// The next segments to empty. There are none once the sweep is done.
-    pub(super) fn victims(&self, view: &View) -> Victims {
+    ///
+    /// Each step leaves a table and a manifest among what it moves, and the next makes them dead.
+    /// In the short steps of a full disk that can cost more than is won, until the reserve is gone.
+    /// So a sweep that is short of room and `has_lost` some passes over the segments that are well
+    /// filled.
+    pub(super) fn victims(&self, view: &View, has_lost: bool) -> Victims {
         let ahead = view.segments_in_use();
-        let ahead: Victims = ahead.filter(|&segment| segment >= self.position).collect();
+        let mut ahead: Victims = ahead.filter(|&segment| segment >= self.position).collect();
+        if has_lost && self.batch < self.batch_max {
+            let (needs, filled) = (needs(view), self.segment_bytes * FILL_MIN / 100);
+            ahead.retain(|segment| needs.get(segment).is_some_and(|&need| need < filled));
+        }
         ahead.into_iter().take(self.batch).collect()
     }
 

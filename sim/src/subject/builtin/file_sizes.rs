@@ -12,10 +12,10 @@ const BYTES_MAX: u32 = 16 << 20;
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct FileSizes {
-    segment: u32,
+    pub segment: u32,
     block: u32,
     page: u32,
-    journal: u32,
+    pub journal: u32,
     checkpoint: u32,
     cache: u32,
 }

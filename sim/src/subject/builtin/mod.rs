@@ -3,6 +3,7 @@
 mod art;
 #[cfg(test)]
 mod conformance;
+mod copy;
 mod file_sizes;
 mod judging;
 mod masstree;

@@ -11,12 +11,12 @@ use treefall_engine::harness::{self, Hooks, Threads};
 use treefall_engine::store::ObjectId;
 
 use super::ops::Settings;
-use crate::disk::{Injector, Medium};
+use crate::disk::{Injector, Medium, SimDisk};
 use crate::judge::{Check, Violation};
 use crate::subject::builtin::volume::{self, copy_of, unsound};
 
-const DIRECTORY: &str = "art";
-const FRAMES_PATH: &str = "art/frames.treefall";
+pub(super) const DIRECTORY: &str = "art";
+pub(super) const FRAMES_PATH: &str = "art/frames.treefall";
 
 pub(super) struct Backing(volume::Backing);
 
@@ -57,6 +57,13 @@ impl Backing {
         }
     }
 
+    pub(super) fn disk(&self) -> Option<&SimDisk> {
+        match &self.0 {
+            volume::Backing::File(disk, ..) => Some(disk),
+            volume::Backing::Store(_) => None,
+        }
+    }
+
     /// Looking disturbs nothing.
     pub(super) fn image(&self) -> Result<Image, Violation> {
         let (record, objects) = self.0.intact()?;
@@ -70,7 +77,7 @@ impl Backing {
 
     /// `invariants`: a copy of the directory passes what `treefall check` does, with this many keys.
     pub(super) fn audit(&self, keys: usize) -> Result<(), Violation> {
-        let volume::Backing::File(disk, ..) = &self.0 else {
+        let Some(disk) = self.disk() else {
             return Ok(());
         };
         let report = Art::verify(DIRECTORY, Options::new().file(copy_of(disk)));

@@ -6,6 +6,7 @@
 
 mod backing;
 mod checks;
+mod copy;
 mod model;
 mod ops;
 mod racer;
@@ -84,7 +85,7 @@ impl Adapter for RadixTree {
             }
             Checkpoint {} | Compact {} => Io::Commits,
             LongestPrefix { .. } | List { .. } | Advance { .. } | Stats {} => Io::Reads,
-            NextBudget { .. } | Expect { .. } => Io::None,
+            NextBudget { .. } | TryCopy { .. } | Expect { .. } => Io::None,
         }
     }
 

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use strum::VariantNames;
 use treefall_engine::art::{self, Options};
 
+use super::copy::Experiment;
 use crate::plan::{self, Bytes, Op, is_default};
 use crate::subject::builtin::file_sizes::FileSizes;
 use crate::subject::builtin::volume::Site;
@@ -117,6 +118,10 @@ pub(crate) enum ArtOp {
     /// Sets the budget for each later opening. A smaller one can force a checkpoint in mid-replay.
     NextBudget {
         bytes: u32,
+    },
+    /// Makes an experiment on a copy of the directory, if there is one.
+    TryCopy {
+        with: Experiment,
     },
     /// What the author expects of the frames. Each list has their paths, ascending.
     Expect {

@@ -1,5 +1,8 @@
 //! One seed's settings and steps.
 
+use strum::VariantArray;
+
+use super::copy::Experiment;
 use super::model::{self, Contents};
 use super::ops::{ArtOp, Change, Durability, Settings};
 use crate::plan::{Action, Bytes, MapOp};
@@ -87,6 +90,12 @@ impl Habits {
             (
                 ArtOp::NextBudget {
                     bytes: dice.pick(&BUDGETS),
+                },
+                1,
+            ),
+            (
+                ArtOp::TryCopy {
+                    with: dice.pick(Experiment::VARIANTS),
                 },
                 1,
             ),

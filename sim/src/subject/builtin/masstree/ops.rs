@@ -101,12 +101,14 @@ pub(crate) enum Ends {
 }
 
 impl Ends {
-    /// Takes each item of `items`.
+    /// Takes each item of `items`, and whatever either end gives after that.
     pub(super) fn drain<T>(self, mut items: impl DoubleEndedIterator<Item = T>) -> Vec<T> {
         let take = |number: usize| match (self, number % 3) {
             (Self::Front, _) | (Self::Both, 0) => items.next(),
             _ => items.next_back(),
         };
-        (0..).map_while(take).collect()
+        let mut taken = Vec::from_iter((0..).map_while(take));
+        taken.extend([items.next(), items.next_back()].into_iter().flatten());
+        taken
     }
 }

@@ -96,6 +96,7 @@ impl Adapter for Treap {
             Evict { .. } | EvictAll {} | EvictOlderThan { .. } | EvictOldest { .. } => Io::None,
             Budget { .. } | Tick { .. } | Select { .. } | Snapshot {} | DropSnapshot {} => Io::None,
             TrashBlob { .. } | Reload {} | TryTraits {} | Expect { .. } => Io::None,
+            TryCopy { .. } => Io::None,
             _ => Io::Reads,
         }
     }

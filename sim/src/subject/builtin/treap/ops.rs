@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use strum::VariantNames;
 
 use crate::plan::{self, Bytes, Op, is_default};
+use crate::subject::builtin::copy::FileExperiment;
 use crate::subject::builtin::file_sizes::FileSizes;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -180,6 +181,10 @@ pub(crate) enum TreapOp {
     TryLimits {},
     /// Collects, extends, compares and prints a treap in memory.
     TryTraits {},
+    /// Makes an experiment on a copy of the store's file, if it has one.
+    TryCopy {
+        with: FileExperiment,
+    },
 
     /// What the Plan's author says of the tree, and of the I/O of the step before. Objects are named
     /// by their keys.

@@ -2,9 +2,12 @@
 
 use std::num::NonZeroU32;
 
+use strum::VariantArray;
+
 use super::ops::{Order, Root, Rule, Settings, Stop, Structure, TreapOp, Walk};
 use crate::plan::{Action, MapOp};
 use crate::run::draw::{Actor, Generator, Menu};
+use crate::subject::builtin::copy::FileExperiment;
 
 type Move = fn(&mut Habits, &mut Generator) -> Action<TreapOp>;
 
@@ -228,6 +231,14 @@ const KEEPER: &[(Move, u32)] = &[
             own(generator
                 .dice
                 .pick(&[TreapOp::Reclaim {}, TreapOp::Verify {}]))
+        },
+        1,
+    ),
+    (
+        |_, generator| {
+            own(TreapOp::TryCopy {
+                with: generator.dice.pick(FileExperiment::VARIANTS),
+            })
         },
         1,
     ),

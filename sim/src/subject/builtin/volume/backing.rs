@@ -12,6 +12,8 @@ use super::{IdSet, at_rest};
 use crate::disk::{Injector, Medium, SimDisk};
 use crate::judge::{Check, Tally, Violation};
 use crate::plan::Effect;
+use crate::run::{Halt, Reply};
+use crate::subject::builtin::copy::FileExperiment;
 use crate::subject::builtin::file_sizes::FileSizes;
 use crate::subject::builtin::store::{Intact, SimStore};
 
@@ -79,6 +81,20 @@ impl Backing {
                 intact_file(disk, path.as_ref()).map_err(|it| unsound(Check::Durability, &it))
             }
         }
+    }
+
+    pub(crate) fn try_copy(&self, experiment: FileExperiment) -> Result<Reply, Halt> {
+        let Self::File(disk, path, sizes) = self else {
+            return Ok(Reply::Skipped);
+        };
+        experiment.run(disk, path, *sizes)?;
+        Ok(Reply::Done)
+    }
+
+    /// `errors`: an opening that has succeeded met no failed sync, of which there were `before`.
+    pub(crate) fn audit_opening(&self, before: Option<u64>) -> Result<(), Violation> {
+        let failed = self.failed_syncs().unwrap_or(0) - before.unwrap_or(0);
+        Check::Errors.same("the failed syncs of an opening that succeeded", 0, failed)
     }
 
     /// `space`: each byte of a file is free or in one use, and each object in it is reachable.

@@ -80,9 +80,11 @@ impl<D: Decoder> ObservedStore<D> {
 
 impl<D: Decoder> ObjectStore for ObservedStore<D> {
     fn open(&self) -> Result<Recovery> {
+        let failed_syncs = self.backing.failed_syncs();
         let recovery = self.store.open()?;
         let mut accounts = self.accounts.lock();
-        match self.backing.intact() {
+        let audited = self.backing.audit_opening(failed_syncs);
+        match audited.and_then(|()| self.backing.intact()) {
             Ok((record, objects)) => {
                 accounts.record = record;
                 objects

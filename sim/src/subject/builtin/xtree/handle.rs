@@ -97,8 +97,7 @@ impl Handle {
     }
 
     pub(super) fn bulk_load(&mut self, contents: &Contents) -> Result<()> {
-        let corners = Vec::from_iter(contents.values().map(|item| item.region.corners()));
-        let payloads = contents.iter().map(|(key, item)| payload(key, &item.value));
+        let (corners, payloads) = entries(contents);
         either!(self, index => index.bulk_load(corners.iter().map(rect).zip(payloads)))
     }
 
@@ -143,6 +142,11 @@ impl Handle {
 
 pub(super) fn rect([low, high]: &[Vec<f64>; 2]) -> Rect<'_> {
     Rect::new(low, high)
+}
+
+pub(super) fn entries(contents: &Contents) -> (Vec<[Vec<f64>; 2]>, Vec<Payload>) {
+    let entry = |(key, item): (_, &Item)| (item.region.corners(), payload(key, &item.value));
+    contents.iter().map(entry).unzip()
 }
 
 fn payload(key: &Bytes, value: &Bytes) -> Payload {

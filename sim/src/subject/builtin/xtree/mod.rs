@@ -6,6 +6,7 @@
 //! [`checks`] judge that by rules of their own.
 
 mod checks;
+mod copy;
 mod handle;
 mod model;
 mod ops;
@@ -90,11 +91,11 @@ impl Adapter for SpatialIndex {
     fn io_of(op: &XTreeOp) -> Io {
         use XTreeOp::*;
         match op {
-            Persist {} | Convert {} | Compact {} | Reclaim {} => Io::Commits,
+            Persist {} | Convert {} | Migrate {} | Compact {} | Reclaim {} => Io::Commits,
             Place { .. } | Query { .. } | Nearest { .. } | Clear {} | Verify {} => Io::Reads,
             BulkLoad { .. } | Misuse { .. } | Select { .. } | Budget { .. } => Io::None,
             Snapshot {} => Io::Reads,
-            DropSnapshot {} | Expect { .. } => Io::None,
+            DropSnapshot {} | TryCopy { .. } | Expect { .. } => Io::None,
         }
     }
 

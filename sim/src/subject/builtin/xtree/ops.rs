@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use strum::VariantNames;
 use treefall_engine::xtree::{Options, XTree};
 
+use super::copy::Experiment;
 use crate::plan::{self, Bytes, Op, is_default};
 use crate::subject::builtin::file_sizes::FileSizes;
 use crate::subject::builtin::volume::Site;
@@ -183,6 +184,8 @@ pub(crate) enum XTreeOp {
     Persist {},
     /// Closes `other`, and converts `draft` into its root.
     Convert {},
+    /// Closes the selected index, and migrates its last commit so that each value is its key.
+    Migrate {},
     Snapshot {},
     DropSnapshot {},
     Budget {
@@ -192,6 +195,10 @@ pub(crate) enum XTreeOp {
     Reclaim {},
     /// Runs what `treefall check` does on the selected index.
     Verify {},
+    /// Makes an experiment on a copy of the selected index.
+    TryCopy {
+        with: Experiment,
+    },
     /// What the author expects of the selected index.
     Expect {
         height: Option<u8>,

@@ -1,5 +1,8 @@
 //! One seed's settings and steps.
 
+use strum::VariantArray;
+
+use super::copy::Experiment;
 use super::ops::{Index, Misshape, Relation, Scale, Settings, XTreeOp};
 use crate::plan::{Action, MapOp};
 use crate::run::draw::{Actor, Dice, Generator, Menu};
@@ -27,8 +30,10 @@ enum Move {
     Compact,
     Reclaim,
     Verify,
+    TryCopy,
     Commit,
     Persist,
+    Migrate,
     /// Empties `other`, most of the time, writes to the draft, and then converts that.
     Convert,
 }
@@ -87,8 +92,9 @@ impl Habits {
             (Compact, 2),
             (Reclaim, 1),
             (Verify, 1),
+            (TryCopy, 1),
         ];
-        let commits = [(Commit, 8), (Persist, 3), (Convert, 2)];
+        let commits = [(Commit, 8), (Persist, 3), (Convert, 2), (Migrate, 1)];
         let habits = Self {
             menus: [&writes[..], &reads, &upkeep, &commits].map(|moves| Menu::swarm(dice, moves)),
             settings: settings.clone(),
@@ -180,6 +186,10 @@ impl Habits {
             Move::Compact => XTreeOp::Compact {},
             Move::Reclaim => XTreeOp::Reclaim {},
             Move::Verify => XTreeOp::Verify {},
+            Move::TryCopy => XTreeOp::TryCopy {
+                with: dice.pick(Experiment::VARIANTS),
+            },
+            Move::Migrate => XTreeOp::Migrate {},
             Move::Persist => XTreeOp::Persist {},
         };
         vec![Action::Own(op)]

@@ -111,6 +111,17 @@ impl ArtSession {
         self.injector.with_record(|record| record.effects)
     }
 
+    /// `errors`: an opening goes on after a failed sync or write only to get round a full disk.
+    fn check_no_error_is_hidden(&self, before: Effects) -> Result<(), Violation> {
+        let now = self.effects();
+        let since = |effects: &[Effect]| effects.iter().map(|&it| now[it] - before[it]).sum();
+        if self.backing.disk().is_none() || since(&[Effect::NoSpace, Effect::DiskFull]) > 0_u64 {
+            return Ok(());
+        }
+        let failed = since(&[Effect::SyncError, Effect::WriteError, Effect::ShortWrite]);
+        Check::Errors.same("the failed calls of an opening that succeeded", 0, failed)
+    }
+
     /// `durability`: a clean close loses nothing from the log, and the death of the process loses
     /// only what is buffered. The oracle alone would allow any state since the last sync.
     fn check_nothing_unsynced_is_lost(
@@ -150,8 +161,15 @@ impl Session for ArtSession {
         (self.has_failed, self.is_poisoned, self.checkpoint) = (false, false, None);
         self.settings.budget = self.next_budget;
         let was_damaged = self.medium().is_damaged();
+        let before = self.effects();
         let opened = self.backing.open(&self.settings, self.hooks.clone());
-        self.art = Some(opened.map_err(|error| self.halt(&error))?);
+        let is_sound = !was_damaged && !self.medium().is_damaged();
+        self.art = Some(opened.map_err(|error| match self.halt(&error) {
+            // A failed call excuses an error, but not a report of damage that is not there.
+            halt @ Halt::Error(Cause::Damage, _) if is_sound => halt.unexcused().into(),
+            halt => halt,
+        })?);
+        self.check_no_error_is_hidden(before)?;
         self.take_survey()?;
         let found: Contents = self.survey.entries.iter().cloned().collect();
         let live = oracle.live.clone();
@@ -209,6 +227,10 @@ impl Session for ArtSession {
                 self.next_budget = bytes;
                 Ok(Reply::Done)
             }
+            ArtOp::TryCopy { with } => match self.backing.disk() {
+                Some(disk) => Ok(with.run(disk, &self.settings).map(|()| Reply::Done)?),
+                None => Ok(Reply::Skipped),
+            },
             ArtOp::Expect {
                 frames,
                 dirty,

@@ -275,6 +275,7 @@ impl Session for TreapSession {
             Reload {} => self.reload(oracle),
             TryLimits {} => self.try_limits(),
             TryTraits {} => self.try_traits(),
+            TryCopy { with } => self.backing.try_copy(*with),
             Expect { .. } => self.expect(op),
         }
     }

@@ -7,7 +7,7 @@ mod shape;
 mod tests;
 
 pub(super) use answers::{nearest, region};
-pub(super) use objects::{residency, stats};
+pub(super) use objects::{caching, residency, stats};
 
 use super::model::Contents;
 use super::survey::{Node, Survey};

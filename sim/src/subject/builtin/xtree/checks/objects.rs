@@ -6,7 +6,7 @@ use treefall_engine::xtree::Stats;
 use super::each_node;
 use crate::judge::picture::Residency;
 use crate::judge::{Check, Violation};
-use crate::subject::builtin::volume::Claims;
+use crate::subject::builtin::volume::{Claims, IdSet};
 use crate::subject::builtin::xtree::handle::Payload;
 use crate::subject::builtin::xtree::survey::{Node, Survey, described};
 
@@ -59,11 +59,8 @@ pub(super) fn child_object_id(survey: &Survey<'_>) -> Result<(), Violation> {
     })
 }
 
-/// `stats`: the engine's figures are those of a recount, by the rule that it documents.
-pub(in crate::subject::builtin::xtree) fn stats(
-    survey: &Survey<'_>,
-    claimed: Stats,
-) -> Result<(), Violation> {
+/// What the nodes of this residency count for, by the rule that the engine documents.
+fn weight(survey: &Survey<'_>, residency: Residency) -> u64 {
     let dimensions = usize::from(survey.settings.dimensions);
     let encoded = |bytes: &[u8]| bytes.len() + 1 + bytes.len().max(1).ilog(128) as usize;
     let weight = |node: &Node<'_>| {
@@ -78,10 +75,16 @@ pub(in crate::subject::builtin::xtree) fn stats(
         });
         (entries.sum::<usize>() + node.view.children.len() * (16 * dimensions + 128)) as u64
     };
-    let total = |residency| {
-        let nodes = survey.nodes.iter().filter(|it| it.residency == residency);
-        nodes.map(weight).sum()
-    };
+    let nodes = survey.nodes.iter().filter(|it| it.residency == residency);
+    nodes.map(weight).sum()
+}
+
+/// `stats`: the engine's figures are those of a recount.
+pub(in crate::subject::builtin::xtree) fn stats(
+    survey: &Survey<'_>,
+    claimed: Stats,
+) -> Result<(), Violation> {
+    let total = |residency| weight(survey, residency);
     Check::Stats.same(
         "the clean bytes",
         total(Residency::Resident),
@@ -104,4 +107,25 @@ pub(in crate::subject::builtin::xtree) fn residency(
     }
     let message = format!("expected a budget of {budget} bytes to be kept; found {stats:?}");
     Err(Check::Residency.fails("over budget", message))
+}
+
+/// `residency`: a query has cached all that it `read`, or else the index does not fit in the budget,
+/// and the query has left a quarter of the cache free for the next.
+pub(in crate::subject::builtin::xtree) fn caching(
+    survey: &Survey<'_>,
+    read: &IdSet,
+    budget: u64,
+) -> Result<(), Violation> {
+    let [clean, dirty, evicted] = [Residency::Resident, Residency::Dirty, Residency::Evicted]
+        .map(|residency| weight(survey, residency));
+    let share = budget.saturating_sub(dirty);
+    each_node(survey, Check::Residency, |node| {
+        let is_passed = node.residency == Residency::Evicted && read.contains(&node.id?);
+        let (cause, although) = match is_passed {
+            true if clean + evicted <= share => ("not cached", "the whole index fits"),
+            true if clean > share - share / 4 => ("no room made", "no room has been made"),
+            _ => return None,
+        };
+        Some((cause, format!("was read and not cached, yet {although}")))
+    })
 }

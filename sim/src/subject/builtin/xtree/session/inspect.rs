@@ -88,6 +88,22 @@ impl XTreeSession {
         Ok(())
     }
 
+    /// After a query of the selected index, which has made each read but the first `reads_before`.
+    pub(super) fn check_caching(&mut self, reads_before: usize) -> Result<(), Violation> {
+        let read = self
+            .accounts
+            .lock()
+            .calls
+            .read
+            .split_at(reads_before)
+            .1
+            .to_vec();
+        let read = read.iter().map(|object| object.id).collect();
+        let budget = self.slot().budget;
+        let judged = self.surveying(self.selected, |it| checks::caching(it, &read, budget));
+        judged.transpose()?.unwrap_or(Ok(()))
+    }
+
     /// Lends out a survey of `index`, if that is open.
     fn surveying<T>(
         &self,

@@ -205,6 +205,11 @@ impl Session for XTreeSession {
             Select { index } => Ok(self.select(*index)),
             Persist {} => self.persist(oracle),
             Convert {} => self.convert(oracle),
+            Migrate {} => self.migrate(oracle),
+            TryCopy { with } => {
+                with.run(self.contents(self.selected, oracle), &self.settings)?;
+                Ok(Reply::Done)
+            }
             Snapshot {} => self.snapshot(oracle),
             DropSnapshot {} => Ok(self.drop_snapshot()),
             Budget { bytes } => self.set_budget((*bytes).into()),

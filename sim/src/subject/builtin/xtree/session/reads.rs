@@ -18,6 +18,7 @@ impl XTreeSession {
     ) -> Result<Contents, Halt> {
         let corners = query.map(|(relation, window)| (relation, window.corners()));
         let asked = corners.as_ref().map(|(relation, it)| (*relation, rect(it)));
+        let reads_before = self.accounts.lock().calls.read.len();
         let answer = self
             .slot()
             .handle
@@ -26,7 +27,9 @@ impl XTreeSession {
         checks::region(&answer, self.contents(self.selected, oracle), |region| {
             query.is_none_or(|(relation, window)| region.is(relation, window))
         })?;
-        Ok(self.whole(answer)?.into_iter().collect())
+        let items = self.whole(answer)?;
+        self.check_caching(reads_before)?;
+        Ok(items.into_iter().collect())
     }
 
     /// Looks where the key is, or where `put` would put it.

@@ -1,12 +1,13 @@
 //! Operations that change entries, commit them, or must be refused.
 
+use treefall_engine::xtree::DurableXTree;
 use treefall_engine::{Error, Persist, Result as EngineResult};
 
 use super::XTreeSession;
 use crate::judge::{Check, Oracle};
 use crate::plan::Bytes;
 use crate::run::{Halt, Reply};
-use crate::subject::builtin::xtree::handle::{Handle, rect};
+use crate::subject::builtin::xtree::handle::{Handle, Payload, rect};
 use crate::subject::builtin::xtree::model::{Atlas, Contents, Item, Region};
 use crate::subject::builtin::xtree::ops::{Index, Misshape, Relation};
 
@@ -107,19 +108,25 @@ impl XTreeSession {
             (Misshape::WrongDimensions, Err(Error::WrongDimensions { .. })) => Ok(true),
             (_, result) => result.map(|()| false),
         };
+        let query = |handle: &Handle, it| handle.query(Some((it, rect(&bad)))).map(drop);
         let refusals = self.change(|handle| {
             Ok([
                 refused(handle.insert(rect(&bad), &key, &key))?,
                 refused(handle.update([&good, &bad].map(rect), &key, &key).map(drop))?,
                 refused(handle.remove(rect(&bad), &key).map(drop))?,
-                refused(handle.query(Some((Relation::Within, rect(&bad)))).map(drop))?,
+                refused(handle.update([&bad, &good].map(rect), &key, &key).map(drop))?,
+                refused(query(handle, Relation::Intersecting))?,
+                refused(query(handle, Relation::Within))?,
+                refused(query(handle, Relation::Containing))?,
+                // A point cannot be inverted.
+                with == Misshape::Inverted || refused(handle.nearest(&bad[1], 1).map(drop))?,
             ])
         })?;
         let Some(refusals) = refusals else {
             return Ok(Reply::Skipped);
         };
-        let what = "refusing an insert, an update, a removal and a query";
-        Check::Errors.same(what, [true; 4], refusals)?;
+        let what = "refusing each write and each query";
+        Check::Errors.same(what, [true; 8], refusals)?;
         Ok(Reply::Refused(with.into()))
     }
 
@@ -170,12 +177,7 @@ impl XTreeSession {
                 true
             }
             failed => {
-                // This is the harness's own doing, and no part of the step.
-                let reopened = self
-                    .injector
-                    .clone()
-                    .shield(|| self.open_root(Index::Other));
-                reopened.map_err(|error| self.halt(error).unexcused())?;
+                self.reopen_root(Index::Other)?;
                 failed.map(|_| false)?
             }
         };
@@ -185,6 +187,42 @@ impl XTreeSession {
         }
         oracle.live.0[TARGET] = draft;
         Ok(self.acknowledge(oracle))
+    }
+
+    /// Whatever comes of it, the index is open afterwards, less what it had not committed.
+    pub(super) fn migrate(&mut self, oracle: &mut Oracle<Atlas>) -> Result<Reply, Halt> {
+        let (index, mut state) = (self.selected, oracle.durable().clone());
+        let has_root = self.accounts.lock().roots()?.contains_key(index.name());
+        let Some(contents) = state.0.get_mut(index as usize).filter(|_| has_root) else {
+            return Ok(Reply::Skipped);
+        };
+        self.slots[index as usize] = None;
+        oracle.live.0[index as usize].clone_from(contents);
+        (contents.iter_mut()).for_each(|(key, item)| item.value = key.clone());
+        let contents = contents.clone();
+        self.attempt(state, oracle);
+        let migrated = self.writing(index, |this| {
+            let convert = |(key, _): Payload| Ok::<_, Error>((key.clone(), key));
+            DurableXTree::migrate_in(
+                this.volume(),
+                index.name(),
+                this.settings.options(),
+                convert,
+            )
+        });
+        let Ok(Some(migrated)) = migrated else {
+            self.reopen_root(index)?;
+            return migrated.map(|_| Reply::Skipped);
+        };
+        self.install(index, Handle::Durable(migrated.into()));
+        oracle.live.0[index as usize] = contents;
+        Ok(self.acknowledge(oracle))
+    }
+
+    /// This is the harness's own doing, and no part of the step.
+    fn reopen_root(&mut self, index: Index) -> Result<(), Halt> {
+        let reopened = self.injector.clone().shield(|| self.open_root(index));
+        Ok(reopened.map_err(|error| self.halt(error).unexcused())?)
     }
 
     /// What a poisoned engine must refuse is no attempt.

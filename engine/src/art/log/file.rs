@@ -96,9 +96,8 @@ impl LogFile {
         self.write_header().map_err(Failure::into_error)
     }
 
-    /// Whether it has no record, no room taken for one, and nothing to be put right.
-    pub(super) fn is_bare(&self) -> bool {
-        self.length == FILE_HEADER_BYTES as u64 && self.repair == Repair::None
+    pub(super) fn needs_repair(&self) -> bool {
+        self.repair != Repair::None
     }
 
     /// Whether another process, which shares the file since a `fork`, has emptied it.
@@ -154,10 +153,8 @@ impl LogFile {
     }
 
     pub(super) fn sync(&mut self) -> Result<(), Failure> {
-        if self.position.synced < self.position.last {
-            self.file.sync().map_err(Failure::Lasting)?;
-            self.position.synced = self.position.last;
-        }
+        self.file.sync().map_err(Failure::Lasting)?;
+        self.position.synced = self.position.last;
         Ok(())
     }
 

@@ -179,7 +179,7 @@ impl<L: Threads> Log<L> {
         drop(queue);
         let mut turn = Turn::new(self, None);
         let file = turn.file.insert(file);
-        if mark.last == file.position.file.base && file.is_bare() {
+        if mark.last == file.position.file.base && !file.needs_repair() {
             return checkpoint(mark, Emptying::No);
         }
         checkpoint(mark, Emptying::Yes)?;

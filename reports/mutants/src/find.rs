@@ -207,7 +207,9 @@ fn binds(condition: &Expr) -> bool {
 
 /// Plain values that the type may have. The compiler weeds out those that it has not.
 fn values(returned: &str) -> Vec<String> {
-    let result = returned.trim_start_matches("io::").trim_start_matches("crate::");
+    let result = returned
+        .trim_start_matches("io::")
+        .trim_start_matches("crate::");
     if let Some(inner) = result.strip_prefix("Result<") {
         let inner = inner.split([',', '>']).next().unwrap_or(inner);
         return values(inner).iter().map(|it| format!("Ok({it})")).collect();

@@ -43,9 +43,10 @@ impl fmt::Display for Tally {
         write!(
             f,
             "{killed} killed ({:.1}%); survivors: {behaviour} behaviour, {cost} cost, {nothing} \
-             nothing, {unlabelled} unlabelled; {:.1}% of those that change behaviour",
+             nothing, {unlabelled} unlabelled; {:.1}% of behaviour, {:.1}% with cost",
             rate(self.survivors.len()),
             rate(behaviour + unlabelled),
+            rate(behaviour + unlabelled + cost),
         )
     }
 }

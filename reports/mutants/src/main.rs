@@ -48,7 +48,8 @@ fn main() -> Result<()> {
         arguments.parts = Part::value_variants().into();
     }
     let repository = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
-    let scratch = Scratch::new(&repository.canonicalize()?)?;
+    std::env::set_current_dir(repository)?;
+    let scratch = Scratch::new(&std::env::current_dir()?)?;
     let labels: Labels = toml::from_str(&scratch.read("reports/mutants/survivors.toml")?)?;
     let mut mutants = Vec::new();
     for &part in Part::value_variants() {
@@ -128,7 +129,7 @@ fn plans(scratch: &Scratch, subject: &str, seeds: u64) -> Result<Vec<String>> {
         if file.starts_with("scenarios/") && file.ends_with(".toml") {
             let saved: Saved = toml::from_str(&scratch.read(file)?)?;
             if saved.subject.as_deref() == Some(subject) {
-                plans.push(scratch.repository.join(file).display().to_string());
+                plans.push(file.clone());
             }
         }
     }

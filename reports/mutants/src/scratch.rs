@@ -14,7 +14,7 @@ use crate::mutant::{Mutant, weave};
 pub const ENGINE: &str = "engine/src/";
 
 pub struct Scratch {
-    pub repository: PathBuf,
+    repository: PathBuf,
     pub files: Vec<String>,
     copy: PathBuf,
 }

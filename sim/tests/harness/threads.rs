@@ -51,10 +51,10 @@ fn the_version_1_fixtures_replay() {
 fn a_radix_tree_recovers_what_readers_could_see_wherever_a_put_yields() {
     let saved = "scenarios/regressions/art-applied-out-of-log-order.toml";
     let saved = std::fs::read_to_string(crate::support::repository(saved)).unwrap();
-    assert_has(&saved, "[12]");
+    assert_has(&saved, "[8]");
     let place = Place::new();
     for points in 0..60 {
-        let moved = saved.replace("[12]", &format!("[{points}]"));
+        let moved = saved.replace("[8]", &format!("[{points}]"));
         place.write(&format!("{points}.toml"), moved);
     }
     let replayed = place.json("replay .", 0);

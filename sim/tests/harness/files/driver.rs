@@ -111,11 +111,10 @@ fn a_failure_is_shrunk_and_the_printed_command_replays_it() {
 #[test]
 fn a_failure_that_never_recurs_keeps_its_folder_and_its_calls() {
     let place = place();
-    let once = doing(
-        "range",
-        r#"[ -s "$folder/data" ] && mkdir seen 2>/dev/null && entries="#,
-    );
-    let found = json(&place, "run --seeds 8 --jobs 1 --steps 30", &once, 1);
+    // Straight after an open, no keys might be a state that is allowed.
+    let once = r#"sh driver.sh '[ $op = range -a "$last" != open -a -n "$entries" -a -s "$folder/data" ] &&
+        mkdir seen 2>/dev/null && entries=; last=$op'"#;
+    let found = json(&place, "run --seeds 8 --jobs 1 --steps 30", once, 1);
     let failure = &found["failures"][0];
     assert_eq!(failure["replays"]["failed"], 0, "{failure}");
     let folder = failure["folder"].as_str().unwrap();
@@ -140,7 +139,7 @@ fn what_goes_wrong_before_a_driver_has_opened_is_bad_input() {
             "an exit with status 3\n  its last words: oops",
         ),
         (
-            "echo oops >&2; echo Welcome!; cat".to_owned(),
+            "echo oops >&2; echo Welcome!; cat >/dev/null".to_owned(),
             "found `Welcome!`: it is no JSON object\n  its last words: oops",
         ),
         (

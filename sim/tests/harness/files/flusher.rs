@@ -85,7 +85,8 @@ fn numbers(folder: &Path) -> io::Result<Vec<u64>> {
 fn flush<const FLAW: u8>(folder: &Path, newest: &Mutex<Commit>) -> io::Result<()> {
     let commit = newest.lock().unwrap().clone();
     save::<FLAW>(folder, "base", &commit)?;
-    thread::sleep(Duration::from_millis(1));
+    // A busy machine must hit the race often enough for it to be shrunk.
+    thread::sleep(Duration::from_millis(if FLAW == RACES { 8 } else { 1 }));
     let mut flushed = numbers(folder)?
         .into_iter()
         .filter(|&it| it <= commit.0 || FLAW == RACES);

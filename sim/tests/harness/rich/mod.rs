@@ -64,7 +64,7 @@ fn each_mistake_with_tables_and_ranges_is_caught() {
     assert_each_caught(&[
         (Flaw::CommitsTablesApart, "check `durability` failed"),
         (Flaw::DropKeepsKeys, "is extra"),
-        (Flaw::DropIsNotSaved, "` is extra"),
+        (Flaw::DropIsNotSaved, "drop-table"),
         (Flaw::ClearDoesNothing, "clear-table"),
         (Flaw::RangeDeleteTakesItsEnd, "delete-range"),
         (Flaw::InvertedRangeRunsOn, "in the range, key"),
@@ -119,9 +119,9 @@ fn what_is_not_promised_is_not_tried() {
 
 #[test]
 fn a_plan_records_the_setting_and_the_seed_that_its_failure_needs() {
-    let small = assert_caught(flawed(Flaw::LosesKeysWithSmallPages, |it| it), "`model`");
+    let small = assert_caught(flawed(Flaw::LosesKeysWithSmallPages, |it| it), "expected");
     assert_has(&small, " engine = { page = 512 } }\n");
-    let salted = assert_caught(flawed(Flaw::SaltOfSevenLosesKeys, |it| it), "`model`");
+    let salted = assert_caught(flawed(Flaw::SaltOfSevenLosesKeys, |it| it), "expected");
     let settings = salted
         .lines()
         .find(|it| it.starts_with("settings"))

@@ -132,7 +132,7 @@ impl Cursor {
         }
     }
 
-    fn step(&mut self, back: bool) -> Option<Result<(Vec<u8>, Vec<u8>)>> {
+    fn step(&mut self, back: bool) -> Option<<Self as Iterator>::Item> {
         match std::mem::replace(&mut self.has_begun, true) {
             false => self.begin(back),
             true => self.key().map(|_| self.go_on(back))?,

@@ -101,7 +101,8 @@ fn each_mistake_of_an_iterator_is_caught() {
 
 #[test]
 fn what_is_not_promised_is_not_tried() {
-    let cases: [(Flaw, fn(Promises) -> Promises); 5] = [
+    type Change = fn(Promises) -> Promises;
+    let cases: [(Flaw, Change); 5] = [
         (Flaw::InvertedRangeRunsOn, |it| it.inverted_bounds(false)),
         (Flaw::IteratorEndsCross, |it| it.iterator_ends(Ends::Either)),
         (Flaw::IteratorSkipsAfterError, |it| {

@@ -145,7 +145,7 @@ struct Cursor {
 }
 
 impl Cursor {
-    fn step(&mut self, back: bool) -> Option<Result<(Vec<u8>, Vec<u8>), EngineError>> {
+    fn step(&mut self, back: bool) -> Option<<Self as Iterator>::Item> {
         let touched = self.folder.touch();
         if self.flaw != Flaw::IteratorSkipsAfterError && touched.is_err() {
             return touched.err().map(|error| Err(error.into()));

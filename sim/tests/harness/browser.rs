@@ -154,7 +154,7 @@ fn keys_and_values_stay_text() {
 #[ignore = "needs Chromium"]
 fn a_long_trace_makes_no_large_document() {
     let place = Place::new();
-    place.write("p.toml", place.run("plan --seed 3 --steps 10000", 0).stdout);
+    place.write("p.toml", place.run("plan --seed 5 --steps 10000", 0).stdout);
     place.run("replay p.toml --out .", 0);
     assert!(std::fs::metadata(place.path("replay.html")).unwrap().len() < 20 << 20);
     let looks = browse(&place, "replay.html", &["End"]);

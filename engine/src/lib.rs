@@ -16,6 +16,7 @@
 
 pub mod art;
 mod blob;
+mod counters;
 mod encoding;
 mod error;
 #[cfg(feature = "harness")]
@@ -40,6 +41,7 @@ mod volume;
 pub mod xtree;
 
 pub use blob::BlobId;
+pub use counters::Counters;
 pub use encoding::Encoding;
 pub use error::{Error, Result};
 pub use volume::{Persist, Root, RootKind, Volume, VolumeReport};

@@ -15,7 +15,7 @@ pub use batch::Batch;
 pub use file::{FileOptions, FileReport, FileStore};
 pub use memory::MemoryStore;
 
-use crate::Result;
+use crate::{Counters, Result};
 
 /// The most bytes that an engine puts in one object, and so the most that a store must accept.
 pub const OBJECT_BYTES_MAX: usize = 64 << 20;
@@ -37,8 +37,8 @@ pub const RECORD_BYTES_MAX: usize = 256 << 10;
 /// - **A crash may do anything to what no barrier has covered.** Each such write may survive,
 ///   vanish or tear, and each delete may be undone. It does nothing to anything else.
 /// - **A store need not detect damage.** Engines checksum each object, and the record.
-/// - **Threads.** `read`, `allocate` and `usage` may run at any time, on any thread. Callers run
-///   the other methods one at a time.
+/// - **Threads.** `read`, `allocate`, `usage` and `counters` may run at any time, on any thread.
+///   Callers run the other methods one at a time.
 pub trait ObjectStore: Send + Sync + 'static {
     /// Recovers the store and claims it until [`close`](Self::close). It is the first call, and
     /// fails with [`Locked`](crate::Error::Locked) while another claim stands.
@@ -110,6 +110,11 @@ pub trait ObjectStore: Send + Sync + 'static {
     /// How the medium's space is used, if the store keeps count.
     fn usage(&self) -> Option<Usage> {
         None
+    }
+
+    /// What it counts of its cache, its journal and its file. It must not wait for any other call.
+    fn counters(&self) -> Counters {
+        Counters::default()
     }
 }
 
@@ -184,5 +189,8 @@ impl<S: ObjectStore + ?Sized> ObjectStore for Arc<S> {
     }
     fn usage(&self) -> Option<Usage> {
         S::usage(self)
+    }
+    fn counters(&self) -> Counters {
+        S::counters(self)
     }
 }

@@ -178,13 +178,13 @@ fn a_later_version_is_newer_even_if_only_one_header_has_it_yet() {
     let (sample, scratch) = (Sample::new(), Scratch::new());
     let mut bytes = sample.closed;
     for header in HEADERS {
-        bytes[header + 8] = 2;
+        bytes[header + 8] = 3;
         let checksum = xxh3_64(&bytes[header..header + 56]);
         bytes[header + 56..header + 64].copy_from_slice(&checksum.to_le_bytes());
         let error = outcome(&scratch, &bytes).unwrap_err();
         assert_eq!(
             error.to_string(),
-            "the file has format version 2, and this release reads up to 1"
+            "the file has format version 3, and this release reads up to 2"
         );
     }
 }

@@ -27,6 +27,11 @@ impl Block {
         self.extent.length.saturating_mul(self.ids.count()) / self.written
     }
 
+    /// What this entry takes in memory. It is a fixed figure, so that every platform caches the same.
+    pub(super) fn memory_bytes(&self) -> usize {
+        80 + self.ids.heap_bytes()
+    }
+
     /// What is left of it without the `dead`, if anything is.
     pub(super) fn without(&self, dead: &IdSet) -> Option<Self> {
         let ids = self.ids.without(dead);

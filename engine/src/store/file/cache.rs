@@ -1,78 +1,130 @@
 //! Keeps what was read lately, within a budget.
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::{Arc, Mutex};
+use std::hash::{BuildHasherDefault, Hasher};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::codec::Extent;
 use super::lock;
-use crate::Result;
+use crate::{Counters, Result};
 
 /// What an entry is charged beyond its contents.
 const ENTRY_BYTES: u64 = 160;
 
 /// An extent includes its checksum, so an entry never goes stale: it only stops being asked for.
 pub(super) struct Cache<T> {
-    budget: u64,
-    /// How many bytes of memory one byte of the file becomes.
-    expansion: u64,
+    bytes_of: fn(&T) -> usize,
     state: Mutex<State<T>>,
+    /// These change only under the lock, and can be read without it.
+    bytes: AtomicU64,
+    hits: AtomicU64,
+    misses: AtomicU64,
 }
 
 struct State<T> {
     /// Each value, and whether it has been used since it last came up for eviction.
-    entries: HashMap<Extent, (Arc<T>, bool)>,
+    entries: HashMap<Extent, (T, bool), BuildHasherDefault<Mixer>>,
     /// The order of eviction.
     queue: VecDeque<Extent>,
-    bytes: u64,
 }
 
-impl<T> Cache<T> {
-    pub(super) fn new(budget: u64, expansion: u64) -> Self {
+/// An extent's checksum is a hash already, and only has to be mixed with its place.
+#[derive(Default)]
+struct Mixer(u64);
+
+impl Hasher for Mixer {
+    fn write(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|&byte| self.write_u64(byte.into()));
+    }
+
+    fn write_u64(&mut self, word: u64) {
+        self.0 = (self.0 ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        self.0 = self.0.rotate_left(26);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
+fn count(counter: &AtomicU64) {
+    counter.store(counter.load(Relaxed) + 1, Relaxed);
+}
+
+impl<T: Clone> Cache<T> {
+    pub(super) fn new(bytes_of: fn(&T) -> usize) -> Self {
         let state = State {
-            entries: HashMap::new(),
+            entries: HashMap::default(),
             queue: VecDeque::new(),
-            bytes: 0,
         };
         Self {
-            budget,
-            expansion,
+            bytes_of,
             state: Mutex::new(state),
+            bytes: AtomicU64::new(0),
+            hits: AtomicU64::new(0),
+            misses: AtomicU64::new(0),
         }
     }
 
-    pub(super) fn get(&self, extent: Extent, load: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
-        if let Some((value, used)) = lock(&self.state).entries.get_mut(&extent) {
+    /// If it has to `load`, it then keeps no more than `budget` bytes.
+    pub(super) fn get(
+        &self,
+        extent: Extent,
+        budget: u64,
+        load: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let mut state = lock(&self.state);
+        if let Some((value, used)) = state.entries.get_mut(&extent) {
             *used = true;
-            return Ok(Arc::clone(value));
+            count(&self.hits);
+            return Ok(value.clone());
         }
-        let value = Arc::new(load()?);
+        count(&self.misses);
+        drop(state);
+        let value = load()?;
         // One large object must not push out everything else.
-        if self.cost(extent) <= self.budget / 2 {
-            self.insert(extent, Arc::clone(&value));
+        if self.cost(&value) <= budget / 2 {
+            self.insert(extent, value.clone(), budget);
         }
         Ok(value)
     }
 
-    fn insert(&self, extent: Extent, value: Arc<T>) {
+    pub(super) fn bytes(&self) -> u64 {
+        self.bytes.load(Relaxed)
+    }
+
+    pub(super) fn counters(&self) -> Counters {
+        Counters {
+            memory_bytes: self.bytes(),
+            cache_hits: self.hits.load(Relaxed),
+            cache_misses: self.misses.load(Relaxed),
+            ..Counters::default()
+        }
+    }
+
+    fn insert(&self, extent: Extent, value: T, budget: u64) {
         let state = &mut *lock(&self.state);
+        let (mut bytes, cost) = (self.bytes(), self.cost(&value));
         if state.entries.insert(extent, (value, false)).is_none() {
             state.queue.push_back(extent);
-            state.bytes += self.cost(extent);
+            bytes += cost;
         }
-        while state.bytes > self.budget
+        while bytes > budget
             && let Some(oldest) = state.queue.pop_front()
         {
             if let Some((_, used @ true)) = state.entries.get_mut(&oldest) {
                 *used = false;
                 state.queue.push_back(oldest);
             } else {
-                state.entries.remove(&oldest);
-                state.bytes -= self.cost(oldest);
+                let evicted = state.entries.remove(&oldest);
+                bytes -= evicted.map_or(0, |(value, _)| self.cost(&value));
             }
         }
+        self.bytes.store(bytes, Relaxed);
     }
 
-    fn cost(&self, extent: Extent) -> u64 {
-        extent.length * self.expansion + ENTRY_BYTES
+    fn cost(&self, value: &T) -> u64 {
+        (self.bytes_of)(value) as u64 + ENTRY_BYTES
     }
 }

@@ -3,19 +3,16 @@
 //! It changes no object and no record. All that it writes goes to unused space and is synced before
 //! the header names it, and the old checkpoint's space is reused only once both copies do.
 
-use std::cmp::Ordering;
-
-use super::compaction::{self, Sweep, Thoroughness, Victims};
-use super::header::{COPIES, DATA_START, Header};
+use super::compaction::{self, Victims};
+use super::header::{COPIES, DATA_START};
 use super::journal::Journal;
-use super::reserve::Reserve;
 use super::rewrite::Rewrite;
 use super::shared::Shared;
-use super::space::Appender;
+use super::space::{Appender, Stream};
 use super::table::Manifest;
 use super::view::View;
 use super::writer::Writer;
-use super::{lock, probes};
+use super::{lock, pieces, probes};
 use crate::hooks::Bug;
 use crate::{Error, Result};
 
@@ -24,7 +21,27 @@ use crate::{Error, Result};
 const ALLOWANCE_BYTES_MIN: u64 = 256 << 10;
 /// A journal of one segment.
 pub(super) const LEAST_JOURNAL: u64 = 1;
-const NO_JOURNAL: u64 = 0;
+pub(super) const NO_JOURNAL: u64 = 0;
+
+/// Where a checkpoint puts the table and the manifest.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Layout {
+    /// What has changed goes among the blocks. That takes the least room now, and leaves holes there
+    /// when it is replaced.
+    Mixed,
+    /// All of them go in segments of their own, which the next such checkpoint frees whole. So any
+    /// number of these in a row lose no room.
+    Apart,
+}
+
+impl Layout {
+    pub(super) fn of_table(self) -> Stream {
+        match self {
+            Self::Mixed => Stream::Main,
+            Self::Apart => Stream::Passing,
+        }
+    }
+}
 
 impl Writer {
     /// Readies the file for a commit: the journal has room when this succeeds.
@@ -40,118 +57,55 @@ impl Writer {
             .max(ALLOWANCE_BYTES_MIN)
             .min(options.journal_bytes);
         let victims = compaction::step(&view, self.space.open_segment());
-        let more_than_least = journal_bytes.saturating_sub(view.manifest.geometry.segment_bytes());
+        // The reserve lends one segment for the new journal, if the old one can pay that back.
+        let segment_bytes = view.manifest.geometry.segment_bytes();
+        let lent_bytes = segment_bytes.min(self.journal.length() as u64);
+        let own_bytes = journal_bytes.next_multiple_of(segment_bytes) - lent_bytes;
         drop(view);
-        let made = (self.keep_room_for(shared, more_than_least))
-            .and_then(|()| self.checkpoint(shared, victims, journal_bytes));
+        let made = (self.keep_room_for(shared, own_bytes))
+            .and_then(|()| self.checkpoint(shared, victims, journal_bytes, Layout::Mixed));
         match made {
-            Err(error) if error.is_full() && !self.header_pending => {}
+            Err(error) if self.is_short_of_room(&error) => {}
             result => return result,
         }
         match self.least_checkpoint(shared) {
-            Err(error) if error.is_full() && !self.header_pending && !self.journal.is_full() => {
-                Ok(())
-            }
+            Err(error) if self.is_short_of_room(&error) && !self.journal.is_full() => Ok(()),
             result => result,
         }
     }
 
     /// For a full disk: the least that frees what is dead and lets commits go on.
     pub(super) fn least_checkpoint(&mut self, shared: &Shared) -> Result<()> {
-        self.checkpoint(shared, Victims::new(), LEAST_JOURNAL)
+        self.frugal_checkpoint(shared, Victims::new(), LEAST_JOURNAL)
     }
 
-    /// Slides everything towards the start of the file, and cuts off the rest.
-    pub(super) fn compact(&mut self, shared: &Shared) -> Result<()> {
-        self.check_health()?;
-        self.write_header(shared)?;
-        let mut hindrance = None;
-        if !shared.view().header.is_initial() {
-            // This makes the manifest say exactly what each segment holds.
-            self.checkpoint(shared, Victims::new(), NO_JOURNAL)?;
-            hindrance = self.sweep(shared, Thoroughness::WhereItPays, NO_JOURNAL)?;
+    /// A checkpoint that loses no room if it can help it, and otherwise takes as little as it can.
+    pub(super) fn frugal_checkpoint(
+        &mut self,
+        shared: &Shared,
+        victims: Victims,
+        journal_bytes: u64,
+    ) -> Result<()> {
+        match self.checkpoint(shared, victims.clone(), journal_bytes, Layout::Apart) {
+            Err(error) if self.is_short_of_room(&error) => {
+                self.checkpoint(shared, victims, journal_bytes, Layout::Mixed)
+            }
+            result => result,
         }
-        let length = self.length_needed(shared);
-        if length < shared.device.length() {
-            shared.hooks.reach(probes::FILE_SHRANK);
-        }
-        shared.device.set_length(length)?;
-        self.sync(shared)?;
-        self.reserve = Reserve::new(length);
-        // What a full disk kept from moving is a failure only if it leaves the file mostly unused.
-        let usage = shared.view().usage(length);
-        hindrance
-            .filter(|_| usage.free_bytes > usage.live_bytes)
-            .map_or(Ok(()), Err)
+    }
+
+    /// Whether `error` says that the disk is full, and something smaller may be tried.
+    pub(super) fn is_short_of_room(&self, error: &Error) -> bool {
+        error.is_full() && !self.header_pending
     }
 
     /// Where the last thing in use ends.
     pub(super) fn length_needed(&self, shared: &Shared) -> u64 {
         let view = shared.view();
         let recent = view.recent.values().chain(&self.stage.spilled);
-        let extents = (recent.map(|block| &block.extent))
-            .chain(&view.large_commits)
-            .chain([&view.header.manifest]);
+        let extents = recent.map(|block| &block.extent).chain(view.records());
         let ends = extents.map(|extent| extent.end());
         ends.fold(DATA_START.max(view.manifest.reach()), u64::max)
-    }
-
-    /// Gives up the journal, and moves the last segments to the front.
-    pub(super) fn gather(&mut self, shared: &Shared) -> Result<()> {
-        self.checkpoint(shared, Victims::new(), NO_JOURNAL)?;
-        self.close_gaps(shared, NO_JOURNAL)
-    }
-
-    /// Moves everything to the front, in steps as large as the disk has room for. What there is no
-    /// room to move stays where it is, and the error that said so is returned.
-    pub(super) fn sweep(
-        &mut self,
-        shared: &Shared,
-        thoroughness: Thoroughness,
-        journal_bytes: u64,
-    ) -> Result<Option<Error>> {
-        let mut sweep = Sweep::new(
-            &shared.view(),
-            shared.options.checkpoint_bytes,
-            thoroughness,
-        );
-        let (occupied_bytes, mut hindrance) = (self.space.occupied_bytes(), None);
-        loop {
-            let has_lost = self.space.occupied_bytes() > occupied_bytes;
-            let victims = sweep.victims(&shared.view(), has_lost);
-            let Some(&last) = victims.last() else { break };
-            let count = victims.len();
-            match self.checkpoint(shared, victims, journal_bytes) {
-                Ok(()) => sweep.pass(last, self.free_bytes(shared)),
-                Err(error) if !error.is_full() || self.header_pending => return Err(error),
-                Err(_) if count > 1 => sweep.slow_down(count, self.free_bytes(shared)),
-                Err(error) => {
-                    hindrance = Some(error);
-                    sweep.pass(last, 0);
-                }
-            }
-        }
-        match self.close_gaps(shared, journal_bytes) {
-            Err(error) if error.is_full() && !self.header_pending => Ok(Some(error)),
-            result => result.map(|()| hindrance),
-        }
-    }
-
-    /// Moves the last segments into the gaps before them, for as long as that helps.
-    pub(super) fn close_gaps(&mut self, shared: &Shared, journal_bytes: u64) -> Result<()> {
-        let stragglers = || compaction::stragglers(&shared.view());
-        let mut victims = stragglers();
-        while let Some(&last) = victims.last() {
-            self.checkpoint(shared, victims, journal_bytes)?;
-            victims = stragglers();
-            match victims.last().cmp(&Some(&last)) {
-                Ordering::Less => {}
-                Ordering::Equal => break,
-                // Something too large for any gap went further out. Its old place is free again.
-                Ordering::Greater => return self.checkpoint(shared, victims, journal_bytes),
-            }
-        }
-        Ok(())
     }
 
     /// Works the free space out afresh, and goes on filling the same segment.
@@ -162,9 +116,15 @@ impl Writer {
     }
 
     /// Makes a checkpoint that empties `victims`, with a journal of at least `journal_bytes`.
-    fn checkpoint(&mut self, shared: &Shared, victims: Victims, journal_bytes: u64) -> Result<()> {
+    pub(super) fn checkpoint(
+        &mut self,
+        shared: &Shared,
+        victims: Victims,
+        journal_bytes: u64,
+        layout: Layout,
+    ) -> Result<()> {
         let length = shared.device.length();
-        let written = self.write_checkpoint(shared, victims, journal_bytes);
+        let written = self.write_checkpoint(shared, victims, journal_bytes, layout);
         let (view, journal) = written.inspect_err(|_| {
             self.space = self.survey_space(shared);
             shared.device.shrink(length);
@@ -182,6 +142,7 @@ impl Writer {
         shared: &Shared,
         mut victims: Victims,
         journal_bytes: u64,
+        layout: Layout,
     ) -> Result<(View, Journal)> {
         let view = shared.view();
         let geometry = view.manifest.geometry;
@@ -199,8 +160,14 @@ impl Writer {
             bytes => self.space.take_segments(bytes),
         };
         let mut appender = Appender::new(&shared.device, &mut self.space);
-        let (pages, moved) =
-            Rewrite::new(shared, &view, &victims, &unpublished, &mut appender).run()?;
+        let (pages, moved) = Rewrite::new(
+            shared,
+            &view,
+            (&victims, layout),
+            &unpublished,
+            &mut appender,
+        )
+        .run()?;
         let manifest = Manifest {
             geometry,
             journal,
@@ -209,10 +176,8 @@ impl Writer {
             condemned: self.condemned.iter().collect(),
             pages,
         };
-        let header = Header {
-            generation: view.header.generation.saturating_add(1),
-            manifest: appender.append(&manifest.encode())?,
-        };
+        let pieces = pieces::append(&mut appender, &manifest, layout.of_table())?;
+        let header = pieces::header(view.header.generation.saturating_add(1), &pieces);
         appender.flush()?;
         let journal = Journal::new(manifest.journal.clone(), &header);
         journal.write_blank(&shared.device)?;
@@ -228,7 +193,10 @@ impl Writer {
         if header.manifest.offset < view.header.manifest.offset {
             shared.hooks.reach(probes::SPACE_REUSED);
         }
-        Ok((View::new(header, manifest), journal))
+        if pieces.len() > 1 {
+            shared.hooks.reach(probes::MANIFEST_IN_PIECES);
+        }
+        Ok((View::new(header, manifest, pieces), journal))
     }
 
     /// Writes the header, if it is pending. One copy is durable before the other is touched.

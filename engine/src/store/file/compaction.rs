@@ -16,7 +16,7 @@ const STEP_FACTOR: u64 = 2;
 /// How many bytes each segment in use would still need after a checkpoint.
 ///
 /// The dead of a page are taken to be spread evenly over it, which saves reading it.
-fn needs(view: &View) -> BTreeMap<Segment, u64> {
+pub(super) fn needs(view: &View) -> BTreeMap<Segment, u64> {
     let geometry = view.manifest.geometry;
     let mut needs = BTreeMap::new();
     let mut charge = |(segment, bytes): (Segment, u64)| {
@@ -74,73 +74,4 @@ pub(super) fn step(view: &View, open: Option<Segment>) -> Victims {
 pub(super) fn stragglers(view: &View) -> Victims {
     let mut in_use: Victims = view.segments_in_use().collect();
     in_use.split_off(&Segment(in_use.len() as u64))
-}
-
-/// Where a sweep begins.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Thoroughness {
-    /// At the first segment that is not nearly full.
-    WhereItPays,
-    Whole,
-}
-
-/// Empties each segment in turn. What they held goes to the lowest free space, which is the gap that
-/// the sweep leaves behind it.
-pub(super) struct Sweep {
-    position: Segment,
-    /// How many segments one checkpoint takes, and so about how far the file may grow meanwhile.
-    batch: usize,
-    batch_max: usize,
-    segment_bytes: u64,
-}
-
-impl Sweep {
-    pub(super) fn new(view: &View, checkpoint_bytes: u64, thoroughness: Thoroughness) -> Self {
-        let segment_bytes = view.manifest.geometry.segment_bytes();
-        let can_stay = |&(index, (segment, need)): &(u64, (Segment, u64))| {
-            thoroughness == Thoroughness::WhereItPays
-                && segment == Segment(index)
-                && need >= segment_bytes - segment_bytes / 32
-        };
-        let batch_bytes = checkpoint_bytes.max(view.live_bytes() / 4);
-        let batch = (batch_bytes / segment_bytes).clamp(16, u32::MAX.into()) as usize;
-        Self {
-            position: Segment((0..).zip(needs(view)).take_while(can_stay).count() as u64),
-            batch,
-            batch_max: batch,
-            segment_bytes,
-        }
-    }
-
-    /// The next segments to empty. There are none once the sweep is done.
-    ///
-    /// Each step leaves a table and a manifest among what it moves, and the next makes them dead.
-    /// In the short steps of a full disk that can cost more than is won, until the reserve is gone.
-    /// So a sweep that is short of room and `has_lost` some passes over the segments that are well
-    /// filled.
-    pub(super) fn victims(&self, view: &View, has_lost: bool) -> Victims {
-        let ahead = view.segments_in_use();
-        let mut ahead: Victims = ahead.filter(|&segment| segment >= self.position).collect();
-        if has_lost && self.batch < self.batch_max {
-            let (needs, filled) = (needs(view), self.segment_bytes * FILL_MIN / 100);
-            ahead.retain(|segment| needs.get(segment).is_some_and(|&need| need < filled));
-        }
-        ahead.into_iter().take(self.batch).collect()
-    }
-
-    /// Goes on after `last`, with `free_bytes` to move the next segments to.
-    pub(super) fn pass(&mut self, last: Segment, free_bytes: u64) {
-        self.position = Segment(last.0 + 1);
-        self.batch = self.batch_for(free_bytes).clamp(self.batch, self.batch_max);
-    }
-
-    /// Takes fewer segments at a time, since `count` did not fit in `free_bytes`.
-    pub(super) fn slow_down(&mut self, count: usize, free_bytes: u64) {
-        self.batch = self.batch_for(free_bytes).min(count / 2).max(1);
-    }
-
-    /// Some of the room goes to the table and the journal.
-    fn batch_for(&self, free_bytes: u64) -> usize {
-        usize::try_from(free_bytes / self.segment_bytes * 2 / 3).unwrap_or(usize::MAX)
-    }
 }

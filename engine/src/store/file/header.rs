@@ -13,7 +13,6 @@ use super::device::Device;
 use crate::{Error, Result};
 
 const MAGIC: [u8; 8] = *b"Treefall";
-const VERSION: u64 = 1;
 const HEADER_BYTES: usize = 64;
 
 /// Where the copies are, in the order in which they are written. Each has a page to itself.
@@ -21,9 +20,25 @@ pub(super) const COPIES: [u64; 2] = [0, 4096];
 /// Where the first segment starts.
 pub(super) const DATA_START: u64 = 8192;
 
+/// A header has the lowest version that can say what it must.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Version {
+    /// The extent holds the manifest.
+    #[default]
+    WholeManifest = 1,
+    /// The extent holds the first piece of the manifest.
+    ManifestInPieces = 2,
+}
+
+impl Version {
+    const ALL: [Self; 2] = [Self::WholeManifest, Self::ManifestInPieces];
+    const LATEST: u64 = Self::ManifestInPieces as u64;
+}
+
 /// The default is the header of a store that has had no checkpoint, and so has no manifest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Header {
+    pub version: Version,
     /// Counts checkpoints.
     pub generation: u64,
     pub manifest: Extent,
@@ -49,7 +64,8 @@ impl Header {
             length,
             checksum,
         } = self.manifest;
-        let words = [VERSION, self.generation, offset, length, checksum, 0];
+        let version = self.version as u64;
+        let words = [version, self.generation, offset, length, checksum, 0];
         let mut bytes = [&MAGIC, words.map(u64::to_le_bytes).as_flattened()].concat();
         bytes.extend(xxh3_64(&bytes).to_le_bytes());
         bytes
@@ -73,14 +89,16 @@ impl Slot<'_> {
 
     /// Whether it starts as a header does, but for a few damaged bytes or an early end.
     fn is_recognisable(&self) -> bool {
-        let signature = [MAGIC, VERSION.to_le_bytes()].concat();
+        let signature = [MAGIC, 1u64.to_le_bytes()].concat();
         let pairs = self.0.iter().zip(&signature);
         let alike = pairs.filter(|(found, expected)| found == expected).count();
         alike > 12 || (alike > 0 && alike == self.0.len())
     }
 
     fn decode(&self) -> Option<Header> {
-        (self.version() == Some(VERSION)).then(|| Header {
+        let found = self.version()?;
+        Some(Header {
+            version: Version::ALL.into_iter().find(|&it| it as u64 == found)?,
             generation: self.word(2),
             manifest: Extent {
                 offset: self.word(3),
@@ -101,12 +119,12 @@ impl Headers {
         if let Some(found) = copies
             .iter()
             .filter_map(Slot::version)
-            .find(|&v| v > VERSION)
+            .find(|&v| v > Version::LATEST)
         {
             return Err(Error::NewerFormat {
                 part: "the file",
                 found: found.try_into().unwrap_or(u32::MAX),
-                supported: VERSION as u32,
+                supported: Version::LATEST as u32,
             });
         }
         let headers = [copies[0].decode(), copies[1].decode()];

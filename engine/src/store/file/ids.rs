@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::Range;
 
-use super::codec::{Reader, put, put_bytes};
+use super::codec::{Reader, put};
 use crate::store::{IdRun, ObjectId};
 
 const SLOT_BITS: u32 = ObjectId::SLOT_MAX.count_ones();
@@ -48,12 +48,13 @@ impl Allocator {
     }
 }
 
-/// Ascending serials, each as a varint of its distance from the one before.
+/// Ascending serials. In the file each is a varint of its distance from the one before.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct IdList {
     first: Serial,
     last: Serial,
     count: u64,
+    /// The distances after the first. It stays empty while they are all 1, as most are.
     gaps: Vec<u8>,
 }
 
@@ -74,35 +75,42 @@ impl IdList {
         self.count == 0
     }
 
+    pub(super) fn heap_bytes(&self) -> usize {
+        self.gaps.len()
+    }
+
     /// From the first serial to just past the last.
     pub(super) fn span(&self) -> Range<Serial> {
         self.first..self.last.next()
     }
 
+    #[inline]
     pub(super) fn push(&mut self, serial: Serial) {
         assert!(serial > self.last, "serials ascend");
-        put(&mut self.gaps, serial.0 - self.last.0);
-        self.note(serial);
-    }
-
-    fn note(&mut self, serial: Serial) {
         if self.is_empty() {
             self.first = serial;
+        } else if serial != self.last.next() || !self.gaps.is_empty() {
+            if self.gaps.is_empty() {
+                self.gaps.resize(self.count as usize - 1, 1);
+            }
+            put(&mut self.gaps, serial.0 - self.last.0);
         }
         self.last = serial;
         self.count += 1;
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = Serial> {
-        let (mut gaps, mut serial) = (Reader(&self.gaps), 0);
-        std::iter::from_fn(move || {
-            serial += gaps.number()?;
-            Some(Serial(serial))
+        let (mut gaps, mut next) = (Reader(&self.gaps), self.first.0);
+        (0..self.count).map(move |_| {
+            let after = next.saturating_add(gaps.number().unwrap_or(1));
+            Serial(std::mem::replace(&mut next, after))
         })
     }
 
     pub(super) fn contains(&self, serial: Serial) -> bool {
-        serial <= self.last && self.iter().find(|&other| other >= serial) == Some(serial)
+        !self.is_empty()
+            && (self.first..=self.last).contains(&serial)
+            && (self.gaps.is_empty() || self.iter().find(|&other| other >= serial) == Some(serial))
     }
 
     pub(super) fn without(&self, unwanted: &IdSet) -> Self {
@@ -114,27 +122,34 @@ impl IdList {
             while unwanted.next_if(|&other| other < serial).is_some() {}
             unwanted.peek() != Some(&serial)
         };
-        let mut list = Self {
-            gaps: Vec::with_capacity(self.gaps.len()),
-            ..Self::default()
-        };
-        self.iter().filter(wanted).for_each(|it| list.push(it));
-        list
+        self.iter().filter(wanted).collect()
     }
 
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
-        put_bytes(out, &self.gaps);
+        if self.is_empty() {
+            return put(out, 0);
+        }
+        let ones = match self.gaps.is_empty() {
+            true => self.count as usize - 1,
+            false => 0,
+        };
+        let first_bytes = (self.first.0.ilog2() / 7 + 1) as usize;
+        put(out, (first_bytes + ones + self.gaps.len()) as u64);
+        put(out, self.first.0);
+        out.resize(out.len() + ones, 1);
+        out.extend_from_slice(&self.gaps);
     }
 
     pub(super) fn decode(reader: &mut Reader<'_>) -> Option<Self> {
-        let mut gaps = Reader(reader.bytes()?);
-        let mut list = Self {
-            gaps: gaps.0.to_vec(),
-            ..Self::default()
-        };
+        let (mut gaps, mut list) = (Reader(reader.bytes()?), Self::default());
         while !gaps.is_empty() {
             let gap = gaps.number().filter(|&gap| gap > 0)?;
-            list.note(Serial(list.last.0.checked_add(gap)?));
+            list.push(Serial(list.last.0.checked_add(gap)?));
+            if list.count == 1 && gaps.0.iter().fold(true, |all, &gap| all & (gap == 1)) {
+                list.count += gaps.0.len() as u64;
+                list.last = Serial(list.last.0.checked_add(gaps.0.len() as u64)?);
+                break;
+            }
         }
         Some(list)
     }
@@ -218,6 +233,31 @@ impl Extend<Serial> for IdSet {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_list_is_the_same_whether_or_not_its_serials_are_consecutive() {
+        let lists: [&[u64]; 6] = [
+            &[],
+            &[300],
+            &[127, 128, 129],
+            &[5, 6, 7, 9, 10],
+            &[1, 1000, 1001],
+            &[u64::MAX - 1, u64::MAX],
+        ];
+        for serials in lists {
+            let list = IdList::from_iter(serials.iter().map(|&it| Serial(it)));
+            assert!(list.iter().map(|it| it.0).eq(serials.iter().copied()));
+            for serial in (0..1100).chain([u64::MAX]) {
+                assert_eq!(list.contains(Serial(serial)), serials.contains(&serial));
+            }
+            let (mut gaps, mut encoded) = (Vec::new(), Vec::new());
+            let befores = [0].iter().chain(serials);
+            (serials.iter().zip(befores)).for_each(|(it, before)| put(&mut gaps, it - before));
+            list.encode(&mut encoded);
+            assert_eq!(encoded, [&[gaps.len() as u8], &gaps[..]].concat());
+            assert_eq!(Reader::whole(&encoded, IdList::decode), Some(list));
+        }
+    }
 
     #[test]
     fn a_run_that_would_pass_the_last_slot_starts_again_under_the_next_tag() {

@@ -18,12 +18,14 @@ mod header;
 mod ids;
 mod journal;
 mod options;
+mod pieces;
 mod recovery;
 mod reserve;
 mod rewrite;
 mod shared;
 mod space;
 mod stage;
+mod sweep;
 mod table;
 mod verify;
 mod view;
@@ -31,6 +33,7 @@ mod writer;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
 
 use ids::Serial;
@@ -38,11 +41,12 @@ pub use options::FileOptions;
 use recovery::Recovered;
 pub(crate) use reserve::{Logged, Trend};
 use shared::Shared;
+pub(crate) use sweep::Compaction;
 use writer::Writer;
 
 use super::{Batch, IdRun, ObjectId, ObjectStore, Recovery, Usage};
 use crate::hooks::Hooks;
-use crate::{Error, Result};
+use crate::{Counters, Error, Result};
 
 pub(crate) mod probes {
     crate::hooks::probes! {
@@ -59,6 +63,7 @@ pub(crate) mod probes {
         HEADER_REPAIRED = "header-repaired",
         RESERVE_USED = "reserve-used",
         SWEPT_FOR_ROOM = "swept-for-room",
+        MANIFEST_IN_PIECES = "manifest-in-pieces",
     }
 }
 
@@ -165,6 +170,16 @@ impl FileStore {
         self.with_writer(|writer, shared| writer.yield_room(shared, trend))
     }
 
+    /// Makes one step of `compaction`, and returns whether there are more. Commits may come between.
+    pub(crate) fn compact_some(&self, compaction: &mut Compaction) -> Result<bool> {
+        self.with_writer(|writer, shared| writer.compact_some(shared, compaction))
+    }
+
+    /// Makes the steps that are left, and cuts the file short. That takes back all secured room.
+    pub(crate) fn finish_compaction(&self, compaction: Compaction) -> Result<()> {
+        self.with_writer(|writer, shared| writer.compact(shared, compaction))
+    }
+
     /// Makes the last commit one that no recovery goes back from, even if it is damaged.
     pub(crate) fn seal(&self) -> Result<()> {
         self.with_writer(Writer::seal)
@@ -180,7 +195,10 @@ impl FileStore {
     fn with_writer<T>(&self, act: impl FnOnce(&mut Writer, &Shared) -> Result<T>) -> Result<T> {
         self.with_open(|open| {
             let writer = open.writer.as_ref().ok_or(Error::ReadOnly)?;
-            act(&mut lock(writer), &open.shared)
+            let mut writer = lock(writer);
+            let result = act(&mut writer, &open.shared);
+            (open.shared.journal_bytes).store(writer.journal.used_bytes(), Relaxed);
+            result
         })
     }
 }
@@ -287,13 +305,18 @@ impl ObjectStore for FileStore {
     }
 
     fn compact(&self) -> Result<()> {
-        self.with_writer(Writer::compact)
+        self.finish_compaction(Compaction::at_once())
     }
 
     /// It counts committed objects. Between checkpoints their bytes are an estimate.
     fn usage(&self) -> Option<Usage> {
         let usage = |Open { shared, .. }: &Open| Ok(shared.view().usage(shared.device.length()));
         self.with_open(usage).ok()
+    }
+
+    fn counters(&self) -> Counters {
+        let counters = self.with_open(|open| Ok(open.shared.counters()));
+        counters.unwrap_or_default()
     }
 }
 

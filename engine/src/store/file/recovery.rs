@@ -3,6 +3,8 @@
 //! Nothing is written until all that is read has been accepted, so a file that is refused is left
 //! as it was.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::codec::Extent;
 use super::device::Device;
 use super::header::{DATA_START, Headers};
@@ -12,7 +14,7 @@ use super::shared::Shared;
 use super::table::Manifest;
 use super::view::View;
 use super::writer::Writer;
-use super::{FileStore, probes};
+use super::{FileStore, pieces, probes};
 use crate::hooks::Bug;
 use crate::vfs::{Call, LockMode, NamedFile, OpenMode};
 use crate::{Error, Result};
@@ -80,9 +82,9 @@ impl Recovered {
             agree,
             is_blank,
         } = Headers::read(&device)?;
-        let mut manifest = Manifest::empty(geometry);
+        let (mut manifest, mut manifest_pieces) = (Manifest::empty(geometry), Vec::new());
         if !newest.is_initial() {
-            manifest = device.decode(newest.manifest, "the manifest", Manifest::decode)?;
+            (manifest, manifest_pieces) = pieces::load(&device, &newest)?;
             device.require(manifest.reach(), "the last checkpoint")?;
         }
         let mut journal = Journal::new(manifest.journal.clone(), &newest);
@@ -113,7 +115,7 @@ impl Recovered {
 
         let (mut last, mut record) = (manifest.last, manifest.record.take());
         let condemned = std::mem::take(&mut manifest.condemned);
-        let mut view = View::new(newest, manifest);
+        let mut view = View::new(newest, manifest, manifest_pieces);
         view.dead.extend(condemned.iter());
         let confirmed = replay.frames.into_iter();
         let confirmed = confirmed.map(|frame| Found::load(&device, frame));
@@ -126,8 +128,10 @@ impl Recovered {
             (last, record) = (commit.last, Some(commit.record));
         }
         let (options, hooks) = (store.options.clone(), store.hooks.clone());
+        let mut shared = Shared::new(device, options, hooks, view, last);
+        *shared.journal_bytes.get_mut() = journal.used_bytes();
         Ok(Self {
-            shared: Shared::new(device, options, hooks, view, last),
+            shared,
             record,
             discarded_commit,
             headers_agree: agree,
@@ -157,7 +161,11 @@ impl Recovered {
             shared.hooks.reach(probes::HEADER_REPAIRED);
         }
         writer.header_pending = !self.headers_agree || !self.has_commits;
-        writer.write_header(&shared)?;
+        // The second copy is written only once the first is durable. So if they agree, what was read
+        // will stay, and making sure of the second can wait for the first write.
+        if creating || !self.headers_agree {
+            writer.write_header(&shared)?;
+        }
         if creating && !shared.hooks.planted(Bug::SkipDirectorySync) {
             let synced = store.options.vfs.sync_name(&store.path);
             synced
@@ -181,6 +189,7 @@ impl Recovered {
                 Err(error) if error.is_full() || error.is_corruption() => {}
                 result => result?,
             }
+            (shared.journal_bytes).store(writer.journal.used_bytes(), Relaxed);
         }
         Ok((shared, writer))
     }

@@ -6,8 +6,7 @@
 //! - Room for **upkeep** lets a checkpoint run and compact a little. No commit may take it.
 //! - Room for **removals** is for commits that leave the store no larger. No other may take it.
 
-use super::checkpoint::LEAST_JOURNAL;
-use super::compaction::Thoroughness;
+use super::checkpoint::{LEAST_JOURNAL, Layout};
 use super::ids::IdList;
 use super::probes;
 use super::shared::Shared;
@@ -99,10 +98,9 @@ impl Writer {
         );
         let blocks = stage.spilled.len() + stage.drafts.len();
         let table = view.table_bytes() + entry_bytes(blocks, stage.objects);
-        // A manifest needs its room in one piece. An owner with a log cannot take back what it has
-        // accepted, so it keeps enough for a second checkpoint before the first has paid off.
-        let checkpoints = 1 + u64::from(shared.options.logged.is_some());
-        let table = checkpoints * (table + view.header.manifest.length);
+        // The first table that is set apart frees no segment, and the second needs room beside it. An
+        // owner with a log cannot take back what it has accepted, so it keeps enough for a third.
+        let table = table * (2 + u64::from(shared.options.logged.is_some()));
         // The least that can be copied is a segment, with the whole of each block that lies in it.
         let unit_bytes = segment_bytes.max(shared.options.block_bytes);
         let copied = self.journal.length() as u64 + unit_bytes.max(live / SHARE);
@@ -204,8 +202,10 @@ impl Writer {
         let empties = garbage.count() >= view.live_objects().max(1)
             && self.stage.bytes < view.manifest.geometry.segment_bytes() / 4;
         drop(view);
+        // One that writes no object can only make the next checkpoint smaller.
+        let only_frees = self.stage.is_empty() && !garbage.is_empty();
         match self.keep_room_for_upkeep(shared) {
-            Err(error) if error.is_full() && empties => Ok(()),
+            Err(error) if error.is_full() && (empties || only_frees) => Ok(()),
             result => result,
         }
     }
@@ -226,7 +226,7 @@ impl Writer {
             loop {
                 match remedies.next().map(|remedy| remedy(self, shared)) {
                     Some(Ok(true)) => break,
-                    Some(Err(error)) if !error.is_full() || self.header_pending => {
+                    Some(Err(error)) if !self.is_short_of_room(&error) => {
                         return Err(error);
                     }
                     Some(_) => {}
@@ -249,7 +249,7 @@ impl Writer {
         if can_free {
             self.least_checkpoint(shared)?;
         }
-        self.close_gaps(shared, LEAST_JOURNAL)?;
+        self.close_gaps(shared, LEAST_JOURNAL, Layout::Apart)?;
         Ok(shared.view().header.generation != generation)
     }
 
@@ -265,7 +265,7 @@ impl Writer {
             return Ok(false);
         }
         shared.hooks.reach(probes::SWEPT_FOR_ROOM);
-        self.sweep(shared, Thoroughness::Whole, LEAST_JOURNAL)?;
+        self.sweep_for_room(shared)?;
         self.reserve.waste_bytes_min = waste(self);
         Ok(true)
     }
@@ -329,7 +329,7 @@ impl Writer {
         self.check_health()?;
         for remedy in [Self::tidy, Self::sweep_if_worthwhile] {
             match remedy(self, shared) {
-                Err(error) if !error.is_full() || self.header_pending => return Err(error),
+                Err(error) if !self.is_short_of_room(&error) => return Err(error),
                 _ => {}
             }
         }

@@ -4,12 +4,13 @@
 //! segments being emptied. It holds one block and one page at a time.
 
 use super::block::{Block, Draft};
+use super::checkpoint::Layout;
 use super::compaction::Victims;
 use super::device::damaged;
 use super::ids::{IdSet, Serial};
 use super::probes;
 use super::shared::Shared;
-use super::space::Appender;
+use super::space::{Appender, Stream};
 use super::table::Page;
 use super::view::View;
 use crate::Result;
@@ -18,6 +19,7 @@ pub(super) struct Rewrite<'a, 'b> {
     shared: &'a Shared,
     view: &'a View,
     victims: &'a Victims,
+    layout: Layout,
     /// Serials that a later commit may add, and that no block may therefore enclose.
     unpublished: &'a IdSet,
     appender: &'a mut Appender<'b>,
@@ -36,7 +38,7 @@ impl<'a, 'b> Rewrite<'a, 'b> {
     pub(super) fn new(
         shared: &'a Shared,
         view: &'a View,
-        victims: &'a Victims,
+        (victims, layout): (&'a Victims, Layout),
         unpublished: &'a IdSet,
         appender: &'a mut Appender<'b>,
     ) -> Self {
@@ -44,6 +46,7 @@ impl<'a, 'b> Rewrite<'a, 'b> {
             shared,
             view,
             victims,
+            layout,
             unpublished,
             appender,
             last: Serial::default(),
@@ -87,7 +90,7 @@ impl<'a, 'b> Rewrite<'a, 'b> {
     fn must_move(&self, page: &Page) -> bool {
         let own = self.view.manifest.geometry.segments(page.extent.span());
         let mut segments = own.chain(page.segments.iter().map(|&(segment, _)| segment));
-        segments.any(|segment| self.victims.contains(&segment))
+        self.layout == Layout::Apart || segments.any(|segment| self.victims.contains(&segment))
     }
 
     /// Pages only shrink, so they have to be merged where they can be.
@@ -113,9 +116,10 @@ impl<'a, 'b> Rewrite<'a, 'b> {
         }
         let block_bytes = self.shared.options.block_bytes;
         let mut segments = self.view.manifest.geometry.segments(block.extent.span());
-        // Blocks only shrink too. One that fits beside a moved neighbour joins it.
+        // Blocks only shrink too. One that fits beside a moved neighbour joins it, if there is room
+        // to spare for the hole that it leaves.
         if segments.any(|segment| self.victims.contains(&segment))
-            || self.draft.has_room(block.live_bytes(), block_bytes)
+            || self.layout == Layout::Mixed && self.draft.has_room(block.live_bytes(), block_bytes)
         {
             match block.load(&self.shared.device) {
                 Ok(bytes) => return self.repack(&block, &bytes),
@@ -151,7 +155,8 @@ impl<'a, 'b> Rewrite<'a, 'b> {
         if self.draft.ids.is_empty() {
             return Ok(());
         }
-        let block = self.draft.placed(self.appender.append(&self.draft.bytes)?);
+        let extent = self.appender.append(&self.draft.bytes, Stream::Main)?;
+        let block = self.draft.placed(extent);
         self.draft.bytes.clear();
         self.draft.ids = Default::default();
         self.list(block)
@@ -168,7 +173,9 @@ impl<'a, 'b> Rewrite<'a, 'b> {
 
     fn finish_page(&mut self) -> Result<()> {
         if !self.blocks.is_empty() {
-            let extent = self.appender.append(&self.encoded)?;
+            let extent = self
+                .appender
+                .append(&self.encoded, self.layout.of_table())?;
             let page = Page::new(extent, &self.blocks, self.view.manifest.geometry);
             self.pages.push(page);
             self.blocks.clear();

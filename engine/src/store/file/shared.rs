@@ -1,6 +1,7 @@
 //! What the readers and the writer of an open store share, and how an object is found.
 
-use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::FileOptions;
 use super::block::Block;
@@ -8,12 +9,9 @@ use super::cache::Cache;
 use super::device::Device;
 use super::ids::{Allocator, Serial};
 use super::view::View;
-use crate::Result;
 use crate::hooks::Hooks;
 use crate::store::ObjectId;
-
-/// About how much larger a page of the table is once it is decoded.
-const PAGE_EXPANSION: u64 = 3;
+use crate::{Counters, Result};
 
 pub(super) struct Shared {
     pub device: Device,
@@ -22,8 +20,10 @@ pub(super) struct Shared {
     pub allocator: Mutex<Allocator>,
     /// A reader holds this until it has its bytes, so no space is reused under it.
     view: RwLock<View>,
-    pages: Cache<Vec<Block>>,
-    blocks: Cache<Vec<u8>>,
+    pages: Cache<Arc<[Block]>>,
+    blocks: Cache<Arc<Vec<u8>>>,
+    /// How much of the journal the frames take.
+    pub journal_bytes: AtomicU64,
 }
 
 impl Shared {
@@ -43,8 +43,9 @@ impl Shared {
             hooks,
             allocator: Mutex::new(allocator),
             view: RwLock::new(view),
-            pages: Cache::new(options.cache_bytes / 2, PAGE_EXPANSION),
-            blocks: Cache::new(options.cache_bytes / 2, 1),
+            pages: Cache::new(|page| page.iter().map(Block::memory_bytes).sum()),
+            blocks: Cache::new(|block| block.len()),
+            journal_bytes: AtomicU64::new(0),
             options,
         }
     }
@@ -57,10 +58,23 @@ impl Shared {
         self.view.write().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// The hits and misses are those of blocks, so there is one for each object that is read.
+    pub(super) fn counters(&self) -> Counters {
+        let blocks = self.blocks.counters();
+        Counters {
+            memory_bytes: blocks.memory_bytes + self.pages.bytes(),
+            log_bytes: self.journal_bytes.load(Relaxed),
+            file_bytes: self.device.length(),
+            ..blocks
+        }
+    }
+
     /// Reads a committed object, and returns whether there is one.
     pub(super) fn read(&self, serial: Serial, out: &mut Vec<u8>) -> Result<bool> {
         self.with_block(serial, |block| {
-            let bytes = self.blocks.get(block.extent, || block.load(&self.device))?;
+            let load = || block.load(&self.device).map(Arc::new);
+            let budget = self.options.cache_bytes.saturating_sub(self.pages.bytes());
+            let bytes = self.blocks.get(block.extent, budget, load)?;
             block.object(&bytes, serial)?.clone_into(out);
             Ok(())
         })
@@ -82,7 +96,10 @@ impl Shared {
         let Some(page) = view.manifest.page_for(serial) else {
             return Ok(false);
         };
-        let blocks = self.pages.get(page.extent, || page.load(&self.device))?;
+        let load = || page.load(&self.device).map(Arc::from);
+        // A page serves far more objects than a block does, so blocks get what the pages leave.
+        let budget = self.options.cache_bytes / 4 * 3;
+        let blocks = self.pages.get(page.extent, budget, load)?;
         let index = blocks.partition_point(|block| block.ids.last() < serial);
         match blocks.get(index) {
             Some(block) if block.ids.contains(serial) => visit(block).map(|()| true),

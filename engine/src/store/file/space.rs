@@ -37,6 +37,14 @@ impl Geometry {
         (start / self.0..end).map(Segment)
     }
 
+    /// The room that each of many extents of `length` takes, with its share of what they leave unused.
+    pub(super) fn room_for(self, length: u64) -> u64 {
+        match self.0 / length.max(1) {
+            0 => length.div_ceil(self.0).saturating_mul(self.0),
+            to_a_segment => self.0.div_ceil(to_a_segment),
+        }
+    }
+
     /// How much of each segment an extent needs, if `live_bytes` of it are to be kept.
     ///
     /// A large extent is charged for the room beside it that its like cannot use. Otherwise
@@ -56,6 +64,14 @@ impl Geometry {
     }
 }
 
+/// What is written to one stream shares no segment with what is written to the other.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stream {
+    Main,
+    /// For what the next checkpoint replaces. Each checkpoint begins it anew.
+    Passing,
+}
+
 /// Hands out unused bytes, lowest first, so that the end of the file stays free.
 pub(super) struct Space {
     geometry: Geometry,
@@ -65,8 +81,8 @@ pub(super) struct Space {
     widest_gap: OnceCell<usize>,
     /// No segment below this is free.
     lowest_free: usize,
-    /// The rest of the segment that is being filled.
-    open: Range<u64>,
+    /// By stream, the rest of the segment that is being filled.
+    open: [Range<u64>; 2],
 }
 
 impl Space {
@@ -82,7 +98,7 @@ impl Space {
             occupied,
             widest_gap: OnceCell::new(),
             lowest_free: 0,
-            open: 0..0,
+            open: Default::default(),
         }
     }
 
@@ -90,32 +106,45 @@ impl Space {
     pub(super) fn resume(&mut self, earlier: &Self) {
         let open = earlier.open_segment();
         if open.is_some_and(|segment| self.is_occupied(segment.0 as usize)) {
-            self.open = earlier.open.clone();
+            self.open[Stream::Main as usize] = earlier.open[Stream::Main as usize].clone();
         }
     }
 
     pub(super) fn open_segment(&self) -> Option<Segment> {
-        self.geometry.segments(self.open.clone()).next()
+        let open = self.open[Stream::Main as usize].clone();
+        self.geometry.segments(open).next()
     }
 
     pub(super) fn close_segment(&mut self) {
-        self.open = 0..0;
+        self.open[Stream::Main as usize] = 0..0;
     }
 
     /// A place for `length` bytes: within one segment if they fit, or else in several of their own.
-    pub(super) fn take(&mut self, length: u64) -> u64 {
+    pub(super) fn take(&mut self, length: u64, stream: Stream) -> u64 {
         if length >= self.geometry.segment_bytes() {
             return self.take_segments(length).start;
         }
-        if self.open.end - self.open.start < length {
-            self.open = self.take_segments(length);
+        let mut open = self.open[stream as usize].clone();
+        if open.end - open.start < length {
+            open = self.take_segments(length);
         }
-        self.open.start += length;
-        self.open.start - length
+        self.open[stream as usize] = open.start + length..open.end;
+        open.start
     }
 
     /// Enough whole segments for `length` bytes, one after another.
     pub(super) fn take_segments(&mut self, length: u64) -> Range<u64> {
+        let run = self.lowest_run(length);
+        self.occupied
+            .resize(self.occupied.len().max(run.end), false);
+        self.occupied[run.clone()].fill(true);
+        self.occupied_count += run.len() as u64;
+        self.widest_gap.take();
+        self.offset(run.start)..self.offset(run.end)
+    }
+
+    /// The first free segments that have `length` bytes in a row.
+    fn lowest_run(&mut self, length: u64) -> Range<usize> {
         let count = length.div_ceil(self.geometry.segment_bytes()) as usize;
         while self.is_occupied(self.lowest_free) {
             self.lowest_free += 1;
@@ -124,18 +153,16 @@ impl Space {
         while let Some(taken) = (first..first + count).rfind(|&index| self.is_occupied(index)) {
             first = taken + 1;
         }
-        let end = first + count;
-        self.occupied.resize(self.occupied.len().max(end), false);
-        self.occupied[first..end].fill(true);
-        self.occupied_count += count as u64;
-        self.widest_gap.take();
-        let offset = |index| self.geometry.start(Segment(index as u64));
-        offset(first)..offset(end)
+        first..first + count
+    }
+
+    fn offset(&self, index: usize) -> u64 {
+        self.geometry.start(Segment(index as u64))
     }
 
     /// Where the last segment in use ends.
     pub(super) fn end(&self) -> u64 {
-        self.geometry.start(Segment(self.occupied.len() as u64))
+        self.offset(self.occupied.len())
     }
 
     /// The bytes of the segments in use.
@@ -179,9 +206,23 @@ impl<'a> Appender<'a> {
         }
     }
 
+    /// Whether `length` bytes can lie in a row. If that takes several segments, and the file has no
+    /// such gap, it is grown.
+    pub(super) fn make_room_in_one_piece(&mut self, length: u64) -> Result<bool> {
+        if length <= self.space.geometry.segment_bytes() {
+            return Ok(true);
+        }
+        let run = self.space.lowest_run(length);
+        let end = self.space.offset(run.end).max(self.space.end());
+        match self.device.grow(end) {
+            Err(error) if error.is_full() => Ok(false),
+            result => result.map(|()| true),
+        }
+    }
+
     /// The bytes are in the file only after [`flush`](Self::flush).
-    pub(super) fn append(&mut self, bytes: &[u8]) -> Result<Extent> {
-        let offset = self.space.take(bytes.len() as u64);
+    pub(super) fn append(&mut self, bytes: &[u8], stream: Stream) -> Result<Extent> {
+        let offset = self.space.take(bytes.len() as u64, stream);
         let buffered = self.buffer.len() as u64;
         if offset != self.offset + buffered || buffered >= self.space.geometry.segment_bytes() {
             self.flush()?;

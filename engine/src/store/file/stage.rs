@@ -3,7 +3,7 @@
 use super::block::{Block, Draft};
 use super::device::Device;
 use super::ids::{IdSet, Serial};
-use super::space::{Appender, Space};
+use super::space::{Appender, Space, Stream};
 use crate::Result;
 
 /// A block here holds only consecutive serials, so it cannot enclose any other block.
@@ -49,7 +49,7 @@ impl Stage {
     /// Writes the drafts to the file, and returns the blocks that they are there.
     pub(super) fn place(&self, device: &Device, space: &mut Space) -> Result<Vec<Block>> {
         let mut appender = Appender::new(device, space);
-        let place = |draft: &Draft| Ok(draft.placed(appender.append(&draft.bytes)?));
+        let place = |draft: &Draft| Ok(draft.placed(appender.append(&draft.bytes, Stream::Main)?));
         let placed = self.drafts.iter().map(place).collect::<Result<_>>()?;
         appender.flush()?;
         Ok(placed)

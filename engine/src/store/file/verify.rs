@@ -16,8 +16,8 @@ use crate::{Error, Result};
 pub(super) fn verify(shared: &Shared) -> Result<Usage> {
     let (view, device) = (shared.view(), &shared.device);
     let manifest = &view.manifest;
-    let mut spans = vec![view.header.manifest.span(), manifest.journal.clone()];
-    spans.extend(view.large_commits.iter().map(|extent| extent.span()));
+    let mut spans = vec![manifest.journal.clone()];
+    spans.extend(view.records().map(|extent| extent.span()));
     for page in &manifest.pages {
         if Page::new(page.extent, &page.load(device)?, manifest.geometry) != *page {
             let how = "is not as the manifest describes it";

@@ -15,10 +15,12 @@ use crate::store::Usage;
 pub(super) struct View {
     pub header: Header,
     pub manifest: Manifest,
+    /// Where the manifest is.
+    manifest_pieces: Vec<Extent>,
     /// The blocks committed since the checkpoint, by their first serial.
     pub recent: BTreeMap<Serial, Block>,
     /// The commits since the checkpoint that are stored outside the journal.
-    pub large_commits: Vec<Extent>,
+    large_commits: Vec<Extent>,
     /// Objects that are deleted, although the table or `recent` still lists them.
     pub dead: IdSet,
     /// The objects, and their bytes, that the table and `recent` list.
@@ -27,6 +29,8 @@ pub(super) struct View {
     recent_bytes: u64,
     /// The bytes of the header, the manifest and the table.
     overhead_bytes: u64,
+    /// How much of the segments it would take to write the manifest and the table again.
+    table_room_bytes: u64,
     /// The objects that `recent` lists.
     recent_objects: u64,
 }
@@ -45,16 +49,23 @@ impl Tally {
 }
 
 impl View {
-    pub(super) fn new(header: Header, manifest: Manifest) -> Self {
+    pub(super) fn new(header: Header, manifest: Manifest, manifest_pieces: Vec<Extent>) -> Self {
         let mut listed = Tally::default();
-        let mut overhead_bytes = DATA_START + header.manifest.length;
+        let manifest_bytes: u64 = manifest_pieces.iter().map(|piece| piece.length).sum();
+        let mut overhead_bytes = DATA_START + manifest_bytes;
+        // The next may be longer, and in pieces.
+        let mut table_room_bytes = 2 * manifest_bytes;
         for page in &manifest.pages {
             listed.add(page.objects, page.live_bytes);
             overhead_bytes = overhead_bytes.saturating_add(page.extent.length);
+            let room = manifest.geometry.room_for(page.extent.length);
+            table_room_bytes = table_room_bytes.saturating_add(room);
         }
         Self {
             header,
             manifest,
+            manifest_pieces,
+            table_room_bytes,
             recent: BTreeMap::new(),
             large_commits: Vec::new(),
             dead: IdSet::default(),
@@ -73,6 +84,11 @@ impl View {
             self.recent.insert(block.ids.first(), block);
         }
         self.large_commits.extend(large_commit);
+    }
+
+    /// Where the manifest is, and the commits that are outside the journal.
+    pub(super) fn records(&self) -> impl Iterator<Item = &Extent> {
+        self.manifest_pieces.iter().chain(&self.large_commits)
     }
 
     pub(super) fn recent_block(&self, serial: Serial) -> Option<&Block> {
@@ -102,8 +118,7 @@ impl View {
         } = &self.manifest;
         let extents = (pages.iter().map(|page| &page.extent))
             .chain(self.recent.values().map(|block| &block.extent))
-            .chain(&self.large_commits)
-            .chain([&self.header.manifest]);
+            .chain(self.records());
         let spans = extents.map(Extent::span).chain([journal.clone()]);
         let of_blocks = pages.iter().flat_map(|page| &page.segments);
         let segments = spans.flat_map(|span| geometry.segments(span));
@@ -125,10 +140,10 @@ impl View {
         self.listed.objects.saturating_sub(self.dead.count())
     }
 
-    /// About how much the next checkpoint's manifest and table take, at most.
+    /// About how much room the next checkpoint's manifest and table take, at most.
     pub(super) fn table_bytes(&self) -> u64 {
         let recent = entry_bytes(self.recent.len(), self.recent_objects);
-        (self.overhead_bytes - DATA_START).saturating_add(recent)
+        self.table_room_bytes.saturating_add(recent)
     }
 
     /// How much has been written, or deleted if that is more, since the checkpoint.

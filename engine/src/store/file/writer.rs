@@ -9,7 +9,7 @@ use super::ids::{IdSet, Serial};
 use super::journal::{Body, Commit, Journal};
 use super::reserve::{Credit, Reserve};
 use super::shared::Shared;
-use super::space::{Appender, Space};
+use super::space::{Appender, Space, Stream};
 use super::stage::Stage;
 use super::{lock, probes};
 use crate::store::{OBJECT_BYTES_MAX, ObjectId, RECORD_BYTES_MAX};
@@ -200,7 +200,7 @@ impl Writer {
         if !self.journal.fits(body.len()) {
             shared.hooks.reach(probes::COMMIT_OUTGREW_JOURNAL);
             let mut appender = Appender::new(device, &mut self.space);
-            let extent = appender.append(&body)?;
+            let extent = appender.append(&body, Stream::Main)?;
             appender.flush()?;
             (body, elsewhere) = (Body::encode_elsewhere(extent), Some(extent));
         }

@@ -41,7 +41,7 @@ pub(super) fn headers(file: &StoreFile, store: &FileStore) -> Verdict {
         Check::Invariants.same(what, [true, false], [before, needs_repair()?])?;
 
         let newer = opening(file, |it| {
-            it[at + 8] += 1;
+            it[at + 8] = 3;
             seal(&mut it[at..]);
         });
         refused!("a later version", newer?, NewerFormat { .. })?;

@@ -11,6 +11,7 @@ use std::{io, panic};
 
 use super::mirror::Mirror;
 use super::observer::{Faults, Observer, Purpose, Rigour};
+use super::seat::Seat;
 use super::tracer::{self, Launch, Tracees};
 use super::{Unseen, Whose, folder, path_in, read_tree};
 use crate::Error;
@@ -24,6 +25,9 @@ const CALL_PATIENCE: Duration = Duration::from_secs(1);
 pub(crate) struct Live {
     observer: Arc<Mutex<Observer>>,
     program: Option<Program>,
+    seat: Option<Seat>,
+    /// Some process of the program has started a thread or a process.
+    is_threaded: bool,
 }
 
 struct Program {
@@ -42,16 +46,21 @@ impl Live {
         Ok(Self {
             observer: Arc::new(Mutex::new(observer)),
             program: None,
+            seat: None,
+            is_threaded: false,
         })
     }
 
     pub(crate) fn start(&mut self, launch: Launch) -> Result<(), Error> {
         self.stop();
-        let (tracees, (started, has_started)) = (Arc::<Tracees>::default(), mpsc::channel());
+        let (core, anywhere) = self.seat.as_ref().map(|it| (it.core, it.anywhere)).unzip();
+        let (tracees, (started, has_started)) =
+            (Arc::new(Tracees::freed_to(anywhere)), mpsc::channel());
         let (theirs, observer) = (Arc::clone(&tracees), Arc::clone(&self.observer));
         let trouble = |error| Error::new(format!("cannot record the engine: {error}"));
         let tracer = thread::Builder::new().spawn(move || {
             let leader = launch.start(&theirs)?;
+            core.inspect(|core| core.confine(leader));
             let _ = started.send(());
             tracer::trace(leader, &theirs, &observer)
         });
@@ -74,7 +83,21 @@ impl Live {
         drop(between_calls);
         let status = joined(program.tracer);
         self.observer().end_program();
+        self.is_threaded |= program.tracees.were_several();
+        self.seat.take_if(|_| self.is_threaded);
         status.ok()
+    }
+
+    /// The program has opened its store. If it needed no thread for that, its later processes
+    /// share a core with this thread, for as long as they start none either.
+    pub(crate) fn note_opened(&mut self) {
+        let is_alone = self
+            .program
+            .as_ref()
+            .is_some_and(|it| !it.tracees.were_several());
+        if is_alone && !self.is_threaded && self.seat.is_none() {
+            self.seat = Seat::take();
+        }
     }
 
     pub(crate) fn has_ended(&self) -> bool {

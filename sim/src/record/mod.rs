@@ -11,6 +11,7 @@ mod live;
 mod mappings;
 mod mirror;
 mod observer;
+mod seat;
 mod stacks;
 mod symbols;
 mod sys;

@@ -267,6 +267,9 @@ pub(super) fn wait(blocks: bool) -> Waited {
 
 /// A thread can be killed at any time, which makes these fail. Its end is then reported as any is.
 impl Tid {
+    /// Where a call takes it, the thread that makes the call.
+    pub(super) const CALLER: Self = Self(0);
+
     pub(super) fn signal(self, signal: c_int) {
         if self.0 > 0 {
             // SAFETY: it takes no pointer, and a positive id names one process.
@@ -325,6 +328,33 @@ impl Tid {
         // SAFETY: it writes within `buffer`, and the other address is not one of this process.
         let count = unsafe { libc::process_vm_readv(self.0, &local, 1, &remote, 1, 0) };
         count.max(0) as usize
+    }
+}
+
+/// The processors that a thread may run on.
+#[derive(Clone, Copy)]
+pub(super) struct Cores(libc::cpu_set_t);
+
+impl Cores {
+    /// Those of this thread, and the one of them that it is on.
+    pub(super) fn allowed_and_current() -> Option<(Self, Self)> {
+        // SAFETY: zeros are an empty set, and each call stays within the set that it is given.
+        unsafe {
+            let [mut allowed, mut current]: [libc::cpu_set_t; 2] = std::mem::zeroed();
+            checked(libc::sched_getaffinity(0, size_of_val(&allowed), &mut allowed).into()).ok()?;
+            let core = usize::try_from(libc::sched_getcpu()).ok();
+            libc::CPU_SET(
+                core.filter(|&it| it < libc::CPU_SETSIZE as usize)?,
+                &mut current,
+            );
+            Some((Self(allowed), Self(current)))
+        }
+    }
+
+    /// Keeps `thread` to them. If that fails, it only runs more slowly.
+    pub(super) fn confine(&self, thread: Tid) {
+        // SAFETY: it reads one set.
+        unsafe { libc::sched_setaffinity(thread.0, size_of_val(&self.0), &self.0) };
     }
 }
 

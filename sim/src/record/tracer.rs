@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::filter::filter;
 use super::observer::{Decision, Observer, Pending, Purpose};
-use super::sys::{self, Resume, Stop, Tid, Waited};
+use super::sys::{self, Cores, Resume, Stop, Tid, Waited};
 
 /// How long the processes that a program leaves behind have to end by themselves.
 const GRACE: Duration = Duration::from_secs(1);
@@ -45,6 +45,9 @@ pub(super) struct Tracees(Mutex<Roll>);
 struct Roll {
     alive: BTreeSet<Tid>,
     are_doomed: bool,
+    were_several: bool,
+    /// Where they may run once there are several, if they have been kept to one core.
+    anywhere: Option<Cores>,
 }
 
 impl Tracees {
@@ -53,6 +56,19 @@ impl Tracees {
         let mut roll = self.roll();
         roll.are_doomed = true;
         roll.alive.iter().for_each(|tid| tid.signal(libc::SIGKILL));
+    }
+
+    /// For a program that starts on one core.
+    pub(super) fn freed_to(anywhere: Option<Cores>) -> Self {
+        Self(Mutex::new(Roll {
+            anywhere,
+            ..Roll::default()
+        }))
+    }
+
+    /// Whether there have ever been two at once.
+    pub(super) fn were_several(&self) -> bool {
+        self.roll().were_several
     }
 
     pub(super) fn alive(&self) -> Vec<Tid> {
@@ -65,6 +81,12 @@ impl Tracees {
             roll.alive.remove(&tid);
         } else if roll.alive.insert(tid) && roll.are_doomed {
             tid.signal(libc::SIGKILL);
+        }
+        if roll.alive.len() > 1 {
+            roll.were_several = true;
+            if let Some(anywhere) = roll.anywhere.take() {
+                (roll.alive.iter().chain([&Tid::CALLER])).for_each(|&tid| anywhere.confine(tid));
+            }
         }
     }
 

@@ -110,7 +110,11 @@ impl Host {
         let refusal = || Error::new("the path of the temporary folder is not Unicode");
         let path = self.folder().to_str().ok_or_else(refusal)?.to_owned();
         let with = settings.clone();
-        self.ask(&Request::Open { path, with })
+        let reply = self.ask(&Request::Open { path, with })?;
+        if matches!(reply, Reply::Done) {
+            self.live.note_opened();
+        }
+        Ok(reply)
     }
 
     /// A process is used again only if nothing of the engine can be left in it.

@@ -118,10 +118,15 @@ impl Hazards {
     }
 
     /// What a failed sync or a kill leaves unsynced shows only in a crash that comes before the next sync.
+    /// So does a failed write that the engine has passed over, since a later flush may make up for it.
     pub(super) fn sequel(&self, faults: &[Fault], dice: &mut Dice) -> Option<LifeOp> {
-        let leaves_unsynced = faults
-            .iter()
-            .any(|it| matches!(it.kind, FaultKind::SyncError | FaultKind::Kill));
+        use FaultKind::*;
+        let leaves_unsynced = (faults.iter()).any(|it| {
+            matches!(
+                it.kind,
+                SyncError | Kill | WriteError | ShortWrite | NoSpace
+            )
+        });
         (leaves_unsynced && self.is_on(FaultKind::Crash) && dice.one_in(3)).then(|| LifeOp::Crash {
             keep: Keep::None,
             tear: Tear::default(),

@@ -35,6 +35,7 @@ mod record;
 mod report;
 mod run;
 mod subject;
+mod versioned;
 
 pub use campaign::{Campaign, Program, fuzz, test, test_on_files};
 pub use cli::{main, main_from};

@@ -4,8 +4,6 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
-use serde::Deserialize;
-
 use super::Verdict;
 use super::args::Merge;
 use super::crash::KEPT_FOLDER;
@@ -15,6 +13,7 @@ use crate::judge::Check;
 use crate::plan::file;
 use crate::report::{Finding, Reach, ShardOf, Summary, VERSION};
 use crate::subject::folder_name;
+use crate::versioned;
 use crate::{Error, Plan, Subject};
 
 const SUMMARY_BYTES_MAX: u64 = 64 << 20;
@@ -94,10 +93,6 @@ pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Verdict, Error
 }
 
 fn read(path: &Path) -> Result<Summary, Error> {
-    #[derive(Deserialize)]
-    struct Versioned {
-        version: u32,
-    }
     let unreadable = |error| Error::io("read", path, error);
     let refuse = |cause: String| Error::new(cause).in_file(path);
     if fs::metadata(path).map_err(unreadable)?.len() > SUMMARY_BYTES_MAX {
@@ -106,16 +101,8 @@ fn read(path: &Path) -> Result<Summary, Error> {
             SUMMARY_BYTES_MAX >> 20
         )));
     }
-    let text = fs::read_to_string(path).map_err(unreadable)?;
-    let malformed = |error| refuse(format!("this is not a campaign's summary: {error}"));
-    match serde_json::from_str(&text).map_err(malformed)? {
-        Versioned {
-            version: 1..=VERSION,
-        } => serde_json::from_str(&text).map_err(malformed),
-        Versioned { version } => Err(refuse(format!(
-            "it has version {version}; this release reads {VERSION}"
-        ))),
-    }
+    let json = fs::read(path).map_err(unreadable)?;
+    versioned::from_json(&json, "a campaign's summary", VERSION).map_err(|it| it.in_file(path))
 }
 
 /// Why two summaries that have a subject in common cannot be parts of one run.

@@ -18,7 +18,7 @@ pub use disk_kind::DiskKind;
 pub(crate) use effect::{Effect, Effects, Harm};
 pub(crate) use fault::{Aim, Call, Class, Fault, FaultKind};
 pub(crate) use limits::Limits;
-pub(crate) use ops::{LifeOp, MapOp, Op};
+pub(crate) use ops::{LifeOp, MapOp, Op, bound};
 pub(crate) use parse::Document;
 pub(crate) use script::{Dialect, PlantedBug, Script, Settings};
 pub(crate) use step::{Action, Step};

@@ -1,6 +1,7 @@
 //! The operations that every subject shares.
 
 use std::fmt::Debug;
+use std::ops::Bound;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -135,5 +136,14 @@ impl Op for MapOp {
             Self::Range { from, to, .. } => Self::range(from, to),
             other => other,
         })
+    }
+}
+
+/// One end of a range, as an op gives it.
+pub(crate) fn bound<T>(key: Option<T>, is_included: bool) -> Bound<T> {
+    match (key, is_included) {
+        (None, _) => Bound::Unbounded,
+        (Some(key), true) => Bound::Included(key),
+        (Some(key), false) => Bound::Excluded(key),
     }
 }

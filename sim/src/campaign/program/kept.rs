@@ -9,10 +9,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::checker::{Checker, Judge, Verdict, Worker};
-use crate::Error;
 use crate::disk::model::Spelling;
 use crate::record::{Whose, read_tree};
 use crate::subject::program::{Crashed, Said, Scratch, WholeFiles, Workplace, remove_all};
+use crate::{Error, versioned};
 
 const VERSION: u32 = 1;
 const STATE_FILE: &str = "state.json";
@@ -86,29 +86,13 @@ pub(crate) fn check_again(
     check: Option<OsString>,
     patience: Duration,
 ) -> Result<Option<String>, Error> {
-    #[derive(Deserialize)]
-    struct Versioned {
-        version: u32,
-    }
     let read = |path: PathBuf| fs::read(&path).map_err(|error| Error::io("read", &path, error));
     let (path, place) = (
         home.join(STATE_FILE),
         Workplace::for_one_state(home.to_owned()),
     );
-    let (json, refuse) = (read(path.clone())?, |cause: String| {
-        Error::new(cause).in_file(&path)
-    });
-    let malformed = |error| refuse(format!("this is not a kept state: {error}"));
-    let kept: Kept = match serde_json::from_slice(&json).map_err(malformed)? {
-        Versioned {
-            version: 1..=VERSION,
-        } => serde_json::from_slice(&json).map_err(malformed)?,
-        Versioned { version } => {
-            return Err(refuse(format!(
-                "it has version {version}; this release reads {VERSION}"
-            )));
-        }
-    };
+    let kept: Kept = versioned::from_json(&read(path.clone())?, "a kept state", VERSION)
+        .map_err(|error| error.in_file(&path))?;
     let said = Said::new(&read(place.output())?, kept.status);
     let crashed = Crashed::whole(read_tree(place.folder(), Whose::Ours)?, said);
     let scratch = kept

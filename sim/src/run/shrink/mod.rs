@@ -87,10 +87,12 @@ impl<A: Adapter> Shrinker<'_, A> {
     /// Makes all bulk steps smaller at once, so that each later try is quick.
     fn thin_out(&mut self) {
         for divisor in [1 << 20, 256, 16, 16, 4, 2] {
-            let steps = simpler::thinned(&print::value(&self.best.steps), divisor);
-            if let Some(steps) = typed::<Vec<Step<A::Op>>>(&steps)
-                && steps != self.best.steps
-            {
+            let whole = print::value(&self.best.steps);
+            let thinned = simpler::thinned(&whole, divisor);
+            if thinned == whole {
+                return;
+            }
+            if let Some(steps) = typed::<Vec<Step<A::Op>>>(&thinned) {
                 self.attempt(|script| script.steps = steps);
             }
         }

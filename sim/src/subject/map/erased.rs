@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::marker::PhantomData;
-use std::ops::Bound;
 use std::panic::{self, AssertUnwindSafe};
 
 use super::request::{AnyEngine, Data, Entry, Id, Opened, Reply, Request};
 use super::{Engine, EngineError, Entries, EntryIterator, Settings, Snapshot};
+use crate::plan::bound;
 
 /// The engine comes after what it has handed out, so that it is dropped last.
 struct Erased<E, P: ?Sized> {
@@ -110,14 +110,6 @@ fn entry((key, value): (Vec<u8>, Vec<u8>)) -> Entry {
 
 fn entries(entries: Entries) -> Reply {
     Reply::Entries(entries.into_iter().map(entry).collect())
-}
-
-pub(super) fn bound<T>(key: Option<T>, is_included: bool) -> Bound<T> {
-    match (key, is_included) {
-        (None, _) => Bound::Unbounded,
-        (Some(key), true) => Bound::Included(key),
-        (Some(key), false) => Bound::Excluded(key),
-    }
 }
 
 /// Runs `call` in a destructor, during a panic that no hook hears of.

@@ -10,7 +10,7 @@ use super::ops::{Ends, MassOp, Settings, Values};
 use super::{RACED, checks, picture};
 use crate::disk::{Injector, Medium};
 use crate::judge::{Check, Oracle, Picture, Tally};
-use crate::plan::{Bytes, MapOp, Survival};
+use crate::plan::{Bytes, MapOp, Survival, bound};
 use crate::run::{Cause, Halt, Reply, Session};
 use crate::subject::builtin::profile;
 use crate::subject::builtin::race::{Answer, Clients, Contents, History, Judgement, Request};
@@ -97,13 +97,6 @@ impl Session for MassSession {
     }
 
     fn own_op(&mut self, op: &MassOp, oracle: &mut Oracle<Contents>) -> Result<Reply, Halt> {
-        fn bound(key: &Option<Bytes>, is_included: bool) -> Bound<&[u8]> {
-            match (key, is_included) {
-                (None, _) => Bound::Unbounded,
-                (Some(key), true) => Bound::Included(key),
-                (Some(key), false) => Bound::Excluded(key),
-            }
-        }
         let model = &mut oracle.live;
         match op.clone() {
             MassOp::PutIfAbsent { key, value } => {
@@ -117,7 +110,10 @@ impl Session for MassSession {
                 through,
                 ends,
             } => {
-                let span = Span::Between(bound(&from, !after), bound(&to, through));
+                let span = Span::Between(
+                    bound(from.as_deref(), !after),
+                    bound(to.as_deref(), through),
+                );
                 self.scan(span, ends, model)
             }
             MassOp::Prefix { key, ends } => self.scan(Span::Prefix(&key), ends, model),

@@ -20,7 +20,7 @@ use super::{Atomicity, EngineError, Promises, Settings, Site};
 use crate::disk::{Injector, Medium};
 use crate::judge::picture::Item;
 use crate::judge::{Check, Oracle, Picture, Tally, Violation};
-use crate::plan::{Action, Bytes, MapOp};
+use crate::plan::{Action, Bytes, MapOp, bound};
 use crate::run::{Cause, Halt, Reply, Session};
 
 pub(super) struct KvSession {
@@ -243,8 +243,8 @@ impl Session for KvSession {
                 exclude_from,
                 include_to,
             } => {
-                let from = super::erased::bound(from.clone(), !exclude_from);
-                let to = super::erased::bound(to.clone(), *include_to);
+                let from = bound(from.clone(), !exclude_from);
+                let to = bound(to.clone(), *include_to);
                 self.open_iterator(*slot, (from, to), &oracle.live)
             }
             Next { slot, count, back } => self.advance(*slot, *count, *back, &oracle.live),

@@ -10,7 +10,7 @@ use crate::subject::map::request::{Id, Request};
 use crate::subject::map::state::{Change, State, Table};
 use crate::subject::map::{Atomicity, SavepointScope};
 
-/// A step sets no more than this many, since each holds on to a state.
+/// A run keeps no more than this many, since each holds on to a state.
 const SAVEPOINTS_MAX: usize = 16;
 
 /// How far the writes since the last recovery have got.

@@ -90,9 +90,9 @@ impl Store for V3 {
     fn promises(base: Promises) -> Promises {
         promises(base)
             .snapshots(true)
-            // `Keyspace::range` shows later writes, though `iter` does not.
+            // `Keyspace::range` shows later writes, and nothing says where its two ends then meet.
             .iterators(Isolation::Live)
-            .iterator_ends(Ends::Both)
+            .iterator_ends(Ends::Either)
             .large_states(LARGE_KEYS)
             .setting("compresses_journal", [false, true])
             .setting("separates_values", [false, true])

@@ -13,19 +13,21 @@ mod sqlite;
 use std::process::ExitCode;
 
 use batched::Batched;
-use treefall::Subject;
+use treefall::{Ends, Subject};
 
 fn main() -> Result<ExitCode, treefall::Error> {
     let lmdb = Subject::on_files::<Batched<lmdb::Lmdb>>();
+    let fjall = Subject::on_files::<Batched<fjall::V3>>();
     let sqlite = Subject::on_files::<sqlite::Sqlite>();
     let subjects = [
         Subject::on_files::<Batched<fjall::V2>>(),
-        Subject::on_files::<Batched<fjall::V3>>(),
         Subject::on_files::<Batched<holt::Holt>>(),
         Subject::on_files::<Batched<leveldb::LevelDb>>(),
         Subject::on_files::<Batched<sled::Sled>>(),
-        // That is more than it promises.
+        // These two promise more than the engines do.
+        fjall.variant("fjall-3-both-ends", |it| it.iterator_ends(Ends::Both))?,
         lmdb.variant("lmdb-strict", |it| it.durable_recovery(true))?,
+        fjall,
         lmdb,
         sqlite.variant("sqlite-wal", sqlite::with_log)?,
         sqlite,

@@ -1,5 +1,6 @@
 //! Points and boxes, as callers give them.
 
+use crate::prefetch::prefetch_span;
 use crate::{Error, Result};
 
 /// A box with sides along the axes, its boundary included. A point is a box of no extent.
@@ -33,6 +34,13 @@ impl<'a> Rect<'a> {
             None => Ok(()),
             Some((axis, span)) if span.low > span.high => Err(Error::InvertedBox { axis }),
             Some((axis, _)) => Err(Error::NotANumber { axis }),
+        }
+    }
+
+    #[inline]
+    pub(super) fn prefetch(self) {
+        for corner in [self.low, self.high] {
+            prefetch_span(corner.as_ptr(), size_of_val(corner).max(1));
         }
     }
 

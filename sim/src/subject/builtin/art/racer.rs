@@ -108,7 +108,9 @@ impl Target for Art<Scheduled> {
             Request::Commit {} => return self.sync().map(|()| Answer::Done),
             Request::Checkpoint {} => return self.checkpoint().map(|()| Answer::Done),
             Request::Compact {} => return self.compact().map(|()| Answer::Done),
-            Request::Evict {} => return Err(Error::InvalidInput(format!("it cannot {request}"))),
+            Request::Evict {} | Request::Transaction(_) => {
+                return Err(Error::InvalidInput(format!("it cannot {request}")));
+            }
         };
         Ok(Answer::Value(old.map(Bytes::from)))
     }

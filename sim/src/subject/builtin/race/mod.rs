@@ -11,6 +11,7 @@ mod primitives;
 mod quarantine;
 mod request;
 mod store;
+mod transaction;
 mod turns;
 mod workload;
 

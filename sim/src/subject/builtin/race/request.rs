@@ -6,6 +6,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use strum::EnumDiscriminants;
 
+use super::transaction::Transaction;
 use crate::plan::{Action, Bytes, MapOp, is_default};
 use crate::run::Reply;
 
@@ -53,6 +54,7 @@ pub(crate) enum Request {
         #[serde(default, skip_serializing_if = "is_default")]
         reverse: bool,
     },
+    Transaction(Transaction),
     Commit {},
     Evict {},
     Checkpoint {},
@@ -96,6 +98,17 @@ impl Request {
                 }
                 return Answer::Pairs(pairs);
             }
+            Self::Transaction(transaction) => {
+                let found = contents.get(&transaction.read).cloned();
+                let changes = transaction.changes(found.as_deref());
+                for (key, value) in changes.into_iter().filter(|_| !transaction.rollback) {
+                    match value {
+                        Some(value) => contents.insert(key.clone(), value),
+                        None => contents.remove(key),
+                    };
+                }
+                found
+            }
             Self::Commit {} | Self::Evict {} | Self::Checkpoint {} | Self::Compact {} => {
                 return Answer::Done;
             }
@@ -119,6 +132,7 @@ impl Request {
             | Self::PutIfAbsent { key, .. }
             | Self::Append { key, .. } => vec![key],
             Self::Rename { from, to } => vec![from, to],
+            Self::Transaction(transaction) => transaction.keys(),
             _ => Vec::new(),
         }
     }
@@ -131,8 +145,17 @@ impl Request {
             Self::PutIfAbsent { .. } => found_nothing,
             Self::Delete { .. } | Self::Append { .. } => !found_nothing,
             Self::Rename { from, to } => !found_nothing && from != to,
+            Self::Transaction(it) => {
+                let deleted = !found_nothing && it.delete.contains(&it.read);
+                !it.rollback && (deleted || !it.put.is_empty())
+            }
             _ => false,
         }
+    }
+
+    /// Whether it is a transaction that means to commit.
+    pub(super) fn commits_its_writes(&self) -> bool {
+        matches!(self, Self::Transaction(transaction) if !transaction.rollback)
     }
 
     /// The shared operation that comes nearest.
@@ -145,6 +168,10 @@ impl Request {
             Self::Delete { key } => MapOp::Delete { key },
             Self::Range { from, to, .. } => MapOp::range(from, to),
             Self::Commit {} | Self::Checkpoint {} => MapOp::Commit {},
+            Self::Transaction(Transaction { mut put, value, .. }) => {
+                let key = put.pop()?;
+                MapOp::Put { key, value }
+            }
             Self::Rename { .. } | Self::Evict {} | Self::Compact {} => return None,
         })
     }
@@ -176,6 +203,7 @@ impl fmt::Display for Request {
                 from.iter().try_for_each(|from| write!(f, " from {from}"))?;
                 to.iter().try_for_each(|to| write!(f, " to {to}"))
             }
+            Self::Transaction(transaction) => write!(f, " {transaction}"),
             _ => self.keys().iter().try_for_each(|key| write!(f, " {key}")),
         }
     }

@@ -1,6 +1,7 @@
 //! One seed's races.
 
 use super::request::{Call, Clients, Kind, Request};
+use super::transaction::Transaction;
 use crate::plan::Bytes;
 use crate::run::draw::{Dice, Generator, Menu};
 
@@ -172,6 +173,22 @@ fn request(kind: Kind, key: Bytes, other: Bytes, generator: &mut Generator) -> R
             to: (!generator.dice.one_in(4)).then(|| key.max(other)),
             reverse: generator.dice.one_in(2),
         },
+        Kind::Transaction => {
+            // A counter, a copy, a transfer between two keys, and a move.
+            let (put, delete) = match generator.dice.below(4) {
+                0 => (vec![key.clone()], vec![]),
+                1 => (vec![other], vec![]),
+                2 => (vec![key.clone(), other], vec![]),
+                _ => (vec![other], vec![key.clone()]),
+            };
+            Request::Transaction(Transaction {
+                read: key,
+                put,
+                value: generator.value(),
+                delete,
+                rollback: generator.dice.one_in(3),
+            })
+        }
         Kind::Commit => Request::Commit {},
         Kind::Evict => Request::Evict {},
         Kind::Checkpoint => Request::Checkpoint {},

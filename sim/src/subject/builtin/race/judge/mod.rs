@@ -17,7 +17,7 @@ type Calls = u32;
 /// What an engine promises of a recovery.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Durability {
-    /// The state at a commit.
+    /// The state at a commit. A transaction that does not roll back ends in one.
     Commits,
     /// The state after any write since the last commit.
     Prefix,
@@ -109,6 +109,7 @@ impl<'a> Judgement<'a> {
             Ending::Answered(answer) => {
                 matches!(event.request, Request::Commit {} | Request::Checkpoint {})
                     || durability == Durability::EachWrite && event.request.wrote(answer)
+                    || durability == Durability::Commits && event.request.commits_its_writes()
             }
             _ => false,
         });
@@ -116,13 +117,28 @@ impl<'a> Judgement<'a> {
         for (moment, &follows_commit) in &self.moments {
             match durability {
                 _ if acknowledged & !moment.0 != 0 => {}
-                Durability::Commits if !follows_commit => {}
-                Durability::Commits => _ = found.insert(moment.1.clone()),
+                Durability::Commits => {
+                    found.extend(follows_commit.then(|| moment.1.clone()));
+                    found.extend(self.with_failed_transaction(moment));
+                }
                 _ => self.with_failed_writes(moment, 0, &mut found),
             }
         }
         let states = found.iter().map(|values| self.whole(values));
         (acknowledged != 0, states.collect())
+    }
+
+    /// A transaction that failed shows in no read, and its commit may yet have reached the disk.
+    fn with_failed_transaction(&self, moment: &Moment) -> impl Iterator<Item = Contents> {
+        self.next(moment).filter_map(|(event, mut next)| {
+            let is_in_doubt = matches!(event.ending, Ending::Failed(_))
+                && event.request.commits_its_writes()
+                && self.moments.contains_key(&next);
+            is_in_doubt.then(|| {
+                event.request.apply(&mut next.1);
+                next.1
+            })
+        })
     }
 
     /// A write that failed shows in no read, and may yet be the last thing in a log.
@@ -180,7 +196,7 @@ impl<'a> Judgement<'a> {
             let mut is_on_a_path = ends.contains(moment);
             for (event, next) in self.next(moment) {
                 if let Some(follows_commit) = kept.get_mut(&next) {
-                    *follows_commit |= Kind::from(&event.request) == Kind::Commit;
+                    *follows_commit |= ends_in_a_commit(event);
                     is_on_a_path = true;
                 }
             }
@@ -245,6 +261,12 @@ impl<'a> Judgement<'a> {
         whole.extend(values.clone());
         whole
     }
+}
+
+/// Whether the values that `event` leaves in memory may also be those on the disk.
+fn ends_in_a_commit(event: &Event) -> bool {
+    Kind::from(&event.request) == Kind::Commit
+        || event.request.commits_its_writes() && !matches!(event.ending, Ending::Failed(_))
 }
 
 fn has_ended(event: &Event) -> bool {

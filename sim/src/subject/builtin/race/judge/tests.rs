@@ -2,6 +2,7 @@
 
 use treefall_engine::Error;
 
+use super::super::transaction::Transaction;
 use super::*;
 
 fn contents(pairs: &str) -> Contents {
@@ -19,6 +20,14 @@ fn history(lines: &[&str]) -> History {
             "get" => Request::Get { key: key() },
             "delete" => Request::Delete { key: key() },
             "commit" => Request::Commit {},
+            // `copy a b1` reads `a`, and gives `b` the value 1 followed by what it read.
+            "copy" | "undone-copy" => Request::Transaction(Transaction {
+                read: key(),
+                put: vec![words[5][..1].into()],
+                value: words[5][1..].into(),
+                delete: Vec::new(),
+                rollback: words[3] == "undone-copy",
+            }),
             "range" => crate::plan::MapOp::range(None, Some("x".into())).into(),
             _ => Request::Put {
                 key: key(),
@@ -148,4 +157,35 @@ fn what_readers_saw_fixes_the_order_of_a_recovery_and_a_failed_write_may_come_la
     ];
     let expected = states(&["", "a1 b1", "a1 b1 c1", "b1"]);
     assert_eq!(recoverable(&lines, Durability::Prefix), (false, expected));
+}
+
+#[test]
+fn a_transaction_is_one_step_so_no_update_is_lost_and_no_write_is_skewed() {
+    let in_turn = ["0 1 4 copy a a1 => 0", "1 2 3 copy a a2 => 10"];
+    assert_eq!(verdict("a0", &in_turn, "a210"), "fine");
+    let lost = ["0 1 4 copy a a1 => 0", "1 2 3 copy a a2 => 0"];
+    assert!(verdict("a0", &lost, "a20").starts_with("expected answers"));
+    let skewed = ["0 1 4 copy a b1 => 0", "1 2 3 copy b a2 => 0"];
+    assert!(verdict("a0 b0", &skewed, "a20 b10").starts_with("expected answers"));
+}
+
+#[test]
+fn what_a_transaction_rolls_back_or_fails_to_commit_is_never_seen() {
+    for undone in ["0 1 4 undone-copy a b1 => 0", "0 1 4 copy a b1 => error"] {
+        assert_eq!(verdict("a0", &[undone, "1 2 3 get b => -"], "a0"), "fine");
+        let dirty = verdict("a0", &[undone, "1 2 3 get b => 10"], "a0");
+        assert!(dirty.starts_with("expected answers"));
+        let kept = verdict("a0", &[undone, "1 2 3 get b => -"], "a0 b10");
+        assert!(kept.starts_with("no order of the calls leaves"));
+    }
+}
+
+#[test]
+fn a_transaction_commits_all_that_came_before_it_or_nothing() {
+    let after = |line| recoverable(&["0 1 2 put a1 => -", line], Durability::Commits);
+    let whole = || vec![contents("a1 b21")];
+    assert_eq!(after("0 3 4 copy a b2 => 1"), (true, whole()));
+    assert_eq!(after("0 3 - copy a b2 => cut"), (false, whole()));
+    assert_eq!(after("0 3 4 copy a b2 => error"), (false, whole()));
+    assert_eq!(after("0 3 4 undone-copy a b2 => 1"), (false, vec![]));
 }

@@ -52,7 +52,7 @@ pub enum Error {
     #[error("an earlier sync failed; reopen the store to write again")]
     Poisoned,
     /// This thread has the tree's lock already, so waiting for it would deadlock.
-    #[error("this thread already holds the tree, in a callback or with a reader")]
+    #[error("this thread already holds the tree, in a transaction, in a callback or with a reader")]
     Reentrant,
     /// The volume already has an open handle on this root.
     #[error("root {0:?} is already open")]

@@ -28,6 +28,8 @@ pub enum Bug {
     RootBeforeSync,
     /// A search takes a failed read for a missing key.
     ReadErrorAsAbsent,
+    /// A treap keeps the changes of a transaction whose commit has failed.
+    KeepFailedTransaction,
     /// Compaction gives up an object's old place before the copy is durable.
     MoveBeforeSync,
     /// Creating a store file does not sync its directory.
@@ -46,6 +48,8 @@ pub enum Bug {
     StaleCache,
     /// A conversion switches to the durable index once its nodes are written, ahead of the commit.
     SwitchBeforeCommit,
+    /// An X-tree's rollback leaves the objects that it has gone back to queued for deletion.
+    FreeAfterRollback,
     /// A reader that finds no entry does not look at the leaf's version again.
     UnvalidatedMiss,
     /// A reader stays in a leaf whose split has moved its key to the next.

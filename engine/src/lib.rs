@@ -24,6 +24,7 @@ pub mod harness;
 mod hooks;
 mod id;
 mod locks;
+mod lookups;
 pub mod masstree;
 mod node_allocator;
 mod prefetch;
@@ -42,4 +43,9 @@ pub mod xtree;
 pub use blob::BlobId;
 pub use encoding::Encoding;
 pub use error::{Error, Result};
-pub use volume::{Persist, Root, RootKind, Volume, VolumeReport};
+pub use volume::{Persist, Root, RootKind, Transact, Volume, VolumeReport};
+
+/// Runs the example of the page on transactions.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/transactions.md")]
+struct TransactionsPage;

@@ -19,7 +19,10 @@ mod tree;
 
 pub use entry::{Comparison, Edit, Entry};
 pub use memory::{Iter, Keys, TreapMap, TreapSet};
-pub use persistent::{Options, PersistentTreapMap, PersistentTreapSet, Stats};
+pub use persistent::{
+    Counters, MapTransaction, Options, PersistentTreapMap, PersistentTreapSet, SetTransaction,
+    Stats,
+};
 pub use priority::Priority;
 
 pub(crate) mod probes {

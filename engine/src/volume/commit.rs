@@ -19,6 +19,12 @@ pub trait Persist: Participant {}
 /// a private module is not enough to keep them from other crates.
 pub struct Warrant(());
 
+impl Warrant {
+    pub(super) fn new() -> Self {
+        Self(())
+    }
+}
+
 /// A structure's part in a commit.
 pub trait Participant {
     /// The lock of the volume that the structure belongs to, and its own.
@@ -151,23 +157,36 @@ impl<L: Locks> Drop for Attempt<'_, L> {
     }
 }
 
-/// Commits `structures` as one.
-pub(super) fn run<L: Locks>(shared: &Shared<L>, structures: &[&dyn Persist]) -> Result<()> {
-    let (mut structures, warrant) = (structures.to_vec(), &Warrant(()));
-    if structures
-        .iter()
-        .any(|structure| structure.lock_ids(warrant).0 != shared.ledger.id())
-    {
+/// The index of each distinct one of `structures`, in the order in which they must be locked.
+pub(super) fn lock_order<L: Locks>(
+    shared: &Shared<L>,
+    structures: &[&dyn Persist],
+) -> Result<Vec<usize>> {
+    let ids = |&index: &usize| structures[index].lock_ids(&Warrant::new());
+    let mut order = Vec::from_iter(0..structures.len());
+    if order.iter().any(|it| ids(it).0 != shared.ledger.id()) {
         let cause = "structures that are committed together must be open in the same volume";
         return Err(Error::InvalidInput(cause.to_owned()));
     }
-    structures.sort_by_key(|structure| structure.lock_ids(warrant));
-    structures.dedup_by_key(|structure| structure.lock_ids(warrant));
-    let prepared = structures
-        .iter()
-        .map(|structure| structure.prepare(warrant));
-    let mut prepared = prepared.collect::<Result<Vec<_>>>()?;
+    order.sort_by_key(ids);
+    order.dedup_by_key(|it| ids(it));
+    Ok(order)
+}
 
+/// Commits `structures` as one.
+pub(super) fn run<L: Locks>(shared: &Shared<L>, structures: &[&dyn Persist]) -> Result<()> {
+    let order = lock_order(shared, structures)?.into_iter();
+    let prepared = order.map(|index| structures[index].prepare(&Warrant::new()));
+    let mut prepared = prepared.collect::<Result<Vec<_>>>()?;
+    let prepared = prepared.iter_mut().map(|it| &mut **it as _);
+    run_prepared(shared, &mut Vec::from_iter(prepared))
+}
+
+/// Commits structures that are locked already.
+pub(super) fn run_prepared<L: Locks>(
+    shared: &Shared<L>,
+    prepared: &mut [&mut dyn Prepared],
+) -> Result<()> {
     let mut ledger = shared.ledger_for_writing()?;
     // What an abandoned commit left behind may be the very space that this one needs.
     shared.delete_unpinned(&mut ledger);
@@ -190,7 +209,7 @@ pub(super) fn run<L: Locks>(shared: &Shared<L>, structures: &[&dyn Persist]) -> 
         commit,
         take_back,
     } = &mut attempt;
-    for structure in &mut prepared {
+    for structure in &mut *prepared {
         structure.write(commit)?;
     }
     // Any change to a structure changes its root, so the same roots mean that nothing was written.
@@ -211,7 +230,7 @@ pub(super) fn run<L: Locks>(shared: &Shared<L>, structures: &[&dyn Persist]) -> 
         ledger.reserved.remove(id);
     }
     ledger.deletable.append(&mut commit.forfeited);
-    for structure in &mut prepared {
+    for structure in &mut *prepared {
         structure.committed();
     }
     shared.delete_unpinned(ledger);

@@ -9,6 +9,7 @@ mod ledger;
 pub(crate) mod object;
 mod open;
 mod reclaim;
+mod transaction;
 mod types;
 
 use std::collections::BTreeMap;
@@ -23,6 +24,8 @@ pub(crate) use commit::{Commit, NewIds, Participant, Prepared, Warrant};
 pub(crate) use handle::RootHandle;
 use ledger::Ledger;
 pub use open::VolumeReport;
+pub(crate) use transaction::Member;
+pub use transaction::Transact;
 pub(crate) use types::Description;
 
 use crate::hooks::Hooks;

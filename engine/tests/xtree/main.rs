@@ -5,4 +5,5 @@ mod format;
 mod queries;
 mod refusals;
 mod support;
+mod transactions;
 mod types;

@@ -6,7 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::pager::Access;
+use crate::store::ObjectStore;
 use crate::treap::probes;
+use crate::volume::object::{Object, ObjectKind};
 use crate::{BlobId, Error, Result};
 
 #[derive(Default)]
@@ -17,6 +19,17 @@ pub(super) struct Blobs {
     unowned: BTreeMap<BlobId, Unowned>,
     /// Written blobs that have been given up for good.
     trashed: Vec<BlobId>,
+    /// Set in a transaction.
+    undo: Option<Undo>,
+}
+
+/// What it takes to put the books back as they were when a transaction began.
+struct Undo {
+    unowned: BTreeMap<BlobId, Unowned>,
+    trashed: usize,
+    created: Vec<BlobId>,
+    /// Unwritten blobs that have been trashed. Their ids stay reserved until the transaction commits.
+    abandoned: Vec<(BlobId, Vec<u8>)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,13 +50,20 @@ pub(super) struct Transfer {
 
 impl Blobs {
     pub(super) fn create(&mut self, access: &Access<'_>, blob: BlobId, contents: Vec<u8>) {
-        access
-            .pager
-            .dirty
-            .bytes
-            .fetch_add(contents.len() as u64, Relaxed);
-        self.unwritten.insert(blob, contents);
+        self.keep_contents(access, blob, contents);
         self.unowned.insert(blob, Unowned::New);
+        if let Some(undo) = &mut self.undo {
+            undo.created.push(blob);
+        }
+    }
+
+    pub(super) fn read(&self, store: &dyn ObjectStore, blob: BlobId) -> Result<Vec<u8>> {
+        if let Some(contents) = self.unwritten.get(&blob) {
+            return Ok(contents.clone());
+        }
+        let mut buffer = Vec::new();
+        let object = Object::read(store, blob.0, &mut buffer)?;
+        Ok(object.body(ObjectKind::Blob)?.to_vec())
     }
 
     /// Leaves these without an owner, for the next commit to free unless an entry takes them.
@@ -106,10 +126,10 @@ impl Blobs {
         let mut abandoned = Vec::new();
         for blob in transfer.trashed {
             self.unowned.remove(&blob);
-            if self.forget_contents(access, blob) {
-                abandoned.push(blob);
-            } else {
-                self.trashed.push(blob);
+            match (self.forget_contents(access, blob), &mut self.undo) {
+                (Some(contents), Some(undo)) => undo.abandoned.push((blob, contents)),
+                (Some(_), None) => abandoned.push(blob),
+                (None, _) => self.trashed.push(blob),
             }
         }
         abandoned
@@ -134,8 +154,10 @@ impl Blobs {
 
     /// What the next commit frees although no commit has written it.
     pub(super) fn forfeited(&self) -> impl Iterator<Item = BlobId> {
+        let abandoned = self.undo.iter().flat_map(|undo| &undo.abandoned);
         self.released()
             .filter(|blob| self.unwritten.contains_key(blob))
+            .chain(abandoned.map(|&(blob, _)| blob))
     }
 
     fn released(&self) -> impl Iterator<Item = BlobId> {
@@ -153,16 +175,43 @@ impl Blobs {
         self.trashed.clear();
     }
 
-    fn forget_contents(&mut self, access: &Access<'_>, blob: BlobId) -> bool {
-        let contents = self.unwritten.remove(&blob);
-        contents
-            .inspect(|contents| {
-                access
-                    .pager
-                    .dirty
-                    .bytes
-                    .fetch_sub(contents.len() as u64, Relaxed);
-            })
-            .is_some()
+    pub(super) fn begin_undo(&mut self) {
+        self.undo = Some(Undo {
+            unowned: self.unowned.clone(),
+            trashed: self.trashed.len(),
+            created: Vec::new(),
+            abandoned: Vec::new(),
+        });
+    }
+
+    pub(super) fn end_undo(&mut self) {
+        self.undo = None;
+    }
+
+    /// Takes back the transaction, and returns the blobs that it created.
+    pub(super) fn roll_back(&mut self, access: &Access<'_>) -> Vec<BlobId> {
+        let Some(undo) = self.undo.take() else {
+            return Vec::new();
+        };
+        for (blob, contents) in undo.abandoned {
+            self.keep_contents(access, blob, contents);
+        }
+        for &blob in &undo.created {
+            self.forget_contents(access, blob);
+        }
+        self.unowned = undo.unowned;
+        self.trashed.truncate(undo.trashed);
+        undo.created
+    }
+
+    fn keep_contents(&mut self, access: &Access<'_>, blob: BlobId, contents: Vec<u8>) {
+        (access.pager.dirty.bytes).fetch_add(contents.len() as u64, Relaxed);
+        self.unwritten.insert(blob, contents);
+    }
+
+    fn forget_contents(&mut self, access: &Access<'_>, blob: BlobId) -> Option<Vec<u8>> {
+        let contents = self.unwritten.remove(&blob)?;
+        (access.pager.dirty.bytes).fetch_sub(contents.len() as u64, Relaxed);
+        Some(contents)
     }
 }

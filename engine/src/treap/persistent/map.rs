@@ -11,7 +11,7 @@ use super::blobs::Blobs;
 use super::codec::Encoder;
 use super::pager::{Access, Pager, Stamp, Stored};
 use super::root::{self, RootState};
-use super::{Options, Stats};
+use super::{Counters, Options, Stats};
 use crate::locks::{Lock, Locks, StdLocks, WriteGuard};
 use crate::schema::Schema;
 use crate::store::ObjectStore;
@@ -44,7 +44,8 @@ pub(super) const SOLE_ROOT: &str = "main";
 /// # Durability
 ///
 /// Changes stay in memory until [`persist`](Self::persist), and dropping the map discards them.
-/// An operation that returns an error has changed no entry.
+/// An operation that returns an error has changed no entry. To make several changes or none, use
+/// a [`transaction`](Self::transaction).
 ///
 /// # Types
 ///
@@ -192,6 +193,20 @@ impl<K, V, L: Locks> PersistentTreapMap<K, V, L> {
         Ok(self.pager.stats())
     }
 
+    /// The map's memory and its cache's hits. It takes no lock, and reads nothing from the store.
+    pub fn counters(&self) -> Counters {
+        self.pager.counters()
+    }
+
+    /// Runs a search, and counts it as a hit or a miss. The caller holds the lock.
+    #[inline]
+    pub(super) fn counted<T>(&self, search: impl FnOnce(&Access<'_>) -> T) -> T {
+        let access = self.access();
+        let found = search(&access);
+        self.pager.lookups.count(access.lookup.get());
+        found
+    }
+
     /// Begins an operation. The caller holds the lock, so stamps follow the order of writes.
     pub(super) fn access(&self) -> Access<'_> {
         Access {
@@ -200,6 +215,7 @@ impl<K, V, L: Locks> PersistentTreapMap<K, V, L> {
             hooks: self.root.volume.hooks(),
             stamp: self.pager.next_stamp(),
             buffer: Cell::default(),
+            lookup: Cell::default(),
         }
     }
 }
@@ -227,6 +243,13 @@ impl<K: DeserializeOwned, V: DeserializeOwned, L: Locks> PersistentTreapMap<K, V
         let writing = self.exclusive()?;
         self.root.volume.check_writable()?;
         Ok(writing)
+    }
+}
+
+impl<K: DeserializeOwned, V: DeserializeOwned, L: Locks> Writing<'_, K, V, L> {
+    /// Begins another operation under the same hold of the lock.
+    pub(super) fn restamp(&mut self) {
+        self.access.stamp = self.map.pager.next_stamp();
     }
 }
 

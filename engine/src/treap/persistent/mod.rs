@@ -15,9 +15,13 @@ mod range;
 mod read;
 mod root;
 mod set;
+mod set_transaction;
+mod transaction;
 mod write;
 
 pub use map::PersistentTreapMap;
 pub use options::Options;
-pub use pager::Stats;
+pub use pager::{Counters, Stats};
 pub use set::PersistentTreapSet;
+pub use set_transaction::SetTransaction;
+pub use transaction::MapTransaction;

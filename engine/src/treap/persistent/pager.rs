@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use super::codec;
 use super::options::{Clock, Options};
 use crate::hooks::{Bug, Hooks, Probe};
+use crate::lookups::{Lookup, Lookups};
 use crate::schema::Schema;
 use crate::store::{ObjectId, ObjectStore};
 use crate::treap::tree::{self, Mode, Source};
@@ -25,6 +26,8 @@ impl Mode for Stored {
     type Id = ObjectId;
     type Meta = Meta;
     type Error = Error;
+
+    const CAN_UNDO: bool = true;
 }
 
 pub(super) type Node<K, V> = tree::Node<K, V, Stored>;
@@ -87,6 +90,25 @@ impl Stats {
     }
 }
 
+/// Figures of a persistent treap that cost nothing to poll.
+///
+/// Bytes count as in [`Stats`], and follow a write or a transaction while it is under way. Each field
+/// is read by itself, so while other threads work they may not be of one instant.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counters {
+    /// All that counts against the memory budget.
+    pub memory_bytes: u64,
+    /// The part of that which the next commit will write.
+    pub dirty_bytes: u64,
+    /// The searches since the handle was opened that found their whole path in memory. A search is
+    /// a call for one entry, such as `get`, `contains_key` or `first`. Writes, walks and ranges do
+    /// not count.
+    pub cache_hits: u64,
+    /// The searches that went to the store for a node or more.
+    pub cache_misses: u64,
+}
+
 #[derive(Default)]
 pub(super) struct Tally {
     nodes: AtomicU64,
@@ -131,6 +153,7 @@ pub(super) struct Pager {
     pub dirty: Tally,
     pub budget: AtomicU64,
     last_stamp: AtomicU64,
+    pub lookups: Lookups,
     clock: Clock,
     pub schema: Schema,
 }
@@ -142,6 +165,7 @@ impl Pager {
             dirty: Tally::default(),
             budget: AtomicU64::new(options.memory_budget),
             last_stamp: AtomicU64::new(0),
+            lookups: Lookups::default(),
             clock: options.clock,
             schema,
         }
@@ -166,11 +190,21 @@ impl Pager {
         }
     }
 
+    pub(super) fn counters(&self) -> Counters {
+        let stats = self.stats();
+        Counters {
+            memory_bytes: stats.resident_bytes(),
+            dirty_bytes: stats.dirty_bytes,
+            cache_hits: self.lookups.total(Lookup::Hit),
+            cache_misses: self.lookups.total(Lookup::Miss),
+        }
+    }
+
     pub(super) fn is_over_budget(&self) -> bool {
         self.stats().resident_bytes() > self.budget.load(Relaxed)
     }
 
-    /// Dirty nodes have been committed.
+    /// Dirty nodes have been committed, or rolled back.
     pub(super) fn cleaned(&self, amount: Amount) {
         self.dirty.subtract(amount);
         self.clean.add(amount);
@@ -197,10 +231,12 @@ pub(super) struct Access<'a> {
     pub hooks: &'a Hooks,
     pub stamp: Stamp,
     pub buffer: Cell<Vec<u8>>,
+    pub lookup: Cell<Lookup>,
 }
 
 impl<K: DeserializeOwned, V: DeserializeOwned> Source<K, V, Stored> for Access<'_> {
     fn load(&self, id: ObjectId) -> Result<Box<Node<K, V>>> {
+        self.lookup.set(Lookup::Miss);
         let mut buffer = self.buffer.take();
         let object = Object::read(self.store, id, &mut buffer)?;
         let node = codec::decode(&object, &self.pager.schema);
@@ -227,6 +263,10 @@ impl<K: DeserializeOwned, V: DeserializeOwned> Source<K, V, Stored> for Access<'
     fn soiled(&self, node: &Meta) {
         self.pager.clean.subtract(node);
         self.pager.dirty.add(node);
+    }
+
+    fn restored(&self, node: &Meta) {
+        self.pager.cleaned(node.into());
     }
 
     fn added(&self, node: &Meta) {

@@ -47,17 +47,21 @@ where
     }
 
     fn prepare(&self, _: &Warrant) -> Result<Box<dyn Prepared + '_>> {
-        Ok(Box::new(Persisting {
-            writing: self.writing()?,
-            naming: None,
-        }))
+        Ok(Box::new(Persisting::new(self.writing()?)))
     }
 }
 
-struct Persisting<'a, K: DeserializeOwned, V: DeserializeOwned, L: Locks> {
-    writing: Writing<'a, K, V, L>,
+pub(super) struct Persisting<'a, K: DeserializeOwned, V: DeserializeOwned, L: Locks> {
+    pub writing: Writing<'a, K, V, L>,
     /// The new ids, once the nodes are written.
     naming: Option<Naming<Stored>>,
+}
+
+impl<'a, K: DeserializeOwned, V: DeserializeOwned, L: Locks> Persisting<'a, K, V, L> {
+    pub(super) fn new(writing: Writing<'a, K, V, L>) -> Self {
+        let naming = None;
+        Self { writing, naming }
+    }
 }
 
 impl<K, V, L: Locks> Prepared for Persisting<'_, K, V, L>

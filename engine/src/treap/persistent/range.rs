@@ -8,6 +8,7 @@ use std::ops::{Bound, RangeBounds};
 use serde::de::DeserializeOwned;
 
 use super::PersistentTreapMap;
+use super::map::State;
 use super::read::owned;
 use crate::locks::Locks;
 use crate::treap::tree::{InOrder, Side};
@@ -22,6 +23,8 @@ const HEIGHT_ORDINARY_MAX: u64 = 128;
 
 pub(super) struct Range<'a, K, V, L: Locks, Q: ?Sized, R> {
     map: &'a PersistentTreapMap<K, V, L>,
+    /// The state, if a transaction holds the lock already.
+    held: Option<&'a State<K, V>>,
     range: R,
     ends: [End<K, V>; 2],
     batch_bytes: u64,
@@ -48,9 +51,14 @@ where
     K: Borrow<Q> + Clone + DeserializeOwned,
     V: Clone + DeserializeOwned,
 {
-    pub(super) fn new(map: &'a PersistentTreapMap<K, V, L>, range: R) -> Self {
+    pub(super) fn new(
+        map: &'a PersistentTreapMap<K, V, L>,
+        held: Option<&'a State<K, V>>,
+        range: R,
+    ) -> Self {
         Self {
             map,
+            held,
             range,
             ends: [(); 2].map(|()| End {
                 fetched: VecDeque::new(),
@@ -78,7 +86,14 @@ where
     }
 
     fn fetch(&mut self, side: Side) -> Result<Middle> {
-        let state = self.map.state.read()?;
+        let guard;
+        let state = match self.held {
+            Some(state) => state,
+            None => {
+                guard = self.map.state.read()?;
+                &*guard
+            }
+        };
         let access = self.map.access();
         let [front, back] = &mut self.ends;
         let start = narrowed(self.range.start_bound(), &front.innermost);

@@ -7,12 +7,12 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::PersistentTreapMap;
+use super::map::State;
 use super::pager::{Access, Link, Stored};
 use super::range::Range;
 use crate::locks::Locks;
-use crate::treap::tree::{Held, InOrder, Merge, PostOrder, Side, Tree, side_of};
+use crate::treap::tree::{Held, InOrder, Merge, PostOrder, Side, side_of};
 use crate::treap::{Comparison, Entry};
-use crate::volume::object::{Object, ObjectKind};
 use crate::{BlobId, Error, Result};
 
 /// Searches. Each leaves the path that it took in memory, as far as the budget allows.
@@ -39,10 +39,7 @@ where
     where
         K: Borrow<Q>,
     {
-        self.searching(|tree, access| {
-            let found = tree.search(access, |node| side_of(key, &node.key))?;
-            Ok(found.map(|node| read(node.entry())))
-        })
+        self.searching(|state, access| state.get_with(access, key, read))
     }
 
     /// Whether the map has a key.
@@ -63,8 +60,8 @@ where
         K: Borrow<Q>,
         V: Clone,
     {
-        self.searching(|tree, access| {
-            let found = tree.trace(access, key, |node| visit(node.entry()))?;
+        self.searching(|state, access| {
+            let found = state.tree.trace(access, key, |node| visit(node.entry()))?;
             Ok(found.map(|found| found.map(|node| node.payload.clone())))
         })?
     }
@@ -75,7 +72,7 @@ where
         K: Clone,
         V: Clone,
     {
-        self.searching(|tree, access| Ok(tree.extreme(access, Side::Left)?.map(owned)))
+        self.searching(|state, access| state.extreme(access, Side::Left))
     }
 
     /// The entry with the highest key.
@@ -84,16 +81,40 @@ where
         K: Clone,
         V: Clone,
     {
-        self.searching(|tree, access| Ok(tree.extreme(access, Side::Right)?.map(owned)))
+        self.searching(|state, access| state.extreme(access, Side::Right))
     }
 
     fn searching<T>(
         &self,
-        search: impl FnOnce(&Tree<K, V, Stored>, &Access<'_>) -> Result<T>,
+        search: impl FnOnce(&State<K, V>, &Access<'_>) -> Result<T>,
     ) -> Result<T> {
         let _afterwards = Searching(self);
         let state = self.state.read()?;
-        search(&state.tree, &self.access())
+        self.counted(|access| search(&state, access))
+    }
+}
+
+impl<K: DeserializeOwned, V: DeserializeOwned> State<K, V> {
+    #[inline]
+    pub(super) fn get_with<Q: Ord + ?Sized, T>(
+        &self,
+        access: &Access<'_>,
+        key: &Q,
+        read: impl FnOnce(Entry<'_, K, V>) -> T,
+    ) -> Result<Option<T>>
+    where
+        K: Borrow<Q>,
+    {
+        let found = self.tree.search(access, |node| side_of(key, &node.key))?;
+        Ok(found.map(|node| read(node.entry())))
+    }
+
+    pub(super) fn extreme(&self, access: &Access<'_>, side: Side) -> Result<Option<(K, V)>>
+    where
+        K: Clone,
+        V: Clone,
+    {
+        Ok(self.tree.extreme(access, side)?.map(owned))
     }
 }
 
@@ -200,19 +221,13 @@ where
         K: Borrow<Q> + Clone,
         V: Clone,
     {
-        Range::new(self, range)
+        Range::new(self, None, range)
     }
 
     /// The contents of a blob of this map. An id that was kept after its blob was freed is
     /// [`Error::NoSuchObject`]; one that came from another store means nothing here.
     pub fn read_blob(&self, blob: BlobId) -> Result<Vec<u8>> {
-        let state = self.state.read()?;
-        if let Some(contents) = state.blobs.unwritten().get(&blob) {
-            return Ok(contents.clone());
-        }
-        let mut buffer = Vec::new();
-        let object = Object::read(self.root.volume.store(), blob.0, &mut buffer)?;
-        Ok(object.body(ObjectKind::Blob)?.to_vec())
+        (self.state.read()?.blobs).read(self.root.volume.store(), blob)
     }
 
     fn visit<E: From<Error>>(

@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::map::SOLE_ROOT;
-use super::{Options, PersistentTreapMap, Stats};
+use super::{Counters, Options, PersistentTreapMap, Stats};
 use crate::locks::{LockId, Locks, StdLocks};
 use crate::store::ObjectStore;
 use crate::treap::{Comparison, Edit, Entry, Priority};
@@ -71,12 +71,12 @@ impl<K: Ord + Serialize + DeserializeOwned, L: Locks> PersistentTreapSet<K, L> {
 
     /// Adds a key, and returns whether it is new. Adding one that is there leaves nothing to write.
     pub fn insert(&self, key: K) -> Result<bool> {
-        self.0.add_key(key, None)
+        self.0.writing()?.add_key(key, None)
     }
 
     /// As [`insert`](Self::insert), and gives the key this priority whether or not it is new.
     pub fn insert_with_priority(&self, key: K, priority: Priority) -> Result<bool> {
-        self.0.add_key(key, Some(priority))
+        self.0.writing()?.add_key(key, Some(priority))
     }
 
     /// Removes a key, and returns whether it was there.
@@ -226,6 +226,11 @@ impl<K: Ord + Serialize + DeserializeOwned, L: Locks> PersistentTreapSet<K, L> {
     /// What the set holds in memory.
     pub fn stats(&self) -> Result<Stats> {
         self.0.stats()
+    }
+
+    /// The set's memory and its cache's hits. It takes no lock, and reads nothing from the store.
+    pub fn counters(&self) -> Counters {
+        self.0.counters()
     }
 }
 

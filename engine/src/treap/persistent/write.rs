@@ -29,7 +29,7 @@ where
 {
     /// Sets a key's payload, and returns the one that it had. A key keeps its priority.
     pub fn insert(&self, key: K, payload: V) -> Result<Option<V>> {
-        self.put(key, payload, None)
+        self.writing()?.put(key, payload, None)
     }
 
     /// As [`insert`](Self::insert), and gives the key this priority whether or not it is new.
@@ -39,7 +39,7 @@ where
         payload: V,
         priority: Priority,
     ) -> Result<Option<V>> {
-        self.put(key, payload, Some(priority))
+        self.writing()?.put(key, payload, Some(priority))
     }
 
     /// Removes a key, and returns its payload.
@@ -47,7 +47,7 @@ where
     where
         K: Borrow<Q>,
     {
-        self.edit(key, |_| Edit::remove())
+        self.writing()?.edit(key, |_| Edit::remove())
     }
 
     /// Replaces a key's payload with what `update` makes of it, atomically, and returns the old one.
@@ -60,7 +60,8 @@ where
     where
         K: Borrow<Q>,
     {
-        self.edit(key, |entry| Edit::keep().payload(update(entry.payload())))
+        self.writing()?
+            .edit(key, |entry| Edit::keep().payload(update(entry.payload())))
     }
 
     /// Changes a key's priority, and returns the one that it had.
@@ -73,7 +74,7 @@ where
         K: Borrow<Q>,
     {
         let mut old = None;
-        self.edit(key, |entry| {
+        self.writing()?.edit(key, |entry| {
             old = Some(entry.priority());
             Edit::keep().priority(priority)
         })?;
@@ -140,23 +141,41 @@ where
     /// # Ok::<(), treefall_engine::Error>(())
     /// ```
     pub fn create_blob(&self, contents: Vec<u8>) -> Result<BlobId> {
-        codec::check_size("a blob", contents.len())?;
-        let Writing { state, access, .. } = &mut self.writing()?;
-        let blob = BlobId(self.root.reserve()?);
-        state.blobs.create(access, blob, contents);
-        Ok(blob)
+        self.writing()?.create_blob(contents)
     }
 
     /// Gives up a blob that no entry owns, as [`Edit::trash`] does.
     pub fn trash_blob(&self, blob: BlobId) -> Result<()> {
-        let mut writing = self.writing()?;
-        let (_, mut editor) = writing.split();
+        self.writing()?.trash_blob(blob)
+    }
+}
+
+/// The changes themselves, for the map's own calls and for a transaction's.
+impl<K, V, L: Locks> Writing<'_, K, V, L>
+where
+    K: Ord + Serialize + DeserializeOwned,
+    V: Serialize + DeserializeOwned,
+{
+    pub(super) fn create_blob(&mut self, contents: Vec<u8>) -> Result<BlobId> {
+        codec::check_size("a blob", contents.len())?;
+        let blob = BlobId(self.map.root.reserve()?);
+        self.state.blobs.create(&self.access, blob, contents);
+        Ok(blob)
+    }
+
+    pub(super) fn trash_blob(&mut self, blob: BlobId) -> Result<()> {
+        let (_, mut editor) = self.split();
         editor.hand_over(editor.blobs.plan(&[], &[], &[blob])?);
         Ok(())
     }
 
-    fn put(&self, key: K, payload: V, priority: Option<Priority>) -> Result<Option<V>> {
-        let Writing { state, access, .. } = &mut self.writing()?;
+    pub(super) fn put(
+        &mut self,
+        key: K,
+        payload: V,
+        priority: Option<Priority>,
+    ) -> Result<Option<V>> {
+        let Self { state, access, .. } = self;
         let State {
             tree,
             priorities,
@@ -176,16 +195,15 @@ where
         Ok(old)
     }
 
-    fn edit<Q: Ord + ?Sized>(
-        &self,
+    pub(super) fn edit<Q: Ord + ?Sized>(
+        &mut self,
         key: &Q,
         decide: impl FnOnce(Entry<'_, K, V>) -> Edit<V>,
     ) -> Result<Option<V>>
     where
         K: Borrow<Q>,
     {
-        let mut writing = self.writing()?;
-        let (tree, mut editor) = writing.split();
+        let (tree, mut editor) = self.split();
         let mut cursor = Cursor::seek(tree, editor.access, key)?;
         match cursor.node().map(|node| decide(node.entry())) {
             Some(edit) => editor.apply(&mut cursor, edit),
@@ -194,10 +212,10 @@ where
     }
 }
 
-impl<K: Ord + Serialize + DeserializeOwned, L: Locks> PersistentTreapMap<K, (), L> {
+impl<K: Ord + Serialize + DeserializeOwned, L: Locks> Writing<'_, K, (), L> {
     /// A set's insert, which has no payload to replace in a key that is there already.
-    pub(super) fn add_key(&self, key: K, priority: Option<Priority>) -> Result<bool> {
-        let Writing { state, access, .. } = &mut self.writing()?;
+    pub(super) fn add_key(&mut self, key: K, priority: Option<Priority>) -> Result<bool> {
+        let Self { state, access, .. } = self;
         let State {
             tree,
             priorities,
@@ -265,7 +283,7 @@ impl<L: Locks> Editor<'_, L> {
         };
         let transfer = self.blobs.plan(&before, &after, &edit.trash)?;
         let old = if edit.remove {
-            Some(cursor.remove()?.payload)
+            Some(cursor.remove_entry()?)
         } else {
             cursor.change(payload, edit.priority)?
         };

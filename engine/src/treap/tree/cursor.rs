@@ -4,11 +4,13 @@
 //! up. Three promises follow from that. Each ancestor of a change is passed on the way up, and so
 //! becomes dirty. Dropping the cursor, in a panic too, leaves a whole tree. And a change loads all
 //! that it needs before it moves anything, so a failed load changes nothing.
+//!
+//! In a transaction a cursor notes each [`Step`] that it takes, so that it can be undone.
 
 use std::borrow::Borrow;
 use std::mem;
 
-use super::{Edge, Link, Mode, Node, Side, Source, Tree, side_of};
+use super::{Edge, Link, Mode, Node, Side, Source, Step, Tree, Undo, side_of};
 use crate::hooks::Bug;
 use crate::treap::priority::Priorities;
 use crate::treap::{Priority, probes};
@@ -123,12 +125,14 @@ impl<'a, K, V, M: Mode, S: Source<K, V, M>> Cursor<'a, K, V, M, S> {
     fn descend(&mut self, side: Side) {
         let child = Place::new(mem::take(&mut self.focus.node_mut()[side]));
         self.path.push((mem::replace(&mut self.focus, child), side));
+        self.note(Step::Down(side));
     }
 
     /// Moves to the parent, and returns the side that it came up from.
     fn ascend(&mut self) -> Option<Side> {
         let (parent, side) = self.path.pop()?;
         let child = self.leave(parent);
+        self.note(Step::Up(side));
         let skipped = self.source.planted(Bug::SkipAncestors)
             && self.progress.is_some()
             && side == Side::Right;
@@ -160,6 +164,25 @@ impl<'a, K, V, M: Mode, S: Source<K, V, M>> Cursor<'a, K, V, M, S> {
         }
         link
     }
+
+    #[inline]
+    fn undo(&mut self) -> Option<&mut Undo<K, V, M>> {
+        self.tree.undo.as_deref_mut().filter(|_| M::CAN_UNDO)
+    }
+
+    /// In a transaction, notes `step`, and returns where to keep what that took out of the tree.
+    #[inline]
+    fn note(&mut self, step: Step) -> Option<&mut Undo<K, V, M>> {
+        let undo = self.undo()?;
+        undo.note(step);
+        Some(undo)
+    }
+
+    /// In a transaction, a copy of the payload in focus, since the undo keeps the one that goes.
+    fn copy_payload(&mut self) -> Option<V> {
+        let copy = self.undo()?.copy;
+        self.node().map(|node| copy(&node.payload))
+    }
 }
 
 /// Changing.
@@ -186,11 +209,12 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
         payload: Option<(V, M::Meta)>,
         priority: Option<Priority>,
     ) -> Result<Option<V>, M::Error> {
-        // The half that can fail goes first.
+        // What can fail or panic goes first.
+        let copy = payload.as_ref().and_then(|_| self.copy_payload());
         if let Some(priority) = priority {
             self.set_priority(priority)?;
         }
-        Ok(payload.map(|(payload, meta)| self.set_payload(payload, meta)))
+        Ok(payload.map(|(payload, meta)| self.set_payload(payload, meta, copy)))
     }
 
     /// Puts `leaf` on the absent link in focus, and lifts it to where its priority belongs.
@@ -198,16 +222,23 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
         self.source.added(&leaf.meta);
         self.focus.link = Link::new(None, Some(self.tree.boxed(leaf)));
         self.tree.len = self.tree.len.saturating_add(1);
+        self.note(Step::Inserted);
         self.lift();
     }
 
     /// Gives the node in focus a new payload, and returns the old one.
-    fn set_payload(&mut self, payload: V, meta: M::Meta) -> V {
+    fn set_payload(&mut self, payload: V, meta: M::Meta, copy: Option<V>) -> V {
         self.soil();
         let node = self.focus.node_mut();
-        self.source.removed(&mem::replace(&mut node.meta, meta));
+        let meta = mem::replace(&mut node.meta, meta);
+        self.source.removed(&meta);
         self.source.added(&node.meta);
-        mem::replace(&mut node.payload, payload)
+        let old = mem::replace(&mut node.payload, payload);
+        let (Some(undo), Some(copy)) = (self.note(Step::NewPayload), copy) else {
+            return old;
+        };
+        undo.payloads.push((old, meta));
+        copy
     }
 
     /// Gives the node in focus a new priority, and moves it, focus and all, to where that belongs.
@@ -219,12 +250,26 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
         if priority != old {
             self.soil();
             self.focus.node_mut().priority = priority;
+            if let Some(undo) = self.note(Step::NewPriority) {
+                undo.priorities.push(old);
+            }
             self.lift();
         }
         Ok(())
     }
 
-    /// Takes the node in focus out of the tree.
+    /// Takes the node in focus out of the tree, and returns its payload.
+    pub(in crate::treap) fn remove_entry(&mut self) -> Result<V, M::Error> {
+        let copy = self.copy_payload();
+        let node = self.remove()?;
+        let (Some(undo), Some(copy)) = (self.undo(), copy) else {
+            return Ok(node.payload);
+        };
+        undo.removed.push(node);
+        Ok(copy)
+    }
+
+    /// Takes the node in focus out of a tree that is in no transaction.
     pub(in crate::treap) fn remove(&mut self) -> Result<Box<Node<K, V, M>>, M::Error> {
         self.sink(None)?;
         self.soil();
@@ -243,6 +288,7 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
             (Side::Left, Progress::Everything)
         };
         self.focus = Place::new(mem::take(&mut node[heir]));
+        self.note(Step::Removed(heir));
         self.progress = self.progress.and(Some(progress));
         self.tree.len = self.tree.len.saturating_sub(1);
         if self.tree.len == 0 {
@@ -307,12 +353,15 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
         self.focus.node_mut()[side] = inner;
         let parent = mem::replace(&mut self.focus, child);
         self.focus.node_mut()[!side] = parent.link;
+        self.note(Step::Rotated(side));
     }
 
     /// Marks the focus dirty, and queues its old object for deletion.
     fn soil(&mut self) {
-        let superseded = self.soil_unqueued();
-        self.tree.superseded.extend(superseded);
+        if let Some(id) = self.soil_unqueued() {
+            self.tree.superseded.push(id);
+            self.note(Step::Soiled);
+        }
     }
 
     fn soil_unqueued(&mut self) -> Option<M::Id> {

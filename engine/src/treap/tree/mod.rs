@@ -7,12 +7,14 @@ mod dirty;
 mod node;
 mod once_box;
 mod search;
+mod undo;
 mod walk;
 
 pub(super) use cursor::Cursor;
 pub(super) use dirty::{Dirty, Naming};
 pub(super) use node::{Edge, Held, Link, Node, Side};
 pub(super) use search::side_of;
+use undo::{Step, Undo};
 pub(super) use walk::{InOrder, Merge, PostOrder};
 
 use crate::hooks::{Bug, Probe};
@@ -30,6 +32,9 @@ pub(super) trait Mode {
     type Meta;
     /// How a load fails.
     type Error;
+
+    /// Whether a tree can be in a transaction.
+    const CAN_UNDO: bool = false;
 }
 
 /// Supplies evicted nodes to one operation, and hears what the operation does to resident ones.
@@ -53,6 +58,9 @@ pub(super) trait Source<K, V, M: Mode> {
     /// A clean node has become dirty.
     fn soiled(&self, _node: &M::Meta) {}
 
+    /// A rollback has made a dirty node clean again.
+    fn restored(&self, _node: &M::Meta) {}
+
     /// A new, dirty node has joined the tree.
     fn added(&self, _node: &M::Meta) {}
 
@@ -72,6 +80,8 @@ pub(super) struct Tree<K, V, M: Mode> {
     /// The pending-delete queue: the old objects of nodes that have changed or gone. The durable
     /// root still reaches them, so they must outlive the next commit.
     pub superseded: Vec<M::Id>,
+    /// Set in a transaction.
+    pub undo: Option<Box<Undo<K, V, M>>>,
     /// For new nodes of the upper tiers. Loaded ones need none, since searches load the top first.
     allocators: [NodeAllocator<Node<K, V, M>>; UPPER_TIERS],
 }
@@ -82,6 +92,7 @@ impl<K, V, M: Mode> Tree<K, V, M> {
             root: Link::new(root, None),
             len,
             superseded: Vec::new(),
+            undo: None,
             allocators: Default::default(),
         }
     }

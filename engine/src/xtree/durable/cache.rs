@@ -4,6 +4,7 @@
 //! a warm query looks nothing up. An object never changes, so a node that is cached can go stale in
 //! just one way, by being edited, and that takes its id away.
 
+use std::collections::BTreeMap;
 use std::iter;
 use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -12,7 +13,10 @@ use std::sync::{Arc, OnceLock};
 use serde::de::DeserializeOwned;
 
 use super::codec::{self, Skeleton};
+use super::counters::Published;
+use super::undo::Directory;
 use crate::hooks::{Bug, Hooks, Probe};
+use crate::lookups::Lookup;
 use crate::schema::Schema;
 use crate::store::{ObjectId, ObjectStore};
 use crate::volume::object::Object;
@@ -49,6 +53,10 @@ pub struct Durable {
     pub(super) is_crowded: AtomicBool,
     /// The objects that the next commit will free.
     pub(in crate::xtree) superseded: Vec<ObjectId>,
+    /// Once a transaction has written, the clean directory nodes that it has edited.
+    pub(super) edited: Option<BTreeMap<ObjectId, Directory>>,
+    /// The index has it too, and reads it without the lock.
+    pub(super) published: Arc<Published>,
 }
 
 /// It has an id, a node or both. The parent of one that has no id has none either.
@@ -132,6 +140,8 @@ impl Durable {
             dirty_bytes: 0,
             is_crowded: AtomicBool::new(false),
             superseded: Vec::new(),
+            edited: None,
+            published: Arc::default(),
         }
     }
 
@@ -171,6 +181,8 @@ impl Durable {
         let kept = (slot.node).get_or_init(|| ours.take().expect("this runs once at most"));
         if ours.is_some() {
             self.clean_bytes.fetch_sub(weight, Relaxed);
+        } else {
+            self.published.cached(weight);
         }
         kept
     }
@@ -219,6 +231,7 @@ impl Durable {
         parent: &NodeRef<'a, V>,
         chosen: impl Iterator<Item = usize>,
         out: &mut Vec<NodeRef<'a, V>>,
+        lookup: &mut Lookup,
     ) -> Result<()> {
         let mut indices = Vec::new();
         for index in chosen {
@@ -233,6 +246,7 @@ impl Durable {
         indices.sort_unstable_by_key(|&index| parent.children()[index].slot.id);
         let mut buffer = Vec::new();
         for index in indices {
+            *lookup = Lookup::Miss;
             out.push(self.load_child(parent, index, &mut buffer)?);
         }
         Ok(())
@@ -275,6 +289,9 @@ impl Mode for Durable {
     fn edit<'a, V>(&mut self, slot: &'a mut Slot<V>) -> &'a mut Node<V, Self> {
         let stays_cached = self.hooks.planted(Bug::StaleCache) && slot.level == 0;
         if let Some(id) = slot.id.take_if(|_| !stays_cached) {
+            if let Some(edited) = &mut self.edited {
+                edited.extend(Directory::of(slot).map(|directory| (id, directory)));
+            }
             self.superseded.push(id);
             *self.clean_bytes.get_mut() -= *slot.weight.get_mut();
             self.dirty_bytes += *slot.weight.get_mut();
@@ -286,6 +303,11 @@ impl Mode for Durable {
     fn count_children(&mut self, change: i64) {
         let bytes = change * codec::child_weight(self.shape.dimensions) as i64;
         self.dirty_bytes = self.dirty_bytes.saturating_add_signed(bytes);
+    }
+
+    #[inline]
+    fn count_lookup(&self, lookup: Lookup) {
+        self.published.lookups.count(lookup);
     }
 
     fn reach(&self, probe: Probe) {
@@ -316,14 +338,15 @@ impl<V: DeserializeOwned> Resolve<V> for Durable {
         parent: &Self::Ref<'a, V>,
         mut chosen: impl Iterator<Item = usize>,
         out: &mut Vec<Self::Ref<'a, V>>,
+        lookup: &mut Lookup,
     ) -> Result<()> {
         let NodeRef::Cached(node) = *parent else {
-            return self.load_children(parent, chosen, out);
+            return self.load_children(parent, chosen, out, lookup);
         };
         let children = node.children();
         while let Some(index) = chosen.next() {
             let Some(child) = children[index].slot.cached() else {
-                return self.load_children(parent, iter::once(index).chain(chosen), out);
+                return self.load_children(parent, iter::once(index).chain(chosen), out, lookup);
             };
             out.push(NodeRef::Cached(child));
         }

@@ -89,18 +89,24 @@ impl<V: Serialize + DeserializeOwned, L: Locks> Participant for DurableXTree<V, 
     }
 
     fn prepare(&self, _: &Warrant) -> Result<Box<dyn Prepared + '_>> {
-        Ok(Box::new(Persisting {
-            name: &self.root.name,
-            tree: self.writing()?,
-            written: Vec::new(),
-        }))
+        Ok(Box::new(Persisting::new(self)?))
     }
 }
 
-struct Persisting<'a, V, L: Locks> {
-    name: &'a str,
-    tree: Writing<'a, V, L>,
+pub(super) struct Persisting<'a, V, L: Locks> {
+    pub name: &'a str,
+    pub tree: Writing<'a, V, L>,
     written: Vec<Written>,
+}
+
+impl<'a, V, L: Locks> Persisting<'a, V, L> {
+    pub(super) fn new(index: &'a DurableXTree<V, L>) -> Result<Self> {
+        Ok(Self {
+            name: &index.root.name,
+            tree: index.writing()?,
+            written: Vec::new(),
+        })
+    }
 }
 
 impl<V: Serialize + DeserializeOwned, L: Locks> Prepared for Persisting<'_, V, L> {

@@ -6,7 +6,7 @@ use crate::xtree::tree::{Mode, Tree};
 
 impl<V> Tree<V, Durable> {
     /// If the cache is over its share of the budget, or has turned a query away, cuts it to three
-    /// quarters of that share.
+    /// quarters of that share. Each write ends here, so this also publishes the counters.
     pub(super) fn keep_budget(&mut self) {
         let (share, cache) = (self.mode.clean_bytes_max(), &mut self.mode);
         let was_crowded = std::mem::take(cache.is_crowded.get_mut());
@@ -18,6 +18,7 @@ impl<V> Tree<V, Durable> {
                 cache.sweep(root, share - share / 4);
             }
         }
+        cache.published.set(cache.stats());
     }
 }
 

@@ -9,8 +9,9 @@ use serde::de::DeserializeOwned;
 
 use super::cache::{Durable, NodeRef, Slot};
 use super::codec;
+use super::counters::Published;
 use super::root::RootState;
-use super::{Reader, Stats};
+use super::{Counters, Reader, Stats};
 use crate::locks::{Lock, Locks, StdLocks, WriteGuard};
 use crate::schema::Schema;
 use crate::store::ObjectId;
@@ -41,7 +42,8 @@ const SOLE_ROOT: &str = "main";
 /// ```
 ///
 /// Changes stay in memory until [`persist`](Self::persist), and dropping the index discards them.
-/// An operation that returns an error has changed no entry.
+/// An operation that returns an error has changed no entry. To make several changes or none, use
+/// a [`transaction`](Self::transaction).
 ///
 /// Payloads are stored and checked [as a treap's are](crate::treap::PersistentTreapMap#types), and
 /// may take up to 512 KiB each. One that would not read back, or that holds a
@@ -55,6 +57,7 @@ pub struct DurableXTree<V, L: Locks = StdLocks> {
     pub(super) root: RootHandle<L>,
     /// The cache has it too. This one is for admitting a bulk load before the lock is taken.
     schema: Arc<Schema>,
+    published: Arc<Published>,
 }
 
 impl<V: Serialize + DeserializeOwned> DurableXTree<V> {
@@ -108,6 +111,7 @@ impl<V: Serialize + DeserializeOwned, L: Locks> DurableXTree<V, L> {
             (tree.root, tree.len) = (Some(top), len);
         }
         Self {
+            published: Arc::clone(&tree.mode.published),
             tree: Lock::new(tree),
             root,
             schema,
@@ -137,20 +141,12 @@ impl<V: Serialize + DeserializeOwned, L: Locks> DurableXTree<V, L> {
 
     /// Adds an entry.
     pub fn insert(&self, rect: Rect<'_>, payload: V) -> Result<()> {
-        let tree = &mut *self.writing()?.0;
-        rect.check(tree.shape.dimensions)?;
-        let weight = weight(rect, codec::admit(&self.schema, &payload)?);
-        tree.insert(rect, payload)?;
-        tree.mode.dirty_bytes += weight;
-        Ok(())
+        self.writing()?.0.insert_checked(rect, payload)
     }
 
     /// As [`XTree::remove`](crate::xtree::XTree::remove).
     pub fn remove(&self, rect: Rect<'_>, is_it: impl FnMut(&V) -> bool) -> Result<Option<V>> {
-        let tree = &mut *self.writing()?.0;
-        rect.check(tree.shape.dimensions)?;
-        let removed = tree.remove(rect, is_it)?;
-        Ok(removed.inspect(|payload| tree.mode.discount(rect, payload)))
+        self.writing()?.0.remove_checked(rect, is_it)
     }
 
     /// As [`XTree::update`](crate::xtree::XTree::update).
@@ -161,15 +157,7 @@ impl<V: Serialize + DeserializeOwned, L: Locks> DurableXTree<V, L> {
         to: Rect<'_>,
         payload: V,
     ) -> Result<Option<V>> {
-        let tree = &mut *self.writing()?.0;
-        from.check(tree.shape.dimensions)?;
-        to.check(tree.shape.dimensions)?;
-        let weight = weight(to, codec::admit(&self.schema, &payload)?);
-        let replaced = tree.update(from, is_it, to, payload)?;
-        Ok(replaced.inspect(|payload| {
-            tree.mode.dirty_bytes += weight;
-            tree.mode.discount(from, payload);
-        }))
+        self.writing()?.0.update_checked(from, is_it, to, payload)
     }
 
     /// As [`XTree::bulk_load`](crate::xtree::XTree::bulk_load). It is all in memory until the commit.
@@ -224,10 +212,53 @@ impl<V, L: Locks> DurableXTree<V, L> {
         Ok(self.tree.read()?.mode.stats())
     }
 
+    /// The index's memory and its cache's hits. It takes no lock, and reads nothing from the store.
+    pub fn counters(&self) -> Counters {
+        self.published.counters()
+    }
+
     pub(super) fn writing(&self) -> Result<Writing<'_, V, L>> {
         let writing = Writing(self.tree.write()?);
         self.volume().check_writable()?;
         Ok(writing)
+    }
+}
+
+/// The writes of an index and of its transactions. Each checks its arguments, and counts its bytes.
+impl<V: Serialize + DeserializeOwned> Tree<V, Durable> {
+    pub(super) fn insert_checked(&mut self, rect: Rect<'_>, payload: V) -> Result<()> {
+        rect.check(self.shape.dimensions)?;
+        let weight = weight(rect, codec::admit(&self.mode.schema, &payload)?);
+        self.insert(rect, payload)?;
+        self.mode.dirty_bytes += weight;
+        Ok(())
+    }
+
+    pub(super) fn remove_checked(
+        &mut self,
+        rect: Rect<'_>,
+        is_it: impl FnMut(&V) -> bool,
+    ) -> Result<Option<V>> {
+        rect.check(self.shape.dimensions)?;
+        let removed = self.remove(rect, is_it)?;
+        Ok(removed.inspect(|payload| self.mode.discount(rect, payload)))
+    }
+
+    pub(super) fn update_checked(
+        &mut self,
+        from: Rect<'_>,
+        is_it: impl FnMut(&V) -> bool,
+        to: Rect<'_>,
+        payload: V,
+    ) -> Result<Option<V>> {
+        from.check(self.shape.dimensions)?;
+        to.check(self.shape.dimensions)?;
+        let weight = weight(to, codec::admit(&self.mode.schema, &payload)?);
+        let replaced = self.update(from, is_it, to, payload)?;
+        Ok(replaced.inspect(|payload| {
+            self.mode.dirty_bytes += weight;
+            self.mode.discount(from, payload);
+        }))
     }
 }
 

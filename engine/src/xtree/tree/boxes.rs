@@ -13,6 +13,7 @@ const PREFETCH_LINES_MAX: usize = 24;
 
 /// One allocation, in groups of eight boxes. For each axis in turn a group has the low ends and
 /// then the high ends, or just the coordinates while every box is a point.
+#[derive(Clone)]
 pub struct Boxes {
     lanes: Vec<Lanes>,
     len: u32,

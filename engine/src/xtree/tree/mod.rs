@@ -20,6 +20,7 @@ pub(super) use search::Query;
 
 use super::options::Shape;
 use crate::hooks::Probe;
+use crate::lookups::Lookup;
 use crate::store::ObjectId;
 
 /// Where a tree's nodes live. Only this crate's two modes implement it.
@@ -48,6 +49,9 @@ pub trait Mode: Sized + 'static {
     /// The directory has gained `change` entries.
     fn count_children(&mut self, _change: i64) {}
 
+    /// A query has ended.
+    fn count_lookup(&self, _lookup: Lookup) {}
+
     /// Something rare has happened.
     fn reach(&self, _probe: Probe) {}
 }
@@ -64,13 +68,15 @@ pub trait Resolve<V>: Mode {
         index: usize,
     ) -> Result<Self::Ref<'a, V>, Self::Error>;
 
-    /// Appends the `chosen` children of `parent` to `out`, in any order.
+    /// Appends the `chosen` children of `parent` to `out`, in any order. If any is not in memory,
+    /// `lookup` becomes a miss.
     #[inline]
     fn children<'a>(
         &self,
         parent: &Self::Ref<'a, V>,
         chosen: impl Iterator<Item = usize>,
         out: &mut Vec<Self::Ref<'a, V>>,
+        _lookup: &mut Lookup,
     ) -> Result<(), Self::Error> {
         for index in chosen {
             out.push(self.child(parent, index)?);
@@ -80,6 +86,36 @@ pub trait Resolve<V>: Mode {
 
     /// The node, which then stays in memory until the operation ends.
     fn hold<'a>(&self, slot: &'a Self::Slot<V>) -> Result<&'a Node<V, Self>, Self::Error>;
+}
+
+/// A query's use of the mode, which hears at the end whether all that it needed was in memory.
+struct Counted<'a, M: Mode> {
+    mode: &'a M,
+    lookup: Lookup,
+}
+
+impl<'a, M: Mode> Counted<'a, M> {
+    #[inline]
+    fn new(mode: &'a M) -> Self {
+        let lookup = Lookup::Hit;
+        Self { mode, lookup }
+    }
+
+    /// The mode, for resolving `slot`.
+    #[inline]
+    fn needing<V>(&mut self, slot: &M::Slot<V>) -> &'a M {
+        if M::resident(slot).is_none() {
+            self.lookup = Lookup::Miss;
+        }
+        self.mode
+    }
+}
+
+impl<M: Mode> Drop for Counted<'_, M> {
+    #[inline]
+    fn drop(&mut self) {
+        self.mode.count_lookup(self.lookup);
+    }
 }
 
 /// Every [`Rect`](super::Rect) that reaches a tree has been checked, but for those of a bulk load.

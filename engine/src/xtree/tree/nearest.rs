@@ -8,7 +8,7 @@ use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
 
 use super::boxes::LANES;
-use super::{RUN, Resolve, Tree};
+use super::{Counted, RUN, Resolve, Tree};
 use crate::xtree::Entry;
 
 /// Enough for most queries, so that the heap and the distances are allocated once.
@@ -26,7 +26,7 @@ impl Distance {
 impl<V, M: Resolve<V>> Tree<V, M> {
     pub(in crate::xtree) fn nearest<'q>(&self, point: &'q [f64]) -> Nearest<'_, 'q, V, M> {
         Nearest {
-            mode: &self.mode,
+            counted: Counted::new(&self.mode),
             point,
             root: self.root.as_ref(),
             heap: BinaryHeap::with_capacity(RUNS_EXPECTED),
@@ -37,7 +37,7 @@ impl<V, M: Resolve<V>> Tree<V, M> {
 
 /// It ends after an error.
 pub(in crate::xtree) struct Nearest<'a, 'q, V: 'a, M: Resolve<V>> {
-    mode: &'a M,
+    counted: Counted<'a, M>,
     point: &'q [f64],
     /// Until the search begins.
     root: Option<&'a M::Slot<V>>,
@@ -138,12 +138,15 @@ impl<'a, V, M: Resolve<V>> Iterator for Nearest<'a, '_, V, M> {
     fn next(&mut self) -> Option<Self::Item> {
         loop {
             let opened = match self.root.take() {
-                Some(root) => self.mode.resolve(root),
+                Some(root) => self.counted.needing(root).resolve(root),
                 None => match self.pop()? {
                     (distance, leaf, index) if leaf.level() == 0 => {
                         return Some(Ok((distance, Entry { leaf, index })));
                     }
-                    (_, parent, index) => self.mode.child(&parent, index),
+                    (_, parent, index) => {
+                        let slot = &parent.children()[index].slot;
+                        self.counted.needing(slot).child(&parent, index)
+                    }
                 },
             };
             match opened {

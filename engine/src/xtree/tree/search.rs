@@ -1,7 +1,7 @@
 //! Queries by region.
 
 use super::scan::{Hits, covers, meets};
-use super::{Boxes, Resolve, Tree};
+use super::{Boxes, Counted, Resolve, Tree};
 use crate::xtree::{Entry, Rect};
 
 /// Enough for most queries, so that the list of pending nodes is allocated once.
@@ -32,7 +32,7 @@ impl<V, M: Resolve<V>> Tree<V, M> {
     #[inline]
     pub(in crate::xtree) fn search<'q>(&self, query: Query<'q>) -> Search<'_, 'q, V, M> {
         Search {
-            mode: &self.mode,
+            counted: Counted::new(&self.mode),
             query,
             root: self.root.as_ref(),
             pending: Vec::new(),
@@ -44,7 +44,7 @@ impl<V, M: Resolve<V>> Tree<V, M> {
 
 /// It ends after an error.
 pub(in crate::xtree) struct Search<'a, 'q, V: 'a, M: Resolve<V>> {
-    mode: &'a M,
+    counted: Counted<'a, M>,
     query: Query<'q>,
     /// Until the search begins.
     root: Option<&'a M::Slot<V>>,
@@ -60,7 +60,7 @@ impl<V, M: Resolve<V>> Search<'_, '_, V, M> {
     fn advance(&mut self) -> Result<bool, M::Error> {
         if let Some(root) = self.root.take() {
             self.pending = Vec::with_capacity(PENDING_EXPECTED);
-            self.pending.push(self.mode.resolve(root)?);
+            self.pending.push(self.counted.needing(root).resolve(root)?);
         }
         while let Some(node) = self.pending.pop() {
             if node.level() == 0 {
@@ -71,7 +71,8 @@ impl<V, M: Resolve<V>> Search<'_, '_, V, M> {
             let known = self.pending.len();
             for run in node.boxes.runs() {
                 let hits = self.query.hits(&node.boxes, run, false);
-                self.mode.children(&node, hits, &mut self.pending)?;
+                let Counted { mode, lookup } = &mut self.counted;
+                mode.children(&node, hits, &mut self.pending, lookup)?;
             }
             for child in self.pending[known..].iter().rev() {
                 child.prefetch();

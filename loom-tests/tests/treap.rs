@@ -288,3 +288,108 @@ fn loom_catches_read_locks_taken_in_opposite_orders() {
         crosswise(|this, other| this.get_with(&1, |_| other.get(&1).unwrap()).unwrap())
     });
 }
+
+/// Adds two letters by their places in the alphabet, so `a` and `b` make `c`.
+fn plus(payload: Option<char>, letter: char) -> char {
+    char::from(payload.unwrap() as u8 + (letter as u8 - b'a' + 1))
+}
+
+/// The payloads that key 1 can end with, when one thread adds `a` to it and another adds `b`.
+fn sums(add: fn(&Map, char)) -> BTreeSet<char> {
+    All.outcomes(move || {
+        let (_, map) = cold();
+        let other = spawn(&map, move |map| add(map, 'a'));
+        add(&map, 'b');
+        other.join().unwrap();
+        map.snapshot().unwrap().get(&1).unwrap().unwrap()
+    })
+}
+
+#[test]
+fn transactions_lose_no_update() {
+    let sums = sums(|map, letter| {
+        let added = map.transaction(|map| map.insert(1, plus(map.get(&1)?, letter)));
+        added.unwrap();
+    });
+    assert_eq!(sums, ['d'].into());
+}
+
+/// The mistake: the same three calls, with the lock released between them.
+#[test]
+fn loom_catches_an_update_that_is_lost_without_a_transaction() {
+    let sums = sums(|map, letter| {
+        map.insert(1, plus(map.get(&1).unwrap(), letter)).unwrap();
+        map.persist().unwrap();
+    });
+    assert_eq!(sums, ['b', 'c', 'd'].into());
+}
+
+/// What a reader can see, and the length with it, while `write` runs.
+fn seen_during(write: fn(&Map)) -> BTreeSet<(u64, String)> {
+    All.outcomes(move || {
+        let (_, map) = cold();
+        let writer = spawn(&map, write);
+        let seen = visit(&map);
+        let len = map.len();
+        writer.join().unwrap();
+        assert_eq!(visit(&map), BEFORE);
+        (len, seen)
+    })
+}
+
+#[test]
+fn no_reader_sees_what_a_transaction_rolls_back() {
+    let seen = seen_during(|map| {
+        let undone = map.transaction(|map| {
+            map.remove(&2)?;
+            map.insert(1, 'b')?;
+            Err::<(), _>(Error::NotFound)
+        });
+        assert!(matches!(undone, Err(Error::NotFound)));
+    });
+    assert_eq!(seen, [(3, BEFORE.to_owned())].into());
+}
+
+/// The mistake: a change that is taken back under a second hold of the lock.
+#[test]
+fn loom_catches_a_dirty_read_without_a_transaction() {
+    let seen = seen_during(|map| {
+        map.remove(&2).unwrap();
+        map.insert(2, 'a').unwrap();
+    });
+    assert!(seen.contains(&(2, "1a 3a".to_owned())));
+}
+
+/// The payloads of key 1 in two maps, after each has been added to the other by `add`.
+fn crossed_sums(add: fn(&Map, &Map)) -> BTreeSet<[char; 2]> {
+    All.outcomes(move || {
+        let maps = cold_pair();
+        let other = spawn(&maps, move |[a, b]| add(b, a));
+        add(&maps[0], &maps[1]);
+        other.join().unwrap();
+        maps.each_ref().map(|map| map.get(&1).unwrap().unwrap())
+    })
+}
+
+#[test]
+fn transactions_that_name_two_maps_in_opposite_orders_take_turns() {
+    let sums = crossed_sums(|from, to| {
+        let added = from.volume().transaction((from, to), |(from, to)| {
+            to.insert(1, plus(to.get(&1)?, from.get(&1)?.unwrap()))
+        });
+        added.unwrap();
+    });
+    assert_eq!(sums, [['b', 'c'], ['c', 'b']].into());
+}
+
+/// The mistake: a transaction that locks its maps in the order in which they are named.
+#[test]
+#[should_panic(expected = "deadlock")]
+fn loom_catches_transactions_that_lock_in_opposite_orders() {
+    crossed_sums(|from, to| {
+        let added = from.transaction(|from| {
+            to.transaction(|to| to.insert(1, plus(to.get(&1)?, from.get(&1)?.unwrap())))
+        });
+        added.unwrap();
+    });
+}

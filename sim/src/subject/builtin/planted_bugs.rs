@@ -51,6 +51,11 @@ pub(crate) const TREAP: PlantedBugs = &[
         Bug::ReadErrorAsAbsent,
         "A search takes a failed read for a missing key.",
     ),
+    named(
+        "keep-failed-transaction",
+        Bug::KeepFailedTransaction,
+        "A treap keeps the changes of a transaction whose commit has failed.",
+    ),
 ];
 
 pub(crate) const FILE_STORE: PlantedBugs = &[
@@ -117,6 +122,11 @@ pub(crate) const XTREE: PlantedBugs = &[
         "switch-before-commit",
         Bug::SwitchBeforeCommit,
         "A conversion switches to the durable index once its nodes are written, ahead of the commit.",
+    ),
+    named(
+        "free-after-rollback",
+        Bug::FreeAfterRollback,
+        "A rollback leaves the objects that it has gone back to queued for deletion.",
     ),
 ];
 

@@ -4,8 +4,8 @@ use std::ops::Bound;
 use std::time::Duration;
 
 use treefall_engine::treap::{
-    Comparison, Edit, Entry, Options, PersistentTreapMap, PersistentTreapSet, Priority, TreapMap,
-    TreapSet,
+    Comparison, Counters, Edit, Entry, Options, PersistentTreapMap, PersistentTreapSet, Priority,
+    TreapMap, TreapSet,
 };
 use treefall_engine::{BlobId, Error, Persist, Result, Volume};
 
@@ -61,7 +61,7 @@ fn pair(key: &Key, carried: &impl Carried) -> Pair {
     (key.bytes(), carried.payload())
 }
 
-fn present(found: bool) -> Option<Payload> {
+pub(super) fn present(found: bool) -> Option<Payload> {
     found.then(|| ().payload())
 }
 
@@ -338,6 +338,14 @@ impl Handle {
             (Set(set), Eviction::OlderThan(age)) => set.evict_older_than(*age),
             (Set(set), Eviction::Oldest(percent)) => set.evict_oldest(*percent),
             (MemoryMap(_) | MemorySet(_), _) => Ok(0),
+        }
+    }
+
+    pub(super) fn counters(&self) -> Option<Counters> {
+        match self {
+            Map(map) => Some(map.counters()),
+            Set(set) => Some(set.counters()),
+            MemoryMap(_) | MemorySet(_) => None,
         }
     }
 

@@ -92,7 +92,7 @@ impl Adapter for Treap {
     fn io_of(op: &TreapOp) -> Io {
         use TreapOp::*;
         match op {
-            Persist {} | Compact {} | Reclaim {} => Io::Commits,
+            Persist {} | Transaction { .. } | Compact {} | Reclaim {} => Io::Commits,
             Evict { .. } | EvictAll {} | EvictOlderThan { .. } | EvictOldest { .. } => Io::None,
             Budget { .. } | Tick { .. } | Select { .. } | Snapshot {} | DropSnapshot {} => Io::None,
             TrashBlob { .. } | Reload {} | TryTraits {} | Expect { .. } => Io::None,
@@ -112,7 +112,7 @@ impl Adapter for Treap {
             }
             Search { key, .. } | Contains { key } => vec![MapOp::get(key).into()],
             Scan { from, to, .. } => vec![MapOp::range(from, to).into()],
-            Persist {} => vec![MapOp::Commit {}.into()],
+            Persist {} | Transaction { .. } => vec![MapOp::Commit {}.into()],
             Evict { .. } | EvictOlderThan { .. } | EvictOldest { .. } | Budget { .. } => {
                 vec![Action::Own(EvictAll {})]
             }

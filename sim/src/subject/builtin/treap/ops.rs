@@ -8,6 +8,7 @@ use strum::VariantNames;
 use crate::plan::{self, Bytes, Op, is_default};
 use crate::subject::builtin::copy::FileExperiment;
 use crate::subject::builtin::file_sizes::FileSizes;
+use crate::subject::builtin::volume::End;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -165,6 +166,15 @@ pub(crate) enum TreapOp {
 
     /// Commits the selected root alone, where `commit` commits both as one.
     Persist {},
+    /// Runs `ops` on the selected root and `other`, if there are any, on another, as one transaction.
+    Transaction {
+        #[serde(default)]
+        ops: Vec<InnerOp>,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        other: Vec<InnerOp>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        end: End,
+    },
     /// A snapshot can be selected while there is one.
     Select {
         root: Root,
@@ -216,6 +226,39 @@ impl Op for TreapOp {
     fn unexpecting(self) -> Option<Self> {
         (!matches!(self, Self::Expect { .. })).then_some(self)
     }
+}
+
+/// What a transaction does to a root. Each is as its namesake among the steps.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "op", rename_all = "kebab-case", deny_unknown_fields)]
+pub(crate) enum InnerOp {
+    Put {
+        key: Bytes,
+        #[serde(default)]
+        value: Bytes,
+        priority: Option<u32>,
+    },
+    Delete {
+        key: Bytes,
+    },
+    /// Also reads the key's blob.
+    Get {
+        key: Bytes,
+    },
+    Range {
+        from: Option<Bytes>,
+        to: Option<Bytes>,
+    },
+    CreateBlob {
+        blob: Bytes,
+    },
+    AttachBlob {
+        key: Bytes,
+    },
+    DetachBlob {
+        key: Bytes,
+    },
+    TrashBlob {},
 }
 
 /// What a mutating walk does to the entries that match.

@@ -51,6 +51,7 @@ impl Racer for TreapRacer {
         (Kind::Range, 2),
         (Kind::Commit, 4),
         (Kind::Evict, 2),
+        (Kind::Transaction, 5),
     ];
 
     fn draw_settings(generator: &mut Generator) -> Settings {
@@ -101,6 +102,24 @@ impl Target for Map {
                     true => pairs.rev().collect::<Result<_>>()?,
                     false => pairs.collect::<Result<_>>()?,
                 }));
+            }
+            Request::Transaction(request) => {
+                let mut found = None;
+                // `None` asks for a rollback.
+                let ended = self.transaction(|map| {
+                    found = map.get(&request.read[..])?;
+                    for (key, value) in request.changes(found.as_deref()) {
+                        match value {
+                            Some(value) => map.insert(key.to_vec(), value.to_vec())?,
+                            None => map.remove(&key[..])?,
+                        };
+                    }
+                    (!request.rollback).then_some(()).ok_or(None::<Error>)
+                });
+                if let Err(Some(error)) = ended {
+                    return Err(error);
+                }
+                found
             }
             Request::Commit {} => return self.persist().map(|()| Answer::Done),
             Request::Evict {} => return self.evict_all().map(|_| Answer::Done),

@@ -78,6 +78,13 @@ impl Tree {
         })?;
         let (len, is_empty) = handle.size();
         Check::Model.same("is_empty", len == 0, is_empty)?;
+        Check::Residency.same(
+            "the counters' bytes, in all and dirty",
+            stats.map(|it| [it.resident_bytes(), it.dirty_bytes]),
+            handle
+                .counters()
+                .map(|it| [it.memory_bytes, it.dirty_bytes]),
+        )?;
         Ok(Self {
             len,
             stats,

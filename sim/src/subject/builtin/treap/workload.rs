@@ -4,10 +4,11 @@ use std::num::NonZeroU32;
 
 use strum::VariantArray;
 
-use super::ops::{Order, Root, Rule, Settings, Stop, Structure, TreapOp, Walk};
+use super::ops::{InnerOp, Order, Root, Rule, Settings, Stop, Structure, TreapOp, Walk};
 use crate::plan::{Action, MapOp};
 use crate::run::draw::{Actor, Generator, Menu};
 use crate::subject::builtin::copy::FileExperiment;
+use crate::subject::builtin::volume::End;
 
 type Move = fn(&mut Habits, &mut Generator) -> Action<TreapOp>;
 
@@ -247,6 +248,7 @@ const KEEPER: &[(Move, u32)] = &[
 const COMMITTER: &[(Move, u32)] = &[
     (|_, _| MapOp::Commit {}.into(), 2),
     (|_, _| own(TreapOp::Persist {}), 1),
+    (Habits::transaction, 2),
 ];
 
 impl Habits {
@@ -317,6 +319,49 @@ impl Habits {
             priority: generator.dice.one_in(3).then(|| self.priority(generator)),
             remove: generator.dice.one_in(if by_key { 3 } else { 8 }),
             trash: generator.dice.one_in(3),
+        }
+    }
+
+    fn transaction(&mut self, generator: &mut Generator) -> Action<TreapOp> {
+        let is_joint = generator.dice.one_in(3);
+        let mut ops = || {
+            let moves = 0..=generator.dice.skewed(7);
+            Vec::from_iter(moves.flat_map(|_| self.inner_ops(generator)))
+        };
+        own(TreapOp::Transaction {
+            ops: ops(),
+            other: is_joint.then(ops).unwrap_or_default(),
+            end: End::draw(&mut generator.dice),
+        })
+    }
+
+    fn inner_ops(&mut self, generator: &mut Generator) -> Vec<InnerOp> {
+        use InnerOp::*;
+        let key = generator.key();
+        match generator.dice.below(20) {
+            0..8 => vec![Put {
+                key: generator.key_to_write(),
+                value: generator.value(),
+                priority: generator.dice.one_in(3).then(|| self.priority(generator)),
+            }],
+            8..12 => vec![Delete { key }],
+            12 | 13 => vec![Get { key }],
+            14 => vec![Range {
+                from: generator.bound(),
+                to: generator.bound(),
+            }],
+            15 | 16 => {
+                let blob = generator.value();
+                let sequel = generator.dice.pick(&[
+                    AttachBlob { key: key.clone() },
+                    TrashBlob {},
+                    Get { key },
+                ]);
+                vec![CreateBlob { blob }, sequel]
+            }
+            17 => vec![DetachBlob { key }],
+            18 => vec![AttachBlob { key }],
+            _ => vec![TrashBlob {}],
         }
     }
 

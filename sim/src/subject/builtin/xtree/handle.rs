@@ -149,11 +149,11 @@ pub(super) fn entries(contents: &Contents) -> (Vec<[Vec<f64>; 2]>, Vec<Payload>)
     contents.iter().map(entry).unzip()
 }
 
-fn payload(key: &Bytes, value: &Bytes) -> Payload {
+pub(super) fn payload(key: &Bytes, value: &Bytes) -> Payload {
     (Raw(key.clone()), Raw(value.clone()))
 }
 
-fn copied(
+pub(super) fn copied(
     (Raw(key), Raw(value)): &Payload,
     bounds: impl Iterator<Item = std::ops::RangeInclusive<f64>>,
 ) -> (Bytes, Item) {

@@ -14,7 +14,7 @@ mod session;
 mod survey;
 mod workload;
 
-use ops::{Settings, XTreeOp};
+use ops::{InnerOp, Settings, XTreeOp};
 use session::XTreeSession;
 use treefall_engine::harness;
 use workload::Habits;
@@ -64,6 +64,12 @@ impl Adapter for SpatialIndex {
             Action::Map(MapOp::Put { key, value })
             | Action::Own(XTreeOp::Place { key, value, .. }) => vec![key, value],
             Action::Own(XTreeOp::BulkLoad { keys }) => keys.iter().collect(),
+            Action::Own(XTreeOp::Transaction { ops, other, .. }) => (ops.iter().chain(other))
+                .flat_map(|op| match op {
+                    InnerOp::Put { key, value, .. } => vec![key, value],
+                    _ => Vec::new(),
+                })
+                .collect(),
             _ => Vec::new(),
         };
         match written.iter().find(|it| it.len() > DATUM_BYTES_MAX) {
@@ -92,6 +98,7 @@ impl Adapter for SpatialIndex {
         use XTreeOp::*;
         match op {
             Persist {} | Convert {} | Migrate {} | Compact {} | Reclaim {} => Io::Commits,
+            Transaction { .. } => Io::Commits,
             Place { .. } | Query { .. } | Nearest { .. } | Clear {} | Verify {} => Io::Reads,
             BulkLoad { .. } | Misuse { .. } | Select { .. } | Budget { .. } => Io::None,
             Snapshot {} => Io::Reads,
@@ -112,7 +119,7 @@ impl Adapter for SpatialIndex {
             XTreeOp::Query { .. } | XTreeOp::Nearest { .. } => {
                 vec![MapOp::range(None, None).into()]
             }
-            XTreeOp::Persist {} => vec![MapOp::Commit {}.into()],
+            XTreeOp::Persist {} | XTreeOp::Transaction { .. } => vec![MapOp::Commit {}.into()],
             _ => Vec::new(),
         }
     }

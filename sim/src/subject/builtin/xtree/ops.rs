@@ -10,7 +10,7 @@ use treefall_engine::xtree::{Options, XTree};
 use super::copy::Experiment;
 use crate::plan::{self, Bytes, Op, is_default};
 use crate::subject::builtin::file_sizes::FileSizes;
-use crate::subject::builtin::volume::Site;
+use crate::subject::builtin::volume::{End, Site};
 
 const DIMENSIONS_MAX: u8 = 128;
 
@@ -182,6 +182,15 @@ pub(crate) enum XTreeOp {
     },
     /// Commits the selected index alone, where `commit` commits both.
     Persist {},
+    /// Runs `ops` on the selected index and `other`, if there are any, on another, as one transaction.
+    Transaction {
+        #[serde(default)]
+        ops: Vec<InnerOp>,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        other: Vec<InnerOp>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        end: End,
+    },
     /// Closes `other`, and converts `draft` into its root.
     Convert {},
     /// Closes the selected index, and migrates its last commit so that each value is its key.
@@ -208,6 +217,33 @@ pub(crate) enum XTreeOp {
         resident: Option<u32>,
         /// How many objects of the volume wait to be deleted.
         queued: Option<u32>,
+    },
+}
+
+/// What a transaction does to an index. Each is as its namesake among the steps.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "op", rename_all = "kebab-case", deny_unknown_fields)]
+pub(crate) enum InnerOp {
+    /// With `at`, the key goes to that point.
+    Put {
+        key: Bytes,
+        value: Bytes,
+        at: Option<Vec<i16>>,
+    },
+    Delete {
+        key: Bytes,
+    },
+    Query {
+        relation: Relation,
+        #[serde(default)]
+        at: Vec<i16>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        size: Vec<u16>,
+    },
+    Nearest {
+        #[serde(default)]
+        at: Vec<i16>,
+        count: u16,
     },
 }
 

@@ -3,11 +3,11 @@
 use strum::VariantArray;
 
 use super::copy::Experiment;
-use super::ops::{Index, Misshape, Relation, Scale, Settings, XTreeOp};
+use super::ops::{Index, InnerOp, Misshape, Relation, Scale, Settings, XTreeOp};
 use crate::plan::{Action, MapOp};
 use crate::run::draw::{Actor, Dice, Generator, Menu};
 use crate::subject::builtin::file_sizes::FileSizes;
-use crate::subject::builtin::volume::Site;
+use crate::subject::builtin::volume::{End, Site};
 
 const BUDGETS: [u32; 5] = [16 << 20, 0, 600, 2000, 8000];
 
@@ -34,6 +34,7 @@ enum Move {
     Commit,
     Persist,
     Migrate,
+    Transaction,
     /// Empties `other`, most of the time, writes to the draft, and then converts that.
     Convert,
 }
@@ -94,7 +95,13 @@ impl Habits {
             (Verify, 1),
             (TryCopy, 1),
         ];
-        let commits = [(Commit, 8), (Persist, 3), (Convert, 2), (Migrate, 1)];
+        let commits = [
+            (Commit, 8),
+            (Persist, 3),
+            (Convert, 2),
+            (Migrate, 1),
+            (Transaction, 8),
+        ];
         let habits = Self {
             menus: [&writes[..], &reads, &upkeep, &commits].map(|moves| Menu::swarm(dice, moves)),
             settings: settings.clone(),
@@ -190,9 +197,45 @@ impl Habits {
                 with: dice.pick(Experiment::VARIANTS),
             },
             Move::Migrate => XTreeOp::Migrate {},
+            Move::Transaction => {
+                let (is_joint, end) = (dice.one_in(3), End::draw(dice));
+                let mut ops = || {
+                    let count = 0..=generator.dice.skewed(15);
+                    Vec::from_iter(count.map(|_| self.inner_op(generator)))
+                };
+                XTreeOp::Transaction {
+                    ops: ops(),
+                    other: is_joint.then(ops).unwrap_or_default(),
+                    end,
+                }
+            }
             Move::Persist => XTreeOp::Persist {},
         };
         vec![Action::Own(op)]
+    }
+
+    fn inner_op(&self, generator: &mut Generator) -> InnerOp {
+        use Relation::*;
+        let dice = &mut generator.dice;
+        match dice.below(12) {
+            0..6 => InnerOp::Put {
+                at: dice.one_in(2).then(|| self.point(dice)),
+                key: generator.key_to_write(),
+                value: generator.value(),
+            },
+            6..10 => InnerOp::Delete {
+                key: generator.key(),
+            },
+            10 => InnerOp::Query {
+                relation: dice.pick(&[Intersecting, Within, Containing]),
+                at: self.point(dice),
+                size: self.sides(dice.pick(&[0, self.settings.spread]), dice),
+            },
+            _ => InnerOp::Nearest {
+                at: self.point(dice),
+                count: dice.skewed(100) as u16,
+            },
+        }
     }
 
     /// Among the boxes of `put`, or a little below them.

@@ -33,6 +33,8 @@ pub(super) enum Deed {
     /// These keys have changed. With none, it is a search or a write that came to nothing.
     Changed(Vec<Bytes>),
     Committed,
+    /// A transaction has changed these keys, and committed.
+    Transacted(Vec<Bytes>),
     /// With the count that the engine returned.
     Evicted(Eviction, u64),
     BudgetSet,

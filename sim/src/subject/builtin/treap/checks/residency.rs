@@ -38,7 +38,7 @@ impl Uses {
                 let keys = path.iter().map(|&at| before.nodes[at].entry.key.clone());
                 self.surely.extend(keys.map(|key| (key, moment)));
             }
-            Deed::Changed(keys) => {
+            Deed::Changed(keys) | Deed::Transacted(keys) => {
                 self.surely
                     .extend(keys.iter().map(|key| (key.clone(), moment)));
                 self.possibly = moment;
@@ -119,7 +119,7 @@ pub(in crate::subject::builtin::treap) fn residency(
                 .is_some_and(|stats| stats.resident_bytes() > budget);
             kept_to_budget(step, uses, if was_full { &[] } else { path })
         }
-        Deed::Nothing | Deed::Toured | Deed::Changed(_) => Ok(()),
+        Deed::Nothing | Deed::Toured | Deed::Changed(_) | Deed::Transacted(_) => Ok(()),
         Deed::Evicted(eviction, count) => {
             evicted_as_asked(step, uses, eviction)?;
             let gone = before.in_memory() - after.in_memory();

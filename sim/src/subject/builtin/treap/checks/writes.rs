@@ -1,5 +1,7 @@
 //! `minimal-writes`: nothing is made dirty, or written, without need.
 
+use std::collections::BTreeSet;
+
 use treefall_engine::harness::blob_object;
 use treefall_engine::store::ObjectId;
 
@@ -18,9 +20,10 @@ pub(in crate::subject::builtin::treap) fn minimal_writes(
     }: &Transition<'_>,
     due: &mut Vec<ObjectId>,
 ) -> Result<(), Violation> {
-    let keys = match deed {
+    let (keys, mut superseded) = match deed {
         Deed::Opened => return Ok(()),
-        Deed::Changed(keys) if !keys.is_empty() => keys,
+        Deed::Changed(keys) if !keys.is_empty() => (keys, after.superseded.clone()),
+        Deed::Transacted(keys) => (keys, replaced(before, after, due)?),
         _ => return same_ids(before, after, *deed == Deed::Committed, due),
     };
     // A change moves the nodes above its key, and rotates those whose subtrees border on it.
@@ -32,7 +35,6 @@ pub(in crate::subject::builtin::treap) fn minimal_writes(
         keys.get(from)
             .is_some_and(|key| ceiling.is_none_or(|ceiling| key <= ceiling))
     };
-    let mut superseded = after.superseded.clone();
     superseded.sort_unstable();
     let is_soiled = |node: &&Node| {
         node.id
@@ -53,6 +55,24 @@ pub(in crate::subject::builtin::treap) fn minimal_writes(
         )),
         None => Ok(()),
     }
+}
+
+/// The objects that a commit has replaced. It adds those that replace them to `due`.
+fn replaced(
+    before: &Tree,
+    after: &Tree,
+    due: &mut Vec<ObjectId>,
+) -> Result<Vec<ObjectId>, Violation> {
+    if let Some(node) = after.nodes.iter().find(|node| node.id.is_none()) {
+        let message = format!("the commit left key {} dirty", node.entry.key);
+        return Err(Check::MinimalWrites.fails("left dirty", message));
+    }
+    let [mut old, new] =
+        [before, after].map(|tree| BTreeSet::from_iter(tree.objects().map(|(id, _)| id)));
+    // A written blob that had no owner is among these.
+    old.extend(&before.superseded);
+    due.extend(new.difference(&old));
+    Ok(old.difference(&new).copied().collect())
 }
 
 fn same_ids(

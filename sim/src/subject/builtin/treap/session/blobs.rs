@@ -17,8 +17,8 @@ use crate::subject::builtin::treap::ops::Structure;
 /// A blob that no entry owns.
 #[derive(Clone)]
 pub(super) struct Spare {
-    id: BlobId,
-    contents: Bytes,
+    pub id: BlobId,
+    pub contents: Bytes,
     /// An entry has let go of it, so the next commit frees it.
     pub released: bool,
 }

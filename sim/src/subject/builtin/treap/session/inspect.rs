@@ -51,7 +51,10 @@ impl TreapSession {
     ) -> Result<(), Violation> {
         let calls = std::mem::take(&mut self.accounts.lock().calls);
         let step_kind = std::mem::take(&mut self.step_kind);
-        let committed = self.slots.iter().any(|slot| slot.deed == Deed::Committed);
+        let committed = self
+            .slots
+            .iter()
+            .any(|slot| matches!(slot.deed, Deed::Committed | Deed::Transacted(_)));
         // Nothing else can have changed what the store holds.
         if committed || calls.changed_the_store() {
             let judged = self

@@ -8,6 +8,7 @@ mod inspect;
 mod maintenance;
 mod picture;
 mod reads;
+mod transaction;
 mod writes;
 
 use std::sync::Arc;
@@ -266,6 +267,7 @@ impl Session for TreapSession {
             Budget { bytes } => self.set_budget((*bytes).into()),
             Tick { seconds } => Ok(self.tick(*seconds)),
             Persist {} => self.persist(oracle),
+            Transaction { ops, other, end } => self.transaction((ops, other), *end, oracle),
             Select { root } => Ok(self.select(*root)),
             Snapshot {} => self.snapshot(oracle),
             DropSnapshot {} => Ok(self.drop_snapshot()),

@@ -67,6 +67,12 @@ impl XTreeSession {
             if let Some(index) = slot.handle.durable() {
                 let stats = index.stats().map_err(locked)?;
                 tally.ran(Check::Stats, checks::stats(&survey, stats))?;
+                let counters = index.counters();
+                Check::Stats.same(
+                    "the counters' bytes, in all and dirty",
+                    [stats.clean_bytes + stats.dirty_bytes, stats.dirty_bytes],
+                    [counters.memory_bytes, counters.dirty_bytes],
+                )?;
                 tally.ran(Check::Residency, checks::residency(stats, slot.budget))?;
             }
             superseded.extend_from_slice(&view.superseded);
@@ -105,7 +111,7 @@ impl XTreeSession {
     }
 
     /// Lends out a survey of `index`, if that is open.
-    fn surveying<T>(
+    pub(super) fn surveying<T>(
         &self,
         index: Index,
         look: impl FnOnce(&Survey<'_>) -> T,

@@ -3,6 +3,7 @@
 mod inspect;
 mod maintenance;
 mod reads;
+mod transaction;
 mod writes;
 
 use treefall_engine::harness::{self, Bug, Hooks};
@@ -204,6 +205,7 @@ impl Session for XTreeSession {
             Nearest { at, count, expect } => expected(expect, self.nearest(at, *count, oracle)?),
             Select { index } => Ok(self.select(*index)),
             Persist {} => self.persist(oracle),
+            Transaction { ops, other, end } => self.transaction((ops, other), *end, oracle),
             Convert {} => self.convert(oracle),
             Migrate {} => self.migrate(oracle),
             TryCopy { with } => {

@@ -232,7 +232,7 @@ impl XTreeSession {
         }
     }
 
-    fn acknowledge(&mut self, oracle: &mut Oracle<Atlas>) -> Reply {
+    pub(super) fn acknowledge(&mut self, oracle: &mut Oracle<Atlas>) -> Reply {
         self.has_committed = true;
         oracle.acknowledge();
         Reply::Done

@@ -25,6 +25,7 @@ pub mod harness;
 mod hooks;
 mod id;
 mod locks;
+mod lookups;
 pub mod masstree;
 mod node_allocator;
 mod prefetch;
@@ -44,4 +45,9 @@ pub use blob::BlobId;
 pub use counters::Counters;
 pub use encoding::Encoding;
 pub use error::{Error, Result};
-pub use volume::{Persist, Root, RootKind, Volume, VolumeReport};
+pub use volume::{Persist, Root, RootKind, Transact, Volume, VolumeReport};
+
+/// Runs the example of the page on transactions.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/transactions.md")]
+struct TransactionsPage;

@@ -42,6 +42,8 @@ pub enum Bug {
     ReplayTwice,
     /// A zero byte that ends a key is taken for a terminator.
     NulTerminator,
+    /// A transaction commits each of its keys by itself.
+    SplitTransaction,
     /// A write changes a cached leaf, which goes on standing for its old object.
     StaleCache,
     /// A conversion switches to the durable index once its nodes are written, ahead of the commit.

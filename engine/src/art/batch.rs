@@ -31,6 +31,12 @@ pub(super) enum Change<'a> {
 }
 
 impl<'a> Change<'a> {
+    /// Gives `key` this value, or none.
+    #[inline]
+    pub(super) fn set(key: &'a [u8], value: Option<&'a [u8]>) -> Self {
+        value.map_or(Self::Delete { key }, |value| Self::Put { key, value })
+    }
+
     /// The one or two keys that it touches.
     pub(super) fn keys(self) -> impl Iterator<Item = &'a [u8]> {
         let (first, second) = match self {
@@ -58,6 +64,12 @@ impl<'a> Change<'a> {
                 (if force { RENAME_FORCED } else { RENAME }, src, Some(dst))
             }
         }
+    }
+
+    pub(super) fn encoded_bytes(self) -> usize {
+        let (_, first, second) = self.parts();
+        let parts = std::iter::once(first).chain(second);
+        1 + parts.map(|part| 4 + part.len()).sum::<usize>()
     }
 
     #[inline]
@@ -108,7 +120,7 @@ pub(super) struct Excess {
 
 impl Excess {
     #[inline]
-    fn check(what: &'static str, bytes: usize, limit: usize) -> Result<(), Self> {
+    pub(super) fn check(what: &'static str, bytes: usize, limit: usize) -> Result<(), Self> {
         if bytes > limit {
             return Err(Self { what, bytes, limit });
         }

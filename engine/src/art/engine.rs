@@ -24,7 +24,9 @@ pub(super) struct Engine<L: Threads> {
     pub room: Option<Room<L>>,
     pub tree: Tree<L>,
     pub discarded_commit: bool,
-    locks: KeyLocks<L>,
+    /// The bytes of the records that opening found. A read-only tree, which has no `log`, keeps them.
+    pub found_log_bytes: u64,
+    pub locks: KeyLocks<L>,
 }
 
 /// What some changes come to, for each key.
@@ -49,6 +51,7 @@ impl<L: Threads> Engine<L> {
                 .as_ref()
                 .is_some_and(|home| home.volume.discarded_commit()),
             tree,
+            found_log_bytes: 0,
             locks: KeyLocks::new(),
         }
     }
@@ -70,9 +73,9 @@ impl<L: Threads> Engine<L> {
         allowed: impl Fn(Option<&[u8]>) -> bool,
     ) -> Result<Option<Vec<u8>>> {
         let key = self.stored_key(key);
-        let change = value.map_or(Change::Delete { key }, |value| Change::Put { key, value });
+        let change = Change::set(key, value);
         change.check_limits()?;
-        self.with_room(&[change], |trend| {
+        self.with_room(&[change], None, |trend| {
             let _lock = self.locks.lock(key);
             let current = self.tree.current(key)?;
             if allowed(current.value.as_deref()) && (value.is_some() || current.value.is_some()) {
@@ -102,7 +105,7 @@ impl<L: Threads> Engine<L> {
     }
 
     #[inline]
-    fn admit(&self, growth: Growth) -> Result<()> {
+    pub(super) fn admit(&self, growth: Growth) -> Result<()> {
         let admit = |room: &Room<L>| room.admit(self.tree.pool.unwritten_bytes(), growth);
         self.room.as_ref().map_or(Ok(()), admit)
     }
@@ -117,14 +120,23 @@ impl<L: Threads> Engine<L> {
 
     /// Makes all of `changes`, which are within the limits, or none.
     pub(super) fn write_all(&self, changes: &[Change<'_>]) -> Result<()> {
-        self.with_room(changes, |trend| {
+        self.with_room(changes, None, |trend| {
             let keys = changes.iter().flat_map(|change| change.keys());
             let _locks = self.locks.lock_each(keys);
             self.commit(changes, trend)
         })
     }
 
-    /// As [`write_all`](Self::write_all), for a caller that has the keys to itself.
+    /// As [`write_all`](Self::write_all), for a caller that holds every lock.
+    pub(super) fn write_all_locked(
+        &self,
+        changes: &[Change<'_>],
+        locked: &AllLocked<'_, L>,
+    ) -> Result<()> {
+        self.with_room(changes, Some(locked), |trend| self.commit(changes, trend))
+    }
+
+    /// One try at making `changes`, for a caller that has the keys to itself.
     pub(super) fn commit(&self, changes: &[Change<'_>], trend: &mut Trend) -> Result<()> {
         let mut effects = Effects::new();
         let refused = changes
@@ -200,8 +212,10 @@ impl<L: Threads> Engine<L> {
         log.append(|out| changes.iter().for_each(|change| change.encode(out)))
     }
 
+    /// It comes ahead of taking any key lock.
     #[inline]
-    fn check_writable(&self) -> Result<()> {
+    pub(super) fn check_writable(&self) -> Result<()> {
+        self.locks.check_not_lent()?;
         if let Some(home) = &self.tree.home {
             home.volume.check_writable()?;
         }
@@ -215,12 +229,13 @@ impl<L: Threads> Engine<L> {
     fn with_room<T>(
         &self,
         changes: &[Change<'_>],
+        held: Option<&AllLocked<'_, L>>,
         write: impl Fn(&mut Trend) -> Result<T>,
     ) -> Result<T> {
         self.check_writable()?;
         if self.is_checkpoint_due() {
             let only_deletes = changes.iter().all(|it| matches!(it, Change::Delete { .. }));
-            match self.checkpoint_if_due(&self.locks.lock_all()) {
+            match (self.locks).with_all(held, |locked| self.checkpoint_if_due(locked)) {
                 // Deleting may be the only way to make that checkpoint fit.
                 Err(error) if error.is_full() && only_deletes => {}
                 result => result?,
@@ -229,7 +244,9 @@ impl<L: Threads> Engine<L> {
         let mut trend = Trend::Grows;
         match (write(&mut trend), &self.room) {
             (Err(error), Some(room)) if error.is_full() => {
-                self.retry_on_full_disk(room, (trend, changes.len() == 1), || write(&mut { trend }))
+                self.retry_on_full_disk(room, held, (trend, changes.len() == 1), || {
+                    write(&mut { trend })
+                })
             }
             (result, _) => result,
         }
@@ -240,6 +257,7 @@ impl<L: Threads> Engine<L> {
     fn retry_on_full_disk<T>(
         &self,
         room: &Room<L>,
+        held: Option<&AllLocked<'_, L>>,
         (trend, is_single): (Trend, bool),
         write: impl Fn() -> Result<T>,
     ) -> Result<T> {
@@ -249,18 +267,18 @@ impl<L: Threads> Engine<L> {
             result => result,
         };
         self.tree.hooks.reach(probes::CHECKPOINT_FOR_ROOM);
-        checkpoint(&self.locks.lock_all())?;
+        self.locks.with_all(held, checkpoint)?;
         let mut result = write();
         if is_full(&result) {
-            let locked = self.locks.lock_all();
-            checkpoint(&locked)?;
-            room.yield_to_log(trend)?;
-            drop(locked);
+            self.locks.with_all(held, |locked| {
+                checkpoint(locked)?;
+                room.yield_to_log(trend)
+            })?;
             result = write();
         }
         if is_full(&result) && trend == Trend::Shrinks && is_single {
             // Its caller has no smaller removal to try, and the room asked for is the worst case.
-            checkpoint(&self.locks.lock_all())?;
+            self.locks.with_all(held, checkpoint)?;
             room.overdraw();
             result = write();
             room.insist();
@@ -269,11 +287,11 @@ impl<L: Threads> Engine<L> {
     }
 
     #[inline]
-    fn is_checkpoint_due(&self) -> bool {
+    pub(super) fn is_checkpoint_due(&self) -> bool {
         self.tree.pool.is_clogged() || self.log.as_ref().is_some_and(Log::is_full)
     }
 
-    fn checkpoint_if_due(&self, locked: &AllLocked<'_, L>) -> Result<()> {
+    pub(super) fn checkpoint_if_due(&self, locked: &AllLocked<'_, L>) -> Result<()> {
         if !self.is_checkpoint_due() {
             return Ok(());
         }
@@ -284,7 +302,7 @@ impl<L: Threads> Engine<L> {
         self.checkpoint_now(locked)
     }
 
-    fn checkpoint_now(&self, _: &AllLocked<'_, L>) -> Result<()> {
+    pub(super) fn checkpoint_now(&self, _: &AllLocked<'_, L>) -> Result<()> {
         self.check_writable()?;
         match &self.log {
             Some(log) => log.trim(|mark, emptying| self.checkpoint_through(mark, emptying)),
@@ -306,6 +324,7 @@ impl<L: Threads> Engine<L> {
     }
 
     pub(super) fn checkpoint(&self) -> Result<()> {
+        self.check_writable()?;
         self.checkpoint_now(&self.locks.lock_all())
     }
 
@@ -319,21 +338,8 @@ impl<L: Threads> Engine<L> {
         }
     }
 
-    pub(super) fn compact(&self) -> Result<()> {
-        let locked = self.locks.lock_all();
-        self.check_writable()?;
-        self.tree.compact(|| match self.admit(Growth::default()) {
-            Err(error) if error.is_full() => self.checkpoint_now(&locked),
-            result => result.and_then(|()| self.checkpoint_if_due(&locked)),
-        })?;
-        self.checkpoint_now(&locked)?;
-        self.tree
-            .home
-            .as_ref()
-            .map_or(Ok(()), |home| home.volume.compact())
-    }
-
     pub(super) fn stats(&self) -> Result<Stats> {
+        self.locks.check_not_lent()?;
         let _locked = self.locks.lock_all();
         let mut stats = Stats::of(self.tree.frame_stats()?);
         stats.dirty_bytes = self.tree.pool.dirty_bytes();

@@ -9,7 +9,7 @@ use super::batch::Change;
 use super::engine::Engine;
 use super::recovery::Directory;
 use super::tree::{Stamp, Tree};
-use super::{Batch, Options, Range, Report, Stats};
+use super::{Batch, Counters, Options, Range, Report, Stats, Transaction, transaction};
 use crate::hooks::Hooks;
 use crate::locks::StdLocks;
 use crate::threads::Threads;
@@ -205,6 +205,38 @@ impl<L: Threads> Art<L> {
         self.0.trimming(|engine| engine.write_all(&changes))
     }
 
+    /// Runs `body`, which reads and writes as if it had the tree to itself. If it returns `Ok`, its
+    /// writes are made as one [batch](Self::apply). After an error or a panic none is made.
+    ///
+    /// ```
+    /// use treefall_engine::art::{Art, Options};
+    ///
+    /// let files = Art::in_memory(Options::new())?;
+    /// files.put("tmp/", "directory")?;
+    /// let removed = files.transaction(|txn| {
+    ///     let mut inside = txn.range().prefix("tmp/").start_after("tmp/").into_iter();
+    ///     let is_empty = inside.next().transpose()?.is_none();
+    ///     if is_empty {
+    ///         txn.delete("tmp/")?; // Nobody can have put a file there since the listing.
+    ///     }
+    ///     Ok::<_, treefall_engine::Error>(is_empty)
+    /// })?;
+    /// assert!(removed && files.is_empty());
+    /// # Ok::<(), treefall_engine::Error>(())
+    /// ```
+    ///
+    /// `body` runs once. Other writers wait meanwhile, so it must not wait for one of them. Readers
+    /// go on, and see none of its writes until they see all.
+    ///
+    /// Inside `body`, reading through this handle or a clone shows the tree without the transaction's
+    /// writes. Any call that writes or waits for writers is [`Error::Reentrant`].
+    pub fn transaction<T, E: From<Error>>(
+        &self,
+        body: impl FnOnce(&mut Transaction<'_, L>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        transaction::run(self, body)
+    }
+
     /// Makes each write so far durable: by syncing the log, or without one by a checkpoint.
     pub fn sync(&self) -> Result<()> {
         self.0.trimming(Engine::sync)
@@ -218,7 +250,10 @@ impl<L: Threads> Art<L> {
     }
 
     /// Repacks each frame, merges small ones into their parents, makes a checkpoint, and has the
-    /// store give back its unused space. It reads the whole tree, and writers wait meanwhile.
+    /// store give back its unused space.
+    ///
+    /// It reads the whole tree, a frame at a time, while writers go on. They wait for its
+    /// checkpoints, and for the store only if they need more room in it, or a checkpoint of their own.
     pub fn compact(&self) -> Result<()> {
         self.0.trimming(Engine::compact)
     }
@@ -226,6 +261,12 @@ impl<L: Threads> Art<L> {
     /// Counts what each frame holds. It reads the whole tree, and writers wait meanwhile.
     pub fn stats(&self) -> Result<Stats> {
         self.0.trimming(Engine::stats)
+    }
+
+    /// The sizes of memory, log and file, and how the cache fares. It does no I/O and takes none of
+    /// the tree's locks, so it can be polled.
+    pub fn counters(&self) -> Counters {
+        self.0.counters()
     }
 
     /// Whether opening found the newest writes incomplete or damaged, and left them out. That is

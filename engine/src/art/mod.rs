@@ -1,4 +1,4 @@
-//! An adaptive radix tree: a map for path-shaped keys, with listings, renames and batches.
+//! An adaptive radix tree: a map for path-shaped keys, with listings, renames and transactions.
 //!
 //! Its nodes are packed into frames, which a checkpoint writes as new objects and a buffer manager
 //! reads back on demand, so the tree can be far larger than memory. A write-ahead log covers what
@@ -27,6 +27,8 @@
 //! ```
 
 mod batch;
+mod compaction;
+mod counters;
 mod engine;
 mod frame;
 mod handle;
@@ -42,13 +44,16 @@ mod range;
 mod recovery;
 mod room;
 mod stats;
+mod transaction;
 mod tree;
 
 pub use batch::Batch;
+pub use counters::Counters;
 pub use handle::{Art, Swap};
 pub use options::{Durability, Options};
 pub use range::{Entries, Entry, Range};
 pub use stats::{Counts, FrameStats, Report, Stats};
+pub use transaction::{Transaction, TransactionEntries, TransactionRange};
 
 /// The longest key: 64 KiB.
 pub const KEY_BYTES_MAX: usize = 64 << 10;
@@ -56,5 +61,6 @@ pub const KEY_BYTES_MAX: usize = 64 << 10;
 /// The longest value: 4 MiB.
 pub const VALUE_BYTES_MAX: usize = 4 << 20;
 
-/// The largest batch: 64 MiB, counting its keys and values and up to nine bytes for each change.
+/// The largest batch or transaction: 64 MiB, counting its keys and values and up to nine bytes for
+/// each change.
 pub const BATCH_BYTES_MAX: usize = 64 << 20;

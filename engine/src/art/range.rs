@@ -47,9 +47,9 @@ impl Entry {
 #[must_use]
 pub struct Range<L: Threads = StdLocks> {
     art: Art<L>,
-    prefix: Vec<u8>,
-    from: Vec<u8>,
-    delimiter: Option<u8>,
+    pub(super) prefix: Vec<u8>,
+    pub(super) from: Vec<u8>,
+    pub(super) delimiter: Option<u8>,
 }
 
 impl<L: Threads> Range<L> {

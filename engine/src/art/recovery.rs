@@ -199,6 +199,7 @@ impl<'a> Directory<'a> {
         };
         mend_header(&mut log, stamp, &volume);
         let contents = Contents::read(&log)?;
+        replayed.engine.found_log_bytes = contents.record_bytes();
         let mut can_checkpoint = !volume.is_read_only();
         replayed.mark = checkpointed(stamp, contents.start)?;
         if contents.torn {

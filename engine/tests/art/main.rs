@@ -1,5 +1,7 @@
 //! The adaptive radix tree, through its public interface.
 
+mod compaction;
+mod counters;
 mod format;
 mod limits;
 mod listing;
@@ -9,3 +11,4 @@ mod shape;
 mod sigkill;
 mod support;
 mod threads;
+mod transactions;

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, mpsc};
+use std::thread;
 
 use tempfile::TempDir;
 use treefall_engine::art::{Art, Entry, Options, Range};
@@ -42,6 +44,44 @@ pub fn path_key(number: u32) -> String {
     format!("bucket{}/dir{:02}/file{number:05}", number % 3, number % 31)
 }
 
+/// Runs `work` on `workers` threads, and each of `watchers` over and over until they are done.
+pub fn race(workers: u32, work: impl Fn(u32) + Sync, watchers: &[&(dyn Fn() + Sync)]) {
+    let done = AtomicBool::new(false);
+    thread::scope(|scope| {
+        for watcher in watchers {
+            scope.spawn(|| {
+                while !done.load(SeqCst) {
+                    watcher();
+                    thread::yield_now();
+                }
+            });
+        }
+        let work = &work;
+        let workers = Vec::from_iter((0..workers).map(|worker| scope.spawn(move || work(worker))));
+        let results = Vec::from_iter(workers.into_iter().map(|worker| worker.join()));
+        done.store(true, SeqCst);
+        assert!(results.iter().all(|result| result.is_ok()));
+    });
+}
+
+pub fn number(value: Option<&[u8]>) -> u32 {
+    value.map_or(0, |value| u32::from_le_bytes(value.try_into().unwrap()))
+}
+
+/// Holds up each sync of `file` until the second channel has a message or is closed.
+pub fn stall(scratch: &Scratch, file: &'static str) -> (mpsc::Receiver<()>, mpsc::Sender<()>) {
+    let ((arrive, arrived), (release, released)) = (mpsc::channel(), mpsc::channel());
+    let released = Mutex::new(released);
+    scratch.watch(move |name, call| {
+        if (name, call) == (file, "sync") {
+            let _ = arrive.send(());
+            let _ = released.lock().unwrap().recv();
+        }
+        Ok(())
+    });
+    (arrived, release)
+}
+
 /// A place for a tree, whose calls to the file system a test can watch and fail.
 pub struct Scratch {
     _parent: TempDir,
@@ -66,7 +106,11 @@ impl Scratch {
     }
 
     pub fn open(&self, options: Options) -> Result<Art> {
-        let file = FileOptions::new().segment_bytes(1024).journal_bytes(2048);
+        self.open_with(options, FileOptions::new())
+    }
+
+    pub fn open_with(&self, options: Options, file: FileOptions) -> Result<Art> {
+        let file = file.segment_bytes(1024).journal_bytes(2048);
         Art::open_with(&self.path, options.file(file.vfs(self.watcher.clone())))
     }
 

@@ -1,37 +1,11 @@
 //! Real threads. `loom-tests/` tries every schedule of a few operations; these try many operations.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Mutex, mpsc};
 use std::thread;
 
 use treefall_engine::art::{Art, Batch, Durability, Options, Swap};
 use treefall_engine::{Error, Result};
 
-use crate::support::{Scratch, contents, names, path_key, stored, tiny};
-
-/// Runs `work` on `workers` threads, and each of `watchers` over and over until they are done.
-fn race(workers: u32, work: impl Fn(u32) + Sync, watchers: &[&(dyn Fn() + Sync)]) {
-    let done = AtomicBool::new(false);
-    thread::scope(|scope| {
-        for watcher in watchers {
-            scope.spawn(|| {
-                while !done.load(SeqCst) {
-                    watcher();
-                    thread::yield_now();
-                }
-            });
-        }
-        let work = &work;
-        let workers = Vec::from_iter((0..workers).map(|worker| scope.spawn(move || work(worker))));
-        let results = Vec::from_iter(workers.into_iter().map(|worker| worker.join()));
-        done.store(true, SeqCst);
-        assert!(results.iter().all(|result| result.is_ok()));
-    });
-}
-
-fn number(value: Option<&[u8]>) -> u32 {
-    value.map_or(0, |value| u32::from_le_bytes(value.try_into().unwrap()))
-}
+use crate::support::{Scratch, contents, names, number, path_key, race, stall, stored, tiny};
 
 #[test]
 fn a_scan_has_each_lasting_key_once_while_frames_spill_merge_and_are_evicted() {
@@ -133,20 +107,6 @@ fn no_reader_sees_part_of_a_batch_or_of_a_rename() {
         assert!(art.longest_prefix("token/a/z").unwrap().is_some());
     };
     race(2, write, &[&get, &list]);
-}
-
-/// Holds up each sync of `file` until the second channel has a message or is closed.
-fn stall(scratch: &Scratch, file: &'static str) -> (mpsc::Receiver<()>, mpsc::Sender<()>) {
-    let ((arrive, arrived), (release, released)) = (mpsc::channel(), mpsc::channel());
-    let released = Mutex::new(released);
-    scratch.watch(move |name, call| {
-        if (name, call) == (file, "sync") {
-            let _ = arrive.send(());
-            let _ = released.lock().unwrap().recv();
-        }
-        Ok(())
-    });
-    (arrived, release)
 }
 
 #[test]

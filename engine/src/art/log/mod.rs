@@ -36,6 +36,8 @@ pub(super) struct Log<L: Threads> {
     queue: L::Mutex<Queue>,
     file_returned: L::Condvar,
     tickets_served: L::Word,
+    /// The bytes of the records in the file, and on their way there. It changes only under the lock.
+    bytes: AtomicU64,
     /// These two are copies, for a writer to look at without the lock.
     full: AtomicBool,
     poisoned: AtomicBool,
@@ -65,8 +67,6 @@ struct Queue {
     tickets_issued: u64,
     /// The last group's buffer, to be used again.
     spare: Vec<u8>,
-    /// The bytes of the records in the file, and on their way there.
-    bytes: u64,
 }
 
 impl<L: Threads> Log<L> {
@@ -85,10 +85,10 @@ impl<L: Threads> Log<L> {
                 waiting: 0,
                 tickets_issued: 0,
                 spare: Vec::new(),
-                bytes,
             }),
             file_returned: L::Condvar::default(),
             tickets_served: L::Word::default(),
+            bytes: AtomicU64::new(bytes),
             full: AtomicBool::new(bytes > options.log_bytes),
             poisoned: AtomicBool::new(false),
             syncs: AtomicU64::new(0),
@@ -108,7 +108,7 @@ impl<L: Threads> Log<L> {
     }
 
     pub(super) fn bytes(&self) -> u64 {
-        L::lock(&self.queue).bytes
+        self.bytes.load(Relaxed)
     }
 
     pub(super) fn syncs(&self) -> u64 {
@@ -135,7 +135,7 @@ impl<L: Threads> Log<L> {
         let before = queue.records.len();
         format::draft(&mut queue.records, encode);
         queue.count += 1;
-        let bytes = queue.bytes + (queue.records.len() - before) as u64;
+        let bytes = self.bytes() + (queue.records.len() - before) as u64;
         self.set_bytes(&mut queue, bytes);
         if self.durability == Durability::Synced {
             queue.wants_sync = true;
@@ -251,7 +251,7 @@ impl<L: Threads> Log<L> {
             std::mem::swap(&mut queue.records, &mut records);
             queue.count += count;
         } else if result.is_err() {
-            let bytes = queue.bytes - records.len() as u64;
+            let bytes = self.bytes() - records.len() as u64;
             self.set_bytes(&mut queue, bytes);
         }
         records.clear();
@@ -268,8 +268,8 @@ impl<L: Threads> Log<L> {
         queue
     }
 
-    fn set_bytes(&self, queue: &mut Queue, bytes: u64) {
-        queue.bytes = bytes;
+    fn set_bytes(&self, _: &mut Queue, bytes: u64) {
+        self.bytes.store(bytes, Relaxed);
         let full = bytes > self.limit_bytes;
         if full != self.is_full() {
             self.full.store(full, Relaxed);

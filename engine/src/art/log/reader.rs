@@ -60,4 +60,9 @@ impl<'a> Contents<'a> {
         let numbers = (1..).map(|count| self.start.last.plus(count));
         numbers.zip(self.bodies.iter().copied())
     }
+
+    /// What the whole records take.
+    pub(in crate::art) fn record_bytes(&self) -> u64 {
+        self.position.end - super::FILE_HEADER_BYTES as u64
+    }
 }

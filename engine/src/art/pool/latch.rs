@@ -14,6 +14,7 @@
 use std::cell::UnsafeCell;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use crate::stable_table::{Position, StableTable};
@@ -22,7 +23,11 @@ use crate::threads::{Threads, Word};
 /// Processors fetch cache lines in pairs.
 #[derive(Default)]
 #[repr(align(128))]
-struct Seat<W>(W);
+struct Seat<W> {
+    ticket: W,
+    /// Only the reader in the seat adds to this, so counting takes no other cache line.
+    tally: AtomicU64,
+}
 
 #[repr(C, align(64))]
 struct Latch<T, M, L: Threads> {
@@ -70,20 +75,25 @@ impl<T: Default, M: Default, L: Threads> Latches<T, M, L> {
         &self.latches.get(Position::of(number)).marks
     }
 
+    /// How often readers have [counted](Shared::count).
+    pub(super) fn tally(&self) -> u64 {
+        self.seats.iter().map(|seat| seat.tally.load(Relaxed)).sum()
+    }
+
     /// Waits for shared access.
     #[inline]
     pub fn read(&self, number: u32) -> Shared<'_, T, M, L> {
         let latch = self.latches.get(Position::of(number));
         let (mut choice, mut tries) = (L::usual_seat(0), 0u32);
         loop {
-            let seat = &self.seats[choice & (self.seats.len() - 1)].0;
-            if seat.replace(0, ticket(number)) {
+            let seat = &self.seats[choice & (self.seats.len() - 1)];
+            if seat.ticket.replace(0, ticket(number)) {
                 L::order();
                 if latch.writing.load(SeqCst) == 0 {
                     L::witness_read(&latch.witness);
                     return Shared { latch, seat };
                 }
-                seat.store(0, Release);
+                seat.ticket.store(0, Release);
                 wait_while::<L>(|| latch.writing.load(Relaxed) != 0);
             } else {
                 // Two threads that went on sharing a seat would share its cache line.
@@ -101,8 +111,8 @@ impl<T: Default, M: Default, L: Threads> Latches<T, M, L> {
             wait_while::<L>(|| latch.writing.load(Relaxed) != 0);
         }
         L::order();
-        for Seat(seat) in &self.seats {
-            wait_while::<L>(|| seat.load(SeqCst) == ticket(number));
+        for seat in &self.seats {
+            wait_while::<L>(|| seat.ticket.load(SeqCst) == ticket(number));
         }
         L::witness_write(&latch.witness);
         Exclusive {
@@ -130,10 +140,17 @@ fn wait_while<L: Threads>(busy: impl Fn() -> bool) {
 /// Shared access to what a latch guards.
 pub struct Shared<'a, T, M, L: Threads> {
     latch: &'a Latch<T, M, L>,
-    seat: &'a L::Word,
+    seat: &'a Seat<L::Word>,
 }
 
 impl<T, M, L: Threads> Shared<'_, T, M, L> {
+    /// Adds one to the [tally](Latches::tally).
+    #[inline(always)]
+    pub(super) fn count(&self) {
+        let tally = &self.seat.tally;
+        tally.store(tally.load(Relaxed) + 1, Relaxed);
+    }
+
     pub(super) fn marks(&self) -> &M {
         &self.latch.marks
     }
@@ -154,7 +171,7 @@ impl<T, M, L: Threads> Drop for Shared<'_, T, M, L> {
     #[inline(always)]
     fn drop(&mut self) {
         L::witness_read(&self.latch.witness);
-        self.seat.store(0, Release);
+        self.seat.ticket.store(0, Release);
     }
 }
 

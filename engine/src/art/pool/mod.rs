@@ -63,6 +63,20 @@ pub(super) struct Marks {
     evictable: AtomicBool,
 }
 
+/// How a search has come to a frame, which decides whether that is a hit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Arrival {
+    /// The frame was in memory.
+    Found,
+    /// It has been counted already, as a miss or on an earlier visit.
+    Counted,
+}
+
+/// Keeps a counter off the cache lines that each search reads.
+#[derive(Default)]
+#[repr(align(128))]
+struct Apart(AtomicU64);
+
 #[derive(Default)]
 struct Slots {
     /// How many have ever been used.
@@ -79,9 +93,12 @@ pub(super) struct Pool<L: Threads> {
     budget: u64,
     /// The weight of the clean frames, but for the root.
     clean_bytes: AtomicU64,
+    /// The weight of the root while it is clean. It is outside the budget.
+    clean_root_bytes: AtomicU64,
     dirty_bytes: AtomicU64,
     /// The most that the dirty frames take in a store.
     unwritten_bytes: AtomicU64,
+    misses: Apart,
 }
 
 impl<L: Threads> Pool<L> {
@@ -92,8 +109,10 @@ impl<L: Threads> Pool<L> {
             slots: L::mutex(Slots::default()),
             budget,
             clean_bytes: AtomicU64::new(0),
+            clean_root_bytes: AtomicU64::new(0),
             dirty_bytes: AtomicU64::new(0),
             unwritten_bytes: AtomicU64::new(0),
+            misses: Apart::default(),
         };
         let id = pool.admit(root, State::Clean);
         debug_assert_eq!(id, ROOT);
@@ -113,6 +132,23 @@ impl<L: Threads> Pool<L> {
         self.unwritten_bytes.load(Relaxed)
     }
 
+    /// The weight of every frame.
+    pub(super) fn memory_bytes(&self) -> u64 {
+        self.clean_root_bytes.load(Relaxed) + self.clean_bytes() + self.dirty_bytes()
+    }
+
+    pub(super) fn hits(&self) -> u64 {
+        self.latches.tally()
+    }
+
+    pub(super) fn misses(&self) -> u64 {
+        self.misses.0.load(Relaxed)
+    }
+
+    pub(super) fn count_miss(&self) {
+        self.misses.0.fetch_add(1, Relaxed);
+    }
+
     /// Whether dirty frames leave too little of the budget to cache anything else.
     pub(super) fn is_clogged(&self) -> bool {
         self.dirty_bytes() > self.budget / 4 * 3
@@ -126,8 +162,15 @@ impl<L: Threads> Pool<L> {
 
     /// Latches a frame for reading, unless it has left memory.
     #[inline]
-    pub(super) fn read(&self, id: FrameId) -> Option<Shared<'_, Resident, Marks, L>> {
+    pub(super) fn read(
+        &self,
+        id: FrameId,
+        arrival: Arrival,
+    ) -> Option<Shared<'_, Resident, Marks, L>> {
         let resident = self.peek(id)?;
+        if arrival == Arrival::Found {
+            resident.count();
+        }
         let used_lately = &resident.marks().used_lately;
         // Storing each time would take the cache line from every other reader.
         if !used_lately.load(Relaxed) {
@@ -225,7 +268,8 @@ impl<L: Threads> Pool<L> {
         match state {
             State::Dirty => Some(&self.dirty_bytes),
             State::Clean if slot != ROOT.slot => Some(&self.clean_bytes),
-            State::Clean | State::Vacant => None,
+            State::Clean => Some(&self.clean_root_bytes),
+            State::Vacant => None,
         }
     }
 

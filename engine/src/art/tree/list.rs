@@ -1,9 +1,10 @@
 //! Listing across frames.
 
-use super::{Place, Tree};
+use super::{START, Tree};
 use crate::Result;
 use crate::art::Entry;
 use crate::art::frame::{Crossing, Scan, Stop};
+use crate::art::pool::Arrival;
 use crate::threads::Threads;
 
 /// A stretch of a listing.
@@ -42,12 +43,12 @@ impl<L: Threads> Tree<L> {
 
     /// Returns whether it stopped short of the end.
     fn fill(&self, scan: &mut Scan<'_>) -> Result<bool> {
-        let (mut place, mut above) = (Place::TOP, Vec::new());
+        let ((mut place, mut arrival), mut above) = (START, Vec::new());
         loop {
             scan.path.truncate(place.depth);
             let stop = self
                 .pool
-                .read(place.frame)
+                .read(place.frame, arrival)
                 .map(|resident| resident.frame.scan(scan));
             let next = match stop {
                 Some(Stop::Full) => return Ok(true),
@@ -62,13 +63,13 @@ impl<L: Threads> Tree<L> {
                     if above.is_empty() || !scan.pass_path() {
                         return Ok(false);
                     }
-                    above.pop()
+                    above.pop().map(|place| (place, Arrival::Counted))
                 }
                 None => None,
             };
-            place = next.unwrap_or_else(|| {
+            (place, arrival) = next.unwrap_or_else(|| {
                 above.clear();
-                Place::TOP
+                START
             });
         }
     }

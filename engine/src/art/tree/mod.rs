@@ -15,7 +15,7 @@ pub(super) use checkpoint::Stamp;
 use curtain::Curtain;
 
 use super::frame::{Crossing, Frame, FrameId, Link, Lookup};
-use super::pool::{Pool, ROOT, Resident, State};
+use super::pool::{Arrival, Pool, ROOT, Resident, State};
 use super::{Options, probes};
 use crate::Result;
 use crate::hooks::Hooks;
@@ -57,6 +57,9 @@ impl Place {
         depth: 0,
     };
 }
+
+/// Where each search begins.
+const START: (Place, Arrival) = (Place::TOP, Arrival::Found);
 
 /// A key's value, as a writer reads it.
 pub(super) struct Current {
@@ -130,7 +133,7 @@ impl<L: Threads> Tree<L> {
                 // The answer rests on several frames, and is right if they were all so at once.
                 let unchanged = |&(frame, edits): &(FrameId, u64)| {
                     self.pool
-                        .read(frame)
+                        .read(frame, Arrival::Counted)
                         .is_some_and(|resident| resident.edits == edits)
                 };
                 if passed.iter().all(unchanged) {
@@ -143,31 +146,33 @@ impl<L: Threads> Tree<L> {
     /// Shows `visit` the root frame, and then each frame that it asks for.
     #[inline]
     fn descend<T>(&self, mut visit: impl FnMut(&Resident, Place) -> Lookup<T>) -> Result<T> {
-        let mut place = Place::TOP;
+        let (mut place, mut arrival) = START;
         loop {
             let lookup = self
                 .pool
-                .read(place.frame)
+                .read(place.frame, arrival)
                 .map(|resident| visit(&resident, place));
-            place = match lookup {
+            (place, arrival) = match lookup {
                 Some(Lookup::Here(found)) => return Ok(found),
-                Some(Lookup::Beyond(crossing)) => {
-                    self.cross(place, crossing)?.unwrap_or(Place::TOP)
-                }
-                None => Place::TOP,
+                Some(Lookup::Beyond(crossing)) => self.cross(place, crossing)?.unwrap_or(START),
+                None => START,
             };
         }
     }
 
     /// The frame beyond a link, or `None` if the link has changed since it was read.
     #[inline]
-    fn cross(&self, from: Place, Crossing { link, consumed }: Crossing) -> Result<Option<Place>> {
+    fn cross(
+        &self,
+        from: Place,
+        Crossing { link, consumed }: Crossing,
+    ) -> Result<Option<(Place, Arrival)>> {
         let depth = from.depth + consumed;
-        let frame = match link.frame().filter(|&frame| self.pool.holds(frame)) {
-            Some(frame) => Some(frame),
-            None => self.load(from.frame, link, depth)?,
+        let (frame, arrival) = match link.frame().filter(|&frame| self.pool.holds(frame)) {
+            Some(frame) => (Some(frame), Arrival::Found),
+            None => (self.load(from.frame, link, depth)?, Arrival::Counted),
         };
-        Ok(frame.map(|frame| Place { frame, depth }))
+        Ok(frame.map(|frame| (Place { frame, depth }, arrival)))
     }
 
     #[cold]
@@ -175,6 +180,7 @@ impl<L: Threads> Tree<L> {
         let (Some(home), Some(object)) = (&self.home, link.object()) else {
             return Ok(None);
         };
+        self.pool.count_miss();
         let frame = read_frame(home, object, depth);
         let Some(mut parent) = self.pool.write(parent) else {
             return Ok(None);

@@ -27,7 +27,7 @@ impl<L: Threads> Tree<L> {
                 return Ok(place);
             };
             drop(resident);
-            place = self.cross(place, crossing)?.unwrap_or(Place::TOP);
+            place = (self.cross(place, crossing)?).map_or(Place::TOP, |(place, _)| place);
         }
     }
 

@@ -1,0 +1,90 @@
+//! Compacting a tree while it is written to.
+//!
+//! Each merge of two frames is a step of its own, made as a write is, under one key lock. Writers
+//! all wait only for checkpoints, which come often enough to be short.
+
+use super::engine::Engine;
+use super::room::Growth;
+use crate::Result;
+use crate::threads::Threads;
+
+/// A compaction makes a checkpoint each time that it has merged children into this many frames.
+const FRAMES_PER_CHECKPOINT: usize = 128;
+
+/// While the file is compacted, writers have room for this share of it, or for these few frames.
+const HEADROOM_DIVISOR: u64 = 8;
+const HEADROOM_FRAMES_MIN: usize = 4;
+
+impl<L: Threads> Engine<L> {
+    pub(super) fn compact(&self) -> Result<()> {
+        self.check_writable()?;
+        self.compact_frames()?;
+        let locked = self.locks.lock_all();
+        self.checkpoint_now(&locked)?;
+        self.secure_headroom()?;
+        drop(locked);
+        self.compact_store()
+    }
+
+    fn compact_frames(&self) -> Result<()> {
+        let mut rewritten = 0;
+        self.tree.each_frame_bottom_up(|path| {
+            let mut has_merged = false;
+            let mut children = self.tree.children_of(path)?;
+            while let Some(child) = children.pop() {
+                if self.tree.fit_together(path, &child)? {
+                    // Any one key lock keeps checkpoints out.
+                    let _lock = self.locks.lock(&child);
+                    children.extend(self.tree.merge(path, &child)?);
+                    has_merged = true;
+                }
+                self.tree.trim();
+            }
+            self.tree.repack(path)?;
+            rewritten += usize::from(has_merged);
+            if rewritten == FRAMES_PER_CHECKPOINT {
+                rewritten = 0;
+                return self.checkpoint();
+            }
+            self.relieve(path)
+        })
+    }
+
+    /// Makes a checkpoint if one is due, or if there is no room for the dirty frames to go on.
+    fn relieve(&self, path: &[u8]) -> Result<()> {
+        let lock = self.locks.lock(path);
+        let admitted = self.admit(Growth::default());
+        drop(lock);
+        match admitted {
+            Err(error) if error.is_full() => self.checkpoint(),
+            Ok(()) if self.is_checkpoint_due() => self.checkpoint_if_due(&self.locks.lock_all()),
+            result => result,
+        }
+    }
+
+    /// A write that has to ask the store for room would wait for its compaction, so this asks ahead.
+    fn secure_headroom(&self) -> Result<()> {
+        let share = usize::try_from(self.file_bytes() / HEADROOM_DIVISOR).unwrap_or(0);
+        let bytes = share.max(HEADROOM_FRAMES_MIN * self.tree.frame_bytes);
+        match self.admit(Growth::default().with(&[], None, Some(bytes))) {
+            Err(error) if error.is_full() => Ok(()),
+            result => result,
+        }
+    }
+
+    /// No key lock is held while the store works.
+    fn compact_store(&self) -> Result<()> {
+        let Some(home) = &self.tree.home else {
+            return Ok(());
+        };
+        let compacted = home.volume.compact();
+        // The file has given up the room that was secured, which the writes meanwhile still need.
+        if let Some(room) = &self.room {
+            room.checkpointed(&Ok(()));
+        }
+        match self.tree.pool.unwritten_bytes() {
+            0 => compacted,
+            _ => compacted.and(self.relieve(&[])),
+        }
+    }
+}

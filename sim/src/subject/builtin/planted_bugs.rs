@@ -92,6 +92,11 @@ pub(crate) const ART: PlantedBugs = &[
         Bug::NulTerminator,
         "A zero byte that ends a key is taken for a terminator.",
     ),
+    named(
+        "split-transaction",
+        Bug::SplitTransaction,
+        "A transaction commits each of its keys by itself.",
+    ),
 ];
 
 pub(crate) const MASSTREE: PlantedBugs = &[

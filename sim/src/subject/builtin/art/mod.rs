@@ -15,7 +15,7 @@ mod survey;
 mod workload;
 
 use backing::Backing;
-use ops::{ArtOp, Change, Settings};
+use ops::{ArtOp, Call, Change, Settings};
 pub(crate) use racer::ArtRacer;
 use session::ArtSession;
 use treefall_engine::art::KEY_BYTES_MAX;
@@ -83,7 +83,7 @@ impl Adapter for RadixTree {
             PutIfAbsent { .. } | CompareAndSwap { .. } | Rename { .. } | Batch { .. } => {
                 Io::Commits
             }
-            Checkpoint {} | Compact {} => Io::Commits,
+            Transaction { .. } | Checkpoint {} | Compact {} => Io::Commits,
             LongestPrefix { .. } | List { .. } | Advance { .. } | Stats {} => Io::Reads,
             NextBudget { .. } | TryCopy { .. } | Expect { .. } => Io::None,
         }
@@ -109,6 +109,9 @@ impl Adapter for RadixTree {
             }
             ArtOp::CompareAndSwap { key, .. } => vec![MapOp::Delete { key }.into()],
             ArtOp::Batch { changes } => changes.into_iter().map(plain).collect(),
+            ArtOp::Transaction { calls, .. } => {
+                calls.iter().filter_map(Call::change).map(plain).collect()
+            }
             ArtOp::LongestPrefix { key } => vec![MapOp::get(key).into()],
             ArtOp::Compact {} => vec![Action::Own(ArtOp::Checkpoint {})],
             ArtOp::Checkpoint {} => vec![MapOp::Commit {}.into()],

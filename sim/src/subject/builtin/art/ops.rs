@@ -97,6 +97,11 @@ pub(crate) enum ArtOp {
     Batch {
         changes: Vec<Change>,
     },
+    Transaction {
+        calls: Vec<Call>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        end: Ending,
+    },
     LongestPrefix {
         key: Bytes,
     },
@@ -150,6 +155,82 @@ pub(crate) enum Change {
     },
 }
 
+/// One call in a transaction. A rename that is refused does not end it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "op", rename_all = "kebab-case", deny_unknown_fields)]
+pub(crate) enum Call {
+    Get {
+        key: Bytes,
+    },
+    LongestPrefix {
+        key: Bytes,
+    },
+    List {
+        #[serde(default, skip_serializing_if = "is_default")]
+        prefix: Bytes,
+        after: Option<Bytes>,
+        /// One byte.
+        delimiter: Option<Bytes>,
+    },
+    Put {
+        key: Bytes,
+        value: Bytes,
+    },
+    Delete {
+        key: Bytes,
+    },
+    Rename {
+        from: Bytes,
+        to: Bytes,
+        #[serde(default, skip_serializing_if = "is_default")]
+        force: bool,
+    },
+    /// Gets the key through the tree's own handle, and then tries to delete it that way.
+    Reenter {
+        key: Bytes,
+    },
+}
+
+/// What a transaction's body does after its calls.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Ending {
+    #[default]
+    Commit,
+    Error,
+    Panic,
+}
+
+impl From<Change> for Call {
+    fn from(change: Change) -> Self {
+        match change {
+            Change::Put { key, value } => Self::Put { key, value },
+            Change::Delete { key } => Self::Delete { key },
+            Change::Rename { from, to, force } => Self::Rename { from, to, force },
+        }
+    }
+}
+
+impl Call {
+    /// What it asks to change, if anything.
+    pub(super) fn change(&self) -> Option<Change> {
+        match self.clone() {
+            Self::Put { key, value } => Some(Change::Put { key, value }),
+            Self::Delete { key } => Some(Change::Delete { key }),
+            Self::Rename { from, to, force } => Some(Change::Rename { from, to, force }),
+            _ => None,
+        }
+    }
+
+    pub(super) fn keys_written(&self) -> Vec<&Bytes> {
+        match self {
+            Self::Put { key, .. } | Self::Delete { key } | Self::Reenter { key } => vec![key],
+            Self::Rename { from, to, .. } => vec![from, to],
+            Self::Get { .. } | Self::LongestPrefix { .. } | Self::List { .. } => Vec::new(),
+        }
+    }
+}
+
 impl Change {
     fn keys(&self) -> Vec<&Bytes> {
         match self {
@@ -181,26 +262,40 @@ impl ArtOp {
             Self::PutIfAbsent { key, .. } | Self::CompareAndSwap { key, .. } => vec![key],
             Self::Rename { from, to, .. } => vec![from, to],
             Self::Batch { changes } => changes.iter().flat_map(Change::keys).collect(),
+            Self::Transaction { calls, .. } => calls.iter().flat_map(Call::keys_written).collect(),
             _ => Vec::new(),
         }
+    }
+}
+
+fn validate_delimiter(delimiter: Option<&Bytes>) -> Result<(), String> {
+    match delimiter.is_none_or(|bytes| bytes.len() == 1) {
+        true => Ok(()),
+        false => Err("`delimiter` must be one byte".to_owned()),
+    }
+}
+
+fn validate_size(what: &str, changes: &[Change]) -> Result<(), String> {
+    let limit = art::BATCH_BYTES_MAX;
+    match changes.iter().map(Change::encoded_bytes).sum::<usize>() <= limit {
+        true => Ok(()),
+        false => Err(format!("{what} may have {limit} bytes at most")),
     }
 }
 
 impl Op for ArtOp {
     fn validate(&self) -> Result<(), String> {
         match self {
-            Self::List {
-                delimiter: Some(delimiter),
-                ..
-            } if delimiter.len() != 1 => Err("`delimiter` must be one byte".to_owned()),
-            Self::Batch { changes }
-                if changes.iter().map(Change::encoded_bytes).sum::<usize>()
-                    > art::BATCH_BYTES_MAX =>
-            {
-                Err(format!(
-                    "a batch may have {} bytes at most",
-                    art::BATCH_BYTES_MAX
-                ))
+            Self::List { delimiter, .. } => validate_delimiter(delimiter.as_ref()),
+            Self::Batch { changes } => validate_size("a batch", changes),
+            Self::Transaction { calls, .. } => {
+                for call in calls {
+                    if let Call::List { delimiter, .. } = call {
+                        validate_delimiter(delimiter.as_ref())?;
+                    }
+                }
+                let changes = Vec::from_iter(calls.iter().filter_map(Call::change));
+                validate_size("a transaction", &changes)
             }
             _ => Ok(()),
         }

@@ -38,7 +38,7 @@ impl Racer for ArtRacer {
         (Kind::Range, 3),
         (Kind::Commit, 3),
         (Kind::Checkpoint, 2),
-        (Kind::Compact, 1),
+        (Kind::Compact, 3),
     ];
 
     fn draw_settings(generator: &mut Generator) -> Settings {

@@ -33,6 +33,7 @@ pub(super) struct Claims {
     pub clean_bytes: u64,
     pub dirty_bytes: u64,
     pub log_bytes: u64,
+    pub memory_bytes: u64,
 }
 
 #[derive(Clone, Debug)]
@@ -120,6 +121,7 @@ impl Survey {
                 clean_bytes: tree.clean_bytes,
                 dirty_bytes: tree.dirty_bytes,
                 log_bytes: tree.log_bytes,
+                memory_bytes: art.counters().memory_bytes,
             },
             ..Self::default()
         };

@@ -4,7 +4,7 @@ use strum::VariantArray;
 
 use super::copy::Experiment;
 use super::model::{self, Contents};
-use super::ops::{ArtOp, Change, Durability, Settings};
+use super::ops::{ArtOp, Call, Change, Durability, Ending, Settings};
 use crate::plan::{Action, Bytes, MapOp};
 use crate::run::draw::{Actor, Dice, Generator, Menu};
 use crate::subject::builtin::file_sizes::FileSizes;
@@ -20,6 +20,7 @@ enum Write {
     Swap,
     Rename,
     Batch,
+    Transaction,
 }
 
 #[derive(Clone, Copy)]
@@ -71,6 +72,7 @@ impl Habits {
                 (Swap, 2),
                 (Rename, 2),
                 (Batch, 2),
+                (Transaction, 3),
             ]
         };
         let reads = {
@@ -123,6 +125,7 @@ impl Habits {
     fn write(&mut self, generator: &mut Generator) -> Action<ArtOp> {
         let kind = self.writes.draw(&mut generator.dice);
         let changes: Vec<_> = match kind {
+            Write::Transaction => return self.transaction(generator),
             Write::Put | Write::PutIfAbsent => vec![self.put(generator)],
             Write::Delete => vec![self.delete(generator)],
             Write::Swap if generator.dice.one_in(3) => vec![self.delete(generator)],
@@ -154,6 +157,48 @@ impl Habits {
             self.guess = next;
         }
         action
+    }
+
+    fn transaction(&mut self, generator: &mut Generator) -> Action<ArtOp> {
+        let committed = self.guess.clone();
+        let mut calls: Vec<Call> = Vec::new();
+        for _ in 0..1 + generator.dice.skewed(15) {
+            // Most reads are near a key that the transaction has written.
+            let written = Vec::from_iter(calls.iter().flat_map(Call::keys_written).cloned());
+            let key = match written.is_empty() || generator.dice.one_in(4) {
+                true => self.key(generator),
+                false => generator.dice.pick(&written),
+            };
+            let call = match generator.dice.below(12) {
+                0 => Call::Get { key },
+                1 => Call::LongestPrefix {
+                    key: relative(&key, generator),
+                },
+                2 | 3 => {
+                    let (prefix, after, delimiter) = self.listing(&key, generator);
+                    Call::List {
+                        prefix,
+                        after,
+                        delimiter,
+                    }
+                }
+                4 => Call::Reenter { key },
+                _ => self.any_change(generator).into(),
+            };
+            if let Ok(next) = model::changed(&self.guess, call.change().as_slice()) {
+                self.guess = next;
+            }
+            calls.push(call);
+        }
+        let end = match generator.dice.below(8) {
+            0 => Ending::Error,
+            1 => Ending::Panic,
+            _ => Ending::Commit,
+        };
+        if end != Ending::Commit {
+            self.guess = committed;
+        }
+        Action::Own(ArtOp::Transaction { calls, end })
     }
 
     fn swap(&self, key: Bytes, value: Option<Bytes>, generator: &mut Generator) -> Action<ArtOp> {
@@ -203,25 +248,29 @@ impl Habits {
                 count: generator.dice.skewed(40) as u16,
             },
             Read::List => {
-                let cut = generator.dice.skewed(key.len() as u32) as usize;
-                let delimiters = [
-                    b'/',
-                    0,
-                    0xff,
-                    *key.get(cut + generator.dice.below(3)).unwrap_or(&b'/'),
-                ];
+                let (prefix, after, delimiter) = self.listing(&key, generator);
                 ArtOp::List {
-                    prefix: key[..cut].into(),
-                    after: generator
-                        .dice
-                        .one_in(2)
-                        .then(|| relative(&self.key(generator), generator)),
-                    delimiter: (!generator.dice.one_in(4))
-                        .then(|| [generator.dice.pick(&delimiters)][..].into()),
+                    prefix,
+                    after,
+                    delimiter,
                     expect: None,
                 }
             }
         })
+    }
+
+    /// A prefix of `key`, a name to start after, and a delimiter.
+    fn listing(
+        &self,
+        key: &[u8],
+        generator: &mut Generator,
+    ) -> (Bytes, Option<Bytes>, Option<Bytes>) {
+        let cut = generator.dice.skewed(key.len() as u32) as usize;
+        let nearby = *key.get(cut + generator.dice.below(3)).unwrap_or(&b'/');
+        let after = (generator.dice.one_in(2)).then(|| relative(&self.key(generator), generator));
+        let delimiter = (!generator.dice.one_in(4))
+            .then(|| [generator.dice.pick(&[b'/', 0, 0xff, nearby])][..].into());
+        (key[..cut].into(), after, delimiter)
     }
 
     /// A key that most likely has a value.

@@ -1,10 +1,12 @@
 //! The checks on a [`Survey`]. They know the documented format, and none of the engine's code.
 
+mod counters;
 mod nodes;
 mod objects;
 #[cfg(test)]
 mod tests;
 
+pub(super) use counters::counted_search;
 pub(super) use nodes::reported_stats;
 pub(super) use objects::all_reachable;
 
@@ -34,6 +36,7 @@ pub(super) fn all(
     tally.ran(Check::NoDangling, objects::no_dangling(survey))?;
     tally.ran(Check::NoOrphans, objects::no_orphans(survey))?;
     tally.ran(Check::Residency, residency(survey, settings.budget.into()))?;
+    tally.ran(Check::Stats, counters::memory(survey))?;
     tally.ran(
         Check::Space,
         log_length(survey, u64::from(settings.log) + log_excess_max),

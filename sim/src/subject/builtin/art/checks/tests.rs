@@ -121,6 +121,9 @@ fn each_check_fails_on_its_own_kind_of_wrong() {
             it.stats.frames[2].level += 1
         }),
         (Check::Stats, "total in", |it| it.stats.total.node4 += 1),
+        (Check::Stats, "memory in", |it| {
+            it.survey.claims.memory_bytes += 1
+        }),
         (Check::ObjectId, "differs", |it| {
             it.frame(Resident).strays = true
         }),
@@ -172,6 +175,21 @@ fn each_check_fails_on_its_own_kind_of_wrong() {
             "{cause}: {found:?}"
         );
     }
+}
+
+#[test]
+fn a_get_that_is_miscounted_fails() {
+    let mut sample = sample();
+    let key = sample.frame(Residency::Evicted).path.clone();
+    let before = sample.art.counters();
+    sample.art.get(&*key).unwrap();
+    let after = sample.art.counters();
+    let verdict = |after| counted_search(&sample.survey, &key, [before, after]);
+    assert_eq!(verdict(after), Ok(()));
+    let (mut extra_hit, mut lost_miss) = (after, after);
+    extra_hit.cache_hits += 1;
+    lost_miss.cache_misses -= 1;
+    assert!(verdict(extra_hit).is_err() && verdict(lost_miss).is_err());
 }
 
 #[test]

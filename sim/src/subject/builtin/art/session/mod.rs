@@ -1,6 +1,7 @@
 //! One run of a radix tree: the engine's handle, and the harness's view of it.
 
 mod reads;
+mod transaction;
 mod writes;
 
 use treefall_engine::Error;
@@ -209,6 +210,7 @@ impl Session for ArtSession {
                 self.refusable(&[change], |art| art.rename(&*from, &*to, force), oracle)
             }
             ArtOp::Batch { changes } => self.batch(&changes, oracle),
+            ArtOp::Transaction { calls, end } => self.transaction(&calls, end, oracle),
             ArtOp::LongestPrefix { key } => self.longest_prefix(&key, &oracle.live),
             ArtOp::List {
                 prefix,

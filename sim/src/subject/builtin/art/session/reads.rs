@@ -11,18 +11,20 @@ use crate::run::{Halt, Reply};
 use crate::subject::builtin::art::checks;
 use crate::subject::builtin::art::model::{self, Contents, Name, OpenListing};
 
-fn name(entry: Result<Entry, Error>) -> Result<Name, Error> {
+pub(super) fn name(entry: Result<Entry, Error>) -> Result<Name, Error> {
     entry.map(|entry| (entry.name().into(), entry.value().map(Bytes::from)))
 }
 
-fn keys(names: Vec<Name>) -> Vec<Bytes> {
+pub(super) fn keys(names: Vec<Name>) -> Vec<Bytes> {
     names.into_iter().map(|(name, _)| name).collect()
 }
 
 impl ArtSession {
     pub(super) fn get(&mut self, key: &Bytes, model: &Contents) -> Result<Reply, Halt> {
+        let before = self.art().counters();
         let found = self.call(|art| art.get(&**key))?.map(Bytes::from);
         Check::Model.same("the value", model.get(key), found.as_ref())?;
+        checks::counted_search(&self.survey, key, [before, self.art().counters()])?;
         Ok(Reply::Value(found))
     }
 

@@ -12,10 +12,19 @@ use crate::subject::builtin::art::ops::{Change, Durability};
 
 const RECORD_HEADER_BYTES: usize = 24;
 
-fn change(key: Bytes, value: Option<Bytes>) -> Change {
+pub(super) fn change(key: Bytes, value: Option<Bytes>) -> Change {
     match value {
         Some(value) => Change::Put { key, value },
         None => Change::Delete { key },
+    }
+}
+
+/// Tells a rename that is refused from one that fails.
+pub(super) fn refusal(result: Result<(), Error>) -> Result<Result<(), Refusal>, Error> {
+    match result {
+        Err(Error::NotFound) => Ok(Err(Refusal::NotFound)),
+        Err(Error::DstExists) => Ok(Err(Refusal::DstExists)),
+        result => result.map(Ok),
     }
 }
 
@@ -100,19 +109,14 @@ impl ArtSession {
         oracle: &mut Oracle<Contents>,
     ) -> Result<Reply, Halt> {
         let expected = model::changed(&oracle.live, changes).map(drop);
-        let call = |art: &Art| match call(art) {
-            Err(Error::NotFound) => Ok(Err(Refusal::NotFound)),
-            Err(Error::DstExists) => Ok(Err(Refusal::DstExists)),
-            result => result.map(Ok),
-        };
-        let found = self.write(changes, call, oracle)?;
+        let found = self.write(changes, |art| refusal(call(art)), oracle)?;
         Check::Model.same("the outcome", expected, found)?;
         Ok(found.map_or_else(|refusal| Reply::Refused(refusal.into()), |()| Reply::Done))
     }
 
     /// Runs `call`, which should make `changes` unless the model refuses them. With a log, or with
     /// checkpoints that come by themselves, the state after any write may be what recovery shows.
-    fn write<T>(
+    pub(super) fn write<T>(
         &mut self,
         changes: &[Change],
         call: impl FnOnce(&Art) -> Result<T, Error>,

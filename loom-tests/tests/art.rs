@@ -6,9 +6,10 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
-use treefall_engine::art::{Art, Batch, Durability, Options};
+use treefall_engine::Error;
+use treefall_engine::art::{Art, Batch, Durability, Options, Transaction};
 use treefall_engine::harness::art::{self, Latches};
-use treefall_engine::harness::{Hooks, Threads, open_volume};
+use treefall_engine::harness::{Bug, Hooks, Threads, open_volume};
 use treefall_engine::store::FileOptions;
 use treefall_loom_tests::Schedules::{All, PreemptingUpTo};
 use treefall_loom_tests::{LoomLocks, LoomStore, MemoryVfs, spawn, without_fences};
@@ -46,7 +47,11 @@ fn logged(durability: Durability) -> (MemoryVfs, Arc<Tree>) {
 
 /// A tree with no log, in which each of `keys` is in a frame of its own that is evicted.
 fn cold(keys: &[&str]) -> Arc<Tree> {
-    let volume = open_volume(LoomStore::default(), Hooks::default()).unwrap();
+    cold_with(keys, None)
+}
+
+fn cold_with(keys: &[&str], bug: Option<Bug>) -> Arc<Tree> {
+    let volume = open_volume(LoomStore::default(), Hooks::new(bug)).unwrap();
     let tree = Tree::open_in(
         &volume,
         "tree",
@@ -277,5 +282,99 @@ fn a_put_lands_although_its_frame_is_freed_under_it() {
     assert_eq!(
         outcomes,
         set(["ab=1 b=L in 2 frames", "ab=1 b=L in 3 frames"])
+    );
+}
+
+/// Adds one to the digit under `a`, as `seen`.
+fn incremented(seen: Option<Vec<u8>>) -> [u8; 1] {
+    [seen.unwrap()[0] + 1]
+}
+
+fn increment(tree: &Tree) {
+    let body = |txn: &mut Transaction<'_, _>| txn.put("a", incremented(txn.get("a")?));
+    tree.transaction(body).unwrap();
+}
+
+/// What `a` can come to, from 0, when `increment` races `rival`.
+fn increment_against(increment: fn(&Tree), rival: fn(&Tree)) -> BTreeSet<String> {
+    PreemptingUpTo(2).outcomes(move || {
+        let (vfs, tree) = logged(Durability::Synced);
+        tree.put("a", "0").unwrap();
+        let other = spawn(&tree, rival);
+        increment(&tree);
+        other.join().unwrap();
+        durable(&vfs, &tree)
+    })
+}
+
+#[test]
+fn a_transaction_loses_no_update() {
+    assert_eq!(increment_against(increment, increment), set(["a=2"]));
+    let put = |tree: &Tree| drop(tree.put("a", "5").unwrap());
+    assert_eq!(increment_against(increment, put), set(["a=5", "a=6"]));
+}
+
+#[test]
+fn a_transaction_that_reads_before_it_locks_is_caught() {
+    let hasty = |tree: &Tree| {
+        let next = incremented(tree.get("a").unwrap());
+        tree.transaction(|txn| txn.put("a", next)).unwrap();
+    };
+    assert_eq!(increment_against(hasty, increment), set(["a=1", "a=2"]));
+}
+
+/// What a reader can see while one transaction rolls back and the next commits.
+fn read_against_transactions(bug: Option<Bug>) -> BTreeSet<String> {
+    PreemptingUpTo(2).outcomes(move || {
+        let tree = cold_with(&[], bug);
+        let writer = spawn(&tree, |tree| {
+            let refused =
+                tree.transaction(|txn| txn.put("a", "X").and(txn.rename("c", "d", false)));
+            assert!(matches!(refused, Err(Error::NotFound)));
+            (tree.transaction(|txn| txn.put("a", "1").and(txn.put("b", "1")))).unwrap();
+        });
+        let seen = format!("{}{}", get(&tree, "a"), get(&tree, "b"));
+        writer.join().unwrap();
+        seen
+    })
+}
+
+#[test]
+fn a_reader_sees_a_transaction_whole_and_only_if_it_commits() {
+    assert_eq!(read_against_transactions(None), set(["--", "-1", "11"]));
+}
+
+#[test]
+fn a_transaction_that_commits_key_by_key_is_caught() {
+    assert!(read_against_transactions(Some(Bug::SplitTransaction)).contains("1-"));
+}
+
+#[test]
+fn a_write_lands_although_its_frame_is_merged_under_it() {
+    let against = |write: fn(&Tree)| {
+        PreemptingUpTo(2).outcomes(move || {
+            let tree = cold(&["a"]);
+            tree.put("ab", "1").unwrap();
+            tree.put("b", "1").unwrap();
+            tree.delete("ab").unwrap();
+            tree.put("a", "1").unwrap();
+            assert!(tree.stats().unwrap().frames.len() > 1);
+            let writer = spawn(&tree, write);
+            tree.compact().unwrap();
+            writer.join().unwrap();
+            format!("{} in {}", shown(&tree), tree.stats().unwrap().frames.len())
+        })
+    };
+    assert_eq!(
+        against(|tree| drop(tree.put("a", "2").unwrap())),
+        set(["a=2 b=1 in 1"])
+    );
+    assert_eq!(
+        against(|tree| drop(tree.put("a", LARGE).unwrap())),
+        set(["a=L b=1 in 2"])
+    );
+    assert_eq!(
+        against(|tree| drop(tree.delete("a").unwrap())),
+        set(["b=1 in 1"])
     );
 }

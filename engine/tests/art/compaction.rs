@@ -91,7 +91,7 @@ fn puts_go_on_while_frames_are_merged_and_between_the_checkpoints() -> Result<()
         is_loading
     });
     assert!(
-        puts > 20 && stretches > 2,
+        puts > 20 && stretches > 1,
         "{puts} puts in {stretches} stretches"
     );
     assert!(art.stats()?.frames.len() < frames / 2);

@@ -9,6 +9,7 @@ use treefall_engine::{Error, Result};
 use super::RadixTree;
 use super::backing::Backing;
 use super::ops::{self, Settings};
+use super::session::Abort;
 use crate::disk::{Injector, Medium};
 use crate::plan::Bytes;
 use crate::run::draw::Generator;
@@ -35,6 +36,7 @@ impl Racer for ArtRacer {
         (Kind::PutIfAbsent, 2),
         (Kind::Append, 2),
         (Kind::Rename, 4),
+        (Kind::Transaction, 5),
         (Kind::Range, 3),
         (Kind::Commit, 3),
         (Kind::Checkpoint, 2),
@@ -108,7 +110,27 @@ impl Target for Art<Scheduled> {
             Request::Commit {} => return self.sync().map(|()| Answer::Done),
             Request::Checkpoint {} => return self.checkpoint().map(|()| Answer::Done),
             Request::Compact {} => return self.compact().map(|()| Answer::Done),
-            Request::Evict {} | Request::Transaction(_) => {
+            Request::Transaction(request) => {
+                let mut found = None;
+                let ended = self.transaction(|txn| {
+                    found = txn.get(&*request.read)?;
+                    for (key, value) in request.changes(found.as_deref()) {
+                        match value {
+                            Some(value) => txn.put(&**key, &*value)?,
+                            None => txn.delete(&**key)?,
+                        };
+                    }
+                    match request.rollback {
+                        true => Err(Abort::Planned),
+                        false => Ok(()),
+                    }
+                });
+                match ended {
+                    Ok(()) | Err(Abort::Planned) => found,
+                    Err(Abort::Failed(error)) => return Err(error),
+                }
+            }
+            Request::Evict {} => {
                 return Err(Error::InvalidInput(format!("it cannot {request}")));
             }
         };

@@ -4,6 +4,8 @@ mod reads;
 mod transaction;
 mod writes;
 
+pub(super) use transaction::Abort;
+
 use treefall_engine::Error;
 use treefall_engine::art::{Art, Entries};
 use treefall_engine::harness::{self, Bug, Hooks};

@@ -26,7 +26,7 @@ enum Answer {
 }
 
 /// Why a transaction's body ends early.
-enum Abort {
+pub(in crate::subject::builtin::art) enum Abort {
     Planned,
     Failed(Error),
 }

@@ -47,7 +47,8 @@ impl Options {
     }
 
     /// The size beyond which a frame spills, from 64 bytes to 4 MiB. Only a frame that has no subtree
-    /// worth spilling, such as one large value, gets larger.
+    /// worth spilling, such as one large value, gets larger. A miss reads a whole frame, so a tree far
+    /// larger than its budget is faster with small ones.
     pub fn frame_bytes(mut self, bytes: usize) -> Self {
         self.frame_bytes = bytes;
         self

@@ -47,32 +47,54 @@ impl Frame {
 }
 
 /// Counts the nodes, or says where the first flaw is and what it is.
+///
+/// This is most of what a miss costs. Most nodes are sound leaves, which take a short way through.
 fn survey(bytes: &[u8], links: usize, depth: usize) -> Result<Census, (usize, &'static str)> {
-    let (mut census, mut at) = (Census::default(), 0);
-    let mut pending = vec![(Offset(0), depth)];
+    let (mut census, mut leaves, mut at) = (Census::default(), 0, 0);
+    // Where each node that is yet to come should be, last first, and the length of its key so far.
+    let mut pending = Vec::with_capacity(128);
+    pending.push((Offset(0), depth.min(KEY_BYTES_MAX + 1) as u32));
     while let Some((expected, depth)) = pending.pop() {
         if expected.get() != at {
             return Err((at, "is not where its parent says"));
         }
+        let (rest, depth) = (&bytes[at..], depth as usize);
+        if let Some(leaf) = Header::parse_leaf(rest)
+            && leaf.node_bytes() <= rest.len()
+            && leaf.value_bytes() <= Some(VALUE_BYTES_MAX)
+            && depth + leaf.prefix_bytes() <= KEY_BYTES_MAX
+        {
+            leaves += 1;
+            at += leaf.node_bytes();
+            continue;
+        }
         let node = check_node(bytes, expected).map_err(|flaw| (at, flaw))?;
-        let depth = depth + node.prefix().len();
+        let depth = depth + node.layout.header.prefix_bytes();
         if depth > KEY_BYTES_MAX {
             return Err((at, "has a key that is too long"));
         }
-        if node.kind() == Kind::Link {
-            if node.link_cell().read(bytes) != census.nodes[Kind::Link as usize] {
+        let below = |child: Offset| (child, depth as u32 + 1);
+        match node.kind() {
+            Kind::Link if node.link_cell().read(bytes) != census.nodes[Kind::Link as usize] => {
                 return Err((at, "is a link out of order"));
             }
-            if at == 0 && node.prefix().is_empty() {
+            Kind::Link if at == 0 && node.prefix().is_empty() => {
                 return Err((at, "is a link that leads no deeper"));
             }
+            Kind::Link | Kind::Leaf => {}
+            Kind::Node4 | Kind::Node16 => pending.extend(node.sorted_children().rev().map(below)),
+            Kind::Node48 | Kind::Node256 => {
+                let first = pending.len();
+                pending.extend(node.children().map(|child| below(child.at)));
+                pending[first..].reverse();
+            }
         }
-        let first = pending.len();
-        pending.extend(node.children().map(|child| (child.at, depth + 1)));
-        pending[first..].reverse();
         census.add(node.layout.header);
-        at += node.bytes().len();
+        at += node.layout.header.node_bytes();
     }
+    census.nodes[Kind::Leaf as usize] += leaves;
+    census.keys += leaves;
+    census.live_bytes = at as u32;
     if at != bytes.len() {
         return Err((at, "has no parent"));
     }
@@ -85,6 +107,7 @@ fn survey(bytes: &[u8], links: usize, depth: usize) -> Result<Census, (usize, &'
     Ok(census)
 }
 
+#[inline(always)]
 fn check_node(bytes: &[u8], at: Offset) -> Result<Node<'_>, &'static str> {
     let rest = &bytes[at.get()..];
     let header = Header::parse(rest).ok_or("has a malformed header")?;

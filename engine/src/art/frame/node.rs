@@ -115,10 +115,18 @@ impl Header {
     }
 
     /// The header at the start of bytes that nothing vouches for, if it is one.
+    #[inline(always)]
     pub(super) fn parse(bytes: &[u8]) -> Option<Self> {
         let header = Self(u64::from_le_bytes(*bytes.first_chunk()?));
         let (kind, children, value) = (header.kind(), header.children(), header.value_bytes());
         (header == Self::new(kind, children, header.prefix_bytes(), value)).then_some(header)
+    }
+
+    /// As [`parse`](Self::parse), if it is that of a leaf with a value.
+    #[inline(always)]
+    pub(super) fn parse_leaf(bytes: &[u8]) -> Option<Self> {
+        let bits = u64::from_le_bytes(*bytes.first_chunk()?);
+        (bits & 0xffff == Self::new(Kind::Leaf, 0, 0, Some(0)).0).then_some(Self(bits))
     }
 
     pub(super) fn write(self, frame: &mut [u8], at: Offset) {
@@ -328,6 +336,13 @@ impl<'a> Node<'a> {
             Kind::Leaf | Kind::Link => return None,
         };
         Some(self.layout.cell(number))
+    }
+
+    /// Where the children of a node with a sorted index are, ascending.
+    #[inline(always)]
+    pub(super) fn sorted_children(self) -> impl DoubleEndedIterator<Item = Offset> {
+        let cells = &self.frame[self.layout.cell(0).0..][..self.child_count() * CELL_BYTES];
+        (cells.as_chunks().0.iter()).map(|cell| Offset(u32::from_le_bytes(*cell)))
     }
 
     /// The children, ascending.

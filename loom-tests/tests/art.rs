@@ -349,32 +349,51 @@ fn a_transaction_that_commits_key_by_key_is_caught() {
     assert!(read_against_transactions(Some(Bug::SplitTransaction)).contains("1-"));
 }
 
+/// What a checkpoint holds after `rival` has raced the merging of the frame of `d` into the root.
+fn merge_against(rival: fn(&Tree)) -> BTreeSet<String> {
+    PreemptingUpTo(1).outcomes(move || {
+        let volume = open_volume(LoomStore::default(), Hooks::default()).unwrap();
+        let open = || Tree::open_in(&volume, "tree", Options::new().frame_bytes(80)).unwrap();
+        let frames = |tree: &Tree| tree.stats().unwrap().frames.len();
+        let tree = Arc::new(open());
+        for (key, value) in [("b", "1"), ("d", LARGE), ("d", "1")] {
+            tree.put(key, value).unwrap();
+        }
+        assert_eq!(frames(&tree), 2);
+        let other = spawn(&tree, rival);
+        tree.compact().unwrap();
+        other.join().unwrap();
+        tree.checkpoint().unwrap();
+        drop(tree);
+        let tree = open();
+        format!("{} in {}", shown(&tree), frames(&tree))
+    })
+}
+
 #[test]
 fn a_write_lands_although_its_frame_is_merged_under_it() {
-    let against = |write: fn(&Tree)| {
-        PreemptingUpTo(2).outcomes(move || {
-            let tree = cold(&["a"]);
-            tree.put("ab", "1").unwrap();
-            tree.put("b", "1").unwrap();
-            tree.delete("ab").unwrap();
-            tree.put("a", "1").unwrap();
-            assert!(tree.stats().unwrap().frames.len() > 1);
-            let writer = spawn(&tree, write);
-            tree.compact().unwrap();
-            writer.join().unwrap();
-            format!("{} in {}", shown(&tree), tree.stats().unwrap().frames.len())
-        })
-    };
     assert_eq!(
-        against(|tree| drop(tree.put("a", "2").unwrap())),
-        set(["a=2 b=1 in 1"])
+        merge_against(|tree| drop(tree.put("da", "2").unwrap())),
+        set(["b=1 d=1 da=2 in 1", "b=1 d=1 da=2 in 2"])
     );
     assert_eq!(
-        against(|tree| drop(tree.put("a", LARGE).unwrap())),
-        set(["a=L b=1 in 2"])
+        merge_against(|tree| drop(tree.put("d", LARGE).unwrap())),
+        set(["b=1 d=L in 2"])
     );
     assert_eq!(
-        against(|tree| drop(tree.delete("a").unwrap())),
+        merge_against(|tree| drop(tree.delete("d").unwrap())),
         set(["b=1 in 1"])
+    );
+}
+
+#[test]
+fn a_merge_is_not_lost_to_a_checkpoint_or_made_twice() {
+    assert_eq!(
+        merge_against(|tree| tree.checkpoint().unwrap()),
+        set(["b=1 d=1 in 1"])
+    );
+    assert_eq!(
+        merge_against(|tree| tree.compact().unwrap()),
+        set(["b=1 d=1 in 1"])
     );
 }

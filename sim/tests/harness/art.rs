@@ -54,6 +54,16 @@ fn a_wrong_expectation_fails_and_a_malformed_step_is_bad_input() {
         (r#"{ op = "expect", evicted = [""] }"#, 1, "`expectation`"),
         (r#"{ op = "list", delimiter = "//" }"#, 2, "one byte"),
         (
+            r#"{ op = "transaction", calls = [{ op = "list", delimiter = "" }] }"#,
+            2,
+            "one byte",
+        ),
+        (
+            r#"{ op = "transaction", calls = [], end = "abort" }"#,
+            2,
+            "abort",
+        ),
+        (
             r#"{ op = "batch", changes = [{ op = "get", key = "a" }] }"#,
             2,
             "get",

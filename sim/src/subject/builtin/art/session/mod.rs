@@ -1,7 +1,10 @@
 //! One run of a radix tree: the engine's handle, and the harness's view of it.
 
 mod reads;
+mod transaction;
 mod writes;
+
+pub(super) use transaction::Abort;
 
 use treefall_engine::Error;
 use treefall_engine::art::{Art, Entries};
@@ -209,6 +212,7 @@ impl Session for ArtSession {
                 self.refusable(&[change], |art| art.rename(&*from, &*to, force), oracle)
             }
             ArtOp::Batch { changes } => self.batch(&changes, oracle),
+            ArtOp::Transaction { calls, end } => self.transaction(&calls, end, oracle),
             ArtOp::LongestPrefix { key } => self.longest_prefix(&key, &oracle.live),
             ArtOp::List {
                 prefix,

@@ -4,8 +4,9 @@
 //! all wait only for checkpoints, which come often enough to be short.
 
 use super::engine::Engine;
-use super::room::Growth;
+use super::room::{Growth, Room};
 use crate::Result;
+use crate::store::file::Compaction;
 use crate::threads::Threads;
 
 /// A compaction makes a checkpoint each time that it has merged children into this many frames.
@@ -23,7 +24,11 @@ impl<L: Threads> Engine<L> {
         self.checkpoint_now(&locked)?;
         self.secure_headroom()?;
         drop(locked);
-        self.compact_store()
+        match (&self.room, &self.tree.home) {
+            (Some(room), _) => self.compact_file(room),
+            (None, Some(home)) => home.volume.compact(),
+            (None, None) => Ok(()),
+        }
     }
 
     fn compact_frames(&self) -> Result<()> {
@@ -62,7 +67,7 @@ impl<L: Threads> Engine<L> {
         }
     }
 
-    /// A write that has to ask the store for room would wait for its compaction, so this asks ahead.
+    /// A write that has to ask the store for room would wait for a step of its compaction, so this asks ahead.
     fn secure_headroom(&self) -> Result<()> {
         let share = usize::try_from(self.file_bytes() / HEADROOM_DIVISOR).unwrap_or(0);
         let bytes = share.max(HEADROOM_FRAMES_MIN * self.tree.frame_bytes);
@@ -72,19 +77,16 @@ impl<L: Threads> Engine<L> {
         }
     }
 
-    /// No key lock is held while the store works.
-    fn compact_store(&self) -> Result<()> {
-        let Some(home) = &self.tree.home else {
-            return Ok(());
-        };
-        let compacted = home.volume.compact();
-        // The file has given up the room that was secured, which the writes meanwhile still need.
-        if let Some(room) = &self.room {
-            room.checkpointed(&Ok(()));
+    /// Writers go on during each step, and wait only while the file is cut short, since that takes
+    /// back the room that their next checkpoint needs.
+    fn compact_file(&self, room: &Room<L>) -> Result<()> {
+        let mut compaction = Compaction::gradual();
+        while room.compact_some(&mut compaction)? {
+            // A writer that waits for the store has its key's lock, so this lets it have its turn.
+            drop(self.locks.lock_all());
         }
-        match self.tree.pool.unwritten_bytes() {
-            0 => compacted,
-            _ => compacted.and(self.relieve(&[])),
-        }
+        let locked = self.locks.lock_all();
+        self.checkpoint_now(&locked)?;
+        room.finish_compaction(compaction)
     }
 }

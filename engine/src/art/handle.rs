@@ -9,11 +9,11 @@ use super::batch::Change;
 use super::engine::Engine;
 use super::recovery::Directory;
 use super::tree::{Stamp, Tree};
-use super::{Batch, Counters, Options, Range, Report, Stats, Transaction, transaction};
+use super::{Batch, Options, Range, Report, Stats, Transaction, transaction};
 use crate::hooks::Hooks;
 use crate::locks::StdLocks;
 use crate::threads::Threads;
-use crate::{Error, Result, Volume};
+use crate::{Counters, Error, Result, Volume};
 
 /// An ordered map from byte strings to byte strings. Clones are the same map, for any number of
 /// threads.
@@ -252,8 +252,9 @@ impl<L: Threads> Art<L> {
     /// Repacks each frame, merges small ones into their parents, makes a checkpoint, and has the
     /// store give back its unused space.
     ///
-    /// It reads the whole tree, a frame at a time, while writers go on. They wait for its
-    /// checkpoints, and for the store only if they need more room in it, or a checkpoint of their own.
+    /// It reads the whole tree, a frame at a time, and then moves the file's contents a part at a time,
+    /// while writers go on. They wait for its checkpoints, for one such part if they need more room or
+    /// a checkpoint of their own, and while the file is cut short at the end.
     pub fn compact(&self) -> Result<()> {
         self.0.trimming(Engine::compact)
     }
@@ -265,6 +266,10 @@ impl<L: Threads> Art<L> {
 
     /// The sizes of memory, log and file, and how the cache fares. It does no I/O and takes none of
     /// the tree's locks, so it can be polled.
+    ///
+    /// Memory is that of the frames, and the store's own cache comes on top. The log includes buffered
+    /// writes. A search passes through each frame from the root to its key, and each of those is a hit
+    /// or a miss.
     pub fn counters(&self) -> Counters {
         self.0.counters()
     }

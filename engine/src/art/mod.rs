@@ -48,7 +48,6 @@ mod transaction;
 mod tree;
 
 pub use batch::Batch;
-pub use counters::Counters;
 pub use handle::{Art, Swap};
 pub use options::{Durability, Options};
 pub use range::{Entries, Entry, Range};

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use crate::store::FileStore;
-use crate::store::file::Trend;
+use crate::store::file::{Compaction, Trend};
 use crate::threads::Threads;
 use crate::{Error, Result, Volume};
 
@@ -116,6 +116,19 @@ impl<L: Threads> Room<L> {
     pub(super) fn yield_to_log(&self, trend: Trend) -> Result<()> {
         self.forget();
         self.volume.between_commits(|| self.store.yield_room(trend))
+    }
+
+    /// Makes one step of `compaction`, and returns whether there are more.
+    pub(super) fn compact_some(&self, compaction: &mut Compaction) -> Result<bool> {
+        let mut has_more = false;
+        let step = || self.store.compact_some(compaction).map(|it| has_more = it);
+        self.volume.between_commits(step).map(|()| has_more)
+    }
+
+    /// Cuts the file short. No frame may be dirty.
+    pub(super) fn finish_compaction(&self, compaction: Compaction) -> Result<()> {
+        self.forget();
+        (self.volume).between_commits(|| self.store.finish_compaction(compaction))
     }
 
     fn forget(&self) {

@@ -7,11 +7,11 @@ use std::marker::PhantomData;
 
 use super::tree::Tree;
 use super::{Form, Inline, Pinned, Shared};
-use crate::Result;
 use crate::hooks::Hooks;
 use crate::locks::StdLocks;
 use crate::reclaim::Reclaiming;
 use crate::unwind::{Panics, drop_and_return};
+use crate::{Counters, Result};
 
 /// A map to values of any type. It hands them out as `Arc<V>`, or as `&V` while it is pinned.
 pub type MassTree<V, const WIDTH: usize = 15> = Trie<Shared<V>, WIDTH>;
@@ -71,6 +71,15 @@ impl<F: Form, const WIDTH: usize, T: Reclaiming> Trie<F, WIDTH, T> {
     /// Whether [`len`](Self::len) is zero.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
+    }
+
+    /// Its `memory_bytes` are those of the tree's nodes. What a long key or a shared value keeps on
+    /// the heap comes on top. A tree in memory has no log, file or cache, so the rest are zero.
+    pub fn counters(&self) -> Counters {
+        Counters {
+            memory_bytes: self.tree.node_bytes(),
+            ..Counters::default()
+        }
     }
 
     /// The value of `key`.

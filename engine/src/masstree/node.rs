@@ -11,6 +11,7 @@ use super::inner::Inner;
 use super::leaf::Leaf;
 use super::version::{Held, Version};
 use crate::reclaim::{Garbage, Pointer, Reclaiming};
+use crate::slab::NodeBox;
 use crate::threads::Word;
 
 /// Set in a pointer to a leaf where an inner node could be too.
@@ -67,13 +68,9 @@ impl<T: Reclaiming> Default for Header<T> {
 pub(super) struct Ref<'g, N>(NonNull<N>, PhantomData<&'g N>);
 
 impl<'g, N> Ref<'g, N> {
-    /// Allocates `node`, which the caller goes on to put in the tree.
-    pub(super) fn new(node: N) -> Self {
-        Self::from_box(Box::new(node))
-    }
-
-    pub(super) fn from_box(node: Box<N>) -> Self {
-        Self(NonNull::from(Box::leak(node)), PhantomData)
+    /// Takes over `node`, which the caller goes on to put in the tree.
+    pub(super) fn new(node: NodeBox<N>) -> Self {
+        Self(node.into_raw(), PhantomData)
     }
 
     /// # Safety
@@ -146,8 +143,8 @@ impl<N: Send + 'static> Garbage for Unlinked<N> {
 
 impl<N> Drop for Unlinked<N> {
     fn drop(&mut self) {
-        // SAFETY: It came from `Ref::from_box`, and this owns it.
-        drop(unsafe { Box::from_raw(self.0.as_ptr()) });
+        // SAFETY: It came from `Ref::new`, and this owns it.
+        drop(unsafe { NodeBox::from_raw(self.0) });
     }
 }
 

@@ -20,8 +20,7 @@ mod tree;
 pub use entry::{Comparison, Edit, Entry};
 pub use memory::{Iter, Keys, TreapMap, TreapSet};
 pub use persistent::{
-    Counters, MapTransaction, Options, PersistentTreapMap, PersistentTreapSet, SetTransaction,
-    Stats,
+    MapTransaction, Options, PersistentTreapMap, PersistentTreapSet, SetTransaction, Stats,
 };
 pub use priority::Priority;
 

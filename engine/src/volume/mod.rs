@@ -33,7 +33,7 @@ use crate::locks::{Lock, LockId, Locks, StdLocks, WriteGuard};
 #[cfg(feature = "harness")]
 use crate::store::ObjectId;
 use crate::store::{ObjectStore, Usage};
-use crate::{Error, Result};
+use crate::{Counters, Error, Result};
 
 // Together these keep the catalog within `RECORD_BYTES_MAX`.
 const ROOTS_MAX: usize = 512;
@@ -166,6 +166,12 @@ impl<L: Locks> Volume<L> {
     /// How the store uses its medium, if it keeps count.
     pub fn usage(&self) -> Option<Usage> {
         self.shared.store.usage()
+    }
+
+    /// The store's own counters: the memory, hits and misses of its cache, its journal and its file.
+    /// Each structure has a cache above that one, and counters of its own.
+    pub fn counters(&self) -> Counters {
+        self.shared.store.counters()
     }
 
     /// Reads every object that the last commit reaches, and verifies its checksum and references.

@@ -33,7 +33,7 @@ mod options;
 mod rect;
 mod tree;
 
-pub use durable::{Counters, Durable, DurableXTree, Reader, Report, Stats, Transaction, verify};
+pub use durable::{Durable, DurableXTree, Reader, Report, Stats, Transaction, verify};
 pub use entry::Entry;
 pub use memory::{InMemory, XTree};
 pub use options::Options;

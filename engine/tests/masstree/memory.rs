@@ -75,3 +75,22 @@ fn an_inline_value_takes_no_allocation() {
     (0..15u64).for_each(|number| _ = tree.insert(number.to_be_bytes(), number).unwrap());
     assert_eq!((tree.len(), HELD.get()), (15, before));
 }
+
+#[test]
+fn the_counters_follow_the_nodes() {
+    let tree = MassTreeIndex::new();
+    tree.insert([], 0).unwrap();
+    let (before, empty) = (HELD.get(), tree.counters().memory_bytes);
+    let keys = || (0..5000u64).map(|number| (number * 7919 % 5000).to_be_bytes());
+    keys().for_each(|key| _ = tree.insert(key, 0).unwrap());
+    let (held, counted) = (
+        (HELD.get() - before) as u64,
+        tree.counters().memory_bytes - empty,
+    );
+    assert!(
+        (held * 3 / 4..=held).contains(&counted),
+        "{counted} of {held}"
+    );
+    assert!(keys().all(|key| tree.remove(key).is_some()));
+    assert_eq!(tree.counters().memory_bytes, empty);
+}

@@ -1,5 +1,6 @@
 //! The treaps and the volume, through the public API, in the corners that a simulation cannot reach.
 
+mod appending;
 mod blobs;
 mod callbacks;
 mod changes;

@@ -10,19 +10,19 @@
 #![allow(unsafe_code)]
 
 mod find;
+mod nodes;
 mod prune;
 mod split;
 mod write;
 
 use std::ptr::NonNull;
-use std::sync::Mutex;
 use std::sync::atomic::AtomicIsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub(super) use find::Reading;
+use nodes::Nodes;
 pub(super) use write::Expect;
 
-use super::inner::Inner;
 use super::leaf::{Entry, Leaf, Raw, Tail};
 use super::node::{Field, InnerRef, LeafRef, Node, Ref};
 use super::place::Place;
@@ -30,7 +30,6 @@ use super::probes;
 use super::suffix::Suffix;
 use super::version::Held;
 use crate::hooks::Hooks;
-use crate::node_allocator::NodeAllocator;
 use crate::reclaim::{Garbage, Reclaiming};
 
 const TALLIES: usize = 8;
@@ -45,8 +44,7 @@ pub(super) struct Tree<T: Reclaiming, const W: usize> {
     top: NonNull<Leaf<T, W>>,
     pub collector: T::Collector,
     tallies: Box<[Tally; TALLIES]>,
-    /// Boxed, so that taking the lock does not disturb the readers of `top`.
-    allocator: Box<Mutex<NodeAllocator<Inner<T, W>>>>,
+    nodes: Box<Nodes>,
     hooks: Hooks,
 }
 
@@ -72,12 +70,13 @@ impl<T: Reclaiming, const W: usize> Copy for Access<'_, '_, T, W> {}
 
 impl<T: Reclaiming, const W: usize> Tree<T, W> {
     pub(super) fn new(hooks: Hooks) -> Self {
-        let top = NonNull::new(new_layer::<T, W>(&[]).pointer().cast());
+        let nodes = Box::<Nodes>::default();
+        let top = NonNull::new(nodes.layer::<T, W>(&[]).pointer().cast());
         Self {
             top: top.expect("a node is somewhere"),
             collector: T::collector(),
             tallies: Box::default(),
-            allocator: Box::default(),
+            nodes,
             hooks,
         }
     }
@@ -92,6 +91,10 @@ impl<T: Reclaiming, const W: usize> Tree<T, W> {
     pub(super) fn len(&self) -> usize {
         let tallies = self.tallies.iter().map(|Tally(tally)| tally.load(Relaxed));
         tallies.fold(0, isize::wrapping_add).max(0) as usize
+    }
+
+    pub(super) fn node_bytes(&self) -> u64 {
+        self.nodes.bytes()
     }
 
     /// Frees every node, and gives each value to `dispose`.
@@ -188,13 +191,6 @@ impl<'g, T: Reclaiming, const W: usize> Access<'g, '_, T, W> {
         let Tally(tally) = &self.tree.tallies[T::usual_seat(0) % TALLIES];
         tally.fetch_add(added, Relaxed);
     }
-}
-
-/// A layer of one leaf, which is not in the tree yet.
-fn new_layer<'g, T: Reclaiming, const W: usize>(entries: &[Entry]) -> LeafRef<'g, T, W> {
-    let leaf = Ref::new(Leaf::<T, W>::new(entries, Place::END));
-    leaf.root.set(Node::Leaf(leaf).link());
-    leaf
 }
 
 /// Takes over the entry's suffix, if that is on the heap.

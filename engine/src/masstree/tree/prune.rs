@@ -8,7 +8,6 @@ use crate::masstree::leaf::Leaf;
 use crate::masstree::node::{Field, LeafRef, Node};
 use crate::masstree::place::{Place, SLICE_BYTES};
 use crate::masstree::probes;
-use crate::node_allocator::NodeAllocator;
 use crate::reclaim::Reclaiming;
 
 impl<'g, T: Reclaiming, const W: usize> Access<'g, '_, T, W> {
@@ -109,7 +108,7 @@ impl<'g, T: Reclaiming, const W: usize> Access<'g, '_, T, W> {
         let doomed = Vec::from_iter(doomed.into_iter().map(|(node, _held)| node));
         for node in doomed {
             // SAFETY: This thread marked it as removed, and took away both ways to it.
-            unsafe { node.retire(self.pin) };
+            unsafe { self.tree.nodes.retire(node, self.pin) };
         }
         true
     }
@@ -132,11 +131,7 @@ impl<'g, T: Reclaiming, const W: usize> Access<'g, '_, T, W> {
             held.mark_removed();
             drop(held);
             // SAFETY: This thread took away both ways to it.
-            unsafe { root.retire(self.pin) };
-            // Each layer loses its last inner node here, so an emptied tree holds none in reserve.
-            if let Ok(mut allocator) = self.tree.allocator.try_lock() {
-                *allocator = NodeAllocator::default();
-            }
+            unsafe { self.tree.nodes.retire(root, self.pin) };
         }
     }
 
@@ -168,7 +163,7 @@ impl<'g, T: Reclaiming, const W: usize> Access<'g, '_, T, W> {
             });
             drop((held, outer_held));
             // SAFETY: This thread took away the one way to it.
-            unsafe { Node::Leaf(layer).retire(self.pin) };
+            unsafe { self.tree.nodes.retire(Node::Leaf(layer), self.pin) };
             return true;
         }
         false

@@ -1,9 +1,8 @@
 //! Splitting a full leaf, and then each full node above it, hand over hand.
 
 use super::Access;
-use crate::masstree::inner::Inner;
-use crate::masstree::leaf::{Entry, Leaf};
-use crate::masstree::node::{Field, InnerRef, LeafRef, Node, Ref};
+use crate::masstree::leaf::Entry;
+use crate::masstree::node::{Field, LeafRef, Node};
 use crate::masstree::place::{Nibbles, Place, Rank};
 use crate::masstree::probes;
 use crate::masstree::version::Held;
@@ -37,7 +36,7 @@ impl<'g, T: Reclaiming, const W: usize> Access<'g, '_, T, W> {
         let is_appending = position == W && limit == Place::END;
         let (cut, separator) = self.cut(entries, if is_appending { W } else { W.div_ceil(2) });
 
-        let right = Ref::new(Leaf::<T, W>::new(&entries[cut..], limit));
+        let right = self.tree.nodes.leaf::<T, W>(&entries[cut..], limit);
         right.next.set(leaf.next.get());
         let right_held = Node::Leaf(right).lock();
         held.change(|| {
@@ -87,7 +86,10 @@ impl<'g, T: Reclaiming, const W: usize> Access<'g, '_, T, W> {
         let (left, right) = (below.left, below.right);
         let branch = (below.separator, right.link());
         let Some((parent, mut held)) = self.lock_parent(left) else {
-            let root = self.new_inner(&[(Place::FIRST, left.link()), branch]);
+            let root = self
+                .tree
+                .nodes
+                .inner::<T, W>(&[(Place::FIRST, left.link()), branch]);
             left.set_parent(Some(root));
             right.set_parent(Some(root));
             layer.root.set(Node::Inner(root).link());
@@ -105,7 +107,7 @@ impl<'g, T: Reclaiming, const W: usize> Access<'g, '_, T, W> {
 
         self.tree.hooks.reach(probes::INNER_SPLIT);
         let cut = if is_appending { W } else { items.len() / 2 };
-        let sibling = self.new_inner(&items[cut..]);
+        let sibling = self.tree.nodes.inner::<T, W>(&items[cut..]);
         let sibling_held = Node::Inner(sibling).lock();
         for &(_, link) in &items[cut..] {
             // SAFETY: These are the children of a node that is locked and in the tree.
@@ -118,15 +120,6 @@ impl<'g, T: Reclaiming, const W: usize> Access<'g, '_, T, W> {
             separator: items[cut].0,
             right: Node::Inner(sibling),
             _held: [held, sibling_held],
-        })
-    }
-
-    /// If another writer has the allocator, the node goes wherever the heap has room.
-    fn new_inner(self, items: &[(Place, *mut ())]) -> InnerRef<'g, T, W> {
-        let inner = Inner::new(items);
-        Ref::from_box(match self.tree.allocator.try_lock() {
-            Ok(mut allocator) => allocator.boxed(inner, self.tree.len() as u64),
-            Err(_) => Box::new(inner),
         })
     }
 }

@@ -1,7 +1,7 @@
 //! Changing one key.
 
 use super::find::{Occupant, Spot};
-use super::{Access, new_layer, suffix_of};
+use super::{Access, suffix_of};
 use crate::masstree::leaf::{Entry, Raw};
 use crate::masstree::place::{Place, SLICE_BYTES, slice_of};
 use crate::masstree::probes;
@@ -98,10 +98,13 @@ impl<'g, T: Reclaiming, const W: usize> Access<'g, '_, T, W> {
             let mut pair = [(suffix, value), (others, other.value)]
                 .map(|(bytes, value)| Entry::new(&bytes[shared..], value));
             pair.sort_by_key(Entry::place);
-            let mut layer = new_layer::<T, W>(&pair);
+            let mut layer = self.tree.nodes.layer::<T, W>(&pair);
             for slice in suffix[..shared].rchunks(SLICE_BYTES) {
                 self.tree.hooks.reach(probes::LAYERS_CREATED);
-                layer = new_layer(&[Entry::layer(slice_of(slice), layer.pointer())]);
+                layer = self
+                    .tree
+                    .nodes
+                    .layer(&[Entry::layer(slice_of(slice), layer.pointer())]);
             }
             Entry::layer(other.place().slice, layer.pointer())
         })

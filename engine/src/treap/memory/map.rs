@@ -5,6 +5,7 @@ use std::fmt;
 use std::ops::RangeBounds;
 
 use super::{InMemory, Iter, resident};
+use crate::slab::NodeBox;
 use crate::treap::priority::Priorities;
 use crate::treap::tree::{Cursor, InOrder, Link, Merge, Node, PostOrder, Side, Tree, side_of};
 use crate::treap::{Comparison, Edit, Entry, Priority};
@@ -137,7 +138,7 @@ impl<K: Ord, V> TreapMap<K, V> {
         let Ok(mut cursor) = Cursor::seek(&mut self.tree, &InMemory, key);
         cursor.node()?;
         let Ok(node) = cursor.remove();
-        Some(node.payload)
+        Some(node.into_inner().payload)
     }
 
     /// A key's payload.
@@ -233,7 +234,7 @@ impl<K: Clone, V: Clone> Clone for TreapMap<K, V> {
         while let Some((original, copy)) = pending.pop() {
             if let Some(node) = original.resident() {
                 let leaf = Node::leaf(node.key.clone(), node.payload.clone(), node.priority, ());
-                *copy = Link::new(None, Some(Box::new(leaf)));
+                *copy = Link::new(None, Some(NodeBox::new(leaf)));
                 let children = copy
                     .resident_mut()
                     .into_iter()

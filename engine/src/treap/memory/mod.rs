@@ -11,6 +11,7 @@ pub use map::TreapMap;
 pub use set::TreapSet;
 
 use super::tree::{Held, Mode, Node, Source};
+use crate::slab::NodeBox;
 
 /// No node has an id, so none can be evicted and no load can be asked for.
 struct InMemory;
@@ -22,7 +23,7 @@ impl Mode for InMemory {
 }
 
 impl<K, V> Source<K, V, Self> for InMemory {
-    fn load(&self, id: Infallible) -> Result<Box<Node<K, V, Self>>, Infallible> {
+    fn load(&self, id: Infallible) -> Result<NodeBox<Node<K, V, Self>>, Infallible> {
         match id {}
     }
 }

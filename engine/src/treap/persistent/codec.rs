@@ -151,7 +151,7 @@ fn append<T: Serialize>(out: &mut Vec<u8>, value: &T, encoding: Encoding) -> Res
 pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
     object: &Object<'_>,
     schema: &Schema,
-) -> Result<Box<Node<K, V>>> {
+) -> Result<Node<K, V>> {
     let malformed = || Error::Corrupt(format!("object {} is not a well-formed node", object.id));
     let body = object.body(ObjectKind::TreapNode)?;
     let (&[bits, a, b, c, d], entry) = body.split_first_chunk().ok_or_else(malformed)?;
@@ -166,13 +166,13 @@ pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
     let (key, payload) = decode_entry(entry, schema.encoding, blobs).map_err(|cause| {
         Error::WrongType(format!("object {} does not read as {cause}", object.id))
     })?;
-    Ok(Box::new(Node {
+    Ok(Node {
         key,
         payload,
         priority: Priority(u32::from_le_bytes([a, b, c, d])),
         children: children.map(|id| Link::new(id, None)),
         meta: Meta::new(entry.len(), owns_blobs),
-    }))
+    })
 }
 
 /// The error is the types, and what is wrong.

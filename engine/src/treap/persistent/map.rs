@@ -11,14 +11,14 @@ use super::blobs::Blobs;
 use super::codec::Encoder;
 use super::pager::{Access, Pager, Stamp, Stored};
 use super::root::{self, RootState};
-use super::{Counters, Options, Stats};
+use super::{Options, Stats};
 use crate::locks::{Lock, Locks, StdLocks, WriteGuard};
 use crate::schema::Schema;
 use crate::store::ObjectStore;
 use crate::treap::priority::Priorities;
 use crate::treap::tree::Tree;
 use crate::volume::{RootHandle, RootKind};
-use crate::{BlobId, Error, Result, Volume};
+use crate::{BlobId, Counters, Error, Result, Volume};
 
 /// The root of a treap that has a store to itself.
 pub(super) const SOLE_ROOT: &str = "main";
@@ -193,9 +193,14 @@ impl<K, V, L: Locks> PersistentTreapMap<K, V, L> {
         Ok(self.pager.stats())
     }
 
-    /// The map's memory and its cache's hits. It takes no lock, and reads nothing from the store.
+    /// The map's memory and its cache's hits, with its volume's journal and file. It waits for no
+    /// writer, and reads nothing from the store.
+    ///
+    /// Bytes count as in [`Stats`], and follow a write or a transaction while it is under way. Each
+    /// call for one entry, such as `get` or `first`, is a hit if its whole path was in memory, and
+    /// otherwise a miss. Writes, walks and ranges do not count.
     pub fn counters(&self) -> Counters {
-        self.pager.counters()
+        self.pager.counters(self.root.volume.counters())
     }
 
     /// Runs a search, and counts it as a hit or a miss. The caller holds the lock.

@@ -102,7 +102,7 @@ where
         &self,
         id: ObjectId,
         schema: &Schema,
-    ) -> Result<Box<Node<J, U>>> {
+    ) -> Result<Node<J, U>> {
         let mut buffer = Vec::new();
         let object = Object::read(self.root.volume.store(), id, &mut buffer)?;
         let node = codec::decode(&object, schema)?;

@@ -1,5 +1,6 @@
 //! The treaps that live on a store: one object for each node, copied on write.
 
+mod append;
 mod blobs;
 mod codec;
 mod evict;
@@ -21,7 +22,7 @@ mod write;
 
 pub use map::PersistentTreapMap;
 pub use options::Options;
-pub use pager::{Counters, Stats};
+pub use pager::Stats;
 pub use set::PersistentTreapSet;
 pub use set_transaction::SetTransaction;
 pub use transaction::MapTransaction;

@@ -11,10 +11,11 @@ use super::options::{Clock, Options};
 use crate::hooks::{Bug, Hooks, Probe};
 use crate::lookups::{Lookup, Lookups};
 use crate::schema::Schema;
+use crate::slab::{NodeBox, Slab};
 use crate::store::{ObjectId, ObjectStore};
 use crate::treap::tree::{self, Mode, Source};
 use crate::volume::object::Object;
-use crate::{Error, Result};
+use crate::{Counters, Error, Result};
 
 /// What the budget counts for a node beyond its encoded key and payload. It is a fixed figure, so
 /// that the same nodes are evicted on every platform.
@@ -90,25 +91,6 @@ impl Stats {
     }
 }
 
-/// Figures of a persistent treap that cost nothing to poll.
-///
-/// Bytes count as in [`Stats`], and follow a write or a transaction while it is under way. Each field
-/// is read by itself, so while other threads work they may not be of one instant.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Counters {
-    /// All that counts against the memory budget.
-    pub memory_bytes: u64,
-    /// The part of that which the next commit will write.
-    pub dirty_bytes: u64,
-    /// The searches since the handle was opened that found their whole path in memory. A search is
-    /// a call for one entry, such as `get`, `contains_key` or `first`. Writes, walks and ranges do
-    /// not count.
-    pub cache_hits: u64,
-    /// The searches that went to the store for a node or more.
-    pub cache_misses: u64,
-}
-
 #[derive(Default)]
 pub(super) struct Tally {
     nodes: AtomicU64,
@@ -154,6 +136,8 @@ pub(super) struct Pager {
     pub budget: AtomicU64,
     last_stamp: AtomicU64,
     pub lookups: Lookups,
+    /// Loaded nodes need no tiers, since searches load the top of the tree first.
+    loaded: Slab,
     clock: Clock,
     pub schema: Schema,
 }
@@ -166,6 +150,7 @@ impl Pager {
             budget: AtomicU64::new(options.memory_budget),
             last_stamp: AtomicU64::new(0),
             lookups: Lookups::default(),
+            loaded: Slab::default(),
             clock: options.clock,
             schema,
         }
@@ -190,13 +175,14 @@ impl Pager {
         }
     }
 
-    pub(super) fn counters(&self) -> Counters {
+    pub(super) fn counters(&self, store: Counters) -> Counters {
         let stats = self.stats();
         Counters {
             memory_bytes: stats.resident_bytes(),
             dirty_bytes: stats.dirty_bytes,
             cache_hits: self.lookups.total(Lookup::Hit),
             cache_misses: self.lookups.total(Lookup::Miss),
+            ..store
         }
     }
 
@@ -235,13 +221,19 @@ pub(super) struct Access<'a> {
 }
 
 impl<K: DeserializeOwned, V: DeserializeOwned> Source<K, V, Stored> for Access<'_> {
-    fn load(&self, id: ObjectId) -> Result<Box<Node<K, V>>> {
+    fn load(&self, id: ObjectId) -> Result<NodeBox<Node<K, V>>> {
         self.lookup.set(Lookup::Miss);
         let mut buffer = self.buffer.take();
         let object = Object::read(self.store, id, &mut buffer)?;
         let node = codec::decode(&object, &self.pager.schema);
         self.buffer.set(buffer);
-        node
+        let resident = self.pager.clean.nodes.load(Relaxed);
+        Ok(self.pager.loaded.boxed(node?, resident))
+    }
+
+    fn resident_nodes(&self, _len: u64) -> u64 {
+        let stats = self.pager.stats();
+        stats.clean_nodes + stats.dirty_nodes
     }
 
     fn has_room(&self) -> bool {

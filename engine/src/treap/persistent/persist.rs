@@ -94,10 +94,10 @@ where
         self.naming = Some(dirty.name(&each_id));
 
         let mut batch = Batch::default();
-        // The new ids of nodes whose parents have yet to come. A right child's is above its sibling's.
+        // The new ids of nodes whose parents have yet to come. The child that came last is on top.
         let mut awaiting_parent = Vec::new();
-        for (node, id) in dirty.post_order().zip(each_id) {
-            let [right, left] = [Side::Right, Side::Left].map(|side| match node[side].edge() {
+        for ((node, last), id) in dirty.post_order().zip(each_id) {
+            let mut children = [last, !last].map(|side| match node[side].edge() {
                 Edge::Evicted(_) if access.hooks.planted(Bug::DropFlushedChild) => None,
                 Edge::Evicted(id) => {
                     access.hooks.reach(probes::PERSIST_WITH_EVICTED_CHILD);
@@ -106,7 +106,10 @@ where
                 Edge::Resident(_) => node[side].id.or_else(|| awaiting_parent.pop()),
                 Edge::Absent => None,
             });
-            batch.push(encoder.encode(id, node, [left, right])?);
+            if last == Side::Right {
+                children.reverse();
+            }
+            batch.push(encoder.encode(id, node, children)?);
             awaiting_parent.push(id);
         }
         commit.write(&ids, &batch)?;

@@ -248,6 +248,6 @@ where
 pub(super) fn owned<K: Clone, V: Clone>(held: Held<'_, K, V, Stored>) -> (K, V) {
     match held {
         Held::Resident(node) => (node.key.clone(), node.payload.clone()),
-        Held::Transient(_, node) => (node.key, node.payload),
+        Held::Transient(_, node) => node.into_inner().into_entry(),
     }
 }

@@ -9,12 +9,12 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::map::SOLE_ROOT;
-use super::{Counters, Options, PersistentTreapMap, Stats};
+use super::{Options, PersistentTreapMap, Stats};
 use crate::locks::{LockId, Locks, StdLocks};
 use crate::store::ObjectStore;
 use crate::treap::{Comparison, Edit, Entry, Priority};
 use crate::volume::{Participant, Prepared, Warrant};
-use crate::{Error, Persist, Result, RootKind, Volume};
+use crate::{Counters, Error, Persist, Result, RootKind, Volume};
 
 /// An ordered set on a store. It keeps the promises of [`PersistentTreapMap`], and each method
 /// behaves as its namesake there does.

@@ -12,6 +12,7 @@ use std::mem;
 
 use super::{Edge, Link, Mode, Node, Side, Source, Step, Tree, Undo, side_of};
 use crate::hooks::Bug;
+use crate::slab::NodeBox;
 use crate::treap::priority::Priorities;
 use crate::treap::{Priority, probes};
 
@@ -83,6 +84,18 @@ impl<'a, K, V, M: Mode, S: Source<K, V, M>> Cursor<'a, K, V, M, S> {
         Ok(cursor)
     }
 
+    /// A cursor on the absent link after the last key.
+    pub(in crate::treap) fn past_the_end(
+        tree: &'a mut Tree<K, V, M>,
+        source: &'a S,
+    ) -> Result<Self, M::Error> {
+        let mut cursor = Self::new(tree, source, None);
+        while cursor.load()?.is_some() {
+            cursor.descend(Side::Right);
+        }
+        Ok(cursor)
+    }
+
     /// A cursor that is before the first key, for [`advance`](Self::advance) to move.
     pub(in crate::treap) fn walk(tree: &'a mut Tree<K, V, M>, source: &'a S) -> Self {
         Self::new(tree, source, Some(Progress::Nothing))
@@ -113,6 +126,11 @@ impl<'a, K, V, M: Mode, S: Source<K, V, M>> Cursor<'a, K, V, M, S> {
     /// The node in focus, or `None` on an absent link.
     pub(in crate::treap) fn node(&self) -> Option<&Node<K, V, M>> {
         self.focus.link.resident()
+    }
+
+    /// The node above the focus. [Past the end](Self::past_the_end), it has the last key.
+    pub(in crate::treap) fn parent(&self) -> Option<&Node<K, V, M>> {
+        self.path.last()?.0.link.resident()
     }
 
     fn load(&mut self) -> Result<Option<&Node<K, V, M>>, M::Error> {
@@ -203,6 +221,17 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
         Ok(None)
     }
 
+    /// Inserts a key [past the end](Self::past_the_end), and moves past that.
+    pub(in crate::treap) fn append(
+        &mut self,
+        key: K,
+        (payload, meta): (V, M::Meta),
+        priority: Priority,
+    ) {
+        self.insert(Node::leaf(key, payload, priority, meta));
+        self.descend(Side::Right);
+    }
+
     /// Changes the node in focus, and returns its old payload if that was replaced.
     pub(in crate::treap) fn change(
         &mut self,
@@ -220,7 +249,8 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
     /// Puts `leaf` on the absent link in focus, and lifts it to where its priority belongs.
     fn insert(&mut self, leaf: Node<K, V, M>) {
         self.source.added(&leaf.meta);
-        self.focus.link = Link::new(None, Some(self.tree.boxed(leaf)));
+        let leaf = (self.tree).boxed(leaf, self.source.resident_nodes(self.tree.len));
+        self.focus.link = Link::new(None, Some(leaf));
         self.tree.len = self.tree.len.saturating_add(1);
         self.note(Step::Inserted);
         self.lift();
@@ -263,14 +293,14 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
         let copy = self.copy_payload();
         let node = self.remove()?;
         let (Some(undo), Some(copy)) = (self.undo(), copy) else {
-            return Ok(node.payload);
+            return Ok(node.into_inner().payload);
         };
         undo.removed.push(node);
         Ok(copy)
     }
 
     /// Takes the node in focus out of a tree that is in no transaction.
-    pub(in crate::treap) fn remove(&mut self) -> Result<Box<Node<K, V, M>>, M::Error> {
+    pub(in crate::treap) fn remove(&mut self) -> Result<NodeBox<Node<K, V, M>>, M::Error> {
         self.sink(None)?;
         self.soil();
         // The heir may be clean or absent, so going up would not tell the parent of the change.
@@ -292,7 +322,7 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
         self.progress = self.progress.and(Some(progress));
         self.tree.len = self.tree.len.saturating_sub(1);
         if self.tree.len == 0 {
-            self.tree.allocators = Default::default();
+            self.tree.slabs = Default::default();
         }
         self.source.removed(&node.meta);
         Ok(node)

@@ -5,14 +5,18 @@
 
 use std::collections::VecDeque;
 
-use super::{Link, Mode, Node};
+use super::{Link, Mode, Node, Side};
 
 /// A node is asked for from memory this many ahead of its turn.
 const PREFETCH_DISTANCE: usize = 12;
 
-/// The dirty nodes of a tree. None is below a clean one.
+/// The dirty nodes of a tree, in the order in which they are written. None is below a clean one.
+///
+/// Children come before their parent, and of two subtrees the larger comes last. Most searches go on
+/// into the larger, so a node is mostly followed on their path by its neighbour in the file.
 pub(in crate::treap) struct Dirty<'a, K, V, M: Mode> {
-    post_order: Vec<&'a Node<K, V, M>>,
+    /// Each with the side of the dirty child that comes last.
+    post_order: Vec<(&'a Node<K, V, M>, Side)>,
     /// Level by level, each node's place in `post_order`.
     places: Vec<usize>,
 }
@@ -31,9 +35,9 @@ impl<'a, K, V, M: Mode> Dirty<'a, K, V, M> {
             (by_level.get(bounds.len() + PREFETCH_DISTANCE)).inspect(|it| it.prefetch_links());
             bounds.push(by_level.len());
         }
-        let places = post_order_places(&bounds);
-        let mut post_order = by_level.clone();
-        for (node, &place) in by_level.into_iter().zip(&places) {
+        let (places, last_sides) = post_order_places(&bounds);
+        let mut post_order = Vec::from_iter(by_level.iter().map(|&node| (node, Side::Right)));
+        for (node, &place) in by_level.into_iter().zip(last_sides).zip(&places) {
             post_order[place] = node;
         }
         Self { post_order, places }
@@ -43,10 +47,10 @@ impl<'a, K, V, M: Mode> Dirty<'a, K, V, M> {
         self.places.len()
     }
 
-    /// The left subtree, the right subtree, and then the node.
-    pub(in crate::treap) fn post_order(&self) -> impl Iterator<Item = &'a Node<K, V, M>> {
+    /// Each node, and if it has two dirty children then the side of the one that came last.
+    pub(in crate::treap) fn post_order(&self) -> impl Iterator<Item = (&'a Node<K, V, M>, Side)> {
         self.post_order.iter().enumerate().map(|(place, &node)| {
-            (self.post_order.get(place + PREFETCH_DISTANCE)).inspect(|it| it.prefetch_all());
+            (self.post_order.get(place + PREFETCH_DISTANCE)).inspect(|it| it.0.prefetch_all());
             node
         })
     }
@@ -57,21 +61,28 @@ impl<'a, K, V, M: Mode> Dirty<'a, K, V, M> {
     }
 }
 
-fn post_order_places(bounds: &[usize]) -> Vec<usize> {
+fn post_order_places(bounds: &[usize]) -> (Vec<usize>, Vec<Side>) {
     let (count, children) = (bounds.len() - 1, |index| bounds[index]..bounds[index + 1]);
     let mut sizes = vec![0; count];
     for index in (0..count).rev() {
         sizes[index] = 1 + sizes[children(index)].iter().sum::<usize>();
     }
     // Until its own turn, a node has the place at which its subtree begins.
-    let mut places = vec![0; count];
+    let (mut places, mut last_sides) = (vec![0; count], vec![Side::Right; count]);
     for index in 0..count {
-        for child in children(index) {
+        let mut place = |child: usize| {
             places[child] = places[index];
             places[index] += sizes[child];
+        };
+        match sizes[children(index)] {
+            [left, right] if left > right => {
+                last_sides[index] = Side::Left;
+                children(index).rev().for_each(&mut place);
+            }
+            _ => children(index).for_each(&mut place),
         }
     }
-    places
+    (places, last_sides)
 }
 
 impl<M: Mode> Naming<M> {

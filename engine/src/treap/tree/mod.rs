@@ -18,11 +18,11 @@ use undo::{Step, Undo};
 pub(super) use walk::{InOrder, Merge, PostOrder};
 
 use crate::hooks::{Bug, Probe};
-use crate::node_allocator::NodeAllocator;
+use crate::slab::{NodeBox, Slab};
 
 /// Each tier has the top eighth of the priorities of the one below it.
 const TIER_BITS: u32 = 3;
-const UPPER_TIERS: usize = 2;
+const TIERS: usize = 3;
 
 /// What a tree needs beyond its entries. In memory that is nothing, and it costs nothing.
 pub(super) trait Mode {
@@ -39,7 +39,12 @@ pub(super) trait Mode {
 
 /// Supplies evicted nodes to one operation, and hears what the operation does to resident ones.
 pub(super) trait Source<K, V, M: Mode> {
-    fn load(&self, id: M::Id) -> Result<Box<Node<K, V, M>>, M::Error>;
+    fn load(&self, id: M::Id) -> Result<NodeBox<Node<K, V, M>>, M::Error>;
+
+    /// How many nodes of a tree of `len` are in memory.
+    fn resident_nodes(&self, len: u64) -> u64 {
+        len
+    }
 
     /// Whether a search may leave the nodes that it loads in memory.
     fn has_room(&self) -> bool {
@@ -82,8 +87,8 @@ pub(super) struct Tree<K, V, M: Mode> {
     pub superseded: Vec<M::Id>,
     /// Set in a transaction.
     pub undo: Option<Box<Undo<K, V, M>>>,
-    /// For new nodes of the upper tiers. Loaded ones need none, since searches load the top first.
-    allocators: [NodeAllocator<Node<K, V, M>>; UPPER_TIERS],
+    /// For the new nodes of each tier.
+    slabs: [Slab; TIERS],
 }
 
 impl<K, V, M: Mode> Tree<K, V, M> {
@@ -93,17 +98,14 @@ impl<K, V, M: Mode> Tree<K, V, M> {
             len,
             superseded: Vec::new(),
             undo: None,
-            allocators: Default::default(),
+            slabs: Default::default(),
         }
     }
 
     /// Boxes a new node beside others that its priority will lift about as high.
-    fn boxed(&mut self, node: Node<K, V, M>) -> Box<Node<K, V, M>> {
+    fn boxed(&self, node: Node<K, V, M>, resident_nodes: u64) -> NodeBox<Node<K, V, M>> {
         let tier = (node.priority.0.leading_ones() / TIER_BITS) as usize;
-        match tier.min(UPPER_TIERS).checked_sub(1) {
-            Some(upper) => self.allocators[upper].boxed(node, self.len),
-            None => Box::new(node),
-        }
+        self.slabs[tier.min(TIERS - 1)].boxed(node, resident_nodes)
     }
 }
 

@@ -5,6 +5,7 @@ use std::ops::{Index, IndexMut, Not};
 use super::once_box::OnceBox;
 use super::{Mode, Source};
 use crate::prefetch::{prefetch, prefetch_span};
+use crate::slab::NodeBox;
 use crate::treap::{Entry, Priority};
 
 const PREFETCH_BYTES_MAX: usize = 256;
@@ -67,6 +68,10 @@ impl<K, V, M: Mode> Node<K, V, M> {
         prefetch_span(self, size_of::<Self>().min(PREFETCH_BYTES_MAX));
     }
 
+    pub(in crate::treap) fn into_entry(self) -> (K, V) {
+        (self.key, self.payload)
+    }
+
     pub(in crate::treap) fn entry(&self) -> Entry<'_, K, V> {
         Entry {
             key: &self.key,
@@ -117,7 +122,7 @@ impl<K, V, M: Mode> Default for Link<K, V, M> {
 }
 
 impl<K, V, M: Mode> Link<K, V, M> {
-    pub(in crate::treap) fn new(id: Option<M::Id>, node: Option<Box<Node<K, V, M>>>) -> Self {
+    pub(in crate::treap) fn new(id: Option<M::Id>, node: Option<NodeBox<Node<K, V, M>>>) -> Self {
         Self {
             id,
             node: OnceBox::new(node),
@@ -152,7 +157,7 @@ impl<K, V, M: Mode> Link<K, V, M> {
         self.node.get_mut()
     }
 
-    pub(in crate::treap) fn take_node(&mut self) -> Option<Box<Node<K, V, M>>> {
+    pub(in crate::treap) fn take_node(&mut self) -> Option<NodeBox<Node<K, V, M>>> {
         self.node.take()
     }
 
@@ -209,7 +214,7 @@ impl<K, V, M: Mode> Drop for Link<K, V, M> {
 pub(in crate::treap) enum Held<'a, K, V, M: Mode> {
     Resident(&'a Node<K, V, M>),
     /// Loaded for this reader alone. Its children are all evicted or absent.
-    Transient(M::Id, Box<Node<K, V, M>>),
+    Transient(M::Id, NodeBox<Node<K, V, M>>),
 }
 
 impl<'a, K, V, M: Mode> Held<'a, K, V, M> {

@@ -6,21 +6,23 @@
 #![allow(unsafe_code)]
 
 use std::marker::PhantomData;
-use std::ptr;
+use std::ptr::{self, NonNull};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
+use crate::slab::NodeBox;
+
 pub(super) struct OnceBox<T> {
-    /// Null, or from `Box::into_raw` and owned by this. Through `&self` it can only leave null.
+    /// Null, or from `NodeBox::into_raw` and owned by this. Through `&self` it can only leave null.
     pointer: AtomicPtr<T>,
     /// Makes this `Send` and `Sync` on the terms of the type that it stands in for.
     marker: PhantomData<OnceLock<Box<T>>>,
 }
 
 impl<T> OnceBox<T> {
-    pub(super) fn new(value: Option<Box<T>>) -> Self {
+    pub(super) fn new(value: Option<NodeBox<T>>) -> Self {
         Self {
-            pointer: AtomicPtr::new(value.map_or(ptr::null_mut(), Box::into_raw)),
+            pointer: AtomicPtr::new(value.map_or(ptr::null_mut(), |it| it.into_raw().as_ptr())),
             marker: PhantomData,
         }
     }
@@ -36,14 +38,14 @@ impl<T> OnceBox<T> {
         unsafe { self.pointer.get_mut().as_mut() }
     }
 
-    pub(super) fn take(&mut self) -> Option<Box<T>> {
+    pub(super) fn take(&mut self) -> Option<NodeBox<T>> {
         let pointer = std::mem::replace(self.pointer.get_mut(), ptr::null_mut());
-        // SAFETY: It came from `Box::into_raw`, and this no longer holds it.
-        (!pointer.is_null()).then(|| unsafe { Box::from_raw(pointer) })
+        // SAFETY: It came from `NodeBox::into_raw`, and this no longer holds it.
+        NonNull::new(pointer).map(|pointer| unsafe { NodeBox::from_raw(pointer) })
     }
 
     /// Puts `value` in, unless another thread was first. Returns what is in, and whether it won.
-    pub(super) fn fill(&self, value: Box<T>) -> (&T, bool) {
+    pub(super) fn fill(&self, value: NodeBox<T>) -> (&T, bool) {
         let mut ours = Self::new(Some(value));
         let pointer = *ours.pointer.get_mut();
         let raced = self.pointer.compare_exchange(

@@ -7,6 +7,7 @@
 use std::mem;
 
 use super::{Link, Mode, Node, Side, Source, Tree};
+use crate::slab::NodeBox;
 use crate::treap::Priority;
 
 /// One thing that a cursor did. It takes two bytes, since each write makes dozens.
@@ -28,7 +29,7 @@ pub(super) enum Step {
 /// The steps since a transaction began, and what they took out of the tree, oldest first.
 pub(in crate::treap) struct Undo<K, V, M: Mode> {
     steps: Vec<Step>,
-    pub(super) removed: Vec<Box<Node<K, V, M>>>,
+    pub(super) removed: Vec<NodeBox<Node<K, V, M>>>,
     pub(super) payloads: Vec<(V, M::Meta)>,
     pub(super) priorities: Vec<Priority>,
     /// The caller gets a copy of each payload that is kept here.

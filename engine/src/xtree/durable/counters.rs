@@ -3,25 +3,8 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Stats;
+use crate::Counters;
 use crate::lookups::{Lookup, Lookups};
-
-/// Figures of a durable index that cost nothing to poll.
-///
-/// Bytes count as in [`Stats`], and are those that the last write left, with what queries have cached
-/// since. Each field is read by itself, so while other threads work they may not be of one instant.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Counters {
-    /// All that counts against the memory budget.
-    pub memory_bytes: u64,
-    /// The part of that which the next commit will write.
-    pub dirty_bytes: u64,
-    /// The queries since the handle was opened that found in memory each node that they needed. A
-    /// query counts once, when its iterator is dropped. Writes do not count.
-    pub cache_hits: u64,
-    /// The queries that went to the store for a node or more.
-    pub cache_misses: u64,
-}
 
 /// It has cache lines to itself, since each query writes to it.
 #[derive(Default)]
@@ -44,12 +27,13 @@ impl Published {
         self.memory_bytes.fetch_add(weight, Relaxed);
     }
 
-    pub(super) fn counters(&self) -> Counters {
+    pub(super) fn counters(&self, store: Counters) -> Counters {
         Counters {
             memory_bytes: self.memory_bytes.load(Relaxed),
             dirty_bytes: self.dirty_bytes.load(Relaxed),
             cache_hits: self.lookups.total(Lookup::Hit),
             cache_misses: self.lookups.total(Lookup::Miss),
+            ..store
         }
     }
 }

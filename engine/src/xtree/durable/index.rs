@@ -11,7 +11,7 @@ use super::cache::{Durable, NodeRef, Slot};
 use super::codec;
 use super::counters::Published;
 use super::root::RootState;
-use super::{Counters, Reader, Stats};
+use super::{Reader, Stats};
 use crate::locks::{Lock, Locks, StdLocks, WriteGuard};
 use crate::schema::Schema;
 use crate::store::ObjectId;
@@ -19,7 +19,7 @@ use crate::volume::RootHandle;
 use crate::xtree::options::Shape;
 use crate::xtree::tree::{Resolve, Tree};
 use crate::xtree::{Options, Rect};
-use crate::{Error, Result, Root, RootKind, Volume};
+use crate::{Counters, Error, Result, Root, RootKind, Volume};
 
 /// The root of an index that has a file to itself.
 const SOLE_ROOT: &str = "main";
@@ -212,9 +212,14 @@ impl<V, L: Locks> DurableXTree<V, L> {
         Ok(self.tree.read()?.mode.stats())
     }
 
-    /// The index's memory and its cache's hits. It takes no lock, and reads nothing from the store.
+    /// The index's memory and its cache's hits, with its volume's journal and file. It waits for no
+    /// writer, and reads nothing from the store.
+    ///
+    /// Bytes count as in [`Stats`], and are those that the last write left, with what queries have
+    /// cached since. A query counts when its iterator is dropped: as a hit if each node that it needed
+    /// was in memory, and otherwise as a miss. Writes do not count.
     pub fn counters(&self) -> Counters {
-        self.published.counters()
+        self.published.counters(self.volume().counters())
     }
 
     pub(super) fn writing(&self) -> Result<Writing<'_, V, L>> {

@@ -15,7 +15,6 @@ mod undo;
 mod verify;
 
 pub use cache::{Durable, Stats};
-pub use counters::Counters;
 pub use index::DurableXTree;
 pub use reader::Reader;
 pub use transaction::Transaction;

@@ -5,7 +5,7 @@ use strum::VariantArray;
 use treefall_engine::Result;
 use treefall_engine::store::{FileOptions, FileStore, ObjectId, ObjectStore};
 
-use super::{Verdict, damage, edited, service};
+use super::{Verdict, damage, edited, failed_writes, service};
 use crate::disk::SimDisk;
 use crate::subject::builtin::file_sizes::FileSizes;
 
@@ -21,6 +21,7 @@ pub(crate) enum FileExperiment {
     Checkpoints,
     Cache,
     FullDisk,
+    FailedWrites,
 }
 
 impl FileExperiment {
@@ -38,6 +39,7 @@ impl FileExperiment {
             Self::Staging => service::staging(&file, &store),
             Self::Checkpoints => service::checkpoints(&file, &store),
             Self::FullDisk => service::full_disk(&file, &store),
+            Self::FailedWrites => failed_writes::failed_writes(&file, &store),
         }
     }
 }

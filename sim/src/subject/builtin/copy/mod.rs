@@ -5,6 +5,7 @@
 //! that the engine documents. The run itself is not disturbed.
 
 mod damage;
+mod failed_writes;
 mod file;
 mod service;
 

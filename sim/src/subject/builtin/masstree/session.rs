@@ -10,7 +10,7 @@ use super::ops::{Ends, MassOp, Settings, Values};
 use super::{RACED, checks, picture};
 use crate::disk::{Injector, Medium};
 use crate::judge::{Check, Oracle, Picture, Tally};
-use crate::plan::{Bytes, MapOp, Survival, bound};
+use crate::plan::{MapOp, Survival, bound};
 use crate::run::{Cause, Halt, Reply, Session};
 use crate::subject::builtin::profile;
 use crate::subject::builtin::race::{Answer, Clients, Contents, History, Judgement, Request};

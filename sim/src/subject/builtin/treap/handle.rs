@@ -4,8 +4,8 @@ use std::ops::Bound;
 use std::time::Duration;
 
 use treefall_engine::treap::{
-    Comparison, Counters, Edit, Entry, Options, PersistentTreapMap, PersistentTreapSet, Priority,
-    TreapMap, TreapSet,
+    Comparison, Edit, Entry, Options, PersistentTreapMap, PersistentTreapSet, Priority, TreapMap,
+    TreapSet,
 };
 use treefall_engine::{BlobId, Error, Persist, Result, Volume};
 
@@ -341,7 +341,7 @@ impl Handle {
         }
     }
 
-    pub(super) fn counters(&self) -> Option<Counters> {
+    pub(super) fn counters(&self) -> Option<treefall_engine::Counters> {
         match self {
             Map(map) => Some(map.counters()),
             Set(set) => Some(set.counters()),

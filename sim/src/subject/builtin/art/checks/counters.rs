@@ -1,6 +1,6 @@
 //! `stats`, for what `Art::counters` returns.
 
-use treefall_engine::art::Counters;
+use treefall_engine::Counters;
 
 use crate::judge::picture::Residency;
 use crate::judge::{Check, Violation};

@@ -1,6 +1,8 @@
 //! Runs the checks after a step, and draws the state.
 
+use treefall_engine::Root;
 use treefall_engine::harness::xtree::LinkView;
+use treefall_engine::xtree::Report;
 use treefall_engine::{Error, harness};
 
 use super::XTreeSession;
@@ -20,12 +22,7 @@ impl XTreeSession {
         let (roots, mut atlas) = (accounts.roots()?, Atlas::default());
         self.durable.clear();
         for (index, contents) in Index::DURABLE.iter().zip(&mut atlas.0) {
-            let top = roots.get(index.name()).and_then(harness::root_object);
-            let top = top.map(|id| LinkView {
-                id: Some(id),
-                history: 0,
-                node: None,
-            });
+            let top = link_to(roots.get(index.name()));
             let survey = Survey::of(index.name(), top.as_ref(), &accounts).map_err(|mut it| {
                 it.message.insert_str(0, "in the durable tree, ");
                 it
@@ -92,6 +89,25 @@ impl XTreeSession {
         }
         self.claims = claims;
         Ok(())
+    }
+
+    /// What `verify` has counted is what the last commit of the selected index has.
+    pub(super) fn check_report(&self, report: &Report) -> Result<(), Violation> {
+        let name = self.selected.name();
+        let top = link_to(self.volume().roots().map_err(locked)?.get(name));
+        let accounts = self.accounts.lock();
+        let Survey {
+            nodes, settings, ..
+        } = Survey::of(name, top.as_ref(), &accounts)?;
+        let height = nodes.first().map_or(0, |top| u64::from(top.view.level) + 1);
+        let large = nodes
+            .iter()
+            .filter(|it| it.view.children.len() > settings.fanout.into());
+        Check::Invariants.same(
+            "the levels, nodes and supernodes verified",
+            [height, nodes.len() as u64, large.count() as u64],
+            [report.height.into(), report.nodes, report.supernodes],
+        )
     }
 
     /// After a query of the selected index, which has made each read but the first `reads_before`.
@@ -191,4 +207,12 @@ fn is<T: PartialEq + std::fmt::Debug>(
 
 fn locked(error: Error) -> Violation {
     Check::Errors.fails("locked", format!("expected every lock to be free: {error}"))
+}
+
+fn link_to<V>(root: Option<&Root>) -> Option<LinkView<V>> {
+    Some(LinkView {
+        id: Some(harness::root_object(root?)?),
+        history: 0,
+        node: None,
+    })
 }

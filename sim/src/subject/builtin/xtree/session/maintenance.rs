@@ -62,7 +62,7 @@ impl XTreeSession {
             return Ok(Reply::Skipped);
         };
         let entries = match xtree::verify(self.volume(), self.selected.name()) {
-            Ok(report) => report.entries,
+            Ok(report) => self.check_report(&report).map(|()| report.entries)?,
             Err(Error::NoSuchRoot(_)) => 0,
             Err(error) => return Err(self.halt(error)),
         };

@@ -1,0 +1,39 @@
+//! The store's counters, against its file and its calls.
+
+use crate::support::{Io, Scratch, commit, contents, small};
+
+#[test]
+fn they_follow_the_file_the_journal_and_the_reads() {
+    let scratch = Scratch::new();
+    let options = || small().cache_bytes(1 << 20).page_bytes(256);
+    let map = scratch.open(options()).unwrap();
+    commit(&map, 0..20, 0);
+    map.volume().compact().unwrap();
+    assert_eq!(map.counters().log_bytes, 0);
+    commit(&map, [20], 1);
+    let before = map.counters().log_bytes;
+    scratch.vfs.take();
+    commit(&map, [21], 1);
+    let calls = scratch.vfs.take();
+    let Some(&[Io::Write { bytes, .. }, Io::Sync]) = calls.last_chunk() else {
+        panic!("{calls:?}");
+    };
+    // A frame leaves a word after it for the seal.
+    let logged = before + bytes as u64 + 8;
+    assert_eq!(map.counters().log_bytes, logged);
+    drop(map);
+
+    let map = scratch.open(options()).unwrap();
+    assert_eq!(map.counters().log_bytes, logged);
+    assert_eq!(map.counters().file_bytes, scratch.bytes().len() as u64);
+    scratch.vfs.take();
+    for pass in 1..=2 {
+        assert_eq!(contents(&map).unwrap().len(), 22);
+        let counters = map.volume().counters();
+        assert_eq!(counters.cache_hits + counters.cache_misses, 22 * pass);
+    }
+    // One read is of the table's one page.
+    let (counters, reads) = (map.volume().counters(), scratch.vfs.take());
+    assert_eq!(counters.cache_misses + 1, reads.len() as u64);
+    assert!(counters.memory_bytes > 22 * 20);
+}

@@ -15,7 +15,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
-use row::Row;
+use row::{Place, Row};
 
 const SUITES: &[Suite] = &[
     harness::SUITE,
@@ -46,9 +46,10 @@ pub struct Bench {
     /// A tenth of the keys, which takes under five minutes.
     #[arg(long)]
     pub quick: bool,
-    /// Prints an array of rows with `name`, `peer`, `ratio` and `target`.
+    /// Measures the rows that the page leaves out too, and prints an array of them all, with `name`,
+    /// `peer`, `ratio` and `target`.
     #[arg(long)]
-    json: bool,
+    pub json: bool,
     /// How often each contender is loaded and timed.
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     pub rounds: u32,
@@ -80,7 +81,7 @@ fn main() -> Result<()> {
         let mut rows = (suite.measure)(&bench).with_context(|| format!("in {}", suite.name))?;
         rows.retain_mut(|row| {
             row.name = format!("{}: {}", suite.name, row.name);
-            row.name.contains(filter)
+            row.name.contains(filter) && (bench.json || row.place == Place::Page)
         });
         measured.extend((!rows.is_empty()).then_some((suite, rows)));
     }
@@ -94,6 +95,10 @@ fn main() -> Result<()> {
             .iter()
             .for_each(|(_, rows)| println!("{}", page::table(rows)));
     }
+    for (_, rows) in &mut measured {
+        rows.retain(|row| row.place == Place::Page);
+    }
+    measured.retain(|(_, rows)| !rows.is_empty());
     let arguments = String::from_iter(std::env::args().skip(1).map(|word| format!(" {word}")));
     page::write(&bench.out, &arguments, &measured)
 }

@@ -46,7 +46,8 @@ pub fn write(folder: &Path, arguments: &str, suites: &[(&Suite, Vec<Row>)]) -> R
          A ratio is the peer's cost over ours, so higher is better. Ours and the peer's runs take \
          turns, at equal durability, and each result is checked. Each figure is the median of the \
          rounds. A ratio is taken within a round, and its least and most follow it. The engines are \
-         built as an application builds them. [What bounds each row](../docs/choosing.md#what-bounds-the-speed).\n\n\
+         built as an application builds them. With `--json` it measures more rows and peers. \
+         [What bounds each row](../docs/choosing.md#what-bounds-the-speed).\n\n\
          ![Each ratio over its target]({CHART})\n",
         hardware()
     );

@@ -10,6 +10,20 @@ pub enum Unit {
     Bytes,
 }
 
+/// Where a row is shown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    /// It helps to choose an engine.
+    Page,
+    Json,
+}
+
+impl Place {
+    pub fn page_if(is_wanted: bool) -> Self {
+        if is_wanted { Self::Page } else { Self::Json }
+    }
+}
+
 pub struct Row {
     /// Without its suite's name, until the suite has run.
     pub name: String,
@@ -18,6 +32,7 @@ pub struct Row {
     pub ours: Option<Spread>,
     pub theirs: Option<Spread>,
     pub target: Option<f64>,
+    pub place: Place,
 }
 
 impl Row {
@@ -35,7 +50,12 @@ impl Row {
             ours,
             theirs,
             target: target.into(),
+            place: Place::Page,
         }
+    }
+
+    pub fn at(self, place: Place) -> Self {
+        Self { place, ..self }
     }
 
     /// The peer's cost over ours.

@@ -6,9 +6,10 @@ use anyhow::{Context, Result};
 use heed::types::Bytes;
 use redb::{ReadableDatabase, ReadableTable, TableDefinition};
 use treefall_engine::art::{self, Art, Durability};
+use treefall_engine::store::FileOptions;
 
 /// More than any of them needs for the largest run, so that each read is warm.
-const CACHE_BYTES: usize = 2 << 30;
+pub const AMPLE_CACHE_BYTES: usize = 2 << 30;
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("paths");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,29 +38,36 @@ impl Engine {
         }
     }
 
-    pub fn open(self, directory: &Path, durability: Durability) -> Result<Box<dyn Contender>> {
+    pub fn open(
+        self,
+        directory: &Path,
+        durability: Durability,
+        cache_bytes: usize,
+    ) -> Result<Box<dyn Contender>> {
         let sync = durability == Durability::Synced;
         Ok(match self {
             Self::Art => {
-                let options = art::Options::new().memory_budget(CACHE_BYTES as u64);
+                let share = cache_bytes as u64 / 8;
+                let file = FileOptions::new().cache_bytes(share.min(16 << 20));
+                let options = art::Options::new().file(file).memory_budget(7 * share);
                 Box::new(Art::open_with(directory, options.durability(durability))?)
             }
             Self::Holt => {
                 let mut config = holt::TreeConfig::new(directory);
                 config.durability = holt::Durability::Wal { sync };
-                config.buffer_pool_size = CACHE_BYTES / (512 << 10);
+                config.buffer_pool_size = cache_bytes / (512 << 10);
                 Box::new(holt::Tree::open(config)?)
             }
             Self::Redb => {
                 let mut builder = redb::Builder::new();
                 let database = builder
-                    .set_cache_size(CACHE_BYTES)
+                    .set_cache_size(cache_bytes)
                     .create(directory.join("redb"))?;
                 Box::new(Redb { database, sync })
             }
             Self::Lmdb => {
                 let mut options = heed::EnvOpenOptions::new();
-                options.map_size(8 * CACHE_BYTES);
+                options.map_size(8 * AMPLE_CACHE_BYTES);
                 // SAFETY: nothing else touches the directory, and no run has to outlive a crash.
                 let env = unsafe {
                     if !sync {

@@ -11,22 +11,22 @@ use treefall_engine::art::Durability;
 use trial::{Operation, Workload};
 
 use crate::costs::Costs;
-use crate::row::Row;
+use crate::row::{Place, Row};
 use crate::{Bench, Suite};
 
 pub const SUITE: Suite = Suite {
     name: "art",
     title: "The adaptive radix tree",
-    method: "Keys like `bucket07/dir123/file0001e240` in random order, with 32-byte values and \
-             caches that hold everything. Each put is committed by itself. An unsynced put reaches \
-             the operating system beside LMDB and stays in the process beside the others, as theirs \
-             do, and its time includes checkpoints and one sync at the end. A listing rolls each \
-             bucket's keys up into its directories, and a B-tree seeks past each. holt slows sharply \
-             as it grows, so it is compared at a tenth of the keys, and a load is given up after two \
-             minutes.",
+    method: "A million keys like `bucket07/dir123/file0001e240` in random order, with 32-byte values. \
+             Caches hold everything, except in the last row, where each has a tenth of the keys' and \
+             values' bytes. Each put is committed by itself. An unsynced put reaches the operating \
+             system beside LMDB and stays in the process beside redb, as theirs do, and its time \
+             includes checkpoints and one sync at the end. A listing rolls each bucket's keys up \
+             into its directories, and a B-tree seeks past each.",
     measure,
 };
 
+/// A load that takes longer is given up.
 const PATIENCE: Duration = Duration::from_secs(120);
 
 const TARGETS: [(Operation, &str, f64); 4] = [
@@ -42,6 +42,7 @@ struct Setup(Engine, bool, usize);
 
 fn measure(bench: &Bench) -> Result<Vec<Row>> {
     let (many, few) = (bench.scaled(1_000_000), bench.scaled(100_000));
+    // holt slows sharply as it grows, so it is compared at a tenth of the keys.
     let peers = [
         (Engine::Holt, few),
         (Engine::Redb, many),
@@ -55,6 +56,9 @@ fn measure(bench: &Bench) -> Result<Vec<Row>> {
     let mut costs = Costs::new();
     for _ in 0..bench.rounds {
         for &setup @ Setup(engine, written, keys) in ours.iter().chain(&peers) {
+            if keys == few && !bench.json {
+                continue;
+            }
             let durability = match written {
                 true => Durability::Written,
                 false => Durability::Buffered,
@@ -72,21 +76,23 @@ fn measure(bench: &Bench) -> Result<Vec<Row>> {
         let pair = |setups: [Setup; 2]| setups.map(|setup| costs.of((setup, operation)));
         for theirs @ Setup(peer, written, keys) in peers {
             let costs = pair([Setup(Engine::Art, written, keys), theirs]);
-            rows.push(Row::new(
-                format!("{name}, {keys} keys"),
-                peer.name(),
-                costs,
-                target,
-            ));
+            let (name, place) = match (peer, operation) {
+                (Engine::Holt, _) => (format!("{name}, {keys} keys"), Place::Json),
+                (Engine::Lmdb, Operation::List) => (name.to_owned(), Place::Json),
+                _ => (name.to_owned(), Place::Page),
+            };
+            rows.push(Row::new(name, peer.name(), costs, target).at(place));
         }
         let (name, peer) = (
             format!("{name}, {many} keys"),
             format!("itself at {few} keys"),
         );
-        rows.push(Row::new(name, peer, pair([ours[1], ours[0]]), 0.5));
+        rows.push(Row::new(name, peer, pair([ours[1], ours[0]]), 0.5).at(Place::Json));
     }
     let gets = [Operation::GetOnTwoThreads, Operation::Get].map(|it| costs.of((ours[1], it)));
     let name = format!("warm get on two threads, {many} keys");
-    rows.push(Row::new(name, "itself on one", gets, None));
+    rows.push(Row::new(name, "itself on one", gets, None).at(Place::Json));
+    let gets = [ours[1], peers[1]].map(|setup| costs.of((setup, Operation::CrampedGet)));
+    rows.push(Row::new("get with a cache of a tenth", "redb", gets, 1.0));
     Ok(rows)
 }

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use treefall_engine::art::Durability;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::contenders::{Contender, Engine};
+use super::contenders::{AMPLE_CACHE_BYTES, Contender, Engine};
 use crate::costs::{each, warm};
 
 const BUCKETS: u64 = 16;
@@ -22,6 +22,8 @@ pub enum Operation {
     Get,
     /// Timed for one get of two threads' many.
     GetOnTwoThreads,
+    /// With a cache of a tenth of the data.
+    CrampedGet,
     /// With the checkpoints that come by themselves, and one at the end.
     Put,
     SyncedPut,
@@ -73,7 +75,7 @@ impl Workload {
         patience: Duration,
     ) -> Result<Option<Vec<(Operation, f64)>>> {
         let directory = tempfile::tempdir_in(parent)?;
-        let contender = engine.open(directory.path(), durability)?;
+        let contender = engine.open(directory.path(), durability, AMPLE_CACHE_BYTES)?;
         let start = Instant::now();
         for keys in self.puts.chunks(1000) {
             keys.iter()
@@ -87,8 +89,8 @@ impl Workload {
         times.extend(self.time_reads(&*contender)?);
         drop(contender);
 
-        let contender = engine.open(directory.path(), Durability::Synced)?;
-        self.get_all(&*contender)?;
+        let contender = engine.open(directory.path(), Durability::Synced, AMPLE_CACHE_BYTES)?;
+        get_all(&*contender, &self.gets)?;
         let fresh =
             Vec::from_iter((0..SYNCED_PUTS).map(|number| key(self.puts.len() as u64 + number)));
         let start = Instant::now();
@@ -97,6 +99,16 @@ impl Workload {
             .try_for_each(|key| contender.put(key, &value(key)))?;
         times.push((Operation::SyncedPut, each(start, fresh.len())));
         contender.get_all(&fresh)?;
+        contender.settle()?;
+        drop(contender);
+
+        if matches!(engine, Engine::Art | Engine::Redb) && durability == Durability::Buffered {
+            let tenth = self.puts.len() * (self.puts[0].len() + VALUE_BYTES) / 10;
+            let contender = engine.open(directory.path(), durability, tenth)?;
+            let gets = &self.gets[..self.gets.len() / 10];
+            let get = warm(gets.len(), || get_all(&*contender, gets))?;
+            times.push((Operation::CrampedGet, get));
+        }
         Ok(Some(times))
     }
 
@@ -112,7 +124,7 @@ impl Workload {
         Ok([
             (
                 Operation::Get,
-                warm(self.gets.len(), || self.get_all(contender))?,
+                warm(self.gets.len(), || get_all(contender, &self.gets))?,
             ),
             (
                 Operation::GetOnTwoThreads,
@@ -123,15 +135,6 @@ impl Workload {
                 warm(self.directories, || self.list_all(contender))?,
             ),
         ])
-    }
-
-    fn get_all(&self, contender: &dyn Contender) -> Result<()> {
-        let expected: u64 = self.gets.iter().map(|key| u64::from(value(key)[0])).sum();
-        ensure!(
-            contender.get_all(&self.gets)? == expected,
-            "a value is wrong"
-        );
-        Ok(())
     }
 
     fn list_all(&self, contender: &dyn Contender) -> Result<()> {
@@ -146,3 +149,9 @@ impl Workload {
 }
 
 const DIRECTORY_BYTES: usize = "bucket07/dir123/".len();
+
+fn get_all(contender: &dyn Contender, keys: &[Vec<u8>]) -> Result<()> {
+    let expected: u64 = keys.iter().map(|key| u64::from(value(key)[0])).sum();
+    ensure!(contender.get_all(keys)? == expected, "a value is wrong");
+    Ok(())
+}

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use crate::costs::Costs;
-use crate::row::{Row, Unit};
+use crate::row::{Place, Row, Unit};
 use crate::{Bench, Suite};
 
 pub const SUITE: Suite = Suite {
@@ -81,11 +81,7 @@ fn measure(bench: &Bench) -> Result<Vec<Row>> {
     let mut costs = Costs::new();
     for _ in 0..bench.rounds {
         let (alone, usual) = (campaign(seeds, STEPS, 1)?, campaign(seeds, STEPS, 2)?);
-        let (long, many) = (
-            campaign(seeds / 2, 10 * STEPS, 2)?,
-            campaign(10 * seeds, STEPS, 2)?,
-        );
-        for (trial, ours, theirs) in [
+        let mut pairs = vec![
             (Trial::Disk, disk::ours()?, disk::turmoil()?),
             (
                 Trial::Redb,
@@ -103,9 +99,16 @@ fn measure(bench: &Bench) -> Result<Vec<Row>> {
                 calls::treap_unchecked()?,
             ),
             (Trial::Jobs, usual.step_nanoseconds, alone.step_nanoseconds),
-            (Trial::Steps, long.step_nanoseconds, usual.step_nanoseconds),
-            (Trial::Memory, many.peak_bytes, usual.peak_bytes),
-        ] {
+        ];
+        if bench.json {
+            let long = campaign(seeds / 2, 10 * STEPS, 2)?;
+            let many = campaign(10 * seeds, STEPS, 2)?;
+            pairs.extend([
+                (Trial::Steps, long.step_nanoseconds, usual.step_nanoseconds),
+                (Trial::Memory, many.peak_bytes, usual.peak_bytes),
+            ]);
+        }
+        for (trial, ours, theirs) in pairs {
             costs.add((trial, true), ours);
             costs.add((trial, false), theirs);
         }
@@ -115,6 +118,7 @@ fn measure(bench: &Bench) -> Result<Vec<Row>> {
             Trial::Memory => Unit::Bytes,
             _ => Unit::Nanoseconds,
         },
+        place: Place::page_if(!matches!(trial, Trial::Steps | Trial::Memory)),
         ..Row::new(
             name,
             peer,

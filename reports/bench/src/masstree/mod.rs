@@ -8,20 +8,19 @@ use contenders::{Crate, Locked, Ours, Skiplist};
 use trial::{Operation, Shape, Timed, Workload};
 
 use crate::costs::Costs;
-use crate::row::Row;
+use crate::row::{Place, Row};
 use crate::{Bench, Suite};
 
 pub const SUITE: Suite = Suite {
     name: "masstree",
     title: "The MassTree",
     method: "A million random keys, of 8 bytes, of 16, or of 16 after a shared prefix of 48, with \
-             8-byte values that both MassTrees keep inline. The skip list and the `BTreeMap` have \
-             boxed keys, and all use the system's allocator. Each call pins or locks by itself. All \
-             four are loaded, and then take turns, with four passes of gets in each round. The \
-             mix is nine gets and an insert of a new key. A scan reads the keys of 100 entries from \
+             8-byte values that both MassTrees keep inline. The `BTreeMap` has boxed keys. All use \
+             the system's allocator, and the crate has seize's `fast-barrier`, which ours does not \
+             use. Each call pins or locks by itself. All are loaded, and then take turns, with four \
+             passes of gets in each round. A scan reads the keys of 100 entries from \
              a random start, and is timed for one entry. On two threads, a cost is the time that \
-             passes over the operations of both. Under the shared prefix, the time that the \
-             `masstree` crate takes for a scan grows with the map, so those ratios say little.",
+             passes over the operations of both.",
     measure,
 };
 
@@ -49,19 +48,41 @@ const OPERATIONS: [(Operation, &str, Option<f64>); 4] = [
     (Operation::Scan, "scan", None),
 ];
 
+/// Under a shared prefix the crate's scans slow down as the map grows, which says nothing about ours.
+fn is_comparable(map: Map, operation: Operation, shape: Shape) -> bool {
+    (map, operation, shape) != (Map::Crate, Operation::Scan, Shape::SharedPrefix)
+}
+
+fn place(map: Map, operation: Operation, shape: Shape, threads: usize) -> Place {
+    use Operation::*;
+    Place::page_if(matches!(
+        (map, operation, shape, threads),
+        (Map::Crate, Get, _, 1)
+            | (Map::Crate | Map::Locked, Get | Insert, Shape::Sixteen, 2)
+            | (Map::Crate, Scan, Shape::Sixteen, 1)
+    ))
+}
+
 fn measure(bench: &Bench) -> Result<Vec<Row>> {
     let mut costs = Costs::new();
     for (shape, _) in SHAPES {
         let workload = Workload::new(shape, bench.scaled(1_000_000));
         for (threads, _) in (0..bench.rounds).flat_map(|_| THREADS) {
-            let maps: [(Map, &dyn Timed); 4] = [
+            let all: [(Map, &dyn Timed); 4] = [
                 (Map::Ours, &Ours::new()),
                 (Map::Crate, &Crate::new()),
                 (Map::Skiplist, &Skiplist::new()),
                 (Map::Locked, &Locked::default()),
             ];
             let mut time = |operation, threads| {
-                maps.iter().try_for_each(|(name, map)| {
+                let is_wanted = |&&(map, _): &&(Map, _)| {
+                    let has_rows = matches!(
+                        (map, shape),
+                        (Map::Ours | Map::Crate, _) | (Map::Locked, Shape::Sixteen)
+                    );
+                    (has_rows || bench.json) && is_comparable(map, operation, shape)
+                };
+                all.iter().filter(is_wanted).try_for_each(|(name, map)| {
                     let nanoseconds = map.time(operation, &workload, threads)?;
                     costs.add((*name, operation, shape, threads), nanoseconds);
                     anyhow::Ok(())
@@ -81,24 +102,26 @@ fn measure(bench: &Bench) -> Result<Vec<Row>> {
         for (shape, keys) in SHAPES {
             let cost = |map, threads| costs.of((map, operation, shape, threads));
             for (threads, on) in THREADS {
+                let beside_crate = if operation == Operation::Get {
+                    1.1
+                } else {
+                    1.0
+                };
                 for (map, peer, target) in [
-                    (Map::Crate, "the `masstree` crate", Some(1.0)),
+                    (Map::Crate, "the `masstree` crate", Some(beside_crate)),
                     (Map::Skiplist, "crossbeam-skiplist", target),
                     (Map::Locked, "`RwLock<BTreeMap>`", target),
                 ] {
                     let costs = [cost(Map::Ours, threads), cost(map, threads)];
-                    rows.push(Row::new(
-                        format!("{verb}, {keys}, {on}"),
-                        peer,
-                        costs,
-                        target,
-                    ));
+                    let row = Row::new(format!("{verb}, {keys}, {on}"), peer, costs, target);
+                    let row = row.at(place(map, operation, shape, threads));
+                    rows.extend(is_comparable(map, operation, shape).then_some(row));
                 }
             }
             if operation == Operation::Get {
                 let costs = [cost(Map::Ours, 2), cost(Map::Ours, 1)];
                 let name = format!("{verb}, {keys}, two threads");
-                rows.push(Row::new(name, "itself on one", costs, 1.8));
+                rows.push(Row::new(name, "itself on one", costs, 1.8).at(Place::Json));
             }
         }
     }

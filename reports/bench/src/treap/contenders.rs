@@ -1,18 +1,22 @@
 //! The persistent treap and its peers, behind one interface. Each commit is durable.
 
+use std::ops::Bound;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use heed::types::Bytes;
 use redb::{ReadableDatabase, ReadableTable, TableDefinition};
 use serde_bytes::ByteArray;
-use treefall_engine::treap::PersistentTreapMap;
+use treefall_engine::Volume;
+use treefall_engine::store::{FileOptions, FileStore};
+use treefall_engine::treap::{Options, PersistentTreapMap};
 
 pub type Key = [u8; 16];
 pub type Value = [u8; 100];
 
 /// More than any of them needs, so that each read is warm.
-const CACHE_BYTES: usize = 2 << 30;
+pub const AMPLE_CACHE_BYTES: usize = 2 << 30;
+const SORTED_LOAD_BUDGET: u64 = 16 << 20;
 const TABLE: TableDefinition<&Key, &Value> = TableDefinition::new("entries");
 
 /// A value is its key, over and over.
@@ -21,10 +25,13 @@ pub fn value(key: &Key) -> Value {
 }
 
 pub trait Contender: Sized {
-    fn open(directory: &Path) -> Result<Self>;
+    fn open(directory: &Path, cache_bytes: usize) -> Result<Self>;
 
     /// Puts each key, and commits.
     fn commit(&self, keys: &[Key]) -> Result<()>;
+
+    /// Loads keys that ascend into an empty map, and commits.
+    fn append(&self, keys: &[Key]) -> Result<()>;
 
     /// The sum of the last bytes of the keys' values.
     fn get_all(&self, keys: &[Key]) -> Result<u64>;
@@ -44,10 +51,18 @@ fn sum(keys: &[Key], mut last_byte: impl FnMut(&Key) -> Result<Option<u8>>) -> R
 pub type Treap = PersistentTreapMap<ByteArray<16>, ByteArray<100>>;
 
 impl Contender for Treap {
-    fn open(directory: &Path) -> Result<Self> {
-        let map = Self::open(directory.join("treap"))?;
-        map.set_memory_budget(CACHE_BYTES as u64)?;
-        Ok(map)
+    fn open(directory: &Path, cache_bytes: usize) -> Result<Self> {
+        let third = cache_bytes as u64 / 3;
+        let file = FileOptions::new().cache_bytes(third);
+        let volume = Volume::with_store(FileStore::with_options(directory.join("treap"), file))?;
+        let options = Options::new().memory_budget(2 * third);
+        Ok(Self::open_in(&volume, "main", options)?)
+    }
+
+    fn append(&self, keys: &[Key]) -> Result<()> {
+        self.set_memory_budget(SORTED_LOAD_BUDGET)?;
+        let entry = |key: &Key| (ByteArray::new(*key), ByteArray::new(value(key)));
+        Ok(self.append_sorted(keys.iter().map(entry))?)
     }
 
     fn commit(&self, keys: &[Key]) -> Result<()> {
@@ -79,11 +94,23 @@ impl Contender for Treap {
 }
 
 impl Contender for redb::Database {
-    fn open(directory: &Path) -> Result<Self> {
+    fn open(directory: &Path, cache_bytes: usize) -> Result<Self> {
         let mut builder = redb::Builder::new();
         Ok(builder
-            .set_cache_size(CACHE_BYTES)
+            .set_cache_size(cache_bytes)
             .create(directory.join("redb"))?)
+    }
+
+    fn append(&self, keys: &[Key]) -> Result<()> {
+        let transaction = self.begin_write()?;
+        let mut table = transaction.open_table(TABLE)?;
+        let mut cursor = table.upper_bound_mut(Bound::<&Key>::Unbounded)?;
+        for key in keys {
+            cursor.insert_before(key, &value(key))?;
+        }
+        cursor.close()?;
+        drop(table);
+        Ok(transaction.commit()?)
     }
 
     fn commit(&self, keys: &[Key]) -> Result<()> {
@@ -112,7 +139,7 @@ impl Contender for redb::Database {
     }
 
     fn compact(&mut self, directory: &Path) -> Result<PathBuf> {
-        self.compact(redb::CompactionMode::Balanced)?;
+        self.compact(redb::CompactionMode::Maximum)?;
         Ok(directory.join("redb"))
     }
 }
@@ -120,14 +147,23 @@ impl Contender for redb::Database {
 pub struct Lmdb(heed::Env, heed::Database<Bytes, Bytes>);
 
 impl Contender for Lmdb {
-    fn open(directory: &Path) -> Result<Self> {
+    /// Its cache is the kernel's.
+    fn open(directory: &Path, _: usize) -> Result<Self> {
         let mut options = heed::EnvOpenOptions::new();
         // SAFETY: nothing else touches the directory.
-        let env = unsafe { options.map_size(8 * CACHE_BYTES).open(directory)? };
+        let env = unsafe { options.map_size(8 * AMPLE_CACHE_BYTES).open(directory)? };
         let mut transaction = env.write_txn()?;
         let database = env.create_database(&mut transaction, None)?;
         transaction.commit()?;
         Ok(Self(env, database))
+    }
+
+    fn append(&self, keys: &[Key]) -> Result<()> {
+        let mut transaction = self.0.write_txn()?;
+        for key in keys {
+            (self.1).put_with_flags(&mut transaction, heed::PutFlags::APPEND, key, &value(key))?;
+        }
+        Ok(transaction.commit()?)
     }
 
     fn commit(&self, keys: &[Key]) -> Result<()> {

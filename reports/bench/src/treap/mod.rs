@@ -1,27 +1,29 @@
 //! The persistent treap on a real file, beside redb and LMDB.
 
 mod contenders;
-mod fallback;
 
 use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use contenders::{Contender, Key, Lmdb, Treap, value};
+use contenders::{AMPLE_CACHE_BYTES, Contender, Key, Lmdb, Treap, Value, value};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use crate::costs::{Costs, each, timed, warm};
-use crate::row::{Row, Unit};
+use crate::row::{Place, Row, Unit};
 use crate::{Bench, Suite};
 
 pub const SUITE: Suite = Suite {
     name: "treap",
     title: "The treap",
-    method: "A million random 16-byte keys with 100-byte values, on a real file, with caches that hold \
-             everything. The load is one commit, and the later commits insert new keys. Gets and the \
-             scan borrow each value, and the peers make all their gets in one transaction. Cold gets \
-             are the first 10,000 after opening, with the file in the kernel's cache. The last row \
-             times the commit alone, of a tenth of the keys.",
+    method: "A million random 16-byte keys with 100-byte values, on a real file. Caches hold \
+             everything, except in the last row, where each has a tenth of the keys' and values' \
+             bytes; the treap gives a third of that to its store. The load in random order is one \
+             commit, and the later commits insert new keys. From sorted input the treap has \
+             `append_sorted` and a budget of 16 MiB, and redb has one transaction and its cursor, \
+             which is its quickest way. Gets and the scan borrow each value, and the peers make all \
+             their gets in one transaction. redb is compacted with `Maximum`. Cold gets are the \
+             first 10,000 after opening. The file is always in the kernel's cache.",
     measure,
 };
 
@@ -33,7 +35,6 @@ const COLD_GETS: usize = 10_000;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Engine {
     Treap,
-    TreapByFallback,
     Redb,
     Lmdb,
 }
@@ -43,32 +44,35 @@ enum Figure {
     CommitOfOne,
     LargeCommit,
     Load,
+    SortedLoad,
+    /// One key after another, as if they were in no order.
+    SortedInserts,
     Get,
     Scan,
     FileSize,
     Open,
     ColdGet,
-    Persist,
+    CrampedGet,
 }
 
-/// Each with its targets beside redb and beside LMDB.
-const FIGURES: [(Figure, &str, [Option<f64>; 2]); 8] = [
-    (Figure::CommitOfOne, "commit of one key", [Some(1.5); 2]),
-    (Figure::LargeCommit, "commit of 1,000 keys", [Some(2.0); 2]),
-    (
-        Figure::Load,
-        "load and commit, for each key",
-        [Some(1.0), None],
-    ),
-    (Figure::Get, "warm get", [Some(0.6), None]),
-    (Figure::Scan, "warm scan, for each key", [Some(0.6), None]),
-    (
-        Figure::FileSize,
-        "file size after compaction",
-        [Some(0.8), None],
-    ),
-    (Figure::Open, "open", [None; 2]),
-    (Figure::ColdGet, "cold get", [None; 2]),
+/// Each with its target beside redb, and if it is compared with LMDB then where, and with what target.
+type Comparison = (Figure, &'static str, f64, Option<(Place, Option<f64>)>);
+
+const SHOWN: Option<(Place, Option<f64>)> = Some((Place::Page, None));
+const HIDDEN: Option<(Place, Option<f64>)> = Some((Place::Json, None));
+
+#[rustfmt::skip]
+const FIGURES: [Comparison; 10] = [
+    (Figure::CommitOfOne, "commit of one key", 1.5, Some((Place::Page, Some(1.5)))),
+    (Figure::LargeCommit, "commit of 1,000 keys", 2.0, Some((Place::Json, Some(2.0)))),
+    (Figure::Load, "load in random order, for each key", 1.2, HIDDEN),
+    (Figure::SortedLoad, "load from sorted input, for each key", 2.0, HIDDEN),
+    (Figure::Get, "warm get", 1.0, SHOWN),
+    (Figure::Scan, "warm scan, for each key", 1.0, HIDDEN),
+    (Figure::FileSize, "file size after compaction", 0.8, None),
+    (Figure::Open, "open", 1.0, HIDDEN),
+    (Figure::ColdGet, "cold get", 0.6, SHOWN),
+    (Figure::CrampedGet, "get with a cache of a tenth", 0.6, None),
 ];
 
 fn key(number: usize) -> Key {
@@ -85,52 +89,66 @@ fn measure(bench: &Bench) -> Result<Vec<Row>> {
             .iter()
             .map(|it| key(xxh3_64(it) as usize % count)),
     );
+    let mut sorted = loaded.to_vec();
+    sorted.sort_unstable();
+    let input = Input {
+        loaded,
+        sorted: &sorted,
+        later,
+        sought: &sought,
+    };
     let mut costs = Costs::new();
     for _ in 0..bench.rounds {
         for (engine, trial) in [
-            (Engine::Treap, trial::<Treap> as fn(_, _, _, _) -> _),
+            (Engine::Treap, trial::<Treap> as fn(_, _) -> _),
             (Engine::Redb, trial::<redb::Database>),
             (Engine::Lmdb, trial::<Lmdb>),
         ] {
-            for (figure, cost) in trial(loaded, later, &sought[..], bench.directory.as_path())? {
+            for (figure, cost) in trial(&input, bench.directory.as_path())? {
                 costs.add((engine, figure), cost);
             }
         }
-        let [batch, singles] = fallback::time(&loaded[..count / 10], &bench.directory)?;
-        costs.add((Engine::Treap, Figure::Persist), batch);
-        costs.add((Engine::TreapByFallback, Figure::Persist), singles);
+        let directory = tempfile::tempdir_in(&bench.directory)?;
+        let redb = <redb::Database as Contender>::open(directory.path(), AMPLE_CACHE_BYTES)?;
+        let cost = timed(count, || redb.commit(&sorted))?;
+        costs.add((Engine::Redb, Figure::SortedInserts), cost);
     }
 
     let pair = |figure, peer| [Engine::Treap, peer].map(|engine| costs.of((engine, figure)));
     let mut rows = Vec::new();
-    for (figure, name, [beside_redb, beside_lmdb]) in FIGURES {
-        let mut row = Row::new(name, "redb", pair(figure, Engine::Redb), beside_redb);
+    for (figure, name, target, beside_lmdb) in FIGURES {
+        let mut row = Row::new(name, "redb", pair(figure, Engine::Redb), target);
         if figure == Figure::FileSize {
             row.unit = Unit::Bytes;
-            rows.push(row);
-        } else {
-            rows.extend([
-                row,
-                Row::new(name, "LMDB", pair(figure, Engine::Lmdb), beside_lmdb),
-            ]);
         }
+        rows.push(row);
+        if figure == Figure::SortedLoad {
+            let [ours, _] = pair(figure, Engine::Redb);
+            let costs = [ours, costs.of((Engine::Redb, Figure::SortedInserts))];
+            rows.push(Row::new(name, "redb's plain inserts", costs, target));
+        }
+        rows.extend(beside_lmdb.map(|(place, target)| {
+            Row::new(name, "LMDB", pair(figure, Engine::Lmdb), target).at(place)
+        }));
     }
-    let costs = pair(Figure::Persist, Engine::TreapByFallback);
-    rows.push(Row::new(
-        "batch persist, for each key",
-        "its single-write fallback",
-        costs,
-        3.0,
-    ));
     Ok(rows)
 }
 
-fn trial<C: Contender>(
-    loaded: &[Key],
-    later: &[Key],
-    sought: &[Key],
-    parent: &Path,
-) -> Result<Vec<(Figure, f64)>> {
+struct Input<'a> {
+    loaded: &'a [Key],
+    /// The same keys.
+    sorted: &'a [Key],
+    later: &'a [Key],
+    sought: &'a [Key],
+}
+
+fn trial<C: Contender>(input: &Input<'_>, parent: &Path) -> Result<Vec<(Figure, f64)>> {
+    let &Input {
+        loaded,
+        sorted,
+        later,
+        sought,
+    } = input;
     let sum = |keys: &[Key]| {
         keys.iter()
             .map(|key| u64::from(value(key)[99]))
@@ -141,7 +159,7 @@ fn trial<C: Contender>(
         Ok(())
     };
     let directory = tempfile::tempdir_in(parent)?;
-    let mut engine = C::open(directory.path())?;
+    let mut engine = C::open(directory.path(), AMPLE_CACHE_BYTES)?;
     let mut costs = vec![(Figure::Load, timed(loaded.len(), || engine.commit(loaded))?)];
 
     let (all, some) = (sum(loaded), sum(sought));
@@ -162,10 +180,25 @@ fn trial<C: Contender>(
     costs.push((Figure::FileSize, file.metadata()?.len() as f64));
 
     let start = Instant::now();
-    let engine = C::open(directory.path())?;
+    let engine = C::open(directory.path(), AMPLE_CACHE_BYTES)?;
     costs.push((Figure::Open, each(start, 1)));
     let (cold, expected) = (&sought[..COLD_GETS], sum(&sought[..COLD_GETS]));
     let get = timed(COLD_GETS, || is_right(engine.get_all(cold)?, expected))?;
     costs.push((Figure::ColdGet, get));
-    is_right(engine.get_all(later)?, sum(later)).map(|()| costs)
+    is_right(engine.get_all(later)?, sum(later))?;
+    drop(engine);
+
+    let tenth = loaded.len() * (size_of::<Key>() + size_of::<Value>()) / 10;
+    let engine = C::open(directory.path(), tenth)?;
+    let fewer = &sought[..sought.len() / 2];
+    let expected = sum(fewer);
+    let get = warm(fewer.len(), || is_right(engine.get_all(fewer)?, expected))?;
+    costs.push((Figure::CrampedGet, get));
+    drop((engine, directory));
+
+    let directory = tempfile::tempdir_in(parent)?;
+    let engine = C::open(directory.path(), AMPLE_CACHE_BYTES)?;
+    let load = timed(sorted.len(), || engine.append(sorted))?;
+    costs.push((Figure::SortedLoad, load));
+    is_right(engine.scan()?, all).map(|()| costs)
 }

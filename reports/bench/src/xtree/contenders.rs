@@ -4,7 +4,7 @@ use std::collections::BinaryHeap;
 
 use anyhow::Result;
 use rstar::primitives::GeomWithData;
-use rstar::{AABB, RTree};
+use rstar::{AABB, RStarInsertionStrategy, RTree, RTreeParams};
 use treefall_engine::xtree::{Reader, Rect, XTree};
 
 use super::points::{Point, Window};
@@ -55,24 +55,36 @@ impl<const D: usize> Contender<D> for Reader<'_, u64> {
     }
 }
 
-pub type Rstar<const D: usize> = RTree<GeomWithData<Point<D>, u64>>;
+/// Nodes of up to `SIZE` entries. With 6 these are `rstar`'s defaults.
+pub struct Nodes<const SIZE: usize>;
+
+impl<const SIZE: usize> RTreeParams for Nodes<SIZE> {
+    const MIN_SIZE: usize = (2 * SIZE).div_ceil(5);
+    const MAX_SIZE: usize = SIZE;
+    const REINSERTION_COUNT: usize = (3 * SIZE).div_ceil(10);
+    type DefaultInsertionStrategy = RStarInsertionStrategy;
+}
+
+pub type Rstar<const D: usize, const SIZE: usize> = RTree<GeomWithData<Point<D>, u64>, Nodes<SIZE>>;
 
 fn items<const D: usize>(points: &[Point<D>]) -> impl Iterator<Item = GeomWithData<Point<D>, u64>> {
     let numbered = points.iter().zip(0..);
     numbered.map(|(&point, payload)| GeomWithData::new(point, payload))
 }
 
-pub fn rstar<const D: usize>(points: &[Point<D>]) -> Result<Rstar<D>> {
-    let mut tree = RTree::new();
+pub fn rstar<const D: usize, const SIZE: usize>(points: &[Point<D>]) -> Result<Rstar<D, SIZE>> {
+    let mut tree = RTree::new_with_params();
     items(points).for_each(|item| tree.insert(item));
     Ok(tree)
 }
 
-pub fn packed_rstar<const D: usize>(points: &[Point<D>]) -> Result<Rstar<D>> {
-    Ok(RTree::bulk_load(items(points).collect()))
+pub fn packed_rstar<const D: usize, const SIZE: usize>(
+    points: &[Point<D>],
+) -> Result<Rstar<D, SIZE>> {
+    Ok(RTree::bulk_load_with_params(items(points).collect()))
 }
 
-impl<const D: usize> Contender<D> for Rstar<D> {
+impl<const D: usize, const SIZE: usize> Contender<D> for Rstar<D, SIZE> {
     fn window(&self, &[low, high]: &Window<D>) -> Result<u64> {
         let found = self.locate_in_envelope_intersecting(AABB::from_corners(low, high));
         Ok(found.map(|item| item.data).sum())

@@ -11,15 +11,16 @@ use points::{Point, Window, clustered, cube, uniform};
 use treefall_engine::Volume;
 
 use crate::costs::{Costs, each, warm};
-use crate::row::Row;
+use crate::row::{Place, Row};
 use crate::{Bench, Suite};
 
 pub const SUITE: Suite = Suite {
     name: "xtree",
     title: "The X-tree",
     method: "A million uniform points in 3 dimensions, and 100,000 in 16 that lie in 100 normal \
-             clouds with a deviation of 0.05 in the unit cube. The trees have their default settings, \
-             and are built by inserting unless the row says that they are packed by a bulk load. A \
+             clouds with a deviation of 0.05 in the unit cube. The X-tree has its default settings. \
+             `rstar` runs with nodes of 6, its default, of 16 and of 32, and each row takes the \
+             quickest. The trees are built by inserting unless the row says that they are packed by a bulk load. A \
              window holds about 100 points, a point query finds one, and neighbours are sought for \
              new points of the same kind. Each answer is compared with `rstar`'s, and that with the \
              scan's. The durable index is the packed one, converted into a real file and read back \
@@ -36,8 +37,9 @@ enum Engine {
     XTree,
     PackedXTree,
     DurableXTree,
-    Rstar,
-    PackedRstar,
+    /// With nodes of this size.
+    Rstar(usize),
+    PackedRstar(usize),
     Flat,
 }
 
@@ -49,41 +51,55 @@ enum Figure {
     Nearest,
 }
 
-/// A row: its name, its figure, the two that it compares, and its target.
-type Comparison = (&'static str, Figure, [Engine; 2], Option<f64>);
+/// A row: its name, its figure, which of ours is beside what, its target and its place.
+type Comparison = (&'static str, Figure, Pairing, Option<f64>, Place);
 
-const GROWN: [Engine; 2] = [Engine::XTree, Engine::Rstar];
-const PACKED: [Engine; 2] = [Engine::PackedXTree, Engine::PackedRstar];
-const SCANNED: [Engine; 2] = [Engine::XTree, Engine::Flat];
-const DURABLE: [Engine; 2] = [Engine::DurableXTree, Engine::PackedXTree];
+/// One of ours, and peers of which the quickest counts.
+type Pairing = (Engine, &'static [Engine]);
 
+const GROWN: Pairing = (
+    Engine::XTree,
+    &[Engine::Rstar(6), Engine::Rstar(16), Engine::Rstar(32)],
+);
+const PACKED: Pairing = (
+    Engine::PackedXTree,
+    &[
+        Engine::PackedRstar(6),
+        Engine::PackedRstar(16),
+        Engine::PackedRstar(32),
+    ],
+);
+const SCANNED: Pairing = (Engine::XTree, &[Engine::Flat]);
+const DURABLE: Pairing = (Engine::DurableXTree, &[Engine::PackedXTree]);
+
+#[rustfmt::skip]
 const IN_THREE: &[Comparison] = &[
-    ("insert", Figure::Build, GROWN, Some(1.0)),
-    ("window", Figure::Window, GROWN, Some(1.0)),
-    ("window", Figure::Window, SCANNED, None),
-    ("10 nearest", Figure::Nearest, GROWN, Some(1.0)),
-    ("10 nearest", Figure::Nearest, SCANNED, None),
-    ("bulk load, for each point", Figure::Build, PACKED, None),
-    ("window, packed", Figure::Window, PACKED, Some(1.0)),
-    ("10 nearest, packed", Figure::Nearest, PACKED, Some(1.0)),
-    ("point, durable", Figure::Point, DURABLE, Some(1.0 / 1.05)),
-    ("window, durable", Figure::Window, DURABLE, Some(1.0 / 1.1)),
+    ("insert", Figure::Build, GROWN, Some(1.0), Place::Page),
+    ("window", Figure::Window, GROWN, Some(1.0), Place::Page),
+    ("window", Figure::Window, SCANNED, None, Place::Json),
+    ("10 nearest", Figure::Nearest, GROWN, Some(1.6), Place::Page),
+    ("10 nearest", Figure::Nearest, SCANNED, None, Place::Json),
+    ("bulk load, for each point", Figure::Build, PACKED, Some(1.0), Place::Page),
+    ("window, packed", Figure::Window, PACKED, Some(1.0), Place::Json),
+    ("10 nearest, packed", Figure::Nearest, PACKED, Some(1.0), Place::Page),
+    ("point, durable", Figure::Point, DURABLE, Some(1.0 / 1.05), Place::Page),
+    ("window, durable", Figure::Window, DURABLE, Some(1.0 / 1.1), Place::Page),
 ];
 
+/// Packed in so many dimensions, `rstar` is slower than a scan, which says nothing about ours.
 const IN_SIXTEEN: &[Comparison] = &[
-    ("insert", Figure::Build, GROWN, None),
-    ("10 nearest", Figure::Nearest, GROWN, Some(2.0)),
-    ("10 nearest", Figure::Nearest, SCANNED, None),
-    ("10 nearest, packed", Figure::Nearest, PACKED, Some(2.0)),
+    ("insert", Figure::Build, GROWN, None, Place::Json),
+    ("10 nearest", Figure::Nearest, GROWN, Some(2.0), Place::Page),
+    ("10 nearest", Figure::Nearest, SCANNED, None, Place::Json),
 ];
 
 impl Engine {
-    fn name(self) -> &'static str {
+    fn name(self) -> String {
         match self {
-            Self::XTree | Self::PackedXTree => "itself in memory",
-            Self::DurableXTree => "itself on a file",
-            Self::Rstar | Self::PackedRstar => "rstar",
-            Self::Flat => "a flat scan",
+            Self::XTree | Self::PackedXTree => "itself in memory".to_owned(),
+            Self::DurableXTree => "itself on a file".to_owned(),
+            Self::Rstar(size) | Self::PackedRstar(size) => format!("rstar, nodes of {size}"),
+            Self::Flat => "a flat scan".to_owned(),
         }
     }
 }
@@ -131,9 +147,13 @@ impl<const D: usize> Study<D> {
         for _ in 0..bench.rounds {
             self.round(bench, comparisons, &mut costs)?;
         }
-        let row = |&(name, figure, engines, target): &Comparison| {
-            let pair = engines.map(|engine| costs.of((engine, figure)));
-            Row::new(format!("{D}-d {name}"), engines[1].name(), pair, target)
+        let row = |&(name, figure, (ours, peers), target, place): &Comparison| {
+            let cost = |engine| costs.of((engine, figure));
+            let median = |&engine: &Engine| cost(engine).map_or(f64::INFINITY, |it| it.median);
+            let quickest = peers.iter().min_by(|a, b| median(a).total_cmp(&median(b)));
+            let peer = *quickest.expect("each row has a peer");
+            let pair = [ours, peer].map(cost);
+            Row::new(format!("{D}-d {name}"), peer.name(), pair, target).at(place)
         };
         Ok(comparisons.iter().map(row).collect())
     }
@@ -157,29 +177,38 @@ impl<const D: usize> Study<D> {
         costs: &mut Costs<(Engine, Figure)>,
     ) -> Result<()> {
         let grown = self.build(xtree, Engine::XTree, costs)?;
-        let grown_peer = self.build(rstar, Engine::Rstar, costs)?;
+        let grown_6 = self.build(rstar::<D, 6>, Engine::Rstar(6), costs)?;
+        let grown_16 = self.build(rstar::<D, 16>, Engine::Rstar(16), costs)?;
+        let grown_32 = self.build(rstar::<D, 32>, Engine::Rstar(32), costs)?;
         let packed = self.build(packed_xtree, Engine::PackedXTree, costs)?;
-        let packed_peer = self.build(packed_rstar, Engine::PackedRstar, costs)?;
+        let packed_6 = self.build(packed_rstar::<D, 6>, Engine::PackedRstar(6), costs)?;
+        let packed_16 = self.build(packed_rstar::<D, 16>, Engine::PackedRstar(16), costs)?;
+        let packed_32 = self.build(packed_rstar::<D, 32>, Engine::PackedRstar(32), costs)?;
         let directory = tempfile::tempdir_in(&bench.directory)?;
         let volume = Volume::open(directory.path().join("xtree"))?;
         let durable = packed.convert_to_durable(&volume, "points")?;
         durable.set_memory_budget(u64::MAX)?;
-        let indexes: [(Engine, &dyn Contender<D>); 6] = [
+        let indexes: [(Engine, &dyn Contender<D>); 10] = [
             (Engine::XTree, &grown),
-            (Engine::Rstar, &grown_peer),
+            (Engine::Rstar(6), &grown_6),
+            (Engine::Rstar(16), &grown_16),
+            (Engine::Rstar(32), &grown_32),
             (Engine::PackedXTree, &packed),
             (Engine::DurableXTree, &durable.read()?),
-            (Engine::PackedRstar, &packed_peer),
+            (Engine::PackedRstar(6), &packed_6),
+            (Engine::PackedRstar(16), &packed_16),
+            (Engine::PackedRstar(32), &packed_32),
             (Engine::Flat, &Flat(&self.points)),
         ];
 
         for figure in [Figure::Point, Figure::Window, Figure::Nearest] {
             let wanted = comparisons.iter().filter(|it| it.1 == figure);
-            let wanted = Vec::from_iter(wanted.flat_map(|it| it.2));
+            let wanted =
+                Vec::from_iter(wanted.flat_map(|it| it.2.1.iter().copied().chain([it.2.0])));
             if wanted.is_empty() {
                 continue;
             }
-            let answers = (0..self.absent.len()).map(|it| self.ask(&packed_peer, figure, it));
+            let answers = (0..self.absent.len()).map(|it| self.ask(&grown_16, figure, it));
             let answers = answers.collect::<Result<Vec<_>>>()?;
             for &(engine, index) in indexes.iter().filter(|it| wanted.contains(&it.0)) {
                 let answers = match engine {

@@ -11,9 +11,8 @@ use crate::threads::Threads;
 /// A compaction makes a checkpoint each time that it has merged children into this many frames.
 const FRAMES_PER_CHECKPOINT: usize = 128;
 
-/// While the file is compacted, writers have room for this share of it, or for these few frames.
-const HEADROOM_DIVISOR: u64 = 8;
-const HEADROOM_FRAMES_MIN: usize = 4;
+/// While the file is compacted, writers have room for this share of it.
+const HEADROOM_DIVISOR: usize = 8;
 
 impl<L: Threads> Engine<L> {
     pub(super) fn compact(&self) -> Result<()> {
@@ -63,9 +62,13 @@ impl<L: Threads> Engine<L> {
     }
 
     /// A write that has to ask the store for room would wait for its compaction, so this asks ahead.
+    /// A file that is no larger than one checkpoint is not worth growing for that.
     fn secure_headroom(&self) -> Result<()> {
-        let share = usize::try_from(self.file_bytes() / HEADROOM_DIVISOR).unwrap_or(0);
-        let bytes = share.max(HEADROOM_FRAMES_MIN * self.tree.frame_bytes);
+        let file_bytes = usize::try_from(self.file_bytes()).unwrap_or(usize::MAX);
+        if file_bytes <= FRAMES_PER_CHECKPOINT * self.tree.frame_bytes {
+            return Ok(());
+        }
+        let bytes = file_bytes / HEADROOM_DIVISOR;
         match self.admit(Growth::default().with(&[], None, Some(bytes))) {
             Err(error) if error.is_full() => Ok(()),
             result => result,

@@ -152,6 +152,9 @@ impl Writer {
         };
         unpublished.extend(self.stage.serials());
         victims.extend(geometry.segments(view.manifest.journal.clone()));
+        // A store that fits in one segment would only be made to take two.
+        let is_tiny = view.live_bytes() + view.table_bytes() <= geometry.segment_bytes();
+        let layout = if is_tiny { Layout::Mixed } else { layout };
         if (self.space.open_segment()).is_some_and(|open| victims.contains(&open)) {
             self.space.close_segment();
         }

@@ -100,8 +100,7 @@ impl Shared {
         // A page serves far more objects than a block does, so blocks get what the pages leave.
         let budget = self.options.cache_bytes / 4 * 3;
         let blocks = self.pages.get(page.extent, budget, load)?;
-        let index = blocks.partition_point(|block| block.ids.last() < serial);
-        match blocks.get(index) {
+        match block_for(&blocks, serial) {
             Some(block) if block.ids.contains(serial) => visit(block).map(|()| true),
             _ => Ok(false),
         }
@@ -116,5 +115,21 @@ impl Shared {
             Ok(())
         })?;
         Ok(ids)
+    }
+}
+
+/// The only one of a page's `blocks` that can hold `serial`.
+///
+/// Blocks mostly hold about as many objects each, so it begins with a guess. Halving would wait for
+/// memory at each step.
+fn block_for(blocks: &[Block], serial: Serial) -> Option<&Block> {
+    let (first, last) = (blocks.first()?.ids.first().0, blocks.last()?.ids.last().0);
+    let share = serial.0.checked_sub(first)? as f64 / (last - first).max(1) as f64;
+    let guess = ((share * blocks.len() as f64) as usize).min(blocks.len());
+    let is_before = |block: &Block| block.ids.last() < serial;
+    let (before, after) = blocks.split_at(guess);
+    match before.iter().rev().take_while(|block| !is_before(block)).last() {
+        None => after.iter().find(|block| !is_before(block)),
+        found => found,
     }
 }

@@ -131,6 +131,7 @@ fn evict_oldest<K: DeserializeOwned, V: DeserializeOwned>(
     let mut pending = vec![&*root];
     while let Some(link) = pending.pop() {
         if let Some(node) = link.resident() {
+            node.prefetch_children();
             if !link.is_dirty() {
                 ranked.push((Rank::new(&node.meta, ranked.len() as u64), size(&node.meta)));
             }
@@ -165,6 +166,7 @@ fn evict_where<K: DeserializeOwned, V: DeserializeOwned>(
         let Some(node) = link.resident() else {
             continue;
         };
+        node.prefetch_children();
         if !link.is_dirty() {
             if doomed(Rank::new(&node.meta, evicted + spared)) {
                 evicted += link.evict(access);

@@ -51,7 +51,7 @@ impl<K, V, M: Mode> Node<K, V, M> {
 
     /// Asks for both children before the way is known, since a tree waits mostly for memory.
     #[inline]
-    pub(super) fn prefetch_children(&self) {
+    pub(in crate::treap) fn prefetch_children(&self) {
         self.children.iter().for_each(Link::prefetch);
     }
 

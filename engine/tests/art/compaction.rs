@@ -82,7 +82,15 @@ fn assert_kept(scratch: &Scratch, art: &Art, puts: u64) {
 fn puts_go_on_while_frames_are_merged_and_between_the_checkpoints() -> Result<()> {
     let scratch = Scratch::new();
     let art = sparse(&scratch)?;
-    let frames = scratch.copy().open(options())?.stats()?.frames.len();
+    let frames = |art: &Art| {
+        let frames = art.stats().unwrap().frames.into_iter();
+        frames
+            .filter(|frame| frame.path.starts_with(b"bucket"))
+            .count()
+    };
+    let undisturbed = scratch.copy().open(options())?;
+    let before = frames(&undisturbed);
+    undisturbed.compact()?;
     let (mut misses, mut has_synced, mut stretches) = (0, false, 1);
     let puts = compact_with_puts(&scratch, &art, |call| {
         let is_loading = std::mem::replace(&mut misses, art.counters().cache_misses) < misses;
@@ -94,7 +102,8 @@ fn puts_go_on_while_frames_are_merged_and_between_the_checkpoints() -> Result<()
         puts > 20 && stretches > 1,
         "{puts} puts in {stretches} stretches"
     );
-    assert!(art.stats()?.frames.len() < frames / 2);
+    // The new keys take room in the root, which may then hold one child fewer.
+    assert!(frames(&art) <= frames(&undisturbed) + 1 && frames(&art) + 128 < before);
     assert_kept(&scratch, &art, puts);
     Ok(())
 }

@@ -16,6 +16,7 @@
 
 pub mod art;
 mod blob;
+mod counters;
 mod encoding;
 mod error;
 #[cfg(feature = "harness")]
@@ -24,12 +25,13 @@ pub mod harness;
 mod hooks;
 mod id;
 mod locks;
+mod lookups;
 pub mod masstree;
-mod node_allocator;
 mod prefetch;
 mod reclaim;
 mod schema;
 mod skipped_fields;
+mod slab;
 mod stable_table;
 pub mod store;
 mod threads;
@@ -40,6 +42,12 @@ mod volume;
 pub mod xtree;
 
 pub use blob::BlobId;
+pub use counters::Counters;
 pub use encoding::Encoding;
 pub use error::{Error, Result};
-pub use volume::{Persist, Root, RootKind, Volume, VolumeReport};
+pub use volume::{Persist, Root, RootKind, Transact, Volume, VolumeReport};
+
+/// Runs the example of the page on transactions.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/transactions.md")]
+struct TransactionsPage;

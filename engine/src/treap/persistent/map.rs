@@ -18,7 +18,7 @@ use crate::store::ObjectStore;
 use crate::treap::priority::Priorities;
 use crate::treap::tree::Tree;
 use crate::volume::{RootHandle, RootKind};
-use crate::{BlobId, Error, Result, Volume};
+use crate::{BlobId, Counters, Error, Result, Volume};
 
 /// The root of a treap that has a store to itself.
 pub(super) const SOLE_ROOT: &str = "main";
@@ -44,7 +44,8 @@ pub(super) const SOLE_ROOT: &str = "main";
 /// # Durability
 ///
 /// Changes stay in memory until [`persist`](Self::persist), and dropping the map discards them.
-/// An operation that returns an error has changed no entry.
+/// An operation that returns an error has changed no entry. To make several changes or none, use
+/// a [`transaction`](Self::transaction).
 ///
 /// # Types
 ///
@@ -192,6 +193,25 @@ impl<K, V, L: Locks> PersistentTreapMap<K, V, L> {
         Ok(self.pager.stats())
     }
 
+    /// The map's memory and its cache's hits, with its volume's journal and file. It waits for no
+    /// writer, and reads nothing from the store.
+    ///
+    /// Bytes count as in [`Stats`], and follow a write or a transaction while it is under way. Each
+    /// call for one entry, such as `get` or `first`, is a hit if its whole path was in memory, and
+    /// otherwise a miss. Writes, walks and ranges do not count.
+    pub fn counters(&self) -> Counters {
+        self.pager.counters(self.root.volume.counters())
+    }
+
+    /// Runs a search, and counts it as a hit or a miss. The caller holds the lock.
+    #[inline]
+    pub(super) fn counted<T>(&self, search: impl FnOnce(&Access<'_>) -> T) -> T {
+        let access = self.access();
+        let found = search(&access);
+        self.pager.lookups.count(access.lookup.get());
+        found
+    }
+
     /// Begins an operation. The caller holds the lock, so stamps follow the order of writes.
     pub(super) fn access(&self) -> Access<'_> {
         Access {
@@ -200,6 +220,7 @@ impl<K, V, L: Locks> PersistentTreapMap<K, V, L> {
             hooks: self.root.volume.hooks(),
             stamp: self.pager.next_stamp(),
             buffer: Cell::default(),
+            lookup: Cell::default(),
         }
     }
 }
@@ -227,6 +248,13 @@ impl<K: DeserializeOwned, V: DeserializeOwned, L: Locks> PersistentTreapMap<K, V
         let writing = self.exclusive()?;
         self.root.volume.check_writable()?;
         Ok(writing)
+    }
+}
+
+impl<K: DeserializeOwned, V: DeserializeOwned, L: Locks> Writing<'_, K, V, L> {
+    /// Begins another operation under the same hold of the lock.
+    pub(super) fn restamp(&mut self) {
+        self.access.stamp = self.map.pager.next_stamp();
     }
 }
 

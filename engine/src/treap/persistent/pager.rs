@@ -9,11 +9,13 @@ use serde::de::DeserializeOwned;
 use super::codec;
 use super::options::{Clock, Options};
 use crate::hooks::{Bug, Hooks, Probe};
+use crate::lookups::{Lookup, Lookups};
 use crate::schema::Schema;
+use crate::slab::{NodeBox, Slab};
 use crate::store::{ObjectId, ObjectStore};
 use crate::treap::tree::{self, Mode, Source};
 use crate::volume::object::Object;
-use crate::{Error, Result};
+use crate::{Counters, Error, Result};
 
 /// What the budget counts for a node beyond its encoded key and payload. It is a fixed figure, so
 /// that the same nodes are evicted on every platform.
@@ -25,6 +27,8 @@ impl Mode for Stored {
     type Id = ObjectId;
     type Meta = Meta;
     type Error = Error;
+
+    const CAN_UNDO: bool = true;
 }
 
 pub(super) type Node<K, V> = tree::Node<K, V, Stored>;
@@ -131,6 +135,9 @@ pub(super) struct Pager {
     pub dirty: Tally,
     pub budget: AtomicU64,
     last_stamp: AtomicU64,
+    pub lookups: Lookups,
+    /// Loaded nodes need no tiers, since searches load the top of the tree first.
+    loaded: Slab,
     clock: Clock,
     pub schema: Schema,
 }
@@ -142,6 +149,8 @@ impl Pager {
             dirty: Tally::default(),
             budget: AtomicU64::new(options.memory_budget),
             last_stamp: AtomicU64::new(0),
+            lookups: Lookups::default(),
+            loaded: Slab::default(),
             clock: options.clock,
             schema,
         }
@@ -166,11 +175,22 @@ impl Pager {
         }
     }
 
+    pub(super) fn counters(&self, store: Counters) -> Counters {
+        let stats = self.stats();
+        Counters {
+            memory_bytes: stats.resident_bytes(),
+            dirty_bytes: stats.dirty_bytes,
+            cache_hits: self.lookups.total(Lookup::Hit),
+            cache_misses: self.lookups.total(Lookup::Miss),
+            ..store
+        }
+    }
+
     pub(super) fn is_over_budget(&self) -> bool {
         self.stats().resident_bytes() > self.budget.load(Relaxed)
     }
 
-    /// Dirty nodes have been committed.
+    /// Dirty nodes have been committed, or rolled back.
     pub(super) fn cleaned(&self, amount: Amount) {
         self.dirty.subtract(amount);
         self.clean.add(amount);
@@ -197,15 +217,23 @@ pub(super) struct Access<'a> {
     pub hooks: &'a Hooks,
     pub stamp: Stamp,
     pub buffer: Cell<Vec<u8>>,
+    pub lookup: Cell<Lookup>,
 }
 
 impl<K: DeserializeOwned, V: DeserializeOwned> Source<K, V, Stored> for Access<'_> {
-    fn load(&self, id: ObjectId) -> Result<Box<Node<K, V>>> {
+    fn load(&self, id: ObjectId) -> Result<NodeBox<Node<K, V>>> {
+        self.lookup.set(Lookup::Miss);
         let mut buffer = self.buffer.take();
         let object = Object::read(self.store, id, &mut buffer)?;
         let node = codec::decode(&object, &self.pager.schema);
         self.buffer.set(buffer);
-        node
+        let resident = self.pager.clean.nodes.load(Relaxed);
+        Ok(self.pager.loaded.boxed(node?, resident))
+    }
+
+    fn resident_nodes(&self, _len: u64) -> u64 {
+        let stats = self.pager.stats();
+        stats.clean_nodes + stats.dirty_nodes
     }
 
     fn has_room(&self) -> bool {
@@ -227,6 +255,10 @@ impl<K: DeserializeOwned, V: DeserializeOwned> Source<K, V, Stored> for Access<'
     fn soiled(&self, node: &Meta) {
         self.pager.clean.subtract(node);
         self.pager.dirty.add(node);
+    }
+
+    fn restored(&self, node: &Meta) {
+        self.pager.cleaned(node.into());
     }
 
     fn added(&self, node: &Meta) {

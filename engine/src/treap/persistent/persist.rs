@@ -47,17 +47,21 @@ where
     }
 
     fn prepare(&self, _: &Warrant) -> Result<Box<dyn Prepared + '_>> {
-        Ok(Box::new(Persisting {
-            writing: self.writing()?,
-            naming: None,
-        }))
+        Ok(Box::new(Persisting::new(self.writing()?)))
     }
 }
 
-struct Persisting<'a, K: DeserializeOwned, V: DeserializeOwned, L: Locks> {
-    writing: Writing<'a, K, V, L>,
+pub(super) struct Persisting<'a, K: DeserializeOwned, V: DeserializeOwned, L: Locks> {
+    pub writing: Writing<'a, K, V, L>,
     /// The new ids, once the nodes are written.
     naming: Option<Naming<Stored>>,
+}
+
+impl<'a, K: DeserializeOwned, V: DeserializeOwned, L: Locks> Persisting<'a, K, V, L> {
+    pub(super) fn new(writing: Writing<'a, K, V, L>) -> Self {
+        let naming = None;
+        Self { writing, naming }
+    }
 }
 
 impl<K, V, L: Locks> Prepared for Persisting<'_, K, V, L>
@@ -90,10 +94,10 @@ where
         self.naming = Some(dirty.name(&each_id));
 
         let mut batch = Batch::default();
-        // The new ids of nodes whose parents have yet to come. A right child's is above its sibling's.
+        // The new ids of nodes whose parents have yet to come. The child that came last is on top.
         let mut awaiting_parent = Vec::new();
-        for (node, id) in dirty.post_order().zip(each_id) {
-            let [right, left] = [Side::Right, Side::Left].map(|side| match node[side].edge() {
+        for ((node, last), id) in dirty.post_order().zip(each_id) {
+            let mut children = [last, !last].map(|side| match node[side].edge() {
                 Edge::Evicted(_) if access.hooks.planted(Bug::DropFlushedChild) => None,
                 Edge::Evicted(id) => {
                     access.hooks.reach(probes::PERSIST_WITH_EVICTED_CHILD);
@@ -102,7 +106,10 @@ where
                 Edge::Resident(_) => node[side].id.or_else(|| awaiting_parent.pop()),
                 Edge::Absent => None,
             });
-            batch.push(encoder.encode(id, node, [left, right])?);
+            if last == Side::Right {
+                children.reverse();
+            }
+            batch.push(encoder.encode(id, node, children)?);
             awaiting_parent.push(id);
         }
         commit.write(&ids, &batch)?;

@@ -14,7 +14,7 @@ use crate::locks::{LockId, Locks, StdLocks};
 use crate::store::ObjectStore;
 use crate::treap::{Comparison, Edit, Entry, Priority};
 use crate::volume::{Participant, Prepared, Warrant};
-use crate::{Error, Persist, Result, RootKind, Volume};
+use crate::{Counters, Error, Persist, Result, RootKind, Volume};
 
 /// An ordered set on a store. It keeps the promises of [`PersistentTreapMap`], and each method
 /// behaves as its namesake there does.
@@ -71,12 +71,12 @@ impl<K: Ord + Serialize + DeserializeOwned, L: Locks> PersistentTreapSet<K, L> {
 
     /// Adds a key, and returns whether it is new. Adding one that is there leaves nothing to write.
     pub fn insert(&self, key: K) -> Result<bool> {
-        self.0.add_key(key, None)
+        self.0.writing()?.add_key(key, None)
     }
 
     /// As [`insert`](Self::insert), and gives the key this priority whether or not it is new.
     pub fn insert_with_priority(&self, key: K, priority: Priority) -> Result<bool> {
-        self.0.add_key(key, Some(priority))
+        self.0.writing()?.add_key(key, Some(priority))
     }
 
     /// Removes a key, and returns whether it was there.
@@ -226,6 +226,11 @@ impl<K: Ord + Serialize + DeserializeOwned, L: Locks> PersistentTreapSet<K, L> {
     /// What the set holds in memory.
     pub fn stats(&self) -> Result<Stats> {
         self.0.stats()
+    }
+
+    /// The set's memory and its cache's hits. It takes no lock, and reads nothing from the store.
+    pub fn counters(&self) -> Counters {
+        self.0.counters()
     }
 }
 

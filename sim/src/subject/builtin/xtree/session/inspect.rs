@@ -1,6 +1,8 @@
 //! Runs the checks after a step, and draws the state.
 
+use treefall_engine::Root;
 use treefall_engine::harness::xtree::LinkView;
+use treefall_engine::xtree::Report;
 use treefall_engine::{Error, harness};
 
 use super::XTreeSession;
@@ -20,12 +22,7 @@ impl XTreeSession {
         let (roots, mut atlas) = (accounts.roots()?, Atlas::default());
         self.durable.clear();
         for (index, contents) in Index::DURABLE.iter().zip(&mut atlas.0) {
-            let top = roots.get(index.name()).and_then(harness::root_object);
-            let top = top.map(|id| LinkView {
-                id: Some(id),
-                history: 0,
-                node: None,
-            });
+            let top = link_to(roots.get(index.name()));
             let survey = Survey::of(index.name(), top.as_ref(), &accounts).map_err(|mut it| {
                 it.message.insert_str(0, "in the durable tree, ");
                 it
@@ -67,6 +64,12 @@ impl XTreeSession {
             if let Some(index) = slot.handle.durable() {
                 let stats = index.stats().map_err(locked)?;
                 tally.ran(Check::Stats, checks::stats(&survey, stats))?;
+                let counters = index.counters();
+                Check::Stats.same(
+                    "the counters' bytes, in all and dirty",
+                    [stats.clean_bytes + stats.dirty_bytes, stats.dirty_bytes],
+                    [counters.memory_bytes, counters.dirty_bytes],
+                )?;
                 tally.ran(Check::Residency, checks::residency(stats, slot.budget))?;
             }
             superseded.extend_from_slice(&view.superseded);
@@ -88,6 +91,25 @@ impl XTreeSession {
         Ok(())
     }
 
+    /// What `verify` has counted is what the last commit of the selected index has.
+    pub(super) fn check_report(&self, report: &Report) -> Result<(), Violation> {
+        let name = self.selected.name();
+        let top = link_to(self.volume().roots().map_err(locked)?.get(name));
+        let accounts = self.accounts.lock();
+        let Survey {
+            nodes, settings, ..
+        } = Survey::of(name, top.as_ref(), &accounts)?;
+        let height = nodes.first().map_or(0, |top| u64::from(top.view.level) + 1);
+        let large = nodes
+            .iter()
+            .filter(|it| it.view.children.len() > settings.fanout.into());
+        Check::Invariants.same(
+            "the levels, nodes and supernodes verified",
+            [height, nodes.len() as u64, large.count() as u64],
+            [report.height.into(), report.nodes, report.supernodes],
+        )
+    }
+
     /// After a query of the selected index, which has made each read but the first `reads_before`.
     pub(super) fn check_caching(&mut self, reads_before: usize) -> Result<(), Violation> {
         let read = self
@@ -105,7 +127,7 @@ impl XTreeSession {
     }
 
     /// Lends out a survey of `index`, if that is open.
-    fn surveying<T>(
+    pub(super) fn surveying<T>(
         &self,
         index: Index,
         look: impl FnOnce(&Survey<'_>) -> T,
@@ -185,4 +207,12 @@ fn is<T: PartialEq + std::fmt::Debug>(
 
 fn locked(error: Error) -> Violation {
     Check::Errors.fails("locked", format!("expected every lock to be free: {error}"))
+}
+
+fn link_to<V>(root: Option<&Root>) -> Option<LinkView<V>> {
+    Some(LinkView {
+        id: Some(harness::root_object(root?)?),
+        history: 0,
+        node: None,
+    })
 }

@@ -4,6 +4,8 @@
 //! its turns do. A program with threads is left to use every core, since its races may need that.
 
 use std::marker::PhantomData;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use super::sys::{Cores, Tid};
 
@@ -12,17 +14,24 @@ pub(super) struct Seat {
     pub core: Cores,
     /// Where the thread could run before.
     pub anywhere: Cores,
+    /// A name that only one socket on the machine can have, and that goes with it. Nothing is read from it.
+    _claim: UnixDatagram,
     _stays_with_its_thread: PhantomData<*const ()>,
 }
 
 impl Seat {
-    /// The kernel has spread the runs over the cores, so each keeps the one that it is on.
+    /// `None` if other runs, of this campaign or of any other, have all the cores.
     pub(super) fn take() -> Option<Self> {
-        let (anywhere, core) = Cores::allowed_and_current()?;
+        let anywhere = Cores::allowed()?;
+        let (_claim, core) = anywhere.each().find_map(|(number, core)| {
+            let name = SocketAddr::from_abstract_name(format!("treefall-core-{number}")).ok()?;
+            Some((UnixDatagram::bind_addr(&name).ok()?, core))
+        })?;
         core.confine(Tid::CALLER);
         Some(Self {
             core,
             anywhere,
+            _claim,
             _stays_with_its_thread: PhantomData,
         })
     }

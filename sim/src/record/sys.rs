@@ -336,19 +336,32 @@ impl Tid {
 pub(super) struct Cores(libc::cpu_set_t);
 
 impl Cores {
-    /// Those of this thread, and the one of them that it is on.
-    pub(super) fn allowed_and_current() -> Option<(Self, Self)> {
-        // SAFETY: zeros are an empty set, and each call stays within the set that it is given.
-        unsafe {
-            let [mut allowed, mut current]: [libc::cpu_set_t; 2] = std::mem::zeroed();
-            checked(libc::sched_getaffinity(0, size_of_val(&allowed), &mut allowed).into()).ok()?;
-            let core = usize::try_from(libc::sched_getcpu()).ok();
-            libc::CPU_SET(
-                core.filter(|&it| it < libc::CPU_SETSIZE as usize)?,
-                &mut current,
-            );
-            Some((Self(allowed), Self(current)))
-        }
+    /// Those of this thread.
+    pub(super) fn allowed() -> Option<Self> {
+        let mut cores = Self::none();
+        // SAFETY: it writes one set.
+        let read = unsafe { libc::sched_getaffinity(0, size_of_val(&cores.0), &mut cores.0) };
+        (read == 0).then_some(cores)
+    }
+
+    fn none() -> Self {
+        // SAFETY: zeros are an empty set.
+        Self(unsafe { std::mem::zeroed() })
+    }
+
+    /// Each by itself and with its number, from the one that this thread is on.
+    pub(super) fn each(&self) -> impl Iterator<Item = (usize, Self)> {
+        const COUNT: usize = libc::CPU_SETSIZE as usize;
+        // SAFETY: it takes no pointer.
+        let current = usize::try_from(unsafe { libc::sched_getcpu() }).unwrap_or(0);
+        (current..current + COUNT).filter_map(|number| {
+            let (number, mut core) = (number % COUNT, Self::none());
+            // SAFETY: the number is within both sets.
+            unsafe {
+                libc::CPU_SET(number, &mut core.0);
+                libc::CPU_ISSET(number, &self.0).then_some((number, core))
+            }
+        })
     }
 
     /// Keeps `thread` to them. If that fails, it only runs more slowly.

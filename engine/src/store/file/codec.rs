@@ -47,7 +47,9 @@ impl<'a> Reader<'a> {
     pub(super) fn number(&mut self) -> Option<u64> {
         let (number, rest) = match *self.0 {
             [low @ ..0x80, ref rest @ ..] => (low.into(), rest),
-            [low, high @ ..0x80, ref rest @ ..] => (u64::from(high) << 7 | u64::from(low & 0x7f), rest),
+            [low, high @ ..0x80, ref rest @ ..] => {
+                (u64::from(high) << 7 | u64::from(low & 0x7f), rest)
+            }
             _ => return self.long_number(),
         };
         self.0 = rest;

@@ -128,7 +128,12 @@ fn block_for(blocks: &[Block], serial: Serial) -> Option<&Block> {
     let guess = ((share * blocks.len() as f64) as usize).min(blocks.len());
     let is_before = |block: &Block| block.ids.last() < serial;
     let (before, after) = blocks.split_at(guess);
-    match before.iter().rev().take_while(|block| !is_before(block)).last() {
+    match before
+        .iter()
+        .rev()
+        .take_while(|block| !is_before(block))
+        .last()
+    {
         None => after.iter().find(|block| !is_before(block)),
         found => found,
     }

@@ -127,7 +127,9 @@ impl<'a, V, M: Resolve<V>> Nearest<'a, '_, V, M> {
         run.rank(&self.distances);
         if run.nearest == Distance::SPENT {
             PeekMut::pop(run);
-        } else if let Some(next) = (run.node.children()).get(run.first as usize + usize::from(run.place)) {
+        } else if let Some(next) =
+            (run.node.children()).get(run.first as usize + usize::from(run.place))
+        {
             // It is likely to be opened soon, and can be on its way meanwhile.
             M::resident(&next.slot).inspect(|node| node.prefetch());
         }

@@ -103,6 +103,10 @@ impl Boxes {
     /// A distance whose square a float may not hold.
     fn extreme_distance(&self, index: usize, point: &[f64]) -> f64 {
         let gaps = self.spans(index).zip(point).map(|(own, &at)| gap(own, at));
+        // Most of these are boxes that hold the point.
+        if gaps.clone().all(|gap| gap == 0.0) {
+            return 0.0;
+        }
         let square = |scale: f64| -> f64 {
             let scaled = gaps.clone().map(|gap| gap * scale);
             scaled.fold(0.0, |sum, gap| sum + gap * gap)

@@ -1,6 +1,8 @@
 //! The store's counters, against its file and its calls.
 
-use crate::support::{Io, Scratch, commit, contents, small};
+use treefall_engine::Error;
+
+use crate::support::{Io, Scratch, commit, small};
 
 #[test]
 fn they_follow_the_file_the_journal_and_the_reads() {
@@ -28,7 +30,7 @@ fn they_follow_the_file_the_journal_and_the_reads() {
     assert_eq!(map.counters().file_bytes, scratch.bytes().len() as u64);
     scratch.vfs.take();
     for pass in 1..=2 {
-        assert_eq!(contents(&map).unwrap().len(), 22);
+        map.in_order_visit(|_| Ok::<_, Error>(())).unwrap();
         let counters = map.volume().counters();
         assert_eq!(counters.cache_hits + counters.cache_misses, 22 * pass);
     }

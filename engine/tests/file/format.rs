@@ -1,7 +1,7 @@
 //! The stored format. A fixture is never changed: a new version of the format adds another.
 
+use treefall_engine::Volume;
 use treefall_engine::store::FileOptions;
-use treefall_engine::{Error, Volume};
 
 use crate::support::{Contents, Scratch, commit, contents, small};
 
@@ -9,7 +9,8 @@ use crate::support::{Contents, Scratch, commit, contents, small};
 /// back, and a journal with each kind of commit and a seal.
 const VERSION_1: &[u8] = include_bytes!("fixtures/store-v1.treefall");
 
-/// What [`scatter_the_free_space`] left in version 2: a manifest in pieces.
+/// 300 keys in version 2, whose manifest is in pieces. It is written only where a full disk has no
+/// gap for the whole, which the simulator reaches (the probe `manifest-in-pieces`).
 const VERSION_2: &[u8] = include_bytes!("fixtures/store-v2.treefall");
 
 fn write_history(scratch: &Scratch) {
@@ -55,44 +56,24 @@ fn version_1_opens_verifies_and_takes_more_commits() {
 }
 
 fn tiny() -> FileOptions {
-    small().segment_bytes(128).block_bytes(1).journal_bytes(1)
+    small().segment_bytes(256)
 }
 
 fn version(scratch: &Scratch) -> u8 {
     scratch.bytes()[8]
 }
 
-/// Writes the same 300 keys again and again on a full disk, until no gap can hold the manifest.
-fn scatter_the_free_space(scratch: &Scratch) {
-    let map = scratch.open(tiny()).unwrap();
-    commit(&map, 0..300, 0);
-    map.volume().compact().unwrap();
-    commit(&map, [0], 0);
-    scratch.vfs.limit(scratch.bytes().len() as u64);
-    for key in (0..3000).map(|number| number * 7 % 300) {
-        map.insert(key, format!("{key}@0")).unwrap();
-        assert!(matches!(map.persist(), Ok(()) | Err(Error::NoSpace)));
-        if version(scratch) == 2 {
-            return;
-        }
-    }
-    panic!("the manifest always had room in one piece");
-}
-
 #[test]
 fn version_2_opens_verifies_and_goes_back_to_version_1_once_there_is_room() {
-    let written = Scratch::new();
-    scatter_the_free_space(&written);
-    for scratch in [VERSION_2, &written.bytes()].map(Scratch::holding) {
-        assert_eq!(version(&scratch), 2);
-        let report = Volume::verify_file(&scratch.store(tiny())).unwrap();
-        assert_eq!(report.file.usage.objects, 300);
+    let scratch = Scratch::holding(VERSION_2);
+    assert_eq!(version(&scratch), 2);
+    let report = Volume::verify_file(&scratch.store(tiny())).unwrap();
+    assert_eq!(report.file.usage.objects, 300);
 
-        let map = scratch.open(tiny()).unwrap();
-        let expected = (0..300).map(|key| (key, format!("{key}@0")));
-        assert_eq!(contents(&map).unwrap(), expected.collect());
-        commit(&map, 300..310, 1);
-        map.volume().compact().unwrap();
-        assert_eq!(version(&scratch), 1);
-    }
+    let map = scratch.open(tiny()).unwrap();
+    let expected = (0..300).map(|key| (key, format!("{key}@0")));
+    assert_eq!(contents(&map).unwrap(), expected.collect());
+    commit(&map, 300..310, 1);
+    map.volume().compact().unwrap();
+    assert_eq!(version(&scratch), 1);
 }

@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 
 use tempfile::TempDir;
 use treefall_engine::store::{FileOptions, FileStore};
@@ -88,23 +88,11 @@ pub enum Io {
 
 /// The real file system, with a record of each call on a file. It does not wait for syncs.
 #[derive(Clone, Default)]
-pub struct Recorder(Arc<Mutex<Vec<Io>>>, Arc<OnceLock<u64>>);
+pub struct Recorder(Arc<Mutex<Vec<Io>>>);
 
 impl Recorder {
     pub fn take(&self) -> Vec<Io> {
         std::mem::take(&mut self.0.lock().unwrap())
-    }
-
-    /// From now on the disk is full once a file has this many bytes.
-    pub fn limit(&self, bytes: u64) {
-        self.1.set(bytes).unwrap();
-    }
-
-    fn admit(&self, end: u64) -> io::Result<()> {
-        match self.1.get() {
-            Some(&limit) if end > limit => Err(io::ErrorKind::StorageFull.into()),
-            _ => Ok(()),
-        }
     }
 
     fn note(&self, io: Io) {
@@ -150,7 +138,6 @@ impl VfsFile for Recorded {
     fn write_all_at(&self, buffer: &[u8], offset: u64) -> io::Result<()> {
         let bytes = buffer.len();
         self.1.note(Io::Write { offset, bytes });
-        self.1.admit(offset + bytes as u64)?;
         self.0.write_all_at(buffer, offset)
     }
 

@@ -69,6 +69,8 @@ impl Reserve {
 #[derive(Clone, Copy)]
 struct Parts {
     upkeep_bytes: u64,
+    /// How much of that should be in one piece, for what is longer than a segment. No table is.
+    unbroken_bytes: u64,
     removal_bytes: u64,
     segment_bytes: u64,
 }
@@ -97,10 +99,12 @@ impl Writer {
             stored / (view.live_objects() + stage.objects).max(1),
         );
         let blocks = stage.spilled.len() + stage.drafts.len();
-        let table = view.table_bytes() + entry_bytes(blocks, stage.objects);
         // The first table that is set apart frees no segment, and the second needs room beside it. An
         // owner with a log cannot take back what it has accepted, so it keeps enough for a third.
-        let table = table * (2 + u64::from(shared.options.logged.is_some()));
+        let tables = 2 + u64::from(shared.options.logged.is_some());
+        // The estimate for new entries is enough for two.
+        let entries = view.recent_entry_bytes() + entry_bytes(blocks, stage.objects);
+        let table = tables * view.table_room_bytes + (tables - 1) * entries;
         // The least that can be copied is a segment, with the whole of each block that lies in it.
         let unit_bytes = segment_bytes.max(shared.options.block_bytes);
         let copied = self.journal.length() as u64 + unit_bytes.max(live / SHARE);
@@ -115,6 +119,7 @@ impl Writer {
         let is_kept = u64::from(!shared.hooks.planted(Bug::NoReserve));
         Parts {
             upkeep_bytes: is_kept * upkeep_bytes,
+            unbroken_bytes: is_kept * (upkeep_bytes - 2 * view.table_room_bytes),
             removal_bytes: is_kept * removal_bytes.clamp(live / SHARE, removal_bytes_max),
             segment_bytes,
         }
@@ -127,8 +132,8 @@ impl Writer {
         self.space.gap_bytes() + beyond / segment_bytes * segment_bytes
     }
 
-    /// Grows the file until `free_bytes` of it are free. The room for upkeep should be in one piece,
-    /// for what is longer than a segment, but a removal does not wait for that.
+    /// Grows the file until `free_bytes` of it are free. Some of that should be in one piece, but a
+    /// removal does not wait for that.
     fn keep_free(
         &self,
         shared: &Shared,
@@ -141,10 +146,10 @@ impl Writer {
             beyond => shared.device.grow(self.space.end().saturating_add(beyond)),
         };
         let beyond = free_bytes.saturating_sub(self.space.gap_bytes());
-        if beyond >= parts.upkeep_bytes || self.space.widest_gap_bytes() >= parts.upkeep_bytes {
+        if beyond.max(self.space.widest_gap_bytes()) >= parts.unbroken_bytes {
             return grow(beyond);
         }
-        match grow(parts.upkeep_bytes) {
+        match grow(parts.unbroken_bytes) {
             Err(error) if error.is_full() && trend == Trend::Shrinks => grow(beyond),
             result => result,
         }

@@ -30,7 +30,7 @@ pub(super) struct View {
     /// The bytes of the header, the manifest and the table.
     overhead_bytes: u64,
     /// How much of the segments it would take to write the manifest and the table again.
-    table_room_bytes: u64,
+    pub table_room_bytes: u64,
     /// The objects that `recent` lists.
     recent_objects: u64,
 }
@@ -142,8 +142,13 @@ impl View {
 
     /// About how much room the next checkpoint's manifest and table take, at most.
     pub(super) fn table_bytes(&self) -> u64 {
-        let recent = entry_bytes(self.recent.len(), self.recent_objects);
-        self.table_room_bytes.saturating_add(recent)
+        self.table_room_bytes
+            .saturating_add(self.recent_entry_bytes())
+    }
+
+    /// How much of that is for the blocks committed since the last one.
+    pub(super) fn recent_entry_bytes(&self) -> u64 {
+        entry_bytes(self.recent.len(), self.recent_objects)
     }
 
     /// How much has been written, or deleted if that is more, since the checkpoint.

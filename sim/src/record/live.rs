@@ -117,6 +117,11 @@ impl Live {
             .map_or(0, |it| it.tracees.alive().len())
     }
 
+    /// Whether the program has ever started a thread or a process.
+    pub(crate) fn has_spawned(&self) -> bool {
+        (self.program.as_ref()).is_some_and(|it| it.tracees.were_several())
+    }
+
     /// Why the model can no longer be trusted, if it cannot.
     pub(crate) fn take_trouble(&self) -> Option<Error> {
         self.observer().trouble.take()

@@ -26,6 +26,8 @@ pub(super) enum Stop {
     Leaving,
     /// It is another program now. Until then it had this id.
     Executed(Tid),
+    /// It has started a thread or a process, which may not run until much later.
+    Spawned,
     /// It is to be given this signal.
     Signalled(c_int),
     /// It has been stopped, as by Ctrl-Z.
@@ -256,6 +258,9 @@ pub(super) fn wait(blocks: bool) -> Waited {
             // SAFETY: it writes one `c_ulong`.
             let _ = unsafe { ptrace(request, tid, (&raw mut former).expose_provenance()) };
             Stop::Executed(Tid(former as libc::pid_t))
+        }
+        (_, libc::PTRACE_EVENT_CLONE | libc::PTRACE_EVENT_FORK | libc::PTRACE_EVENT_VFORK) => {
+            Stop::Spawned
         }
         (signal, libc::PTRACE_EVENT_STOP) if signal != libc::SIGTRAP => Stop::Suspended,
         (signal, 0) if signal == libc::SIGTRAP | 0x80 => Stop::Leaving,

@@ -170,6 +170,10 @@ impl Tracer<'_> {
                     .for_each(|tid| self.forget(tid, observer));
                 tid.resume(Resume::Freely);
             }
+            Stop::Spawned => {
+                self.tracees.roll().were_several = true;
+                tid.resume(Resume::Freely);
+            }
             Stop::Signalled(signal) => tid.resume(Resume::WithSignal(signal)),
             Stop::Suspended => tid.resume(Resume::OnceContinued),
             Stop::Other => tid.resume(Resume::Freely),

@@ -176,7 +176,7 @@ impl Host {
 
     /// Lets the process run for `time`, unless it has no thread but the one that waits for a request.
     pub(super) fn wait(&mut self, time: Duration) {
-        let is_still = matches!(self.guest, Guest::Rust(_)) && self.live.thread_count() == 1;
+        let is_still = matches!(self.guest, Guest::Rust(_)) && !self.live.has_spawned();
         let end = Instant::now() + time;
         while let Some(line) = self.line.as_mut().filter(|_| !is_still)
             && let Some(left) = end.checked_duration_since(Instant::now())

@@ -52,7 +52,7 @@ impl Site for RealDisk {
     }
 
     fn has_background(&self) -> bool {
-        self.0.borrow().live.thread_count() > 1
+        self.0.borrow().live.has_spawned()
     }
 
     fn set_patience(&self, patience: Duration) {

@@ -6,6 +6,7 @@
 //! - Room for **upkeep** lets a checkpoint run and compact a little. No commit may take it.
 //! - Room for **removals** is for commits that leave the store no larger. No other may take it.
 
+use super::block::Draft;
 use super::checkpoint::{LEAST_JOURNAL, Layout};
 use super::ids::IdList;
 use super::probes;
@@ -102,14 +103,15 @@ impl Writer {
         // The first table that is set apart frees no segment, and the second needs room beside it. An
         // owner with a log cannot take back what it has accepted, so it keeps enough for a third.
         let tables = 2 + u64::from(shared.options.logged.is_some());
-        // The estimate for new entries is enough for two.
-        let entries = view.recent_entry_bytes() + entry_bytes(blocks, stage.objects);
-        let table = tables * view.table_room_bytes + (tables - 1) * entries;
+        let table = tables * (view.table_bytes() + entry_bytes(blocks, stage.objects));
         // The least that can be copied is a segment, with the whole of each block that lies in it.
         let unit_bytes = segment_bytes.max(shared.options.block_bytes);
         let copied = self.journal.length() as u64 + unit_bytes.max(live / SHARE);
+        // Blocks lie side by side in the journal, but none straddles two segments when it has left.
+        let slack = |draft: &Draft| view.manifest.geometry.slack(draft.bytes.len() as u64);
+        let slack = view.journal_slack_bytes + stage.drafts.iter().map(slack).sum::<u64>();
         // A checkpoint writes a journal, the table and what it copies, and leaves a segment part used.
-        let upkeep_bytes = segment_bytes + segment_bytes / 2 + table + copied.min(live);
+        let upkeep_bytes = segment_bytes + segment_bytes / 2 + table + copied.min(live) + slack;
         let (object_bytes, removal_bytes_max) = match shared.options.logged {
             // Its owner asks for twice the room that it may need, and logs the key besides.
             Some(logged) => (logged.rewritten_bytes_max, 3 * live),
@@ -119,7 +121,7 @@ impl Writer {
         let is_kept = u64::from(!shared.hooks.planted(Bug::NoReserve));
         Parts {
             upkeep_bytes: is_kept * upkeep_bytes,
-            unbroken_bytes: is_kept * (upkeep_bytes - 2 * view.table_room_bytes),
+            unbroken_bytes: is_kept * (upkeep_bytes - table),
             removal_bytes: is_kept * removal_bytes.clamp(live / SHARE, removal_bytes_max),
             segment_bytes,
         }

@@ -45,6 +45,11 @@ impl Geometry {
         }
     }
 
+    /// That share alone. It is nearly `length` for an extent of just over half a segment.
+    pub(super) fn slack(self, length: u64) -> u64 {
+        self.room_for(length).saturating_sub(length)
+    }
+
     /// How much of each segment an extent needs, if `live_bytes` of it are to be kept.
     ///
     /// A large extent is charged for the room beside it that its like cannot use. Otherwise

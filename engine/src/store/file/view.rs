@@ -30,7 +30,9 @@ pub(super) struct View {
     /// The bytes of the header, the manifest and the table.
     overhead_bytes: u64,
     /// How much of the segments it would take to write the manifest and the table again.
-    pub table_room_bytes: u64,
+    table_room_bytes: u64,
+    /// How much more than their length the blocks in the journal will take once they are moved out.
+    pub journal_slack_bytes: u64,
     /// The objects that `recent` lists.
     recent_objects: u64,
 }
@@ -72,6 +74,7 @@ impl View {
             listed,
             recent_bytes: 0,
             overhead_bytes,
+            journal_slack_bytes: 0,
             recent_objects: 0,
         }
     }
@@ -81,6 +84,10 @@ impl View {
             self.listed.add(block.ids.count(), block.live_bytes());
             self.recent_bytes = self.recent_bytes.saturating_add(block.extent.length);
             self.recent_objects = self.recent_objects.saturating_add(block.ids.count());
+            if self.manifest.journal.contains(&block.extent.offset) {
+                let slack = self.manifest.geometry.slack(block.extent.length);
+                self.journal_slack_bytes = self.journal_slack_bytes.saturating_add(slack);
+            }
             self.recent.insert(block.ids.first(), block);
         }
         self.large_commits.extend(large_commit);
@@ -142,13 +149,8 @@ impl View {
 
     /// About how much room the next checkpoint's manifest and table take, at most.
     pub(super) fn table_bytes(&self) -> u64 {
-        self.table_room_bytes
-            .saturating_add(self.recent_entry_bytes())
-    }
-
-    /// How much of that is for the blocks committed since the last one.
-    pub(super) fn recent_entry_bytes(&self) -> u64 {
-        entry_bytes(self.recent.len(), self.recent_objects)
+        let recent = entry_bytes(self.recent.len(), self.recent_objects);
+        self.table_room_bytes.saturating_add(recent)
     }
 
     /// How much has been written, or deleted if that is more, since the checkpoint.

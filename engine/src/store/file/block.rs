@@ -6,7 +6,7 @@
 
 use super::codec::{Extent, Reader, put, put_bytes};
 use super::device::{Device, damaged};
-use super::ids::{IdList, IdSet, Serial};
+use super::ids::{IdList, IdSet, Listing, Serial};
 use crate::{Error, Result};
 
 const WHAT: &str = "a block of objects";
@@ -27,11 +27,6 @@ impl Block {
         self.extent.length.saturating_mul(self.ids.count()) / self.written
     }
 
-    /// What this entry takes in memory. It is a fixed figure, so that every platform caches the same.
-    pub(super) fn memory_bytes(&self) -> usize {
-        80 + self.ids.heap_bytes()
-    }
-
     /// What is left of it without the `dead`, if anything is.
     pub(super) fn without(&self, dead: &IdSet) -> Option<Self> {
         let ids = self.ids.without(dead);
@@ -39,12 +34,7 @@ impl Block {
     }
 
     pub(super) fn load(&self, device: &Device) -> Result<Vec<u8>> {
-        device.load(self.extent, WHAT)
-    }
-
-    /// The object `serial` in this block's `bytes`.
-    pub(super) fn object<'a>(&self, bytes: &'a [u8], serial: Serial) -> Result<&'a [u8]> {
-        find(&mut objects(bytes), serial).ok_or_else(|| self.lacks_an_object())
+        load(device, self.extent)
     }
 
     /// The objects in this block's `bytes` that still exist.
@@ -52,12 +42,7 @@ impl Block {
         let mut objects = objects(bytes);
         let live = |serial| Some((serial, find(&mut objects, serial)?));
         let live: Option<_> = self.ids.iter().map(live).collect();
-        live.ok_or_else(|| self.lacks_an_object())
-    }
-
-    fn lacks_an_object(&self) -> Error {
-        let how = "lacks an object that the table places in it";
-        damaged(WHAT, self.extent.offset, how)
+        live.ok_or_else(|| lacks_an_object(self.extent))
     }
 
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
@@ -67,14 +52,57 @@ impl Block {
     }
 
     pub(super) fn decode(reader: &mut Reader<'_>) -> Option<Self> {
-        let block = Self {
+        Entry::decode(reader).map(Self::from)
+    }
+}
+
+/// A [`Block`] that is still in the bytes that it was read from.
+pub(super) struct Entry<'a> {
+    pub extent: Extent,
+    written: u64,
+    pub ids: Listing<'a>,
+}
+
+impl<'a> Entry<'a> {
+    pub(super) fn decode(reader: &mut Reader<'a>) -> Option<Self> {
+        let entry = Self {
             extent: Extent::decode(reader)?,
             written: reader.number()?,
-            ids: IdList::decode(reader)?,
+            ids: Listing::decode(reader)?,
         };
-        let plausible = (1..=block.written).contains(&block.ids.count());
-        plausible.then_some(block)
+        let plausible = (1..=entry.written).contains(&entry.ids.count);
+        plausible.then_some(entry)
     }
+
+    /// Where the block is, if the entry at the start of `reader` lists `serial`.
+    pub(super) fn place_of(mut reader: Reader<'_>, serial: Serial) -> Option<Extent> {
+        let (extent, _written) = (Extent::decode(&mut reader)?, reader.number()?);
+        Listing::has(reader, serial).then_some(extent)
+    }
+}
+
+impl From<Entry<'_>> for Block {
+    fn from(entry: Entry<'_>) -> Self {
+        Self {
+            extent: entry.extent,
+            written: entry.written,
+            ids: entry.ids.into(),
+        }
+    }
+}
+
+pub(super) fn load(device: &Device, block: Extent) -> Result<Vec<u8>> {
+    device.load(block, WHAT)
+}
+
+/// The object `serial` in the `bytes` of `block`.
+pub(super) fn object(block: Extent, bytes: &[u8], serial: Serial) -> Result<&[u8]> {
+    find(&mut objects(bytes), serial).ok_or_else(|| lacks_an_object(block))
+}
+
+fn lacks_an_object(block: Extent) -> Error {
+    let how = "lacks an object that the table places in it";
+    damaged(WHAT, block.offset, how)
 }
 
 fn objects(bytes: &[u8]) -> impl Iterator<Item = (Serial, &[u8])> {

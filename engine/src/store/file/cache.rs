@@ -52,7 +52,7 @@ fn count(counter: &AtomicU64) {
     counter.store(counter.load(Relaxed) + 1, Relaxed);
 }
 
-impl<T: Clone> Cache<T> {
+impl<T> Cache<T> {
     pub(super) fn new(bytes_of: fn(&T) -> usize) -> Self {
         let state = State {
             entries: HashMap::default(),
@@ -67,27 +67,30 @@ impl<T: Clone> Cache<T> {
         }
     }
 
-    /// If it has to `load`, it then keeps no more than `budget` bytes.
-    pub(super) fn get(
+    /// What `read`, which must be brief, makes of the value. If it has to `load` that, it then keeps
+    /// no more than `budget` bytes.
+    pub(super) fn get<R>(
         &self,
         extent: Extent,
         budget: u64,
         load: impl FnOnce() -> Result<T>,
-    ) -> Result<T> {
+        read: impl FnOnce(&T) -> R,
+    ) -> Result<R> {
         let mut state = lock(&self.state);
         if let Some((value, used)) = state.entries.get_mut(&extent) {
             *used = true;
             count(&self.hits);
-            return Ok(value.clone());
+            return Ok(read(value));
         }
         count(&self.misses);
         drop(state);
         let value = load()?;
+        let found = read(&value);
         // One large object must not push out everything else.
         if self.cost(&value) <= budget / 2 {
-            self.insert(extent, value.clone(), budget);
+            self.insert(extent, value, budget);
         }
-        Ok(value)
+        Ok(found)
     }
 
     pub(super) fn bytes(&self) -> u64 {

@@ -75,10 +75,6 @@ impl IdList {
         self.count == 0
     }
 
-    pub(super) fn heap_bytes(&self) -> usize {
-        self.gaps.len()
-    }
-
     /// From the first serial to just past the last.
     pub(super) fn span(&self) -> Range<Serial> {
         self.first..self.last.next()
@@ -141,17 +137,71 @@ impl IdList {
     }
 
     pub(super) fn decode(reader: &mut Reader<'_>) -> Option<Self> {
-        let (mut gaps, mut list) = (Reader(reader.bytes()?), Self::default());
-        while !gaps.is_empty() {
-            let gap = gaps.number().filter(|&gap| gap > 0)?;
-            list.push(Serial(list.last.0.checked_add(gap)?));
-            if list.count == 1 && gaps.0.iter().fold(true, |all, &gap| all & (gap == 1)) {
-                list.count += gaps.0.len() as u64;
-                list.last = Serial(list.last.0.checked_add(gaps.0.len() as u64)?);
-                break;
+        Listing::decode(reader).map(Self::from)
+    }
+}
+
+/// An [`IdList`] that is still in the bytes that it was read from.
+#[derive(Default)]
+pub(super) struct Listing<'a> {
+    pub first: Serial,
+    pub last: Serial,
+    pub count: u64,
+    /// The distances after the first.
+    gaps: &'a [u8],
+}
+
+impl<'a> Listing<'a> {
+    pub(super) fn decode(reader: &mut Reader<'a>) -> Option<Self> {
+        let mut rest = Reader(reader.bytes()?);
+        if rest.is_empty() {
+            return Some(Self::default());
+        }
+        let first = rest.number().filter(|&first| first > 0)?;
+        let (gaps, mut last, mut count) = (rest.0, first, 1);
+        // Most distances take one byte, and then no step has to wait for the one before.
+        if gaps.iter().fold(true, |all, &gap| all & (gap as i8 > 0)) {
+            last = last.checked_add(gaps.iter().map(|&gap| u64::from(gap)).sum())?;
+            count += gaps.len() as u64;
+        } else {
+            while !rest.is_empty() {
+                last = last.checked_add(rest.number().filter(|&gap| gap > 0)?)?;
+                count += 1;
             }
         }
-        Some(list)
+        Some(Self {
+            first: Serial(first),
+            last: Serial(last),
+            count,
+            gaps,
+        })
+    }
+
+    /// Whether the list at the start of `reader`, which is known to decode, has `serial`.
+    pub(super) fn has(mut reader: Reader<'_>, Serial(serial): Serial) -> bool {
+        let (mut gaps, mut reached) = (Reader(reader.bytes().unwrap_or_default()), 0);
+        while let Some(gap) = gaps.number() {
+            reached += gap;
+            if reached >= serial {
+                return reached == serial;
+            }
+        }
+        false
+    }
+}
+
+impl From<Listing<'_>> for IdList {
+    fn from(listing: Listing<'_>) -> Self {
+        let Listing {
+            first, last, count, ..
+        } = listing;
+        let is_dense = last.0 - first.0 < count;
+        Self {
+            first,
+            last,
+            count,
+            gaps: if is_dense { &[] } else { listing.gaps }.to_vec(),
+        }
     }
 }
 
@@ -255,6 +305,12 @@ mod tests {
             (serials.iter().zip(befores)).for_each(|(it, before)| put(&mut gaps, it - before));
             list.encode(&mut encoded);
             assert_eq!(encoded, [&[gaps.len() as u8], &gaps[..]].concat());
+            for serial in (0..1100).chain([u64::MAX]).map(Serial) {
+                assert_eq!(
+                    Listing::has(Reader(&encoded), serial),
+                    list.contains(serial)
+                );
+            }
             assert_eq!(Reader::whole(&encoded, IdList::decode), Some(list));
         }
     }

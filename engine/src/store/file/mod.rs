@@ -14,6 +14,7 @@ mod checkpoint;
 mod codec;
 mod compaction;
 mod device;
+mod directory;
 mod header;
 mod ids;
 mod journal;

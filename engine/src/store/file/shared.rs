@@ -4,9 +4,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::FileOptions;
-use super::block::Block;
+use super::block;
 use super::cache::Cache;
+use super::codec::Extent;
 use super::device::Device;
+use super::directory::Directory;
 use super::ids::{Allocator, Serial};
 use super::view::View;
 use crate::hooks::Hooks;
@@ -20,7 +22,7 @@ pub(super) struct Shared {
     pub allocator: Mutex<Allocator>,
     /// A reader holds this until it has its bytes, so no space is reused under it.
     view: RwLock<View>,
-    pages: Cache<Arc<[Block]>>,
+    pages: Cache<Directory>,
     blocks: Cache<Arc<Vec<u8>>>,
     /// How much of the journal the frames take.
     pub journal_bytes: AtomicU64,
@@ -43,7 +45,7 @@ impl Shared {
             hooks,
             allocator: Mutex::new(allocator),
             view: RwLock::new(view),
-            pages: Cache::new(|page| page.iter().map(Block::memory_bytes).sum()),
+            pages: Cache::new(Directory::memory_bytes),
             blocks: Cache::new(|block| block.len()),
             journal_bytes: AtomicU64::new(0),
             options,
@@ -71,39 +73,36 @@ impl Shared {
 
     /// Reads a committed object, and returns whether there is one.
     pub(super) fn read(&self, serial: Serial, out: &mut Vec<u8>) -> Result<bool> {
-        self.with_block(serial, |block| {
-            let load = || block.load(&self.device).map(Arc::new);
-            let budget = self.options.cache_bytes.saturating_sub(self.pages.bytes());
-            let bytes = self.blocks.get(block.extent, budget, load)?;
-            block.object(&bytes, serial)?.clone_into(out);
-            Ok(())
-        })
+        let view = self.view();
+        let Some(block) = self.block_of(&view, serial)? else {
+            return Ok(false);
+        };
+        let load = || block::load(&self.device, block).map(Arc::new);
+        let budget = self.options.cache_bytes.saturating_sub(self.pages.bytes());
+        let bytes = self.blocks.get(block, budget, load, Arc::clone)?;
+        block::object(block, &bytes, serial)?.clone_into(out);
+        Ok(true)
     }
 
     pub(super) fn contains(&self, serial: Serial) -> Result<bool> {
-        self.with_block(serial, |_| Ok(()))
+        Ok(self.block_of(&self.view(), serial)?.is_some())
     }
 
-    /// Calls `visit` with the block that holds a committed object, and returns whether one does.
-    fn with_block(&self, serial: Serial, visit: impl FnOnce(&Block) -> Result<()>) -> Result<bool> {
-        let view = self.view();
+    /// Where the block is that holds a committed object, if one does.
+    fn block_of(&self, view: &View, serial: Serial) -> Result<Option<Extent>> {
         if view.dead.contains(serial) {
-            return Ok(false);
+            return Ok(None);
         }
         if let Some(block) = view.recent_block(serial) {
-            return visit(block).map(|()| true);
+            return Ok(Some(block.extent));
         }
         let Some(page) = view.manifest.page_for(serial) else {
-            return Ok(false);
+            return Ok(None);
         };
-        let load = || page.load(&self.device).map(Arc::from);
+        let load = || Directory::load(page, &self.device);
         // A page serves far more objects than a block does, so blocks get what the pages leave.
         let budget = self.options.cache_bytes / 4 * 3;
-        let blocks = self.pages.get(page.extent, budget, load)?;
-        match block_for(&blocks, serial) {
-            Some(block) if block.ids.contains(serial) => visit(block).map(|()| true),
-            _ => Ok(false),
-        }
+        (self.pages).get(page.extent, budget, load, |page| page.block_of(serial))
     }
 
     /// Every committed object.
@@ -115,26 +114,5 @@ impl Shared {
             Ok(())
         })?;
         Ok(ids)
-    }
-}
-
-/// The only one of a page's `blocks` that can hold `serial`.
-///
-/// Blocks mostly hold about as many objects each, so it begins with a guess. Halving would wait for
-/// memory at each step.
-fn block_for(blocks: &[Block], serial: Serial) -> Option<&Block> {
-    let (first, last) = (blocks.first()?.ids.first().0, blocks.last()?.ids.last().0);
-    let share = serial.0.checked_sub(first)? as f64 / (last - first).max(1) as f64;
-    let guess = ((share * blocks.len() as f64) as usize).min(blocks.len());
-    let is_before = |block: &Block| block.ids.last() < serial;
-    let (before, after) = blocks.split_at(guess);
-    match before
-        .iter()
-        .rev()
-        .take_while(|block| !is_before(block))
-        .last()
-    {
-        None => after.iter().find(|block| !is_before(block)),
-        found => found,
     }
 }

@@ -1,6 +1,6 @@
 //! The objects that have been written since the last publish.
 
-use super::block::{Block, Draft};
+use super::block::{self, Block, Draft};
 use super::device::Device;
 use super::ids::{IdSet, Serial};
 use super::space::{Appender, Space, Stream};
@@ -80,7 +80,7 @@ impl Stage {
             return Ok(false);
         }
         if let Some(block) = self.spilled.iter().find(|block| block.ids.contains(serial)) {
-            block.object(&block.load(device)?, serial)?.clone_into(out);
+            block::object(block.extent, &block.load(device)?, serial)?.clone_into(out);
             return Ok(true);
         }
         let draft = self.drafts.iter().find(|draft| draft.ids.contains(serial));

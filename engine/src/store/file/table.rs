@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::block::Block;
+use super::block::{Block, Entry};
 use super::codec::{Extent, Reader, put, put_bytes, put_list};
 use super::device::{Device, damaged};
 use super::header::DATA_START;
@@ -58,18 +58,30 @@ impl Page {
     }
 
     pub(super) fn load(&self, device: &Device) -> Result<Vec<Block>> {
-        let blocks = device.decode(self.extent, Self::WHAT, |reader| {
-            let mut blocks = Vec::new();
-            while !reader.is_empty() {
-                blocks
-                    .push(Block::decode(reader).filter(|block| block.extent.end() <= self.reach)?);
-            }
-            Some(blocks)
-        })?;
-        if !blocks.is_sorted_by(|block, next| block.ids.last() < next.ids.first()) {
-            return Err(damaged(Self::WHAT, self.extent.offset, "is out of order"));
-        }
+        let mut blocks = Vec::new();
+        self.read(device, |_, entry| blocks.push(entry.into()))?;
         Ok(blocks)
+    }
+
+    /// Returns its bytes, after showing `visit` each entry and where in them that begins.
+    pub(super) fn read(
+        &self,
+        device: &Device,
+        mut visit: impl FnMut(usize, Entry<'_>),
+    ) -> Result<Vec<u8>> {
+        let bytes = device.load(self.extent, Self::WHAT)?;
+        let damaged = |how| damaged(Self::WHAT, self.extent.offset, how);
+        let (mut reader, mut last) = (Reader(&bytes), Serial::default());
+        while !reader.is_empty() {
+            let start = bytes.len() - reader.0.len();
+            let entry = Entry::decode(&mut reader).filter(|it| it.extent.end() <= self.reach);
+            let entry = entry.ok_or_else(|| damaged("is malformed"))?;
+            if entry.ids.first <= std::mem::replace(&mut last, entry.ids.last) {
+                return Err(damaged("is out of order"));
+            }
+            visit(start, entry);
+        }
+        Ok(bytes)
     }
 
     fn encode(&self, out: &mut Vec<u8>) {

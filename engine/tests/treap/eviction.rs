@@ -34,6 +34,39 @@ fn a_search_hydrates_its_path_and_a_walk_nothing() -> Result<()> {
 }
 
 #[test]
+fn near_the_budget_a_search_keeps_one_more_node_of_its_path() -> Result<()> {
+    let map = full_tree(Options::new())?;
+    map.get(&1)?;
+    map.get(&3)?;
+    // Four nodes then take just over two thirds of the budget.
+    let node_bytes = map.stats()?.resident_bytes() / 4;
+    map.set_memory_budget(node_bytes * 6 - 3)?;
+    assert_eq!(map.get(&7)?, Some(7));
+    assert_eq!(resident_keys(&map)?, [1, 2, 3, 4, 6]);
+    map.evict_subtree(&1)?;
+    assert_eq!(map.get(&7)?, Some(7));
+    assert_eq!(resident_keys(&map)?, [2, 3, 4, 6, 7]);
+    Ok(())
+}
+
+#[test]
+fn a_long_walk_gives_each_key_in_order_whatever_is_in_memory() -> Result<()> {
+    let map = cold_map(TestStore::default(), 2000)?;
+    for stride in [500, 37, 3, 1] {
+        (0..2000)
+            .step_by(stride)
+            .try_for_each(|key| map.get(&key).map(drop))?;
+        let resident = resident_keys(&map)?;
+        assert!(resident.is_sorted() && resident.len() as u64 == map.stats()?.clean_nodes);
+        assert_eq!(contents(&map)?, identity(2000));
+        let backwards = map.range(100..1900).rev().map(|entry| entry.unwrap().0);
+        assert!(backwards.eq((100..1900).rev()));
+        assert_eq!(resident_keys(&map)?, resident);
+    }
+    Ok(())
+}
+
+#[test]
 fn the_least_recently_used_nodes_go_first() -> Result<()> {
     let seconds = Arc::new(AtomicU64::new(0));
     let clock = Arc::clone(&seconds);

@@ -13,7 +13,7 @@ use crate::lookups::{Lookup, Lookups};
 use crate::schema::Schema;
 use crate::slab::{NodeBox, Slab};
 use crate::store::{ObjectId, ObjectStore};
-use crate::treap::tree::{self, Mode, Source};
+use crate::treap::tree::{self, Mode, Room, Source};
 use crate::volume::object::Object;
 use crate::{Counters, Error, Result};
 
@@ -236,8 +236,20 @@ impl<K: DeserializeOwned, V: DeserializeOwned> Source<K, V, Stored> for Access<'
         stats.clean_nodes + stats.dirty_nodes
     }
 
-    fn has_room(&self) -> bool {
-        !self.pager.is_over_budget()
+    /// Near the budget each node that stays pushes out another, and the top of a path is the most
+    /// likely to be needed again.
+    fn room(&self) -> Room {
+        let (bytes, budget) = (
+            self.pager.stats().resident_bytes(),
+            self.pager.budget.load(Relaxed),
+        );
+        if bytes > budget {
+            Room::None
+        } else if bytes > budget / 3 * 2 {
+            Room::ForOne
+        } else {
+            Room::Ample
+        }
     }
 
     fn touch(&self, node: &Meta) {

@@ -13,7 +13,7 @@ mod walk;
 pub(super) use cursor::Cursor;
 pub(super) use dirty::{Dirty, Naming};
 pub(super) use node::{Edge, Held, Link, Node, Side};
-pub(super) use search::side_of;
+pub(super) use search::{Room, side_of};
 use undo::{Step, Undo};
 pub(super) use walk::{InOrder, Merge, PostOrder};
 
@@ -46,9 +46,9 @@ pub(super) trait Source<K, V, M: Mode> {
         len
     }
 
-    /// Whether a search may leave the nodes that it loads in memory.
-    fn has_room(&self) -> bool {
-        true
+    /// How many of the nodes that it loads a search may leave in memory.
+    fn room(&self) -> Room {
+        Room::Ample
     }
 
     /// The operation has used this node.

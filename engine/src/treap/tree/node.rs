@@ -27,7 +27,7 @@ impl Not for Side {
     }
 }
 
-/// What a search uses comes first, so that it lies in two cache lines however large the payload is.
+/// What a search uses comes first, so that it lies in a cache line or two however large the payload is.
 #[repr(C)]
 pub(in crate::treap) struct Node<K, V, M: Mode> {
     pub meta: M::Meta,
@@ -55,11 +55,18 @@ impl<K, V, M: Mode> Node<K, V, M> {
         self.children.iter().for_each(Link::prefetch);
     }
 
+    /// As that, for a walk, which reads their payloads too.
+    #[inline]
+    pub(super) fn prefetch_whole_children(&self) {
+        let children = self.children.iter().filter_map(Link::resident);
+        children.for_each(Self::prefetch_all);
+    }
+
     /// Asks for what a search uses.
     #[inline]
     pub(super) fn prefetch_links(&self) {
         prefetch(self);
-        prefetch(&self.priority);
+        prefetch((&raw const self.priority).wrapping_byte_sub(1));
     }
 
     /// Asks for all of the node, or for the start of a large one.

@@ -22,31 +22,42 @@ pub(in crate::treap) fn side_of<K: Borrow<Q>, Q: Ord + ?Sized>(
     }
 }
 
+/// How many of the nodes that it loads a search may leave in memory, from the top of its path.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::treap) enum Room {
+    None,
+    ForOne,
+    Ample,
+}
+
 /// One step of a search. Left to the compiler, it may be a call for each node on the path.
 #[inline(always)]
 fn follow<'a, K, V, M: Mode, S: Source<K, V, M>>(
     link: &'a Link<K, V, M>,
     source: &S,
-    hydrate: bool,
+    room: &mut Room,
 ) -> Result<Found<'a, K, V, M>, M::Error> {
-    if hydrate || link.resident().is_some() {
-        Ok(link.hydrate(source)?.map(Held::Resident))
-    } else {
-        Held::borrow_or_load(link.edge(), source)
+    if link.resident().is_none() {
+        match room {
+            Room::None => return Held::borrow_or_load(link.edge(), source),
+            Room::ForOne => *room = Room::None,
+            Room::Ample => {}
+        }
     }
+    Ok(link.hydrate(source)?.map(Held::Resident))
 }
 
 impl<K, V, M: Mode> Tree<K, V, M> {
     /// Goes to whichever side `steer` says, and returns the node at which it says `None`.
     ///
-    /// The path is left resident, if the source has room for it.
+    /// The path is left resident, as far as the source has room for it.
     pub(in crate::treap) fn search<'a, S: Source<K, V, M>>(
         &'a self,
         source: &S,
         mut steer: impl FnMut(&Node<K, V, M>) -> Option<Side>,
     ) -> Result<Found<'a, K, V, M>, M::Error> {
-        let hydrate = source.has_room();
-        let mut next = follow(&self.root, source, hydrate);
+        let room = &mut source.room();
+        let mut next = follow(&self.root, source, room);
         loop {
             if next.is_err() && source.planted(Bug::ReadErrorAsAbsent) {
                 return Ok(None);
@@ -56,7 +67,7 @@ impl<K, V, M: Mode> Tree<K, V, M> {
             };
             next = match (steer(&node), node) {
                 (None, node) => return Ok(Some(node)),
-                (Some(side), Held::Resident(node)) => follow(&node[side], source, hydrate),
+                (Some(side), Held::Resident(node)) => follow(&node[side], source, room),
                 (Some(side), node) => Held::borrow_or_load(node.edge(side), source),
             };
         }

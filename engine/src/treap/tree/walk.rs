@@ -1,4 +1,4 @@
-//! The read-only walks. None changes what is resident, and each holds one path of nodes.
+//! The read-only walks. None changes what is resident, and each holds one path of evicted nodes.
 //!
 //! - The **in-memory** walk ([`InOrder::resident`]) passes over evicted subtrees.
 //! - The **disk-only** walk follows ids alone. It is what an [`InOrder`] does below an evicted
@@ -12,9 +12,20 @@ use std::ops::Bound;
 
 use super::{Edge, Held, Link, Mode, Node, Side, Source, side_of};
 
+/// A walk looks ahead once it has given this many nodes, so a short one pays nothing for it.
+const LONG_WALK_NODES: u64 = 16;
+/// Among so many of the next nodes.
+const LOOK_AHEAD_NODES: usize = 24;
+
+/// A node, and the subtree between it and the next on the stack.
+type Upcoming<'a, K, V, M> = (Held<'a, K, V, M>, Edge<'a, K, V, M>);
+
 pub(in crate::treap) struct InOrder<'a, K, V, M: Mode> {
-    /// The ancestors still to be given, the next one last.
-    stack: Vec<Held<'a, K, V, M>>,
+    /// What is still to be given, the next one last.
+    stack: Vec<Upcoming<'a, K, V, M>>,
+    /// Empty, but while it looks ahead.
+    spare: Vec<Upcoming<'a, K, V, M>>,
+    given: u64,
     /// A subtree that comes before all of `stack`. It is entered only when its first node is wanted.
     pending: Edge<'a, K, V, M>,
     /// The side that the walk starts from.
@@ -27,6 +38,8 @@ impl<'a, K, V, M: Mode> InOrder<'a, K, V, M> {
     pub(in crate::treap) fn hybrid(root: &'a Link<K, V, M>, from: Side) -> Self {
         Self {
             stack: Vec::new(),
+            spare: Vec::new(),
+            given: 0,
             pending: root.edge(),
             from,
             loads: true,
@@ -57,9 +70,9 @@ impl<'a, K, V, M: Mode> InOrder<'a, K, V, M> {
             let side = side_of(key, &node.key);
             if side == Some(self.from) {
                 self.pending = node.edge(self.from);
-                self.stack.push(node);
+                self.push(node);
             } else if side.is_none() && matches!(start, Bound::Included(_)) {
-                self.stack.push(node);
+                self.push(node);
             } else {
                 self.pending = node.edge(!self.from);
             }
@@ -73,9 +86,12 @@ impl<'a, K, V, M: Mode> InOrder<'a, K, V, M> {
     ) -> Result<Option<&Held<'a, K, V, M>>, M::Error> {
         while let Some(node) = self.enter_pending(source)? {
             self.pending = node.edge(self.from);
-            self.stack.push(node);
+            self.push(node);
+            if self.given >= LONG_WALK_NODES && matches!(self.pending, Edge::Resident(_)) {
+                self.look_ahead();
+            }
         }
-        Ok(self.stack.last())
+        Ok(self.stack.last().map(|(node, _)| node))
     }
 
     pub(in crate::treap) fn next<S: Source<K, V, M>>(
@@ -83,10 +99,34 @@ impl<'a, K, V, M: Mode> InOrder<'a, K, V, M> {
         source: &S,
     ) -> Result<Option<Held<'a, K, V, M>>, M::Error> {
         self.peek(source)?;
-        Ok(self
-            .stack
-            .pop()
-            .inspect(|node| self.pending = node.edge(!self.from)))
+        Ok(self.stack.pop().map(|(node, after)| {
+            self.pending = after;
+            self.given += 1;
+            node
+        }))
+    }
+
+    #[inline]
+    fn push(&mut self, node: Held<'a, K, V, M>) {
+        let after = node.edge(!self.from);
+        self.stack.push((node, after));
+    }
+
+    /// Goes one level down into each of the next resident subtrees. The walk is about to wait for
+    /// memory, and waits no longer for many nodes than for one.
+    fn look_ahead(&mut self) {
+        let start = self.stack.len().saturating_sub(LOOK_AHEAD_NODES);
+        self.spare.extend(self.stack.drain(start..));
+        for (node, mut after) in self.spare.drain(..) {
+            if let Edge::Resident(root) = after {
+                root.prefetch_whole_children();
+                self.stack
+                    .push((Held::Resident(root), root[!self.from].edge()));
+                after = root[self.from].edge();
+                self.entered += 1;
+            }
+            self.stack.push((node, after));
+        }
     }
 
     /// How many nodes the walk has gone down through.

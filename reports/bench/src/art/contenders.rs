@@ -10,11 +10,14 @@ use treefall_engine::store::FileOptions;
 
 /// More than any of them needs for the largest run, so that each read is warm.
 pub const AMPLE_CACHE_BYTES: usize = 2 << 30;
+const SMALL_FRAME_BYTES: usize = 4 << 10;
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("paths");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Engine {
     Art,
+    /// As its documentation advises for a tree far larger than its budget.
+    ArtInSmallFrames,
     Holt,
     Redb,
     Lmdb,
@@ -23,7 +26,7 @@ pub enum Engine {
 impl Engine {
     pub fn name(self) -> &'static str {
         match self {
-            Self::Art => "art",
+            Self::Art | Self::ArtInSmallFrames => "art",
             Self::Holt => "holt",
             Self::Redb => "redb",
             Self::Lmdb => "LMDB",
@@ -46,10 +49,13 @@ impl Engine {
     ) -> Result<Box<dyn Contender>> {
         let sync = durability == Durability::Synced;
         Ok(match self {
-            Self::Art => {
+            Self::Art | Self::ArtInSmallFrames => {
                 let share = cache_bytes as u64 / 8;
                 let file = FileOptions::new().cache_bytes(share.min(16 << 20));
-                let options = art::Options::new().file(file).memory_budget(7 * share);
+                let mut options = art::Options::new().file(file).memory_budget(7 * share);
+                if self == Self::ArtInSmallFrames {
+                    options = options.frame_bytes(SMALL_FRAME_BYTES);
+                }
                 Box::new(Art::open_with(directory, options.durability(durability))?)
             }
             Self::Holt => {

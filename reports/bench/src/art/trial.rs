@@ -102,7 +102,7 @@ impl Workload {
         contender.settle()?;
         drop(contender);
 
-        if matches!(engine, Engine::Art | Engine::Redb) && durability == Durability::Buffered {
+        if engine != Engine::Holt && durability == Durability::Buffered {
             let tenth = self.puts.len() * (self.puts[0].len() + VALUE_BYTES) / 10;
             let contender = engine.open(directory.path(), durability, tenth)?;
             let gets = &self.gets[..self.gets.len() / 10];

@@ -22,6 +22,10 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(20);
 /// How long a process that has closed its output has to end.
 const END_PATIENCE: Duration = Duration::from_secs(1);
 const END_INTERVAL: Duration = Duration::from_micros(200);
+/// The recorder holds up each call that changes a file, and that time is not the engine's.
+const CALL_ALLOWANCE: Duration = Duration::from_millis(1);
+/// The most that calls earn, in multiples of the patience. An engine may also loop on them.
+const ALLOWANCE_MAX: u32 = 5;
 const LINE_SHOWN_BYTES_MAX: usize = 200;
 /// What a message calls the folder, whose path differs from run to run.
 const FOLDER: &str = "(the folder)";
@@ -141,6 +145,7 @@ impl Host {
 
     fn exchange(&mut self, request: &Request) -> Result<Reply, Silence> {
         let line = self.line.as_mut().ok_or(Silence::Struck)?;
+        let calls_before = self.injector.with_record(|record| record.changing_calls);
         line.send(request);
         let patience = match request {
             // The shrinker's patience can be shorter than an interpreter takes to start.
@@ -148,6 +153,11 @@ impl Host {
             _ => self.patience,
         };
         let (mut waited, mut last_look) = (Duration::ZERO, Instant::now());
+        let allowance = || {
+            let calls = self.injector.with_record(|record| record.changing_calls) - calls_before;
+            let earned = CALL_ALLOWANCE.saturating_mul(calls.try_into().unwrap_or(u32::MAX));
+            earned.min(patience.saturating_mul(ALLOWANCE_MAX))
+        };
         loop {
             if let Some(message) = line.message() {
                 let reply = line.encoding.decode(&message, request);
@@ -165,7 +175,7 @@ impl Host {
                 .elapsed()
                 .min(2 * WATCH_INTERVAL);
             heartbeat::beat_again();
-            if waited > patience {
+            if waited > patience && waited - patience > allowance() {
                 return Err(self.broken(*Failure::hang(0, patience).violation));
             } else if os::is_interrupted() && self.is_on_trial {
                 self.stop();

@@ -10,7 +10,7 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use treefall::{Atomicity, Engine, EngineError, Entries, Promises};
 
@@ -30,6 +30,10 @@ pub const ABORTS: u8 = 9;
 pub const HANGS: u8 = 10;
 /// It is sound. It takes a failed commit for done, and so does not make it again.
 pub const NEVER_RETRIES: u8 = 11;
+/// It is sound. A delete rewrites a file of its own for most of a second.
+pub const TOILS: u8 = 12;
+/// A delete does that for ever.
+pub const LOOPS: u8 = 13;
 
 type Map = BTreeMap<Vec<u8>, Vec<u8>>;
 /// The number of a commit, and its entries.
@@ -151,6 +155,14 @@ impl<const FLAW: u8> Engine<Path> for Flusher<FLAW> {
                 std::process::abort()
             }
             HANGS => thread::sleep(Duration::MAX),
+            TOILS | LOOPS => {
+                let (start, mut file) = (Instant::now(), File::create(self.folder.join("toil"))?);
+                while FLAW == LOOPS || start.elapsed() < Duration::from_millis(800) {
+                    file.write_all(b"x")?;
+                }
+                fs::remove_file(self.folder.join("toil"))?;
+                self.entries.remove(key);
+            }
             _ => drop(self.entries.remove(key)),
         }
         Ok(())

@@ -191,6 +191,24 @@ fn a_panic_an_abort_and_a_hang_are_failures_like_any_other() {
 }
 
 #[test]
+fn a_step_that_is_slow_for_its_many_calls_is_no_hang_unless_they_never_end() {
+    fn verdict<const FLAW: u8>() -> String {
+        let place = Place::new();
+        let plan = plan::<FLAW>(r#"{ op = "delete", key = "a" }"#);
+        place.write("p.toml", plan.to_string());
+        let [file, out] = ["p.toml", "out"].map(|name| place.path(name).display().to_string());
+        let replay = ["treefall", "replay", &file, "--out", &out];
+        treefall::main_from(
+            replay.into_iter().chain(["--step-timeout", "500ms"]),
+            [Subject::on_files::<Flusher<FLAW>>()],
+        );
+        place.read("out/replay.html")
+    }
+    assert_has(&verdict::<TOILS>(), "Every check held");
+    assert_has(&verdict::<LOOPS>(), "still running after 500ms");
+}
+
+#[test]
 fn a_fault_that_real_files_cannot_have_is_refused() {
     let text = "version = 1\nsubject = \"flusher\"\nsteps = [{ op = \"reopen\", faults = [{ kind = \"read-error\" }] }]";
     let refusal = Plan::parse(text, &[Subject::on_files::<Flusher<SOUND>>()]).unwrap_err();

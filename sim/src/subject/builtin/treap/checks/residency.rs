@@ -113,18 +113,25 @@ pub(in crate::subject::builtin::treap) fn residency(
     match deed {
         Deed::Opened => Check::Residency.same("bytes resident after opening", 0, held),
         Deed::Committed | Deed::BudgetSet => kept_to_budget(step, uses, &[]),
-        Deed::Searched(path) => {
-            let was_full = before
-                .stats
-                .is_some_and(|stats| stats.resident_bytes() > budget);
-            kept_to_budget(step, uses, if was_full { &[] } else { path })
-        }
+        Deed::Searched(path) => kept_to_budget(step, uses, part_that_stays(step, path)),
         Deed::Nothing | Deed::Toured | Deed::Changed(_) | Deed::Transacted(_) => Ok(()),
         Deed::Evicted(eviction, count) => {
             evicted_as_asked(step, uses, eviction)?;
             let gone = before.in_memory() - after.in_memory();
             Check::Residency.same("the count of evicted nodes", gone as u64, *count)
         }
+    }
+}
+
+/// A search keeps nothing that it loads if it starts over the budget, and only the first node if it
+/// starts over two thirds of it.
+fn part_that_stays<'a>(step: &Transition<'_>, path: &'a [usize]) -> &'a [usize] {
+    let held = step.before.stats.unwrap_or_default().resident_bytes();
+    let is_evicted = |&at: &usize| !step.before.nodes[at].is_in_memory();
+    match path.iter().position(is_evicted) {
+        Some(first) if held > step.budget => &path[..first],
+        Some(first) if held > step.budget / 3 * 2 => &path[..=first],
+        _ => path,
     }
 }
 

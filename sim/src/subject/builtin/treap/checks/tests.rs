@@ -297,3 +297,27 @@ fn residency_fails_on_a_broken_budget_a_search_that_leaves_nothing_and_a_wrong_v
     let result = residency(&step(&resident, &evicted, &oldest), &uses);
     assert_fails(result, Check::Residency, "not the oldest");
 }
+
+#[test]
+fn residency_fails_on_a_search_near_the_budget_that_keeps_more_or_less_than_one_node() {
+    let mut fixture = Fixture::committed();
+    let [leaf, heavy] = [20, 70].map(Bytes::integer);
+    let payload = Payload::new(&"x".repeat(2000).as_str().into(), None);
+    fixture.after(|handle| handle.insert(&heavy, payload, Some(2)));
+    let full = fixture.after(|handle| handle.persist());
+    let before = fixture.after(|handle| handle.evict(&Eviction::Subtree(Bytes::integer(30))));
+    let both = fixture.after(|handle| handle.get(&leaf));
+    let one = fixture.after(|handle| handle.evict(&Eviction::Subtree(leaf.clone())));
+
+    let searched = Deed::Searched(vec![TOP, LEFT, LEAF]);
+    let judge = |after| {
+        let near = Transition {
+            budget: full.stats.unwrap().resident_bytes(),
+            ..step(&before, after, &searched)
+        };
+        residency(&near, &Uses::default())
+    };
+    assert_eq!(judge(&one), Ok(()));
+    assert_fails(judge(&both), Check::Residency, "should be evicted");
+    assert_fails(judge(&before), Check::Residency, "should be in memory");
+}

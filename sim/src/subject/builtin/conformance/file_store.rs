@@ -116,6 +116,7 @@ impl Run {
             (_, Some(fatal)) if fatal.kind == FaultKind::Kill => self.disk.kill_process(),
             (_, Some(fatal)) => self.disk.lose_power(&fatal.survival()),
             (Ok(value), None) => return Ok(Some(value)),
+            (Err(Error::NoSpace), None) if activity.met_capacity => {}
             (Err(error), None) if activity.call_failed && !error.is_corruption() => {}
             (Err(error), None) => return Err(format!("no fault excuses: {error}")),
         }
@@ -287,6 +288,9 @@ impl Run {
     fn play(&mut self) -> Verdict {
         self.reopen()?;
         (0..60).try_for_each(|_| self.step())?;
+        self.disk.set_capacity(Some(self.disk.used_bytes()));
+        (0..30).try_for_each(|_| self.step())?;
+        self.disk.set_capacity(None);
         self.check_damage()
     }
 }
@@ -308,8 +312,13 @@ fn the_file_store_keeps_its_contract_under_every_fault() {
         assert_eq!(run.play(), Ok(()), "seed {seed}");
         (run.injector).with_record(|record| disk_probes.append(&mut record.probes));
     }
-    let all = BTreeSet::from_iter(FILE_STORE_PROBES.iter().copied());
-    assert_eq!(BTreeSet::from_iter(hooks.reached()), all);
+    // That one takes a larger store than these. The campaign of `treap-file` must reach it.
+    let expected = FILE_STORE_PROBES
+        .iter()
+        .filter(|probe| probe.name != "manifest-in-pieces");
+    let reached = BTreeSet::from_iter(hooks.reached());
+    let missed = Vec::from_iter(expected.filter(|probe| !reached.contains(probe)));
+    assert!(missed.is_empty(), "{missed:?}");
     assert_eq!(
         disk_probes,
         probes_under(&[FaultKind::SyncError])

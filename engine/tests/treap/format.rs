@@ -14,6 +14,8 @@ use crate::support::{Image, Map, assert_differs, assert_error, cold_map, content
 /// One line for the record, and one for each object: its slot, then its bytes in hexadecimal.
 const VERSION_1: &str = include_str!("fixtures/volume-v1.txt");
 const VERSION_2: &str = include_str!("fixtures/volume-v2.txt");
+/// The same nodes in another order, with a node's larger subtree just before it.
+const VERSION_2_CLUSTERED: &str = include_str!("fixtures/volume-v2-clustered.txt");
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Tree {
@@ -96,16 +98,19 @@ fn version_1_opens_and_takes_writes() -> Result<()> {
 
 #[test]
 fn version_2_opens_and_takes_writes() -> Result<()> {
-    let volume = Volume::with_store(parse(VERSION_2).to_store()?)?;
-    assert_differs(
-        open::<String, (i32, Option<u64>)>(&volume, "trees"),
-        "`payload.photo?`",
-    );
-    assert_eq!(
-        open::<Reverse<u8>, Note>(&volume, "notes")?.get(&Reverse(1))?,
-        Some(note())
-    );
-    read_and_write(&volume)
+    for fixture in [VERSION_2, VERSION_2_CLUSTERED] {
+        let volume = Volume::with_store(parse(fixture).to_store()?)?;
+        assert_differs(
+            open::<String, (i32, Option<u64>)>(&volume, "trees"),
+            "`payload.photo?`",
+        );
+        assert_eq!(
+            open::<Reverse<u8>, Note>(&volume, "notes")?.get(&Reverse(1))?,
+            Some(note())
+        );
+        read_and_write(&volume)?;
+    }
+    Ok(())
 }
 
 #[test]
@@ -167,7 +172,7 @@ fn what_is_written_today_is_version_2() -> Result<()> {
     notes.insert(Reverse(1u8), note())?;
     volume.persist(&[&trees, &years, &notes, &open::<u8, u8>(&volume, "empty")?])?;
     drop((trees, years, notes, volume));
-    assert_eq!(Image::of(&store)?, parse(VERSION_2));
+    assert_eq!(Image::of(&store)?, parse(VERSION_2_CLUSTERED));
     Ok(())
 }
 

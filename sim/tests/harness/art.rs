@@ -119,3 +119,19 @@ fn check_reads_the_frames_and_the_log() {
     std::fs::create_dir(place.path("other")).unwrap();
     assert_has(&place.run("check other", 2).stderr, "not a Treefall store");
 }
+
+/// The saved Plan counts the writes of a recovery, which a change to the engine could add to.
+#[test]
+fn a_kept_log_survives_a_crash_however_many_writes_find_no_room() {
+    let saved =
+        crate::support::repository("scenarios/regressions/art-kept-log-is-written-again.toml");
+    let saved = std::fs::read_to_string(saved).unwrap();
+    assert_has(&saved, "repeat = 12");
+    let place = Place::new();
+    for count in 0..30 {
+        let moved = saved.replace("repeat = 12", &format!("repeat = {count}"));
+        place.write(&format!("{count}.toml"), moved);
+    }
+    let replayed = place.json("replay .", 0);
+    assert!(replayed["probes"]["log-kept-at-open"].as_u64() > Some(0));
+}

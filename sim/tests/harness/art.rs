@@ -2,7 +2,9 @@
 
 use treefall_engine::art::Art;
 
-use crate::support::{Place, assert_has, assert_scenarios_withstand_faults, assert_traces};
+use crate::support::{
+    Place, assert_has, assert_scenarios_withstand_faults, assert_traces, replay_with_each,
+};
 
 fn plan(steps: &str) -> String {
     format!("version = 1\nsubject = \"art\"\nsteps = [\n{steps}\n]\n")
@@ -123,15 +125,7 @@ fn check_reads_the_frames_and_the_log() {
 /// The saved Plan counts the writes of a recovery, which a change to the engine could add to.
 #[test]
 fn a_kept_log_survives_a_crash_however_many_writes_find_no_room() {
-    let saved =
-        crate::support::repository("scenarios/regressions/art-kept-log-is-written-again.toml");
-    let saved = std::fs::read_to_string(saved).unwrap();
-    assert_has(&saved, "repeat = 12");
-    let place = Place::new();
-    for count in 0..30 {
-        let moved = saved.replace("repeat = 12", &format!("repeat = {count}"));
-        place.write(&format!("{count}.toml"), moved);
-    }
-    let replayed = place.json("replay .", 0);
+    let repeats = (0..30).map(|count| format!("repeat = {count}"));
+    let replayed = replay_with_each("art-kept-log-is-written-again", "repeat = 12", repeats);
     assert!(replayed["probes"]["log-kept-at-open"].as_u64() > Some(0));
 }

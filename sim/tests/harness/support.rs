@@ -98,6 +98,18 @@ pub fn plan(steps: &str) -> String {
     format!("version = 1\nsubject = \"treap\"\nsteps = [\n{steps}\n]\n")
 }
 
+/// Replays the regression `name` once with each of `others` in place of `part`. All must pass.
+pub fn replay_with_each(name: &str, part: &str, others: impl Iterator<Item = String>) -> Value {
+    let saved = repository(&format!("scenarios/regressions/{name}.toml"));
+    let saved = std::fs::read_to_string(saved).unwrap();
+    assert_has(&saved, part);
+    let place = Place::new();
+    for (number, other) in others.enumerate() {
+        place.write(&format!("{number}.toml"), saved.replace(part, &other));
+    }
+    place.json("replay .", 0)
+}
+
 fn scenarios_of(subject: &str) -> impl Iterator<Item = String> {
     let name = |path: PathBuf| path.file_stem().unwrap().display().to_string();
     files_in(&format!("scenarios/{subject}"))

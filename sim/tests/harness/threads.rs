@@ -1,6 +1,6 @@
 //! The subject `masstree`, and races on each engine.
 
-use crate::support::{Place, assert_has, files_in};
+use crate::support::{Place, assert_has, files_in, replay_with_each};
 
 fn plan(subject: &str, steps: &str) -> String {
     format!("version = 1\nsubject = \"{subject}\"\nsteps = [\n{steps}\n]\n")
@@ -49,15 +49,8 @@ fn the_version_1_fixtures_replay() {
 /// The saved Plan has one yield, which a change to the engine could move off its mark.
 #[test]
 fn a_radix_tree_recovers_what_readers_could_see_wherever_a_put_yields() {
-    let saved = "scenarios/regressions/art-applied-out-of-log-order.toml";
-    let saved = std::fs::read_to_string(crate::support::repository(saved)).unwrap();
-    assert_has(&saved, "[8]");
-    let place = Place::new();
-    for points in 0..60 {
-        let moved = saved.replace("[8]", &format!("[{points}]"));
-        place.write(&format!("{points}.toml"), moved);
-    }
-    let replayed = place.json("replay .", 0);
+    let yields = (0..60).map(|points| format!("[{points}]"));
+    let replayed = replay_with_each("art-applied-out-of-log-order", "[8]", yields);
     assert_eq!(replayed["checks"]["linearizability"], 60);
 }
 

@@ -313,12 +313,9 @@ fn the_file_store_keeps_its_contract_under_every_fault() {
         (run.injector).with_record(|record| disk_probes.append(&mut record.probes));
     }
     // That one takes a larger store than these. The campaign of `treap-file` must reach it.
-    let expected = FILE_STORE_PROBES
-        .iter()
-        .filter(|probe| probe.name != "manifest-in-pieces");
-    let reached = BTreeSet::from_iter(hooks.reached());
-    let missed = Vec::from_iter(expected.filter(|probe| !reached.contains(probe)));
-    assert!(missed.is_empty(), "{missed:?}");
+    let mut expected = BTreeSet::from_iter(FILE_STORE_PROBES.iter().copied());
+    expected.retain(|probe| probe.name != "manifest-in-pieces");
+    assert_eq!(BTreeSet::from_iter(hooks.reached()), expected);
     assert_eq!(
         disk_probes,
         probes_under(&[FaultKind::SyncError])

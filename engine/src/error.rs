@@ -54,6 +54,13 @@ pub enum Error {
     /// This thread has the tree's lock already, so waiting for it would deadlock.
     #[error("this thread already holds the tree, in a transaction, in a callback or with a reader")]
     Reentrant,
+    /// This thread holds one structure and wants another, whose holder is waiting for the first.
+    /// Returning the error from the transaction or the callback lets the other thread go on.
+    #[error(
+        "waiting would deadlock: the thread that has this tree waits for one that this thread holds; \
+         try again, or name both trees in one transaction"
+    )]
+    Deadlock,
     /// The volume already has an open handle on this root.
     #[error("root {0:?} is already open")]
     RootInUse(String),

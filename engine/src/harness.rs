@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 pub use crate::art::inspect as art;
 pub use crate::hooks::{Bug, Hooks, Probe};
-pub use crate::locks::{LockId, Locks, StdLocks};
+pub use crate::locks::{Held, Locks, Queue, StdLocks, Word};
 pub use crate::masstree::inspect as masstree;
 pub use crate::reclaim::{Garbage, Pointer, Reclaiming};
 pub use crate::store::file::probes::ALL as FILE_STORE_PROBES;
 use crate::store::{FileStore, ObjectId, ObjectStore};
-pub use crate::threads::{Threads, Word};
+pub use crate::threads::Threads;
 pub use crate::treap::persistent::inspect::{
     LinkView, TreeView, decode_node, inspect_map, inspect_set, priorities_drawn,
 };

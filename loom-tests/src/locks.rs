@@ -1,82 +1,113 @@
-//! Loom's locks, made to prefer writers as the standard library's do.
+//! Loom's atomics, cells, mutexes and condition variables, of which an engine makes its locks.
 
 use std::cell::RefCell;
-use std::ops::{Deref, DerefMut};
+use std::sync::atomic::Ordering::{self, Relaxed, SeqCst};
 
-use loom::sync::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
-use treefall_engine::harness::{LockId, Locks};
+use loom::cell::UnsafeCell;
+use loom::sync::atomic::AtomicU64;
+use loom::sync::{Condvar, Mutex, MutexGuard};
+use treefall_engine::harness::{Held, Locks, Queue, Word};
 
-/// Locks at which loom can switch threads.
+use crate::threads::weakened;
+
+/// Primitives at which loom can switch threads.
 #[derive(Debug)]
 pub struct LoomLocks;
 
-/// A lock at which a waiting writer holds up new readers.
-///
-/// Loom's `RwLock` lets them pass, which would hide each deadlock that needs a waiting writer.
-pub struct WriterFirst<T> {
-    /// Held by whoever waits for `lock`.
-    turnstile: Mutex<()>,
-    lock: RwLock<T>,
+/// An atomic at which loom can switch threads, and from which it can read a stale value.
+#[derive(Default)]
+pub struct LoomWord {
+    atomic: AtomicU64,
+    /// What `update` and `subtract` last left there. Loom does not see this.
+    latest: std::sync::atomic::AtomicU64,
 }
 
-/// A write lock that is not given up in a panic. After a deadlock loom has no current thread, and
-/// giving it up would abort the process.
-pub struct Exclusive<'a, T>(Option<RwLockWriteGuard<'a, T>>);
-
-impl<T> Deref for Exclusive<'_, T> {
-    type Target = T;
-
-    fn deref(&self) -> &T {
-        self.0.as_ref().unwrap()
+impl Word for LoomWord {
+    fn load(&self, order: Ordering) -> u64 {
+        self.atomic.load(weakened(order))
     }
-}
 
-impl<T> DerefMut for Exclusive<'_, T> {
-    fn deref_mut(&mut self) -> &mut T {
-        self.0.as_mut().unwrap()
+    fn store(&self, value: u64, order: Ordering) {
+        self.atomic.store(value, weakened(order));
     }
-}
 
-impl<T> Drop for Exclusive<'_, T> {
-    fn drop(&mut self) {
+    fn replace(&self, old: u64, new: u64) -> bool {
+        self.atomic
+            .compare_exchange(old, new, SeqCst, Relaxed)
+            .is_ok()
+    }
+
+    /// A lock is not given up in a panic. After a deadlock loom has no current thread, and touching
+    /// an atomic would abort the process.
+    fn subtract(&self, amount: u64, order: Ordering) -> u64 {
         if std::thread::panicking() {
-            std::mem::forget(self.0.take());
+            return amount;
+        }
+        let old = self.atomic.fetch_sub(amount, weakened(order));
+        self.latest.store(old - amount, Relaxed);
+        old
+    }
+
+    /// One step for loom. A load before each exchange would multiply the schedules by the stale
+    /// values that it can read, and a stale value only makes the exchange fail.
+    fn update(&self, change: impl Fn(u64) -> Option<u64>) -> bool {
+        let mut old = self.latest.load(Relaxed);
+        loop {
+            let new = change(old);
+            let order = if new.is_some() { SeqCst } else { Relaxed };
+            match (self.atomic).compare_exchange(old, new.unwrap_or(old), order, Relaxed) {
+                Ok(_) => {
+                    self.latest.store(new.unwrap_or(old), Relaxed);
+                    return new.is_some();
+                }
+                Err(found) => old = found,
+            }
         }
     }
 }
 
 impl Locks for LoomLocks {
-    type RwLock<T> = WriterFirst<T>;
-    type Read<'a, T: 'a> = RwLockReadGuard<'a, T>;
-    type Write<'a, T: 'a> = Exclusive<'a, T>;
+    type Mutex<T> = Mutex<T>;
+    type Guard<'a, T: 'a> = MutexGuard<'a, T>;
+    type Condvar = Condvar;
+    type Word = LoomWord;
+    type Witness = UnsafeCell<()>;
 
-    fn rw_lock<T>(value: T) -> WriterFirst<T> {
-        WriterFirst {
-            turnstile: Mutex::new(()),
-            lock: RwLock::new(value),
-        }
+    fn mutex<T>(value: T) -> Mutex<T> {
+        Mutex::new(value)
     }
 
-    fn read<T>(lock: &WriterFirst<T>) -> Self::Read<'_, T> {
-        let _turn = lock.turnstile.lock().unwrap();
-        lock.lock.read().unwrap()
+    fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+        mutex.lock().unwrap()
     }
 
-    fn write<T>(lock: &WriterFirst<T>) -> Self::Write<'_, T> {
-        let _turn = lock.turnstile.lock().unwrap();
-        Exclusive(Some(lock.lock.write().unwrap()))
+    fn wait<'a, T>(condvar: &Condvar, guard: Self::Guard<'a, T>) -> Self::Guard<'a, T> {
+        condvar.wait(guard).unwrap()
     }
 
-    fn try_write<T>(lock: &WriterFirst<T>) -> Option<Self::Write<'_, T>> {
-        Some(Exclusive(Some(lock.lock.try_write().ok()?)))
+    fn notify_all(condvar: &Condvar) {
+        condvar.notify_all();
     }
 
-    fn with_held<R>(use_list: impl FnOnce(&mut Vec<LockId>) -> R) -> R {
-        loom::thread_local!(static HELD: RefCell<Vec<LockId>> = RefCell::default());
+    fn witness_read(witness: &UnsafeCell<()>) {
+        witness.with(|_| ());
+    }
+
+    fn witness_write(witness: &UnsafeCell<()>) {
+        witness.with_mut(|_| ());
+    }
+
+    fn with_held<R>(use_list: impl FnOnce(&mut Held) -> R) -> R {
+        loom::thread_local!(static HELD: RefCell<Held> = RefCell::default());
         // After a deadlock loom has no current thread, and asking for one would abort the process.
         if std::thread::panicking() {
-            return use_list(&mut Vec::new());
+            return use_list(&mut Held::default());
         }
         HELD.with(|held| use_list(&mut held.borrow_mut()))
+    }
+
+    fn with_queue<R>(use_queue: impl FnOnce(&Mutex<Queue<Self>>) -> R) -> R {
+        loom::lazy_static!(static ref QUEUE: Mutex<Queue<LoomLocks>> = Mutex::default(););
+        use_queue(&QUEUE)
     }
 }

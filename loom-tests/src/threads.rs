@@ -1,12 +1,10 @@
-//! Loom's atomics, cells and condition variables.
+//! What latches and logs need of loom, and ways to weaken it on purpose.
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{self, Relaxed, SeqCst};
 
-use loom::cell::UnsafeCell;
-use loom::sync::atomic::{AtomicU64, fence};
-use loom::sync::{Condvar, Mutex, MutexGuard};
-use treefall_engine::harness::{Threads, Word};
+use loom::sync::atomic::fence;
+use treefall_engine::harness::Threads;
 
 use crate::LoomLocks;
 
@@ -36,48 +34,8 @@ pub fn without_fences<T>(model: impl FnOnce() -> T) -> T {
     result
 }
 
-/// An atomic at which loom can switch threads, and from which it can read a stale value.
-#[derive(Default)]
-pub struct LoomWord(AtomicU64);
-
-impl Word for LoomWord {
-    fn load(&self, order: Ordering) -> u64 {
-        self.0.load(weakened(order))
-    }
-
-    fn store(&self, value: u64, order: Ordering) {
-        self.0.store(value, weakened(order));
-    }
-
-    fn replace(&self, old: u64, new: u64) -> bool {
-        self.0.compare_exchange(old, new, SeqCst, Relaxed).is_ok()
-    }
-}
-
 impl Threads for LoomLocks {
-    type Mutex<T> = Mutex<T>;
-    type Guard<'a, T: 'a> = MutexGuard<'a, T>;
-    type Condvar = Condvar;
-    type Word = LoomWord;
-    type Witness = UnsafeCell<()>;
-
     const KEY_LOCKS: usize = 2;
-
-    fn mutex<T>(value: T) -> Mutex<T> {
-        Mutex::new(value)
-    }
-
-    fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-        mutex.lock().unwrap()
-    }
-
-    fn wait<'a, T>(condvar: &Condvar, guard: Self::Guard<'a, T>) -> Self::Guard<'a, T> {
-        condvar.wait(guard).unwrap()
-    }
-
-    fn notify_all(condvar: &Condvar) {
-        condvar.notify_all();
-    }
 
     fn seats() -> usize {
         2
@@ -98,13 +56,5 @@ impl Threads for LoomLocks {
         if FENCED.get() {
             fence(SeqCst);
         }
-    }
-
-    fn witness_read(witness: &UnsafeCell<()>) {
-        witness.with(|_| ());
-    }
-
-    fn witness_write(witness: &UnsafeCell<()>) {
-        witness.with_mut(|_| ());
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Release, SeqCst};
 
 use treefall_engine::harness::masstree::{self, Version};
-use treefall_engine::harness::{Bug, Hooks, Threads, Word};
+use treefall_engine::harness::{Bug, Hooks, Locks, Word};
 use treefall_engine::masstree::{Inline, Trie};
 use treefall_loom_tests::Schedules::{All, PreemptingUpTo};
 use treefall_loom_tests::{LoomLocks, all_relaxed, spawn};
@@ -56,13 +56,13 @@ fn against(
 #[derive(Default)]
 struct Pair {
     version: Version<LoomLocks>,
-    numbers: [<LoomLocks as Threads>::Word; 2],
+    numbers: [<LoomLocks as Locks>::Word; 2],
 }
 
 impl Pair {
     fn add_one(&self) {
         let add =
-            |number: &<LoomLocks as Threads>::Word| number.store(number.load(SeqCst) + 1, Release);
+            |number: &<LoomLocks as Locks>::Word| number.store(number.load(SeqCst) + 1, Release);
         self.version
             .lock()
             .change(|| self.numbers.iter().for_each(add));

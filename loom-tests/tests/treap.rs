@@ -279,14 +279,14 @@ fn loom_catches_a_lock_that_is_released_between_entries() {
     assert_eq!(torn, ["1b 2a 3a", "1b 3a"]);
 }
 
-/// The mistake: a compare that locks its receiver first, whichever map that is. Only read locks
-/// cross, so this deadlocks only because a waiting writer holds up readers.
+/// Only read locks cross. If each reader stayed behind the waiting writer, all four would hang.
 #[test]
-#[should_panic(expected = "deadlock")]
-fn loom_catches_read_locks_taken_in_opposite_orders() {
-    PreemptingUpTo(2).outcomes(|| {
+fn reads_that_nest_in_opposite_orders_pass_waiting_writers() {
+    let seen = PreemptingUpTo(2).outcomes(|| {
         crosswise(|this, other| this.get_with(&1, |_| other.get(&1).unwrap()).unwrap())
     });
+    let seen = seen.into_iter().flatten().flatten().flatten();
+    assert_eq!(BTreeSet::from_iter(seen), ['a', 'b'].into());
 }
 
 /// Adds two letters by their places in the alphabet, so `a` and `b` make `c`.
@@ -382,14 +382,15 @@ fn transactions_that_name_two_maps_in_opposite_orders_take_turns() {
     assert_eq!(sums, [['b', 'c'], ['c', 'b']].into());
 }
 
-/// The mistake: a transaction that locks its maps in the order in which they are named.
+/// Each transaction names one map, and begins another inside. A thread that is refused changes nothing.
 #[test]
-#[should_panic(expected = "deadlock")]
-fn loom_catches_transactions_that_lock_in_opposite_orders() {
-    crossed_sums(|from, to| {
+fn of_transactions_that_nest_in_opposite_orders_at_most_one_is_refused() {
+    let sums = crossed_sums(|from, to| {
         let added = from.transaction(|from| {
             to.transaction(|to| to.insert(1, plus(to.get(&1)?, from.get(&1)?.unwrap())))
         });
-        added.unwrap();
+        assert!(matches!(added, Ok(_) | Err(Error::Deadlock)));
     });
+    let (in_turn, one_refused) = ([['b', 'c'], ['c', 'b']], [['a', 'b'], ['b', 'a']]);
+    assert_eq!(sums, in_turn.into_iter().chain(one_refused).collect());
 }

@@ -64,6 +64,13 @@ impl<L: Threads> Engine<L> {
         result
     }
 
+    /// As [`trimming`](Self::trimming), for an operation that takes key locks.
+    #[inline]
+    pub(super) fn locking<T>(&self, operation: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
+        let _no_bodies = self.locks.exclude_bodies()?;
+        self.trimming(operation)
+    }
+
     /// Gives `key` this value, or none, if `allowed` accepts the one that it has. Returns that one.
     #[inline]
     pub(super) fn write(
@@ -212,10 +219,8 @@ impl<L: Threads> Engine<L> {
         log.append(|out| changes.iter().for_each(|change| change.encode(out)))
     }
 
-    /// It comes ahead of taking any key lock.
     #[inline]
     pub(super) fn check_writable(&self) -> Result<()> {
-        self.locks.check_not_lent()?;
         if let Some(home) = &self.tree.home {
             home.volume.check_writable()?;
         }
@@ -339,7 +344,6 @@ impl<L: Threads> Engine<L> {
     }
 
     pub(super) fn stats(&self) -> Result<Stats> {
-        self.locks.check_not_lent()?;
         let _locked = self.locks.lock_all();
         let mut stats = Stats::of(self.tree.frame_stats()?);
         stats.dirty_bytes = self.tree.pool.dirty_bytes();

@@ -151,7 +151,7 @@ impl<L: Threads> Art<L> {
     /// Sets the value of `key`, and returns the one that it had.
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         self.0
-            .trimming(|engine| engine.write(key.as_ref(), Some(value.as_ref()), |_| true))
+            .locking(|engine| engine.write(key.as_ref(), Some(value.as_ref()), |_| true))
     }
 
     /// Sets the value of `key` unless it has one, in which case it returns that.
@@ -162,13 +162,13 @@ impl<L: Threads> Art<L> {
     ) -> Result<Option<Vec<u8>>> {
         let value = Some(value.as_ref());
         self.0
-            .trimming(|engine| engine.write(key.as_ref(), value, |current| current.is_none()))
+            .locking(|engine| engine.write(key.as_ref(), value, |current| current.is_none()))
     }
 
     /// Removes `key`, and returns the value that it had.
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         self.0
-            .trimming(|engine| engine.write(key.as_ref(), None, |_| true))
+            .locking(|engine| engine.write(key.as_ref(), None, |_| true))
     }
 
     /// Replaces the value of `key` by `new` if it is `expected`. For either, `None` is no value.
@@ -181,7 +181,7 @@ impl<L: Threads> Art<L> {
         let matches = |current: Option<&[u8]>| current == expected;
         let found = self
             .0
-            .trimming(|engine| engine.write(key.as_ref(), new, matches))?;
+            .locking(|engine| engine.write(key.as_ref(), new, matches))?;
         Ok(match matches(found.as_deref()) {
             true => Swap::Done,
             false => Swap::Refused(found),
@@ -196,13 +196,13 @@ impl<L: Threads> Art<L> {
         let (src, dst) = (src.as_ref(), dst.as_ref());
         let change = Change::Rename { src, dst, force };
         change.check_limits()?;
-        self.0.trimming(|engine| engine.write_all(&[change]))
+        self.0.locking(|engine| engine.write_all(&[change]))
     }
 
     /// Makes all of a batch's changes, or none. No reader, writer or recovery sees only some.
     pub fn apply(&self, batch: &Batch) -> Result<()> {
         let changes = batch.changes()?;
-        self.0.trimming(|engine| engine.write_all(&changes))
+        self.0.locking(|engine| engine.write_all(&changes))
     }
 
     /// Runs `body`, which reads and writes as if it had the tree to itself. If it returns `Ok`, its
@@ -239,14 +239,14 @@ impl<L: Threads> Art<L> {
 
     /// Makes each write so far durable: by syncing the log, or without one by a checkpoint.
     pub fn sync(&self) -> Result<()> {
-        self.0.trimming(Engine::sync)
+        self.0.locking(Engine::sync)
     }
 
     /// Makes the changed frames durable, and then empties the log, which makes opening quick.
     ///
     /// Writers wait meanwhile, and readers do not.
     pub fn checkpoint(&self) -> Result<()> {
-        self.0.trimming(Engine::checkpoint)
+        self.0.locking(Engine::checkpoint)
     }
 
     /// Repacks each frame, merges small ones into their parents, makes a checkpoint, and has the
@@ -256,12 +256,12 @@ impl<L: Threads> Art<L> {
     /// while writers go on. They wait for its checkpoints, for one such part if they need more room or
     /// a checkpoint of their own, and while the file is cut short at the end.
     pub fn compact(&self) -> Result<()> {
-        self.0.trimming(Engine::compact)
+        self.0.locking(Engine::compact)
     }
 
     /// Counts what each frame holds. It reads the whole tree, and writers wait meanwhile.
     pub fn stats(&self) -> Result<Stats> {
-        self.0.trimming(Engine::stats)
+        self.0.locking(Engine::stats)
     }
 
     /// The sizes of memory, log and file, and how the cache fares. It does no I/O and takes none of

@@ -1,12 +1,10 @@
 //! The locks that order the writers of one key. Readers never take them.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::locks::Lock;
+use crate::Result;
+use crate::locks::{Lock, ReadGuard};
 use crate::threads::Threads;
-use crate::{Error, Result};
 
 #[repr(align(64))]
 struct Padded<T>(T);
@@ -15,10 +13,9 @@ struct Padded<T>(T);
 /// change to those keys comes between the two.
 pub(super) struct KeyLocks<L: Threads> {
     locks: Box<[Padded<L::Mutex<()>>]>,
-    /// Held while a caller's code runs under every lock, so that its thread can be told from others.
-    loan: Lock<(), L>,
-    /// Spares a writer the search for `loan` among its thread's locks.
-    is_lent: AtomicBool,
+    /// A transaction holds this from before it takes the key locks until its body has run. A body may
+    /// wait for other structures, and only a wait for this kind of lock is checked for deadlock.
+    body: Lock<(), L>,
 }
 
 /// Proof that no writer is at work.
@@ -30,8 +27,7 @@ impl<L: Threads> KeyLocks<L> {
     pub(super) fn new() -> Self {
         Self {
             locks: (0..L::KEY_LOCKS).map(|_| Padded(L::mutex(()))).collect(),
-            loan: Lock::new(()),
-            is_lent: AtomicBool::new(false),
+            body: Lock::new(()),
         }
     }
 
@@ -53,29 +49,23 @@ impl<L: Threads> KeyLocks<L> {
         }
     }
 
-    /// Runs a caller's code, in which [`check_not_lent`](Self::check_not_lent) fails.
-    pub(super) fn lend<T>(&self, _: &AllLocked<'_, L>, borrower: impl FnOnce() -> T) -> Result<T> {
-        struct Lent<'a>(&'a AtomicBool);
-
-        impl Drop for Lent<'_> {
-            fn drop(&mut self) {
-                self.0.store(false, Relaxed);
-            }
-        }
-
-        let _loan = self.loan.write()?;
-        self.is_lent.store(true, Relaxed);
-        let _lent = Lent(&self.is_lent);
-        Ok(borrower())
+    /// Takes every lock and runs a caller's `body`. Returns its result, with the locks still held.
+    pub(super) fn lock_all_for<T>(
+        &self,
+        body: impl FnOnce() -> T,
+    ) -> Result<(T, AllLocked<'_, L>)> {
+        let _body = self.body.write()?;
+        let locked = self.lock_all();
+        Ok((body(), locked))
     }
 
-    /// Fails if this thread would wait for itself at any of the locks.
+    /// Comes before any key lock is taken. If this thread holds a structure, this waits until no
+    /// transaction's body is running, and the guard keeps any from starting. A thread that holds none
+    /// cannot be what a body waits for, so it may simply wait at the key locks.
     #[inline]
-    pub(super) fn check_not_lent(&self) -> Result<()> {
-        match self.is_lent.load(Relaxed) && L::with_held(|held| held.contains(&self.loan.id())) {
-            true => Err(Error::Reentrant),
-            false => Ok(()),
-        }
+    pub(super) fn exclude_bodies(&self) -> Result<Option<ReadGuard<'_, (), L>>> {
+        let holds_any = L::with_held(|held| !held.is_empty());
+        holds_any.then(|| self.body.read()).transpose()
     }
 
     /// Runs `act` under every lock, which it takes unless they are `held` already.

@@ -10,9 +10,9 @@ use std::sync::atomic::Ordering::{Release, SeqCst};
 use super::inner::Inner;
 use super::leaf::Leaf;
 use super::version::{Held, Version};
+use crate::locks::Word;
 use crate::reclaim::{Garbage, Pointer, Reclaiming};
 use crate::slab::NodeBox;
-use crate::threads::Word;
 
 /// Set in a pointer to a leaf where an inner node could be too.
 const LEAF_TAG: usize = 1;

@@ -6,7 +6,8 @@
 
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
-use crate::threads::{Threads, Word};
+use crate::locks::Word;
+use crate::threads::Threads;
 
 /// Keeps other writers out. Readers pay it no heed.
 const LOCKED: u64 = 1;

@@ -1,12 +1,13 @@
 //! The commit protocol: write new objects, publish the roots, and only then free old objects.
 
+use std::any::Any;
 use std::collections::BTreeMap;
 
 use super::catalog::{Catalog, Root};
 use super::ledger::Ledger;
 use super::{Shared, probes};
 use crate::hooks::{Bug, Hooks};
-use crate::locks::{LockId, Locks, WriteGuard};
+use crate::locks::{Access, LockId, Locks, RawLock, WriteGuard, take_together};
 use crate::store::{Batch, IdRun, ObjectId, ObjectStore};
 use crate::{Error, Result};
 
@@ -27,8 +28,8 @@ impl Warrant {
 
 /// A structure's part in a commit.
 pub trait Participant {
-    /// The lock of the volume that the structure belongs to, and its own.
-    fn lock_ids(&self, warrant: &Warrant) -> (LockId, LockId);
+    /// The lock of the volume that the structure belongs to, and its own `RawLock` if it has one.
+    fn locks(&self, warrant: &Warrant) -> (LockId, Option<&dyn Any>);
 
     /// Takes the structure's write lock.
     fn prepare(&self, warrant: &Warrant) -> Result<Box<dyn Prepared + '_>>;
@@ -157,27 +158,37 @@ impl<L: Locks> Drop for Attempt<'_, L> {
     }
 }
 
-/// The index of each distinct one of `structures`, in the order in which they must be locked.
-pub(super) fn lock_order<L: Locks>(
+/// The locks of `structures`, each once. They must all belong to this volume.
+pub(super) fn distinct_locks<'a, L: Locks>(
     shared: &Shared<L>,
-    structures: &[&dyn Persist],
-) -> Result<Vec<usize>> {
-    let ids = |&index: &usize| structures[index].lock_ids(&Warrant::new());
-    let mut order = Vec::from_iter(0..structures.len());
-    if order.iter().any(|it| ids(it).0 != shared.ledger.id()) {
-        let cause = "structures that are committed together must be open in the same volume";
-        return Err(Error::InvalidInput(cause.to_owned()));
+    structures: &[&'a dyn Persist],
+) -> Result<Vec<&'a RawLock<L>>> {
+    let mut locks = Vec::<&RawLock<L>>::new();
+    for structure in structures {
+        let (volume, own) = structure.locks(&Warrant::new());
+        if volume != shared.ledger.id() {
+            let cause = "structures that are committed together must be open in the same volume";
+            return Err(Error::InvalidInput(cause.to_owned()));
+        }
+        let own = own.and_then(<dyn Any>::downcast_ref::<RawLock<L>>);
+        locks.extend(own.filter(|own| locks.iter().all(|lock| lock.id() != own.id())));
     }
-    order.sort_by_key(ids);
-    order.dedup_by_key(|it| ids(it));
-    Ok(order)
+    Ok(locks)
 }
 
 /// Commits `structures` as one.
 pub(super) fn run<L: Locks>(shared: &Shared<L>, structures: &[&dyn Persist]) -> Result<()> {
-    let order = lock_order(shared, structures)?.into_iter();
-    let prepared = order.map(|index| structures[index].prepare(&Warrant::new()));
-    let mut prepared = prepared.collect::<Result<Vec<_>>>()?;
+    let warrant = &Warrant::new();
+    let locks = distinct_locks(shared, structures)?;
+    let _group = take_together(&locks, Access::Write)?;
+    let mut prepared = Vec::with_capacity(structures.len());
+    for structure in structures {
+        match structure.prepare(warrant) {
+            // The group had the lock, so it has passed to an earlier mention of this structure.
+            Err(Error::Reentrant) => {}
+            result => prepared.push(result?),
+        }
+    }
     let prepared = prepared.iter_mut().map(|it| &mut **it as _);
     run_prepared(shared, &mut Vec::from_iter(prepared))
 }

@@ -24,8 +24,8 @@ pub(crate) use commit::{Commit, NewIds, Participant, Prepared, Warrant};
 pub(crate) use handle::RootHandle;
 use ledger::Ledger;
 pub use open::VolumeReport;
-pub(crate) use transaction::Member;
 pub use transaction::Transact;
+pub(crate) use transaction::{Member, Part, TransactionId};
 pub(crate) use types::Description;
 
 use crate::hooks::Hooks;

@@ -4,10 +4,11 @@
 //! unless it has heard that it was committed. So an error, a panic and a failed commit all end alike.
 
 use std::borrow::BorrowMut;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::commit::{self, Prepared, Warrant};
 use super::{Persist, Volume};
-use crate::locks::Locks;
+use crate::locks::{Access, Locks, take_together};
 use crate::{Error, Result};
 
 /// The structures of one [transaction](Volume::transaction).
@@ -26,14 +27,30 @@ pub trait Transact: Members<<Self as Transact>::Transaction> {
     type Transaction: ?Sized;
 }
 
+/// Tells one transaction from every other in the process. Only a transaction can make one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TransactionId(u64);
+
+impl TransactionId {
+    fn new() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self(NEXT.fetch_add(1, Relaxed))
+    }
+}
+
+/// A structure under the write lock of a transaction.
+pub trait Part: Prepared {
+    /// The transaction that began it.
+    fn transaction(&self, warrant: &Warrant) -> TransactionId;
+}
+
 /// A reference to one structure that can be in a transaction.
 pub trait Member {
-    /// The structure under its write lock.
-    type Part: Prepared;
+    type Part: Part;
 
     fn structure(&self, warrant: &Warrant) -> &dyn Persist;
 
-    fn begin(&self, warrant: &Warrant) -> Result<Self::Part>;
+    fn begin(&self, transaction: TransactionId) -> Result<Self::Part>;
 }
 
 /// Any number of [`Member`]s, whose parts are lent out as `T`.
@@ -42,10 +59,9 @@ pub trait Members<T: ?Sized> {
 
     fn structures(&self, warrant: &Warrant) -> Vec<&dyn Persist>;
 
-    /// `order` has the index of each member once, in the order in which to lock them.
-    fn begin_in(&self, order: &[usize], warrant: &Warrant) -> Result<Self::Parts>;
+    fn begin_all(&self, transaction: TransactionId) -> Result<Self::Parts>;
 
-    fn each<'p>(parts: &'p mut Self::Parts, warrant: &Warrant) -> Vec<&'p mut dyn Prepared>;
+    fn each<'p>(parts: &'p mut Self::Parts, warrant: &Warrant) -> Vec<&'p mut dyn Part>;
 }
 
 impl<L: Locks> Volume<L> {
@@ -75,14 +91,15 @@ impl<L: Locks> Volume<L> {
     /// ```
     ///
     /// It holds each structure's write lock throughout, so other threads wait and never see what is
-    /// uncommitted. The locks are taken first, in the order in which the structures were opened, so
-    /// transactions that name all that they use cannot deadlock.
+    /// uncommitted. It takes the locks all at once, before `body` runs. If `body` uses a structure
+    /// that is not named, that call may give [`Error::Deadlock`].
     ///
     /// # Errors
     ///
     /// A structure that is named twice or is another volume's is [`Error::InvalidInput`], and a
     /// snapshot is [`Error::ReadOnly`]. Inside `body`, a structure's own handle gives
-    /// [`Error::Reentrant`].
+    /// [`Error::Reentrant`]. If `body` swaps what it was lent with what another transaction was lent,
+    /// both roll back with [`Error::InvalidInput`].
     ///
     /// After [`Error::Io`] from the commit, reopening the store may show the transaction, whole,
     /// unless a later commit has succeeded. See [`persist`](Self::persist) for a failed sync.
@@ -94,19 +111,27 @@ impl<L: Locks> Volume<L> {
         let warrant = &Warrant::new();
         self.check_writable()?;
         let named = structures.structures(warrant);
-        let order = commit::lock_order(&self.shared, &named)?;
-        if order.len() < named.len() {
+        let locks = commit::distinct_locks(&self.shared, &named)?;
+        if locks.len() < named.len() {
             let cause = "a transaction names the same structure twice";
             return Err(Error::InvalidInput(cause.to_owned()).into());
         }
-        let mut parts = structures.begin_in(&order, warrant)?;
+        let (id, group) = (TransactionId::new(), take_together(&locks, Access::Write)?);
+        let mut parts = structures.begin_all(id)?;
+        drop(group);
         let result = body(parts.borrow_mut())?;
-        commit::run_prepared(&self.shared, &mut S::each(&mut parts, warrant))?;
+        let parts = S::each(&mut parts, warrant);
+        // Committing another volume's part would write its nodes, and free their ids, in this store.
+        if parts.iter().any(|part| part.transaction(warrant) != id) {
+            let cause =
+                "a structure of this transaction was swapped with one of another transaction";
+            return Err(Error::InvalidInput(cause.to_owned()).into());
+        }
+        let parts = parts.into_iter().map(|part| part as &mut dyn Prepared);
+        commit::run_prepared(&self.shared, &mut Vec::from_iter(parts))?;
         Ok(result)
     }
 }
-
-const EACH_IS_LOCKED: &str = "the order has each member";
 
 impl<M: Member> Transact for M {
     type Transaction = M::Part;
@@ -119,11 +144,11 @@ impl<M: Member> Members<M::Part> for M {
         vec![self.structure(warrant)]
     }
 
-    fn begin_in(&self, _: &[usize], warrant: &Warrant) -> Result<M::Part> {
-        self.begin(warrant)
+    fn begin_all(&self, transaction: TransactionId) -> Result<M::Part> {
+        self.begin(transaction)
     }
 
-    fn each<'p>(part: &'p mut M::Part, _: &Warrant) -> Vec<&'p mut dyn Prepared> {
+    fn each<'p>(part: &'p mut M::Part, _: &Warrant) -> Vec<&'p mut dyn Part> {
         vec![part]
     }
 }
@@ -139,14 +164,11 @@ impl<M: Member> Members<[M::Part]> for &[M] {
         self.iter().map(|it| it.structure(warrant)).collect()
     }
 
-    fn begin_in(&self, order: &[usize], warrant: &Warrant) -> Result<Self::Parts> {
-        let begin = |&index: &usize| Ok((index, self[index].begin(warrant)?));
-        let mut parts = order.iter().map(begin).collect::<Result<Vec<_>>>()?;
-        parts.sort_by_key(|&(index, _)| index);
-        Ok(parts.into_iter().map(|(_, part)| part).collect())
+    fn begin_all(&self, transaction: TransactionId) -> Result<Self::Parts> {
+        self.iter().map(|it| it.begin(transaction)).collect()
     }
 
-    fn each<'p>(parts: &'p mut Self::Parts, _: &Warrant) -> Vec<&'p mut dyn Prepared> {
+    fn each<'p>(parts: &'p mut Self::Parts, _: &Warrant) -> Vec<&'p mut dyn Part> {
         parts.iter_mut().map(|part| part as _).collect()
     }
 }
@@ -162,12 +184,12 @@ impl<M: Member, const N: usize> Members<[M::Part; N]> for [M; N] {
         self.iter().map(|it| it.structure(warrant)).collect()
     }
 
-    fn begin_in(&self, order: &[usize], warrant: &Warrant) -> Result<Self::Parts> {
-        let parts = self.as_slice().begin_in(order, warrant)?;
-        Ok(parts.try_into().ok().expect(EACH_IS_LOCKED))
+    fn begin_all(&self, transaction: TransactionId) -> Result<Self::Parts> {
+        let parts = self.as_slice().begin_all(transaction)?.try_into();
+        Ok(parts.ok().expect("each member has begun one part"))
     }
 
-    fn each<'p>(parts: &'p mut Self::Parts, _: &Warrant) -> Vec<&'p mut dyn Prepared> {
+    fn each<'p>(parts: &'p mut Self::Parts, _: &Warrant) -> Vec<&'p mut dyn Part> {
         parts.iter_mut().map(|part| part as _).collect()
     }
 }
@@ -185,17 +207,11 @@ macro_rules! tuples {
                 vec![$(self.$index.structure(warrant)),+]
             }
 
-            fn begin_in(&self, order: &[usize], warrant: &Warrant) -> Result<Self::Parts> {
-                let mut parts = ($(None::<$member::Part>,)+);
-                for &index in order {
-                    $(if index == $index {
-                        parts.$index = Some(self.$index.begin(warrant)?);
-                    })+
-                }
-                Ok(($(parts.$index.expect(EACH_IS_LOCKED),)+))
+            fn begin_all(&self, transaction: TransactionId) -> Result<Self::Parts> {
+                Ok(($(self.$index.begin(transaction)?,)+))
             }
 
-            fn each<'p>(parts: &'p mut Self::Parts, _: &Warrant) -> Vec<&'p mut dyn Prepared> {
+            fn each<'p>(parts: &'p mut Self::Parts, _: &Warrant) -> Vec<&'p mut dyn Part> {
                 vec![$(&mut parts.$index),+]
             }
         }

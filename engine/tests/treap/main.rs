@@ -15,6 +15,7 @@ mod format;
 mod limits;
 mod memory;
 mod migration;
+mod nesting;
 mod recorded;
 mod sets;
 mod shapes;

@@ -5,7 +5,8 @@
 
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use crate::threads::{Threads, Word};
+use crate::locks::Word;
+use crate::threads::Threads;
 
 /// A record's place in the line. Dropping it lets the next writer go on.
 ///

@@ -17,8 +17,9 @@ use std::ops::{Deref, DerefMut};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
+use crate::locks::Word;
 use crate::stable_table::{Position, StableTable};
-use crate::threads::{Threads, Word};
+use crate::threads::Threads;
 
 /// Processors fetch cache lines in pairs.
 #[derive(Default)]

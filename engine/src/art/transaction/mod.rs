@@ -42,10 +42,9 @@ pub(super) fn run<T, E: From<Error>, L: Threads>(
         writes: Writes::new(),
         encoded_bytes: 0,
     };
-    let locked = engine.locks.lock_all();
-    let outcome = engine.locks.lend(&locked, || body(&mut transaction));
+    let (outcome, locked) = engine.locks.lock_all_for(|| body(&mut transaction))?;
     let committed = match outcome {
-        Ok(Ok(_)) => {
+        Ok(_) => {
             let writes = transaction.writes.iter();
             let changes = writes.map(|(key, value)| Change::set(key, value.as_deref()));
             let changes = Vec::from_iter(changes);
@@ -53,13 +52,13 @@ pub(super) fn run<T, E: From<Error>, L: Threads>(
             let mut records = changes.chunks(if is_split { 1 } else { usize::MAX });
             records.try_for_each(|changes| engine.write_all_locked(changes, &locked))
         }
-        _ => Ok(()),
+        Err(_) => Ok(()),
     };
     // What follows runs the caller's conversions and destructors, which may use the tree.
     drop(locked);
     engine.tree.trim();
     committed?;
-    outcome?
+    outcome
 }
 
 impl<L: Threads> Transaction<'_, L> {

@@ -1,5 +1,6 @@
 //! Between the tree and its volume: opening the last checkpoint, and writing the next.
 
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -116,9 +117,9 @@ struct Checkpoint<'a, L: Threads> {
 impl<L: Threads> Persist for Checkpoint<'_, L> {}
 
 impl<L: Threads> Participant for Checkpoint<'_, L> {
-    /// It is committed alone, so it needs no place in an order of locks.
-    fn lock_ids(&self, _: &Warrant) -> (LockId, LockId) {
-        (self.home.volume.lock_id(), self.home.volume.lock_id())
+    /// Whoever makes a checkpoint has the key locks, so it needs no lock of its own.
+    fn locks(&self, _: &Warrant) -> (LockId, Option<&dyn Any>) {
+        (self.home.volume.lock_id(), None)
     }
 
     fn prepare(&self, _: &Warrant) -> Result<Box<dyn Prepared + '_>> {

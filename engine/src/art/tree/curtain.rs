@@ -2,7 +2,8 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use crate::threads::{Threads, Word};
+use crate::locks::Word;
+use crate::threads::Threads;
 
 /// A reader that has seen any edit of a batch got it through a latch, and so also sees that the
 /// curtain was drawn.

@@ -1,5 +1,7 @@
 //! The persistent map's part in a commit: one new object for each dirty node.
 
+use std::any::Any;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -42,8 +44,8 @@ where
     K: Serialize + DeserializeOwned,
     V: Serialize + DeserializeOwned,
 {
-    fn lock_ids(&self, _: &Warrant) -> (LockId, LockId) {
-        (self.root.volume.lock_id(), self.state.id())
+    fn locks(&self, _: &Warrant) -> (LockId, Option<&dyn Any>) {
+        (self.root.volume.lock_id(), Some(self.state.raw()))
     }
 
     fn prepare(&self, _: &Warrant) -> Result<Box<dyn Prepared + '_>> {

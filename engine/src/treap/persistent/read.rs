@@ -10,7 +10,7 @@ use super::PersistentTreapMap;
 use super::map::State;
 use super::pager::{Access, Link, Stored};
 use super::range::Range;
-use crate::locks::Locks;
+use crate::locks::{self, Locks, take_together};
 use crate::treap::tree::{Held, InOrder, Merge, PostOrder, Side, side_of};
 use crate::treap::{Comparison, Entry};
 use crate::{BlobId, Error, Result};
@@ -173,21 +173,14 @@ where
         other: &Self,
         mut visit: impl FnMut(Comparison<'_, K, V, V>) -> Result<(), E>,
     ) -> Result<(), E> {
-        // Each lock is taken once, the lower first: a waiting writer would block any other way.
-        let mut locks = vec![&self.state, &other.state];
-        locks.sort_by_key(|lock| lock.id());
+        let mut locks = vec![self.state.raw(), other.state.raw()];
         locks.dedup_by_key(|lock| lock.id());
-        let states = locks
-            .iter()
-            .map(|lock| lock.read())
-            .collect::<Result<Vec<_>>>()?;
-        let root = |map: &Self| {
-            &states[usize::from(map.state.id() != locks[0].id())]
-                .tree
-                .root
-        };
+        let _group = take_together(&locks, locks::Access::Read)?;
+        let this_state = self.state.read()?;
+        let other_state = (locks.len() > 1).then(|| other.state.read()).transpose()?;
+        let other_state = other_state.as_ref().unwrap_or(&this_state);
         let (this_access, other_access) = (self.access(), other.access());
-        let mut merge = Merge::new(root(self), root(other));
+        let mut merge = Merge::new(&this_state.tree.root, &other_state.tree.root);
         loop {
             let (this, other) = merge.next(&this_access, &other_access)?;
             let this = this.as_ref().map(|node| node.entry());

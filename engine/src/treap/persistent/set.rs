@@ -1,5 +1,6 @@
 //! The persistent set: a map whose payloads are `()`.
 
+use std::any::Any;
 use std::borrow::Borrow;
 use std::fmt;
 use std::ops::RangeBounds;
@@ -237,8 +238,8 @@ impl<K: Ord + Serialize + DeserializeOwned, L: Locks> PersistentTreapSet<K, L> {
 impl<K: Serialize + DeserializeOwned, L: Locks> Persist for PersistentTreapSet<K, L> {}
 
 impl<K: Serialize + DeserializeOwned, L: Locks> Participant for PersistentTreapSet<K, L> {
-    fn lock_ids(&self, warrant: &Warrant) -> (LockId, LockId) {
-        self.0.lock_ids(warrant)
+    fn locks(&self, warrant: &Warrant) -> (LockId, Option<&dyn Any>) {
+        self.0.locks(warrant)
     }
 
     fn prepare(&self, warrant: &Warrant) -> Result<Box<dyn Prepared + '_>> {

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use super::{MapTransaction, PersistentTreapSet};
 use crate::locks::{Locks, StdLocks};
 use crate::treap::Priority;
-use crate::volume::{Commit, Member, Prepared, Warrant};
+use crate::volume::{Commit, Member, Part, Prepared, TransactionId, Warrant};
 use crate::{Error, Persist, Result};
 
 /// A [`PersistentTreapSet`] in a [transaction](crate::Volume::transaction).
@@ -112,8 +112,14 @@ impl<'a, K: Serialize + DeserializeOwned, L: Locks> Member for &'a PersistentTre
         *self
     }
 
-    fn begin(&self, warrant: &Warrant) -> Result<Self::Part> {
-        (&self.0).begin(warrant).map(SetTransaction)
+    fn begin(&self, transaction: TransactionId) -> Result<Self::Part> {
+        (&self.0).begin(transaction).map(SetTransaction)
+    }
+}
+
+impl<K: Serialize + DeserializeOwned, L: Locks> Part for SetTransaction<'_, K, L> {
+    fn transaction(&self, warrant: &Warrant) -> TransactionId {
+        self.0.transaction(warrant)
     }
 }
 

@@ -16,7 +16,7 @@ use crate::locks::{Locks, StdLocks};
 use crate::treap::priority::{Priorities, StreamPosition};
 use crate::treap::tree::Side;
 use crate::treap::{Edit, Entry, Priority};
-use crate::volume::{Commit, Member, Prepared, Warrant};
+use crate::volume::{Commit, Member, Part, Prepared, TransactionId, Warrant};
 use crate::{BlobId, Error, Persist, Result};
 
 /// A [`PersistentTreapMap`] in a [transaction](crate::Volume::transaction).
@@ -27,6 +27,7 @@ pub struct MapTransaction<'a, K: DeserializeOwned, V: DeserializeOwned, L: Locks
     persisting: Persisting<'a, K, V, L>,
     /// Where the priorities stood at the start. The tree and the blobs keep their own way back.
     position: StreamPosition,
+    transaction: TransactionId,
     is_committed: bool,
 }
 
@@ -223,15 +224,26 @@ where
         *self
     }
 
-    fn begin(&self, _: &Warrant) -> Result<Self::Part> {
+    fn begin(&self, transaction: TransactionId) -> Result<Self::Part> {
         let mut writing = self.writing()?;
         writing.state.tree.begin_undo();
         writing.state.blobs.begin_undo();
         Ok(MapTransaction {
             position: writing.state.priorities.position(),
             persisting: Persisting::new(writing),
+            transaction,
             is_committed: false,
         })
+    }
+}
+
+impl<K, V, L: Locks> Part for MapTransaction<'_, K, V, L>
+where
+    K: Serialize + DeserializeOwned,
+    V: Serialize + DeserializeOwned,
+{
+    fn transaction(&self, _: &Warrant) -> TransactionId {
+        self.transaction
     }
 }
 

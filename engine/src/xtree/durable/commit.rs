@@ -3,6 +3,7 @@
 //! The nodes go level by level into one run of ids, so that siblings, which a query reads together,
 //! lie side by side in the store.
 
+use std::any::Any;
 use std::collections::VecDeque;
 
 use serde::Serialize;
@@ -84,8 +85,8 @@ pub(super) fn root_of<V, M: Mode>(
 impl<V: Serialize + DeserializeOwned, L: Locks> Persist for DurableXTree<V, L> {}
 
 impl<V: Serialize + DeserializeOwned, L: Locks> Participant for DurableXTree<V, L> {
-    fn lock_ids(&self, _: &Warrant) -> (LockId, LockId) {
-        (self.root.volume.lock_id(), self.tree.id())
+    fn locks(&self, _: &Warrant) -> (LockId, Option<&dyn Any>) {
+        (self.root.volume.lock_id(), Some(self.tree.raw()))
     }
 
     fn prepare(&self, _: &Warrant) -> Result<Box<dyn Prepared + '_>> {

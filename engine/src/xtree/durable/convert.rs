@@ -1,5 +1,6 @@
 //! From an index in memory to one on a store, in one commit.
 
+use std::any::Any;
 use std::cell::Cell;
 
 use serde::Serialize;
@@ -102,8 +103,8 @@ impl<V: Serialize + DeserializeOwned> Persist for Conversion<'_, V> {}
 
 /// The source is borrowed, so it needs no lock of its own.
 impl<V: Serialize + DeserializeOwned> Participant for Conversion<'_, V> {
-    fn lock_ids(&self, _: &Warrant) -> (LockId, LockId) {
-        (self.volume, self.volume)
+    fn locks(&self, _: &Warrant) -> (LockId, Option<&dyn Any>) {
+        (self.volume, None)
     }
 
     fn prepare(&self, _: &Warrant) -> Result<Box<dyn Prepared + '_>> {

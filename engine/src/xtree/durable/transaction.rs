@@ -9,7 +9,7 @@ use super::commit::Persisting;
 use super::undo::Undo;
 use super::{Durable, DurableXTree};
 use crate::locks::{Locks, StdLocks};
-use crate::volume::{Commit, Member, Prepared, Warrant};
+use crate::volume::{Commit, Member, Part, Prepared, TransactionId, Warrant};
 use crate::xtree::tree::{Query, Tree};
 use crate::xtree::{Entry, Rect};
 use crate::{Error, Persist, Result};
@@ -22,6 +22,7 @@ pub struct Transaction<'a, V, L: Locks = StdLocks> {
     persisting: Persisting<'a, V, L>,
     /// From the first write on.
     undo: Option<Undo<V>>,
+    transaction: TransactionId,
     is_committed: bool,
 }
 
@@ -135,12 +136,19 @@ impl<'a, V: Clone + Serialize + DeserializeOwned, L: Locks> Member for &'a Durab
         *self
     }
 
-    fn begin(&self, _: &Warrant) -> Result<Self::Part> {
+    fn begin(&self, transaction: TransactionId) -> Result<Self::Part> {
         Ok(Transaction {
             persisting: Persisting::new(self)?,
             undo: None,
+            transaction,
             is_committed: false,
         })
+    }
+}
+
+impl<V: Serialize + DeserializeOwned, L: Locks> Part for Transaction<'_, V, L> {
+    fn transaction(&self, _: &Warrant) -> TransactionId {
+        self.transaction
     }
 }
 

@@ -3,13 +3,14 @@
 //! They are sequentially consistent. The loom models cover weaker orderings.
 
 use std::ops::{Deref, DerefMut};
+use std::rc::Rc;
 use std::sync::atomic::Ordering::{self, Relaxed};
-use std::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicPtr, AtomicU64};
 use std::sync::{self, TryLockError, TryLockResult};
 
-use treefall_engine::harness::{LockId, Locks, Pointer, Threads, Word};
+use treefall_engine::harness::{self, Locks, Pointer, Queue, Threads, Word};
 
-use super::turns::{self, CLIENT};
+use super::turns::{self, CLIENT, QUEUE};
 
 /// The family of primitives that an engine in a race is built with.
 #[derive(Debug)]
@@ -35,6 +36,11 @@ impl Word for Point<AtomicU64> {
     fn replace(&self, old: u64, new: u64) -> bool {
         turns::point();
         self.0.replace(old, new)
+    }
+
+    fn subtract(&self, amount: u64, order: Ordering) -> u64 {
+        turns::point();
+        self.0.subtract(amount, order)
     }
 }
 
@@ -75,12 +81,6 @@ impl<G> Drop for Held<G> {
     }
 }
 
-/// A lock at which a waiting writer holds up new readers, as at the standard library's.
-pub(crate) struct WriterFirst<T> {
-    writers_waiting: AtomicU32,
-    lock: sync::RwLock<T>,
-}
-
 /// A mutex's guard, with the mutex, which a condition variable has to take again.
 pub(crate) struct Locked<'a, T>(sync::MutexGuard<'a, T>, &'a sync::Mutex<T>);
 
@@ -119,52 +119,12 @@ fn until<R>(mut attempt: impl FnMut() -> Option<R>) -> R {
 }
 
 impl Locks for Scheduled {
-    type RwLock<T> = WriterFirst<T>;
-    type Read<'a, T: 'a> = Held<sync::RwLockReadGuard<'a, T>>;
-    type Write<'a, T: 'a> = Held<sync::RwLockWriteGuard<'a, T>>;
-
-    fn rw_lock<T>(value: T) -> WriterFirst<T> {
-        WriterFirst {
-            writers_waiting: AtomicU32::new(0),
-            lock: sync::RwLock::new(value),
-        }
-    }
-
-    fn read<T>(lock: &WriterFirst<T>) -> Self::Read<'_, T> {
-        Held(until(|| match lock.writers_waiting.load(Relaxed) {
-            0 => taken(lock.lock.try_read()),
-            _ => None,
-        }))
-    }
-
-    fn write<T>(lock: &WriterFirst<T>) -> Self::Write<'_, T> {
-        turns::point();
-        lock.writers_waiting.fetch_add(1, Relaxed);
-        let guard = until(|| taken(lock.lock.try_write()));
-        lock.writers_waiting.fetch_sub(1, Relaxed);
-        Held(guard)
-    }
-
-    fn try_write<T>(lock: &WriterFirst<T>) -> Option<Self::Write<'_, T>> {
-        turns::point();
-        taken(lock.lock.try_write()).map(Held)
-    }
-
-    fn with_held<R>(use_list: impl FnOnce(&mut Vec<LockId>) -> R) -> R {
-        CLIENT.with_borrow_mut(|client| use_list(&mut client.held))
-    }
-}
-
-impl Threads for Scheduled {
     type Mutex<T> = sync::Mutex<T>;
     type Guard<'a, T: 'a> = Held<Locked<'a, T>>;
     /// Counts the notifications.
     type Condvar = AtomicU64;
     type Word = Point<AtomicU64>;
     type Witness = ();
-
-    /// Few, so that keys often share one, and enough that they often do not.
-    const KEY_LOCKS: usize = 4;
 
     fn mutex<T>(value: T) -> sync::Mutex<T> {
         sync::Mutex::new(value)
@@ -185,6 +145,19 @@ impl Threads for Scheduled {
         turns::point();
         condvar.fetch_add(1, Relaxed);
     }
+
+    fn with_held<R>(use_list: impl FnOnce(&mut harness::Held) -> R) -> R {
+        CLIENT.with_borrow_mut(|client| use_list(&mut client.held))
+    }
+
+    fn with_queue<R>(use_queue: impl FnOnce(&sync::Mutex<Queue<Self>>) -> R) -> R {
+        use_queue(&QUEUE.with_borrow(Rc::clone))
+    }
+}
+
+impl Threads for Scheduled {
+    /// Few, so that keys often share one, and enough that they often do not.
+    const KEY_LOCKS: usize = 4;
 
     fn seats() -> usize {
         2

@@ -4,13 +4,15 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::panic;
+use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Once};
+use std::sync::{Arc, Mutex, Once};
 
 use shuttle::scheduler::RoundRobinScheduler;
 use shuttle::{Config, FailurePersistence, MaxSteps, Runner};
-use treefall_engine::harness::LockId;
+use treefall_engine::harness::{Held, Queue};
 
+use super::primitives::Scheduled;
 use crate::disk::Injector;
 use crate::judge::Check;
 use crate::run::guarded;
@@ -24,7 +26,7 @@ const STACK_BYTES: usize = 512 << 10;
 /// What a thread of an application would keep to itself.
 #[derive(Default)]
 pub(super) struct Client {
-    pub held: Vec<LockId>,
+    pub held: Held,
     pub seat: usize,
     /// Its number, and where it tells of its turns, if it is in a race.
     racing: Option<(usize, Injector)>,
@@ -36,6 +38,12 @@ pub(super) struct Client {
 thread_local! {
     pub(super) static CLIENT: RefCell<Client> = RefCell::default();
     static POINTS_LEFT: Cell<u32> = const { Cell::new(u32::MAX) };
+}
+
+thread_local! {
+    /// The clients that wait for locks. Each race has a new one, since a client that was stopped for
+    /// hanging never leaves it.
+    pub(super) static QUEUE: RefCell<Rc<Mutex<Queue<Scheduled>>>> = RefCell::default();
 }
 
 /// Runs `client` for each number below `count`, all at once. It must not panic.
@@ -65,6 +73,7 @@ pub(super) fn run(count: usize, log: &Injector, client: impl Fn(usize) + Send + 
         start(0)();
     });
     CLIENT.set(outside);
+    QUEUE.take();
     POINTS_LEFT.set(u32::MAX);
 }
 

@@ -30,7 +30,6 @@ pub mod masstree;
 mod prefetch;
 mod reclaim;
 mod schema;
-mod skipped_fields;
 mod slab;
 mod stable_table;
 pub mod store;

@@ -7,8 +7,10 @@ use rmp::Marker;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-/// Decoding recurses, so this bounds the stack that any bytes can take.
-const DEPTH_MAX: usize = 128;
+use super::meter::Meter;
+
+/// Of arrays and maps. It also bounds what serde buffers, which it reads without the meter.
+pub(super) const DEPTH_MAX: usize = 128;
 
 #[inline(never)]
 pub(super) fn append<T: Serialize>(
@@ -20,11 +22,16 @@ pub(super) fn append<T: Serialize>(
 }
 
 #[inline(never)]
-pub(super) fn take<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, &[u8]), String> {
+pub(super) fn take<'a, T: DeserializeOwned>(
+    bytes: &'a [u8],
+    meter: &Meter<'_>,
+) -> Result<(T, &'a [u8]), String> {
     let rest = skip_value(bytes).map_err(|flaw| flaw.to_string())?;
     let value = &bytes[..bytes.len() - rest.len()];
     let mut deserializer = rmp_serde::Deserializer::from_read_ref(value).with_human_readable();
-    let value = T::deserialize(&mut deserializer).map_err(|cause| cause.to_string())?;
+    let value = meter
+        .deserialize(&mut deserializer)
+        .map_err(|cause| cause.to_string())?;
     Ok((value, rest))
 }
 

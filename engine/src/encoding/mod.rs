@@ -1,7 +1,11 @@
 //! How the payloads of a root become bytes, and come back.
 
-mod ambiguity;
+mod admission;
+mod compact;
+pub(crate) mod footprint;
 mod message_pack;
+mod meter;
+mod stack;
 
 use std::any::type_name;
 use std::fmt;
@@ -9,9 +13,44 @@ use std::fmt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub(crate) use ambiguity::Arity;
+pub(crate) use admission::Arity;
+use footprint::Sizes;
+use meter::Meter;
+pub(crate) use stack::{Stack, StackUse};
 
-use crate::{Error, Result, skipped_fields};
+use crate::{Error, Result};
+
+/// What the budget counts for each byte of a value that was too deep to measure.
+const UNMETERED_BYTES_PER_BYTE: u64 = 64;
+
+/// What it took to decode a value.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Cost {
+    /// The value's [`footprint`].
+    pub bytes: u64,
+    pub stack: StackUse,
+}
+
+impl std::ops::Add for Cost {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            bytes: self.bytes.saturating_add(other.bytes),
+            stack: self.stack.max(other.stack),
+        }
+    }
+}
+
+impl Cost {
+    /// Refuses a new value that only a thread with a large stack could read.
+    pub(crate) fn check_stack(self) -> Result<Self, String> {
+        match self.stack {
+            StackUse::Ordinary => Ok(self),
+            _ => Err("reading it takes more than 1 MiB of stack".to_owned()),
+        }
+    }
+}
 
 /// How a root stores its payloads. Keys are always compact.
 ///
@@ -47,7 +86,7 @@ use crate::{Error, Result, skipped_fields};
 #[non_exhaustive]
 pub enum Encoding {
     /// Postcard, the smallest and fastest. Fields and variants go by position, so they may be
-    /// renamed, and a field cannot be added.
+    /// renamed, and a field cannot be added. A value may be nested 256 levels deep.
     #[default]
     Compact,
     /// MessagePack. Fields and variants go by name, so they may be added and reordered.
@@ -100,56 +139,51 @@ impl Encoding {
         }
     }
 
-    /// The encoded size of a value that was admitted.
-    pub(crate) fn size<T: Serialize>(self, value: &T) -> usize {
-        match self {
-            Self::Compact => {
-                let size = postcard::ser_flavors::Size::default();
-                postcard::serialize_with_flavor(value, size).unwrap_or(0)
-            }
-            Self::SelfDescribing => {
-                let mut bytes = Vec::new();
-                message_pack::append(&mut bytes, value).map_or(0, |()| bytes.len())
-            }
-        }
+    /// Refuses a value that is nested too deeply, or whose bytes would read back as another with no
+    /// error. It comes before [`append`](Self::append), which recurses without a limit.
+    #[inline]
+    pub(crate) fn check<T: Serialize>(self, value: &T, arities: &[Arity]) -> Result<()> {
+        admission::check(value, self, arities).map_err(refusal::<T>)
     }
 
-    /// Refuses a value whose bytes would read back, with no error, as another.
+    /// Takes the first value from `bytes`. `sizes` are those of `T`. The error says what is wrong.
     #[inline]
-    pub(crate) fn check_unambiguous<T: Serialize>(
+    pub(crate) fn take<T: DeserializeOwned>(
         self,
-        value: &T,
-        arities: &[Arity],
-    ) -> Result<()> {
-        match self {
-            Self::Compact if arities.is_empty() => skipped_fields::check(value),
-            Self::Compact => {
-                skipped_fields::check(value)?;
-                ambiguity::check_arities(value, arities).map_err(refusal::<T>)
-            }
-            Self::SelfDescribing => ambiguity::check_nulls(value).map_err(refusal::<T>),
+        bytes: &mut &[u8],
+        sizes: &Sizes,
+    ) -> Result<(T, Cost), String> {
+        let meter = Meter::new(sizes);
+        let taken = match self {
+            Self::Compact => compact::take(bytes, &meter),
+            Self::SelfDescribing => message_pack::take(bytes, &meter),
+        };
+        let stack = meter.stack.peak();
+        if stack == StackUse::Exhausted {
+            return self.take_deep(bytes);
         }
+        let (value, rest) = taken?;
+        *bytes = rest;
+        let bytes = meter.bytes();
+        Ok((value, Cost { bytes, stack }))
     }
 
-    /// The first value in `bytes`, and the rest of them. The error says what is wrong.
-    #[inline]
-    pub(crate) fn take<T: DeserializeOwned>(self, bytes: &[u8]) -> Result<(T, &[u8]), String> {
-        match self {
-            Self::Compact => postcard::take_from_bytes(bytes).map_err(explain),
-            Self::SelfDescribing => message_pack::take(bytes),
-        }
+    /// A second try at a value that has exhausted the stack.
+    #[cold]
+    fn take_deep<T: DeserializeOwned>(self, bytes: &mut &[u8]) -> Result<(T, Cost), String> {
+        let stack = Stack::here();
+        let taken = (self == Self::Compact).then(|| compact::take_unmetered(bytes, &stack));
+        let (value, length) = (taken
+            .flatten()
+            .filter(|_| stack.peak() != StackUse::Exhausted))
+        .ok_or("it is nested too deeply for the stack of this thread")?;
+        *bytes = &bytes[length..];
+        let (bytes, stack) = (length as u64 * UNMETERED_BYTES_PER_BYTE, StackUse::Large);
+        Ok((value, Cost { bytes, stack }))
     }
 }
 
 #[cold]
 fn refusal<T>(cause: impl fmt::Display) -> Error {
     Error::Encode(format!("a {}: {cause}", type_name::<T>()))
-}
-
-#[cold]
-fn explain(error: postcard::Error) -> String {
-    match error {
-        postcard::Error::WontImplement => "the type needs a self-describing encoding".to_owned(),
-        error => error.to_string(),
-    }
 }

@@ -14,6 +14,7 @@ mod outline;
 mod probe;
 mod samples;
 mod shape;
+mod sizes;
 mod stop;
 mod trace;
 mod traced;
@@ -31,6 +32,7 @@ use samples::{Sampler, Samples};
 use shape::Link;
 use traced::{Shapes, Traced};
 
+use crate::encoding::Cost;
 use crate::store::ObjectStore;
 use crate::volume::Description;
 use crate::{Encoding, Error, Result, Root};
@@ -129,11 +131,28 @@ impl Schema {
         }
     }
 
-    /// Refuses a payload whose bytes would read back, with no error, as another.
+    /// Refuses a payload that is nested too deeply, or whose bytes would read back as another.
     #[inline]
-    pub(crate) fn check_unambiguous<V: Serialize>(&self, payload: &V) -> Result<()> {
-        self.encoding
-            .check_unambiguous(payload, &self.traced.arities)
+    pub(crate) fn check_payload<V: Serialize>(&self, payload: &V) -> Result<()> {
+        self.encoding.check(payload, &self.traced.arities)
+    }
+
+    /// Takes a key from the front of `bytes`. The error says what is wrong.
+    #[inline]
+    pub(crate) fn take_key<K: DeserializeOwned>(
+        &self,
+        bytes: &mut &[u8],
+    ) -> Result<(K, Cost), String> {
+        Encoding::Compact.take(bytes, &self.traced.sizes[0])
+    }
+
+    /// Takes a payload from the front of `bytes`. The error says what is wrong.
+    #[inline]
+    pub(crate) fn take_payload<V: DeserializeOwned>(
+        &self,
+        bytes: &mut &[u8],
+    ) -> Result<(V, Cost), String> {
+        self.encoding.take(bytes, &self.traced.sizes[1])
     }
 
     /// What a commit is to record.

@@ -19,6 +19,7 @@ use super::samples::Samples;
 use super::shape::{Kind, Link};
 use super::stop::Stop;
 use super::trace::Role;
+use crate::encoding::footprint;
 use crate::{BlobId, Encoding};
 
 type Name = &'static str;
@@ -43,7 +44,7 @@ pub(super) enum Found {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Head {
     /// It tells `Pair<u8>` from `Pair<i8>`, as the name does not.
-    visitor: TypeId,
+    pub visitor: TypeId,
     pub kind: Kind,
     pub name: Name,
     pub names: Names,
@@ -65,13 +66,20 @@ impl Hasher for Tag {
     }
 }
 
+/// What a pass has learnt of the last member on its path.
+#[derive(Clone, Copy, Default)]
+pub(super) struct LastMember {
+    pub tag: Option<Tag>,
+    /// Whether it is a `Box`, an `Rc` or an `Arc` of what was found.
+    pub is_pointer: bool,
+}
+
 pub(super) struct Pass<'de> {
     role: Role,
     samples: &'de Samples,
     choices: &'de mut Choices,
     pub found: Found,
-    /// That of the path's last member.
-    pub tag: Option<Tag>,
+    pub last: LastMember,
 }
 
 impl<'de> Pass<'de> {
@@ -81,7 +89,7 @@ impl<'de> Pass<'de> {
             samples,
             choices,
             found: Found::Leaf(Link::Opaque),
-            tag: None,
+            last: LastMember::default(),
         }
     }
 
@@ -122,7 +130,9 @@ struct Probe<'a, 'de> {
 
 impl<'a, 'de> Probe<'a, 'de> {
     fn enter<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Stop> {
-        seed.deserialize(self.past_reverse::<S>(type_name::<S::Value>())?)
+        let name = type_name::<S::Value>();
+        self.pass.last.is_pointer = footprint::is_pointer(name);
+        seed.deserialize(self.past_reverse::<S>(name)?)
     }
 
     /// `Reverse` leaves no mark on what is read, so only the name of the type gives it away.
@@ -151,7 +161,7 @@ impl<'a, 'de> Probe<'a, 'de> {
                 is_array: false,
             }));
         };
-        self.pass.tag = None;
+        self.pass.last = LastMember::default();
         Ok(Members {
             probe: Self { path, ..self },
             origin: Origin::of::<V>(),
@@ -200,6 +210,7 @@ impl<'de> Deserializer<'de> for Probe<'_, 'de> {
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
         let probe = self.step::<V>(Kind::Option, "", &[], 1)?.probe;
         let inner = type_name::<V::Value>().strip_prefix("core::option::Option<");
+        probe.pass.last.is_pointer = inner.is_some_and(footprint::is_pointer);
         visitor.visit_some(probe.past_reverse::<V>(inner.unwrap_or_default())?)
     }
 
@@ -319,7 +330,7 @@ impl<'de> Members<'_, 'de> {
     /// Gives a derived visitor the name. It parses that into an enum with a variant for each member.
     fn identify<S: DeserializeSeed<'de>>(&mut self, seed: S, name: Name) -> Result<S::Value, Stop> {
         let identifier = seed.deserialize(BorrowedStrDeserializer::<Stop>::new(name))?;
-        std::mem::discriminant(&identifier).hash(self.probe.pass.tag.insert(Tag::default()));
+        std::mem::discriminant(&identifier).hash(self.probe.pass.last.tag.insert(Tag::default()));
         Ok(identifier)
     }
 }

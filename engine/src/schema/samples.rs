@@ -11,6 +11,7 @@ use serde::de::value::U32Deserializer;
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Deserializer, Visitor};
 
 use super::stop::Stop;
+use crate::encoding::Stack;
 
 /// The compact encoding of one value for each type of seed.
 pub(super) type Samples = BTreeMap<TypeId, Vec<u8>>;
@@ -20,6 +21,7 @@ pub(super) struct Sampler<'de> {
     rest: &'de [u8],
     wanted: &'de BTreeSet<TypeId>,
     pub found: Samples,
+    stack: Stack,
 }
 
 impl<'de> Sampler<'de> {
@@ -28,6 +30,7 @@ impl<'de> Sampler<'de> {
             rest: bytes,
             wanted,
             found: Samples::new(),
+            stack: Stack::here(),
         }
     }
 
@@ -47,6 +50,9 @@ impl<'de> Sampler<'de> {
     }
 
     fn take<T: Deserialize<'de>>(&mut self) -> Result<T, Stop> {
+        if !self.stack.has_room() {
+            return Err(Stop);
+        }
         let (value, rest) = postcard::take_from_bytes(self.rest).map_err(|_| Stop)?;
         self.rest = rest;
         Ok(value)

@@ -11,6 +11,7 @@ use super::shape::Shape;
 use super::trace::{Role, trace};
 use crate::Encoding;
 use crate::encoding::Arity;
+use crate::encoding::footprint::Sizes;
 use crate::volume::Description;
 
 static KNOWN: RwLock<BTreeMap<(TypeId, Encoding), Arc<Traced>>> = RwLock::new(BTreeMap::new());
@@ -20,6 +21,7 @@ pub(super) type Shapes = [Shape; 2];
 
 pub(super) struct Traced {
     pub shapes: Shapes,
+    pub sizes: [Sizes; 2],
     pub description: Description,
     /// Those of the payload.
     pub arities: Vec<Arity>,
@@ -40,14 +42,14 @@ impl Traced {
         samples: &Samples,
     ) -> Arc<Self> {
         let mut wanted = BTreeSet::new();
-        let shapes = [
-            trace::<K>(Role::Key, samples, &mut wanted),
-            trace::<V>(Role::Payload(encoding), samples, &mut wanted),
-        ];
+        let (key, key_sizes) = trace::<K>(Role::Key, samples, &mut wanted);
+        let (payload, payload_sizes) = trace::<V>(Role::Payload(encoding), samples, &mut wanted);
+        let shapes = [key, payload];
         let traced = Arc::new(Self {
             description: describe(&shapes),
             arities: shapes[1].arities(),
             shapes,
+            sizes: [key_sizes, payload_sizes],
             wanted,
         });
         // What samples have shown stays with their handle. Otherwise the bytes of a commit would

@@ -31,7 +31,7 @@ impl<'a, K, V> Iter<'a, K, V> {
         let [mut front, mut back] = Self::walks(root);
         let Ok(()) = front.seek(&InMemory, range.start_bound());
         let Ok(()) = back.seek(&InMemory, range.end_bound());
-        let Ok(first) = front.peek(&InMemory);
+        let Ok(first) = front.peek(&InMemory, None);
         let any = first.is_some_and(|first| range.contains(first.key.borrow()));
         Self {
             walks: any.then_some([front, back]),
@@ -44,9 +44,9 @@ impl<'a, K, V> Iter<'a, K, V> {
 
     fn next_from(&mut self, side: Side) -> Option<(&'a K, &'a V)> {
         let walks = self.walks.as_mut()?;
-        let Ok(node) = walks[side as usize].next(&InMemory);
+        let Ok(node) = walks[side as usize].next(&InMemory, None);
         let node = resident(node?);
-        let Ok(opposite) = walks[!side as usize].peek(&InMemory);
+        let Ok(opposite) = walks[!side as usize].peek(&InMemory, None);
         if opposite.is_none_or(|opposite| std::ptr::eq(node, &**opposite)) {
             self.walks = None;
         }

@@ -80,7 +80,7 @@ impl<K, V> TreapMap<K, V> {
         mut visit: impl FnMut(Entry<'_, K, V>) -> Result<(), E>,
     ) -> Result<(), E> {
         let mut walk = InOrder::resident(&self.tree.root);
-        while let Ok(Some(node)) = walk.next(&InMemory) {
+        while let Ok(Some(node)) = walk.next(&InMemory, None) {
             visit(node.entry())?;
         }
         Ok(())
@@ -206,7 +206,7 @@ impl<K: Ord, V> TreapMap<K, V> {
     ) -> impl Iterator<Item = Comparison<'a, K, V, W>> {
         let mut merge = Merge::new(&self.tree.root, &other.tree.root);
         std::iter::from_fn(move || {
-            let Ok((this, other)) = merge.next(&InMemory, &InMemory);
+            let Ok((this, other)) = merge.next(&InMemory, &InMemory, (None, None));
             Comparison::of(
                 this.map(|node| resident(node).entry()),
                 other.map(|node| resident(node).entry()),

@@ -10,7 +10,7 @@ pub use iter::{Iter, Keys};
 pub use map::TreapMap;
 pub use set::TreapSet;
 
-use super::tree::{Held, Mode, Node, Source};
+use super::tree::{Accounting, Bounds, Held, Mode, Node, Source};
 use crate::slab::NodeBox;
 
 /// No node has an id, so none can be evicted and no load can be asked for.
@@ -22,8 +22,14 @@ impl Mode for InMemory {
     type Error = Infallible;
 }
 
+impl Accounting<Self> for InMemory {}
+
 impl<K, V> Source<K, V, Self> for InMemory {
-    fn load(&self, id: Infallible) -> Result<NodeBox<Node<K, V, Self>>, Infallible> {
+    fn load(
+        &self,
+        id: Infallible,
+        _: Bounds<'_, K>,
+    ) -> Result<NodeBox<Node<K, V, Self>>, Infallible> {
         match id {}
     }
 }

@@ -82,9 +82,9 @@ where
                 let cause = "a key that is appended must be above every key in the map";
                 return Err(Error::InvalidInput(cause.to_owned()));
             }
-            let (meta, owned) = encoder.admit(&access.pager.schema, &key, &payload)?;
-            let transfer = blobs.plan(&[], &owned, &[])?;
-            cursor.append(key, (payload, meta), priorities.draw());
+            let entry = encoder.admit(&access.pager.schema, &key, payload)?;
+            let transfer = blobs.plan(&[], &entry.blobs, &[])?;
+            cursor.append(entry.key, entry.payload, priorities.draw());
             blobs.apply(access, transfer);
             if access.pager.dirty.bytes.load(Relaxed) >= due_bytes {
                 break;

@@ -27,8 +27,8 @@ pub(super) struct Blobs {
 struct Undo {
     unowned: BTreeMap<BlobId, Unowned>,
     trashed: usize,
-    created: Vec<BlobId>,
-    /// Unwritten blobs that have been trashed. Their ids stay reserved until the transaction commits.
+    created: BTreeSet<BlobId>,
+    /// Older unwritten blobs that have been trashed. Their ids stay reserved until the transaction commits.
     abandoned: Vec<(BlobId, Vec<u8>)>,
 }
 
@@ -53,7 +53,7 @@ impl Blobs {
         self.keep_contents(access, blob, contents);
         self.unowned.insert(blob, Unowned::New);
         if let Some(undo) = &mut self.undo {
-            undo.created.push(blob);
+            undo.created.insert(blob);
         }
     }
 
@@ -126,7 +126,12 @@ impl Blobs {
         let mut abandoned = Vec::new();
         for blob in transfer.trashed {
             self.unowned.remove(&blob);
-            match (self.forget_contents(access, blob), &mut self.undo) {
+            // A rollback has no need of a blob that the transaction itself created.
+            let is_new = (self.undo.as_mut()).is_some_and(|undo| undo.created.remove(&blob));
+            match (
+                self.forget_contents(access, blob),
+                self.undo.as_mut().filter(|_| !is_new),
+            ) {
                 (Some(contents), Some(undo)) => undo.abandoned.push((blob, contents)),
                 (Some(_), None) => abandoned.push(blob),
                 (None, _) => self.trashed.push(blob),
@@ -179,7 +184,7 @@ impl Blobs {
         self.undo = Some(Undo {
             unowned: self.unowned.clone(),
             trashed: self.trashed.len(),
-            created: Vec::new(),
+            created: BTreeSet::new(),
             abandoned: Vec::new(),
         });
     }
@@ -189,9 +194,9 @@ impl Blobs {
     }
 
     /// Takes back the transaction, and returns the blobs that it created.
-    pub(super) fn roll_back(&mut self, access: &Access<'_>) -> Vec<BlobId> {
+    pub(super) fn roll_back(&mut self, access: &Access<'_>) -> BTreeSet<BlobId> {
         let Some(undo) = self.undo.take() else {
-            return Vec::new();
+            return BTreeSet::new();
         };
         for (blob, contents) in undo.abandoned {
             self.keep_contents(access, blob, contents);

@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 
 use super::pager::{Meta, Node};
 use crate::blob::{BlobId, declared_by};
+use crate::encoding::Cost;
 use crate::schema::Schema;
 use crate::store::ObjectId;
 use crate::treap::Priority;
@@ -24,6 +25,15 @@ use crate::{Encoding, Error, Result};
 pub(super) const ENTRY_BYTES_MAX: usize = 16 << 20;
 
 const CHILD_BITS: [u8; 2] = [1, 2];
+
+/// An entry as it reads back. The tree keeps this copy, since the caller's own may have any amount of
+/// spare capacity, which the budget could not count.
+pub(super) struct Admitted<K, V> {
+    pub key: K,
+    pub payload: (V, Meta),
+    /// Those that the payload owns.
+    pub blobs: Vec<BlobId>,
+}
 
 /// Buffers that are reused from one node to the next.
 pub(super) struct Encoder {
@@ -43,7 +53,7 @@ impl Encoder {
         }
     }
 
-    /// Makes sure that an entry will read back, and returns its meta and the blobs that it owns.
+    /// Makes sure that an entry will read back, and returns it as it does.
     ///
     /// Serde can write types that postcard cannot read, such as untagged enums. Finding that out
     /// when the node is next loaded would be too late.
@@ -51,19 +61,29 @@ impl Encoder {
         &mut self,
         schema: &Schema,
         key: &K,
-        payload: &V,
-    ) -> Result<(Meta, Vec<BlobId>)>
+        payload: V,
+    ) -> Result<Admitted<K, V>>
     where
         K: Ord + Serialize + DeserializeOwned,
         V: Serialize + DeserializeOwned,
     {
-        let blobs = self.encode_entry(key, payload)?;
+        Encoding::Compact.check(key, &[])?;
+        schema.check_payload(&payload)?;
+        let blobs = self.encode_entry(key, &payload)?;
+        drop(payload);
         check_size("an entry", self.entry.len())?;
-        schema.check_unambiguous(payload)?;
-        match decode_entry::<K, V>(&self.entry, self.encoding, blobs.iter().copied()) {
-            Ok((decoded, _)) if decoded == *key => {
+        let decoded = decode_entry::<K, V>(&self.entry, schema, blobs.iter().copied());
+        let checked = decoded
+            .and_then(|(entry, cost)| Ok((entry, cost.check_stack().map_err(misread::<K, V>)?)));
+        match checked {
+            Ok(((decoded, payload), cost)) if decoded == *key => {
                 schema.admitting::<K, V>(&self.entry)?;
-                Ok((Meta::new(self.entry.len(), !blobs.is_empty()), blobs))
+                let meta = Meta::new(self.entry.len(), cost, !blobs.is_empty());
+                Ok(Admitted {
+                    key: decoded,
+                    payload: (payload, meta),
+                    blobs,
+                })
             }
             Ok(_) => Err(Error::Encode(format!(
                 "a key of type {}: it reads back as another key",
@@ -148,63 +168,103 @@ fn append<T: Serialize>(out: &mut Vec<u8>, value: &T, encoding: Encoding) -> Res
     encoded.map(|()| blobs)
 }
 
+/// A stored node, with its entry still encoded.
+struct Skeleton<'a> {
+    priority: Priority,
+    children: [Option<ObjectId>; 2],
+    entry: &'a [u8],
+}
+
+impl<'a> Skeleton<'a> {
+    #[inline]
+    fn decode(object: &Object<'a>) -> Result<Self> {
+        let malformed =
+            || Error::Corrupt(format!("object {} is not a well-formed node", object.id));
+        let body = object.body(ObjectKind::TreapNode)?;
+        let (&[bits, a, b, c, d], entry) = body.split_first_chunk().ok_or_else(malformed)?;
+        let mut references = object.references();
+        let children = CHILD_BITS.map(|bit| (bits & bit != 0).then(|| references.next()).flatten());
+        if children.iter().flatten().count() != bits.count_ones() as usize {
+            return Err(malformed());
+        }
+        Ok(Self {
+            priority: Priority(u32::from_le_bytes([a, b, c, d])),
+            children,
+            entry,
+        })
+    }
+}
+
+/// A node's key and its children.
+type Keyed<K> = (K, [Option<ObjectId>; 2]);
+
+/// Reads no further than the key. It is `None` if that does not read as a `K`.
+pub(super) fn decode_key<K: DeserializeOwned>(
+    object: &Object<'_>,
+    schema: &Schema,
+) -> Result<Option<Keyed<K>>> {
+    let Skeleton {
+        children,
+        mut entry,
+        ..
+    } = Skeleton::decode(object)?;
+    let taken = schema.take_key(&mut entry).ok();
+    Ok(taken.map(|(key, _)| (key, children)))
+}
+
 pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
     object: &Object<'_>,
     schema: &Schema,
 ) -> Result<Node<K, V>> {
-    let malformed = || Error::Corrupt(format!("object {} is not a well-formed node", object.id));
-    let body = object.body(ObjectKind::TreapNode)?;
-    let (&[bits, a, b, c, d], entry) = body.split_first_chunk().ok_or_else(malformed)?;
-    let mut references = object.references();
-    let children = CHILD_BITS.map(|bit| (bits & bit != 0).then(|| references.next()).flatten());
-    if children.iter().flatten().count() != bits.count_ones() as usize {
-        return Err(malformed());
-    }
-    let mut blobs = references.map(BlobId).peekable();
+    let Skeleton {
+        priority,
+        children,
+        entry,
+    } = Skeleton::decode(object)?;
+    let blobs = object.references().skip(children.iter().flatten().count());
+    let mut blobs = blobs.map(BlobId).peekable();
     let owns_blobs = blobs.peek().is_some();
     schema.loading::<K, V>(entry, 1)?;
-    let (key, payload) = decode_entry(entry, schema.encoding, blobs).map_err(|cause| {
+    let ((key, payload), cost) = decode_entry(entry, schema, blobs).map_err(|cause| {
         Error::WrongType(format!("object {} does not read as {cause}", object.id))
     })?;
     Ok(Node {
         key,
         payload,
-        priority: Priority(u32::from_le_bytes([a, b, c, d])),
+        priority,
         children: children.map(|id| Link::new(id, None)),
-        meta: Meta::new(entry.len(), owns_blobs),
+        meta: Meta::new(entry.len(), cost, owns_blobs),
     })
 }
 
 /// The error is the types, and what is wrong.
 fn decode_entry<K: DeserializeOwned, V: DeserializeOwned>(
-    bytes: &[u8],
-    encoding: Encoding,
-    blobs: impl Iterator<Item = BlobId>,
-) -> Result<(K, V), String> {
-    let taken = match encoding {
-        Encoding::Compact => encoding.take(bytes),
-        Encoding::SelfDescribing => take_described(bytes, blobs),
+    mut bytes: &[u8],
+    schema: &Schema,
+    mut blobs: impl Iterator<Item = BlobId>,
+) -> Result<((K, V), Cost), String> {
+    let (key, key_cost) = schema.take_key(&mut bytes).map_err(misread::<K, V>)?;
+    let mut take_payload = || schema.take_payload(&mut bytes);
+    let taken = match schema.encoding {
+        Encoding::Compact => take_payload(),
+        // A payload can read past a blob's id, as `serde_json::Value` does. Writing that back would
+        // leave the blob without an owner, so the payload must take each of `blobs` as a `BlobId`.
+        Encoding::SelfDescribing => match declared_by(take_payload) {
+            (Ok(taken), held) => match blobs.find(|blob| held.binary_search(blob).is_err()) {
+                Some(blob) => Err(format!("it would lose blob {blob}")),
+                None => Ok(taken),
+            },
+            (failed, _) => failed,
+        },
     };
-    let cause = match taken {
-        Ok((entry, [])) => return Ok(entry),
-        Ok((_, rest)) => format!("{} bytes are left over", rest.len()),
-        Err(cause) => cause,
-    };
-    Err(format!("{}: {cause}", type_name::<(K, V)>()))
+    let (payload, payload_cost) = taken.map_err(misread::<K, V>)?;
+    match bytes.len() {
+        0 => Ok(((key, payload), key_cost + payload_cost)),
+        left => Err(misread::<K, V>(format!("{left} bytes are left over"))),
+    }
 }
 
-/// A payload can read past a blob's id, as `serde_json::Value` does. Writing that back would leave
-/// the blob without an owner, so it must take each of `blobs` as a [`BlobId`].
-#[inline(never)]
-fn take_described<K: DeserializeOwned, V: DeserializeOwned>(
-    bytes: &[u8],
-    mut blobs: impl Iterator<Item = BlobId>,
-) -> Result<((K, V), &[u8]), String> {
-    let (key, rest) = Encoding::Compact.take(bytes)?;
-    let (taken, held) = declared_by(|| Encoding::SelfDescribing.take(rest));
-    let (payload, rest) = taken?;
-    match blobs.find(|blob| held.binary_search(blob).is_err()) {
-        Some(blob) => Err(format!("it would lose blob {blob}")),
-        None => Ok(((key, payload), rest)),
-    }
+#[cold]
+fn misread<K, V>(cause: String) -> String {
+    format!("{}: {cause}", type_name::<(K, V)>())
 }

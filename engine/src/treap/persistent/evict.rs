@@ -77,7 +77,7 @@ where
     }
 }
 
-impl<K: DeserializeOwned, V: DeserializeOwned> State<K, V> {
+impl<K, V> State<K, V> {
     pub(super) fn keep_budget(&mut self, access: &Access<'_>) {
         if !access.pager.is_over_budget() {
             return;
@@ -121,13 +121,13 @@ impl Rank {
 }
 
 /// Evicts the oldest clean nodes until their sizes add up to `amount`.
-fn evict_oldest<K: DeserializeOwned, V: DeserializeOwned>(
+fn evict_oldest<K, V>(
     root: &mut Link<K, V>,
     access: &Access<'_>,
     amount: u64,
     size: impl Fn(&Meta) -> u32,
 ) -> u64 {
-    let mut ranked = Vec::new();
+    let mut ranked = Vec::with_capacity(access.pager.stats().clean_nodes as usize);
     let mut pending = vec![&*root];
     while let Some(link) = pending.pop() {
         if let Some(node) = link.resident() {
@@ -154,7 +154,7 @@ fn evict_oldest<K: DeserializeOwned, V: DeserializeOwned>(
 
 /// Evicts each clean subtree whose top is `doomed`. It looks below a node only if that was used
 /// at or after `since`.
-fn evict_where<K: DeserializeOwned, V: DeserializeOwned>(
+fn evict_where<K, V>(
     root: &mut Link<K, V>,
     access: &Access<'_>,
     since: Stamp,

@@ -10,15 +10,15 @@ use serde::de::DeserializeOwned;
 use super::blobs::Blobs;
 use super::codec::Encoder;
 use super::pager::{Access, Pager, Stamp, Stored};
-use super::root::{self, RootState};
-use super::{Options, Stats};
+use super::root::RootState;
+use super::{Options, Stats, order};
 use crate::locks::{Lock, Locks, StdLocks, WriteGuard};
 use crate::schema::Schema;
 use crate::store::ObjectStore;
 use crate::treap::priority::Priorities;
 use crate::treap::tree::Tree;
 use crate::volume::{RootHandle, RootKind};
-use crate::{BlobId, Counters, Error, Result, Volume};
+use crate::{BlobId, Counters, Error, Result, Root, Volume};
 
 /// The root of a treap that has a store to itself.
 pub(super) const SOLE_ROOT: &str = "main";
@@ -55,6 +55,10 @@ pub(super) const SOLE_ROOT: &str = "main";
 /// of 16 bits or more without changing its sign, and add variants at the end of an enum. To add
 /// fields, choose the self-describing one. For any other change, [migrate](Self::migrate_in).
 ///
+/// Keys that are not stored in the order of their type's `Ord` are `WrongType` too: on opening if a
+/// sample shows it, and otherwise from the first load that meets one. [`verify`](Self::verify) checks
+/// every key, and a migration sorts them again.
+///
 /// An entry that would not read back, such as a compact one with an untagged enum, is refused when it is
 /// inserted. An entry may take up to 16 MiB.
 ///
@@ -65,8 +69,8 @@ pub(super) const SOLE_ROOT: &str = "main";
 ///
 /// Callbacks run under that lock. One that calls back into the map gets [`Error::Reentrant`], from
 /// every method that can fail. One that panics unwinds to the caller and leaves the map whole and
-/// usable, with the edits that earlier callbacks returned. Callbacks that use *another* map take
-/// its lock too, so two threads that nest the same two maps in opposite orders can deadlock.
+/// usable, with the edits that earlier callbacks returned. A callback may use other structures.
+/// If two threads would then wait for each other, one of them gets [`Error::Deadlock`].
 pub struct PersistentTreapMap<K, V, L: Locks = StdLocks> {
     pub(super) state: Lock<State<K, V>, L>,
     pub(super) pager: Pager,
@@ -110,8 +114,9 @@ where
     /// It has a memory budget of its own, which starts the same as this map's.
     pub fn snapshot(&self) -> Result<Self> {
         let RootHandle { volume, name, kind } = &self.root;
+        self.pager.check_order()?;
         let (handle, root) = RootHandle::open(&volume.snapshot()?, name, *kind)?;
-        Self::resume(handle, root, self.pager.options())
+        Self::resume(handle, root.as_ref(), self.pager.options())
     }
 
     /// The volume that the map lives in.
@@ -129,38 +134,33 @@ where
         if root.is_none() && volume.is_read_only() {
             return Err(Error::NoSuchRoot(name.to_owned()));
         }
-        Self::resume(handle, root, options)
+        let map = Self::resume(handle, root.as_ref(), options)?;
+        root.map_or(Ok(()), |root| {
+            order::check_sample::<K, V, L>(&map.root, &root, &map.pager.schema)
+        })?;
+        Ok(map)
     }
 
-    fn resume(handle: RootHandle<L>, root: Option<crate::Root>, options: Options) -> Result<Self> {
+    fn resume(handle: RootHandle<L>, root: Option<&Root>, options: Options) -> Result<Self> {
         let Some(root) = root else {
             let schema = Schema::new::<K, V>(options.encoding.unwrap_or_default());
             let (tree, priorities) = (Tree::new(None, 0), Priorities::new(options.seed));
-            return Ok(Self::assemble(
-                handle,
-                tree,
-                priorities,
-                Pager::new(options, schema),
-            ));
+            return Ok(Self::assemble(handle, tree, priorities, options, schema));
         };
-        let (position, schema) = RootState::open::<K, V, L>(&handle, &root, options.encoding)?;
-        root::spot_check::<K, V, L>(&handle, &root, &schema)?;
+        let (position, schema) = RootState::open::<K, V, L>(&handle, root, options.encoding)?;
         let tree = Tree::new(root.object, root.entries);
         let priorities = Priorities::resume(position);
-        Ok(Self::assemble(
-            handle,
-            tree,
-            priorities,
-            Pager::new(options, schema),
-        ))
+        Ok(Self::assemble(handle, tree, priorities, options, schema))
     }
 
     pub(super) fn assemble(
         root: RootHandle<L>,
         tree: Tree<K, V, Stored>,
         priorities: Priorities,
-        pager: Pager,
+        options: Options,
+        schema: Schema,
     ) -> Self {
+        let pager = Pager::new(&root.name, options, schema);
         Self {
             len: AtomicU64::new(tree.len),
             state: Lock::new(State {
@@ -205,7 +205,8 @@ impl<K, V, L: Locks> PersistentTreapMap<K, V, L> {
 
     /// Runs a search, and counts it as a hit or a miss. The caller holds the lock.
     #[inline]
-    pub(super) fn counted<T>(&self, search: impl FnOnce(&Access<'_>) -> T) -> T {
+    pub(super) fn counted<T>(&self, search: impl FnOnce(&Access<'_>) -> Result<T>) -> Result<T> {
+        self.pager.check_order()?;
         let access = self.access();
         let found = search(&access);
         self.pager.lookups.count(access.lookup.get());
@@ -247,6 +248,7 @@ impl<K: DeserializeOwned, V: DeserializeOwned, L: Locks> PersistentTreapMap<K, V
     pub(super) fn writing(&self) -> Result<Writing<'_, K, V, L>> {
         let writing = self.exclusive()?;
         self.root.volume.check_writable()?;
+        self.pager.check_order()?;
         Ok(writing)
     }
 }

@@ -4,7 +4,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::pager::{Node, Pager};
+use super::pager::Node;
 use super::root::RootState;
 use super::{Options, PersistentTreapMap, PersistentTreapSet, codec};
 use crate::locks::Locks;
@@ -75,7 +75,7 @@ where
         let (position, old) = RootState::open::<J, U, L>(&handle, &root, None)?;
         let schema = Schema::new::<K, V>(options.encoding.unwrap_or(old.encoding));
         let (tree, priorities) = (Tree::new(None, 0), Priorities::resume(position));
-        let map = Self::assemble(handle, tree, priorities, Pager::new(options, schema));
+        let map = Self::assemble(handle, tree, priorities, options, schema);
 
         let (mut ancestors, mut next) = (Vec::new(), root.object);
         loop {

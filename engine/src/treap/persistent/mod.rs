@@ -10,6 +10,7 @@ mod map;
 mod migrate;
 mod open;
 mod options;
+mod order;
 mod pager;
 mod persist;
 mod range;

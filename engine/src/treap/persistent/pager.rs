@@ -1,25 +1,30 @@
 //! Loads evicted nodes, and keeps count of the resident ones.
 
 use std::cell::Cell;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
-use super::codec;
 use super::options::{Clock, Options};
+use super::{codec, order};
+use crate::encoding::{Cost, StackUse};
 use crate::hooks::{Bug, Hooks, Probe};
 use crate::lookups::{Lookup, Lookups};
 use crate::schema::Schema;
 use crate::slab::{NodeBox, Slab};
 use crate::store::{ObjectId, ObjectStore};
-use crate::treap::tree::{self, Mode, Room, Source};
+use crate::treap::tree::{self, Accounting, Bounds, Mode, Room, Saved, Source};
 use crate::volume::object::Object;
 use crate::{Counters, Error, Result};
 
-/// What the budget counts for a node beyond its encoded key and payload. It is a fixed figure, so
-/// that the same nodes are evicted on every platform.
-const NODE_OVERHEAD_BYTES: u32 = 128;
+/// The least that the budget counts for a node beyond its encoded key and payload. It is a fixed
+/// figure, so that the same nodes are evicted on every platform.
+const NODE_OVERHEAD_BYTES: u64 = 128;
+
+/// A search through large entries stops keeping its path once it is this far over the budget.
+const OVERSHOOT_BYTES_MAX: u64 = 4 << 20;
 
 pub(super) struct Stored;
 
@@ -28,7 +33,10 @@ impl Mode for Stored {
     type Meta = Meta;
     type Error = Error;
 
-    const CAN_UNDO: bool = true;
+    #[inline]
+    fn saved(node: &mut Meta) -> Option<&mut Saved> {
+        Some(&mut node.saved)
+    }
 }
 
 pub(super) type Node<K, V> = tree::Node<K, V, Stored>;
@@ -48,18 +56,21 @@ pub(super) struct Meta {
     /// The last use. An operation uses a whole path, so no node is younger than its parent.
     used: AtomicU64,
     pub weight: u32,
+    /// What decoding the entry took.
+    stack: StackUse,
     pub owns_blobs: bool,
+    pub saved: Saved,
 }
 
 impl Meta {
-    pub(super) fn new(entry_bytes: usize, owns_blobs: bool) -> Self {
-        let weight = u32::try_from(entry_bytes)
-            .unwrap_or(u32::MAX)
-            .saturating_add(NODE_OVERHEAD_BYTES);
+    pub(super) fn new(entry_bytes: usize, cost: Cost, owns_blobs: bool) -> Self {
+        let weight = cost.bytes.max(entry_bytes as u64 + NODE_OVERHEAD_BYTES);
         Self {
             used: AtomicU64::new(0),
-            weight,
+            weight: weight.try_into().unwrap_or(u32::MAX),
+            stack: cost.stack,
             owns_blobs,
+            saved: Saved::Nothing,
         }
     }
 
@@ -70,7 +81,8 @@ impl Meta {
 
 /// What a persistent treap holds in memory.
 ///
-/// A node counts as its encoded key and payload plus 128 bytes.
+/// A node counts as its encoded key and payload plus 128 bytes, or as the memory that they take once
+/// decoded if that is more.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
@@ -140,10 +152,13 @@ pub(super) struct Pager {
     loaded: Slab,
     clock: Clock,
     pub schema: Schema,
+    root: String,
+    /// Set once a load has met a key that is out of order. No answer can be trusted after that.
+    disorder: OnceLock<String>,
 }
 
 impl Pager {
-    pub(super) fn new(options: Options, schema: Schema) -> Self {
+    pub(super) fn new(root: &str, options: Options, schema: Schema) -> Self {
         Self {
             clean: Tally::default(),
             dirty: Tally::default(),
@@ -153,6 +168,21 @@ impl Pager {
             loaded: Slab::default(),
             clock: options.clock,
             schema,
+            root: root.to_owned(),
+            disorder: OnceLock::new(),
+        }
+    }
+
+    /// Fails if a load has found that the stored keys are not in their type's order.
+    #[inline]
+    pub(super) fn check_order(&self) -> Result<()> {
+        (self.disorder.get()).map_or(Ok(()), |cause| Err(Error::WrongType(cause.clone())))
+    }
+
+    /// If `other` has found the keys out of order, so has this one.
+    pub(super) fn adopt_disorder(&self, other: &Self) {
+        if let Some(cause) = other.disorder.get() {
+            self.disorder.get_or_init(|| cause.clone());
         }
     }
 
@@ -220,17 +250,27 @@ pub(super) struct Access<'a> {
     pub lookup: Cell<Lookup>,
 }
 
-impl<K: DeserializeOwned, V: DeserializeOwned> Source<K, V, Stored> for Access<'_> {
-    fn load(&self, id: ObjectId) -> Result<NodeBox<Node<K, V>>> {
+impl<K: Ord + DeserializeOwned, V: DeserializeOwned> Source<K, V, Stored> for Access<'_> {
+    #[inline(never)]
+    fn load(&self, id: ObjectId, bounds: Bounds<'_, K>) -> Result<NodeBox<Node<K, V>>> {
         self.lookup.set(Lookup::Miss);
         let mut buffer = self.buffer.take();
         let object = Object::read(self.store, id, &mut buffer)?;
         let node = codec::decode(&object, &self.pager.schema);
         self.buffer.set(buffer);
+        let node = node?;
+        if !bounds.contain(&node.key) {
+            let cause = || order::disorder::<K>(&self.pager.root);
+            return Err(Error::WrongType(
+                self.pager.disorder.get_or_init(cause).clone(),
+            ));
+        }
         let resident = self.pager.clean.nodes.load(Relaxed);
-        Ok(self.pager.loaded.boxed(node?, resident))
+        Ok(self.pager.loaded.boxed(node, resident))
     }
+}
 
+impl Accounting<Stored> for Access<'_> {
     fn resident_nodes(&self, _len: u64) -> u64 {
         let stats = self.pager.stats();
         stats.clean_nodes + stats.dirty_nodes
@@ -250,6 +290,14 @@ impl<K: DeserializeOwned, V: DeserializeOwned> Source<K, V, Stored> for Access<'
         } else {
             Room::Ample
         }
+    }
+
+    /// An entry that needed a large stack is not kept, since a thread with a small one could then
+    /// come to clone it or to drop it.
+    fn may_keep(&self, node: &Meta) -> bool {
+        let bytes = self.pager.stats().resident_bytes() + u64::from(node.weight);
+        let budget = self.pager.budget.load(Relaxed);
+        node.stack == StackUse::Ordinary && bytes <= budget.saturating_add(OVERSHOOT_BYTES_MAX)
     }
 
     fn touch(&self, node: &Meta) {

@@ -13,7 +13,7 @@ use crate::hooks::Bug;
 use crate::locks::{LockId, Locks};
 use crate::store::Batch;
 use crate::treap::probes;
-use crate::treap::tree::{Dirty, Edge, Naming, Side};
+use crate::treap::tree::{Dirty, Edge, Naming, Saved, Side};
 use crate::volume::{Commit, NewIds, Participant, Prepared, Warrant};
 use crate::{BlobId, Persist, Result, Root};
 
@@ -73,6 +73,7 @@ where
 {
     fn write(&mut self, commit: &mut Commit<'_>) -> Result<()> {
         let Writing { map, state, access } = &mut self.writing;
+        map.pager.check_order()?;
         let State {
             tree,
             priorities,
@@ -141,6 +142,7 @@ where
             naming.apply(&mut state.tree.root, |node| {
                 cleaned.nodes += 1;
                 cleaned.bytes += u64::from(node.weight);
+                node.saved = Saved::Nothing;
             });
         }
         access.pager.cleaned(cleaned);

@@ -48,7 +48,7 @@ enum Middle {
 
 impl<'a, K, V, L: Locks, Q: Ord + ?Sized, R: RangeBounds<Q>> Range<'a, K, V, L, Q, R>
 where
-    K: Borrow<Q> + Clone + DeserializeOwned,
+    K: Ord + Borrow<Q> + Clone + DeserializeOwned,
     V: Clone + DeserializeOwned,
 {
     pub(super) fn new(
@@ -94,6 +94,7 @@ where
                 &*guard
             }
         };
+        self.map.pager.check_order()?;
         let access = self.map.access();
         let [front, back] = &mut self.ends;
         let start = narrowed(self.range.start_bound(), &front.innermost);
@@ -107,11 +108,11 @@ where
         let mut room = self.batch_bytes;
         // Each batch starts at the root. In a degenerate tree that would make iteration quadratic,
         // were a batch not as long as the way down to it.
-        walk.peek(&access)?;
+        walk.peek(&access, None)?;
         let mut owed = walk.entered().saturating_sub(HEIGHT_ORDINARY_MAX);
         while room > 0 || owed > 0 {
             owed = owed.saturating_sub(1);
-            match walk.next(&access)? {
+            match walk.next(&access, fetched.back().map(|(key, _)| key))? {
                 Some(node) if (start, end).contains(node.key.borrow()) => {
                     room = room.saturating_sub(node.meta.weight.into());
                     fetched.push_back(owned(node));
@@ -136,7 +137,7 @@ fn narrowed<'a, K: Borrow<Q>, Q: ?Sized>(
 
 impl<K, V, L: Locks, Q: Ord + ?Sized, R: RangeBounds<Q>> Iterator for Range<'_, K, V, L, Q, R>
 where
-    K: Borrow<Q> + Clone + DeserializeOwned,
+    K: Ord + Borrow<Q> + Clone + DeserializeOwned,
     V: Clone + DeserializeOwned,
 {
     type Item = Result<(K, V)>;
@@ -149,7 +150,7 @@ where
 impl<K, V, L: Locks, Q: Ord + ?Sized, R: RangeBounds<Q>> DoubleEndedIterator
     for Range<'_, K, V, L, Q, R>
 where
-    K: Borrow<Q> + Clone + DeserializeOwned,
+    K: Ord + Borrow<Q> + Clone + DeserializeOwned,
     V: Clone + DeserializeOwned,
 {
     fn next_back(&mut self) -> Option<Self::Item> {

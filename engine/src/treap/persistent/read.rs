@@ -94,7 +94,7 @@ where
     }
 }
 
-impl<K: DeserializeOwned, V: DeserializeOwned> State<K, V> {
+impl<K: Ord + DeserializeOwned, V: DeserializeOwned> State<K, V> {
     #[inline]
     pub(super) fn get_with<Q: Ord + ?Sized, T>(
         &self,
@@ -181,10 +181,12 @@ where
         let other_state = other_state.as_ref().unwrap_or(&this_state);
         let (this_access, other_access) = (self.access(), other.access());
         let mut merge = Merge::new(&this_state.tree.root, &other_state.tree.root);
+        self.pager.check_order().and(other.pager.check_order())?;
+        let mut nodes = (None, None);
         loop {
-            let (this, other) = merge.next(&this_access, &other_access)?;
-            let this = this.as_ref().map(|node| node.entry());
-            let other = other.as_ref().map(|node| node.entry());
+            nodes = merge.next(&this_access, &other_access, nodes)?;
+            let this = nodes.0.as_ref().map(|node| node.entry());
+            let other = nodes.1.as_ref().map(|node| node.entry());
             match Comparison::of(this, other) {
                 Some(comparison) => visit(comparison)?,
                 None => return Ok(()),
@@ -230,9 +232,10 @@ where
     ) -> Result<(), E> {
         let state = self.state.read()?;
         let access = self.access();
-        let mut walk = start(&state.tree.root);
-        while let Some(node) = walk.next(&access)? {
-            visit(node.entry())?;
+        self.pager.check_order()?;
+        let (mut walk, mut last) = (start(&state.tree.root), None::<Held<'_, K, V, Stored>>);
+        while let Some(node) = walk.next(&access, last.as_ref().map(|last| &last.key))? {
+            visit(last.insert(node).entry())?;
         }
         Ok(())
     }

@@ -204,8 +204,12 @@ where
     }
 
     /// Runs one operation, which has a stamp of its own and ends within the budget.
-    pub(super) fn change<T>(&mut self, change: impl FnOnce(&mut Writing<'a, K, V, L>) -> T) -> T {
+    pub(super) fn change<T>(
+        &mut self,
+        change: impl FnOnce(&mut Writing<'a, K, V, L>) -> Result<T>,
+    ) -> Result<T> {
         let writing = &mut self.persisting.writing;
+        writing.map.pager.check_order()?;
         writing.restamp();
         let result = change(writing);
         writing.state.keep_budget(&writing.access);
@@ -279,7 +283,10 @@ impl<K: DeserializeOwned, V: DeserializeOwned, L: Locks> Drop for MapTransaction
                     map.root.release(created.into_iter().map(BlobId::object));
                 }
             }
-            _ => state.blobs.end_undo(),
+            _ => {
+                state.tree.end_undo();
+                state.blobs.end_undo();
+            }
         }
     }
 }

@@ -183,14 +183,14 @@ where
             encoder,
             ..
         } = &mut **state;
-        let (meta, after) = encoder.admit(&access.pager.schema, &key, &payload)?;
+        let entry = encoder.admit(&access.pager.schema, &key, payload)?;
         let mut cursor = Cursor::seek(tree, access, &key)?;
         let before = cursor
             .node()
             .map(|node| encoder.blobs_of(node))
             .transpose()?;
-        let transfer = blobs.plan(&before.unwrap_or_default(), &after, &[])?;
-        let old = cursor.put(key, (payload, meta), priority, priorities)?;
+        let transfer = blobs.plan(&before.unwrap_or_default(), &entry.blobs, &[])?;
+        let old = cursor.put(entry.key, entry.payload, priority, priorities)?;
         blobs.apply(access, transfer);
         Ok(old)
     }
@@ -222,13 +222,13 @@ impl<K: Ord + Serialize + DeserializeOwned, L: Locks> Writing<'_, K, (), L> {
             encoder,
             ..
         } = &mut **state;
-        let (meta, _) = encoder.admit(&access.pager.schema, &key, &())?;
+        let entry = encoder.admit(&access.pager.schema, &key, ())?;
         let mut cursor = Cursor::seek(tree, access, &key)?;
         if cursor.node().is_some() {
             cursor.change(None, priority).map(|_| false)
         } else {
             cursor
-                .put(key, ((), meta), priority, priorities)
+                .put(entry.key, entry.payload, priority, priorities)
                 .map(|_| true)
         }
     }
@@ -274,10 +274,8 @@ impl<L: Locks> Editor<'_, L> {
         let (payload, after) = match edit.payload {
             _ if edit.remove => (None, Vec::new()),
             Some(payload) => {
-                let (meta, after) =
-                    self.encoder
-                        .admit(&self.access.pager.schema, &node.key, &payload)?;
-                (Some((payload, meta)), after)
+                let entry = (self.encoder).admit(&self.access.pager.schema, &node.key, payload)?;
+                (Some(entry.payload), entry.blobs)
             }
             None => (None, before.clone()),
         };

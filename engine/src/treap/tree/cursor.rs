@@ -5,12 +5,13 @@
 //! becomes dirty. Dropping the cursor, in a panic too, leaves a whole tree. And a change loads all
 //! that it needs before it moves anything, so a failed load changes nothing.
 //!
-//! In a transaction a cursor notes each [`Step`] that it takes, so that it can be undone.
+//! In a transaction a cursor has each node [saved](super::undo) before it first changes it.
 
 use std::borrow::Borrow;
 use std::mem;
 
-use super::{Edge, Link, Mode, Node, Side, Source, Step, Tree, Undo, side_of};
+use super::undo::Original;
+use super::{Bounds, Edge, Link, Mode, Node, Saved, Side, Source, Tree, side_of};
 use crate::hooks::Bug;
 use crate::slab::NodeBox;
 use crate::treap::priority::Priorities;
@@ -19,11 +20,19 @@ use crate::treap::{Priority, probes};
 pub(in crate::treap) struct Cursor<'a, K, V, M: Mode, S: Source<K, V, M>> {
     tree: &'a mut Tree<K, V, M>,
     source: &'a S,
-    /// The ancestors of the focus, root first, each with the side that it was taken from.
-    path: Vec<(Place<K, V, M>, Side)>,
+    /// The ancestors of the focus, root first.
+    path: Vec<Ancestor<K, V, M>>,
     focus: Place<K, V, M>,
     /// Set in a mutating walk.
     progress: Option<Progress>,
+}
+
+struct Ancestor<K, V, M: Mode> {
+    place: Place<K, V, M>,
+    /// The side that the path goes on to. That child has been taken out of the node.
+    side: Side,
+    /// How many ancestors, from this one up, have the path on that same side.
+    straight: u32,
 }
 
 struct Place<K, V, M: Mode> {
@@ -130,27 +139,44 @@ impl<'a, K, V, M: Mode, S: Source<K, V, M>> Cursor<'a, K, V, M, S> {
 
     /// The node above the focus. [Past the end](Self::past_the_end), it has the last key.
     pub(in crate::treap) fn parent(&self) -> Option<&Node<K, V, M>> {
-        self.path.last()?.0.link.resident()
+        self.path.last()?.place.link.resident()
     }
 
     fn load(&mut self) -> Result<Option<&Node<K, V, M>>, M::Error> {
         if let (Edge::Evicted(id), Some(_)) = (self.focus.link.edge(), self.progress) {
             self.focus.transient = Some(id);
         }
-        self.focus.link.hydrate(self.source)
+        self.focus.link.hydrate(self.source, || self.bounds())
+    }
+
+    /// Those of the focus.
+    fn bounds(&self) -> Bounds<'_, K> {
+        Bounds::new(|side| {
+            let parent = self.path.last()?;
+            let skipped = if parent.side == side {
+                parent.straight
+            } else {
+                0
+            };
+            let ancestor = self.path.iter().nth_back(skipped as usize)?;
+            Some(&ancestor.place.link.resident()?.key)
+        })
     }
 
     fn descend(&mut self, side: Side) {
         let child = Place::new(mem::take(&mut self.focus.node_mut()[side]));
-        self.path.push((mem::replace(&mut self.focus, child), side));
-        self.note(Step::Down(side));
+        let same_way = self.path.last().filter(|parent| parent.side == side);
+        self.path.push(Ancestor {
+            straight: same_way.map_or(1, |parent| parent.straight.saturating_add(1)),
+            place: mem::replace(&mut self.focus, child),
+            side,
+        });
     }
 
     /// Moves to the parent, and returns the side that it came up from.
     fn ascend(&mut self) -> Option<Side> {
-        let (parent, side) = self.path.pop()?;
-        let child = self.leave(parent);
-        self.note(Step::Up(side));
+        let Ancestor { place, side, .. } = self.path.pop()?;
+        let child = self.leave(place);
         let skipped = self.source.planted(Bug::SkipAncestors)
             && self.progress.is_some()
             && side == Side::Right;
@@ -183,23 +209,31 @@ impl<'a, K, V, M: Mode, S: Source<K, V, M>> Cursor<'a, K, V, M, S> {
         link
     }
 
+    /// Comes before any change at the focus. In a transaction it saves the node in focus, and each
+    /// ancestor, unless that has been done.
     #[inline]
-    fn undo(&mut self) -> Option<&mut Undo<K, V, M>> {
-        self.tree.undo.as_deref_mut().filter(|_| M::CAN_UNDO)
+    fn save_path(&mut self) {
+        let Some(undo) = &mut self.tree.undo else {
+            return;
+        };
+        let mut child = Original::of(&self.focus.link);
+        if !self.focus.link.is_absent() && !undo.save_links(&mut self.focus.link, None) {
+            return;
+        }
+        for Ancestor { place, side, .. } in self.path.iter_mut().rev() {
+            if !undo.save_links(&mut place.link, Some((*side, child))) {
+                return;
+            }
+            child = Original::of(&place.link);
+        }
     }
 
-    /// In a transaction, notes `step`, and returns where to keep what that took out of the tree.
-    #[inline]
-    fn note(&mut self, step: Step) -> Option<&mut Undo<K, V, M>> {
-        let undo = self.undo()?;
-        undo.note(step);
-        Some(undo)
-    }
-
-    /// In a transaction, a copy of the payload in focus, since the undo keeps the one that goes.
+    /// If a rollback will need the payload in focus, a copy of it for the caller.
     fn copy_payload(&mut self) -> Option<V> {
-        let copy = self.undo()?.copy;
-        self.node().map(|node| copy(&node.payload))
+        let copy = self.tree.undo.as_ref()?.copy;
+        let node = self.focus.node_mut();
+        let is_needed = M::saved(&mut node.meta).is_some_and(|saved| saved.lacks_payload());
+        is_needed.then(|| copy(&node.payload))
     }
 }
 
@@ -247,27 +281,34 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
     }
 
     /// Puts `leaf` on the absent link in focus, and lifts it to where its priority belongs.
-    fn insert(&mut self, leaf: Node<K, V, M>) {
+    fn insert(&mut self, mut leaf: Node<K, V, M>) {
+        self.save_path();
+        if let (Some(_), Some(saved)) = (&self.tree.undo, M::saved(&mut leaf.meta)) {
+            *saved = Saved::New;
+        }
         self.source.added(&leaf.meta);
         let leaf = (self.tree).boxed(leaf, self.source.resident_nodes(self.tree.len));
         self.focus.link = Link::new(None, Some(leaf));
         self.tree.len = self.tree.len.saturating_add(1);
-        self.note(Step::Inserted);
         self.lift();
     }
 
     /// Gives the node in focus a new payload, and returns the old one.
-    fn set_payload(&mut self, payload: V, meta: M::Meta, copy: Option<V>) -> V {
+    fn set_payload(&mut self, payload: V, mut meta: M::Meta, copy: Option<V>) -> V {
+        self.save_path();
         self.soil();
         let node = self.focus.node_mut();
+        if let (Some(new), Some(old)) = (M::saved(&mut meta), M::saved(&mut node.meta)) {
+            *new = *old;
+        }
         let meta = mem::replace(&mut node.meta, meta);
         self.source.removed(&meta);
         self.source.added(&node.meta);
         let old = mem::replace(&mut node.payload, payload);
-        let (Some(undo), Some(copy)) = (self.note(Step::NewPayload), copy) else {
+        let (Some(undo), Some(copy)) = (&mut self.tree.undo, copy) else {
             return old;
         };
-        undo.payloads.push((old, meta));
+        undo.save_payload(node, old, meta);
         copy
     }
 
@@ -278,11 +319,9 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
             self.sink(Some(priority))?;
         }
         if priority != old {
+            self.save_path();
             self.soil();
             self.focus.node_mut().priority = priority;
-            if let Some(undo) = self.note(Step::NewPriority) {
-                undo.priorities.push(old);
-            }
             self.lift();
         }
         Ok(())
@@ -290,18 +329,22 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
 
     /// Takes the node in focus out of the tree, and returns its payload.
     pub(in crate::treap) fn remove_entry(&mut self) -> Result<V, M::Error> {
-        let copy = self.copy_payload();
+        let copy = self.tree.undo.as_ref().map(|undo| undo.copy);
+        let node = self.focus.node_mut();
+        let is_new = M::saved(&mut node.meta).is_some_and(|saved| *saved == Saved::New);
+        let copy = copy.filter(|_| !is_new).map(|copy| copy(&node.payload));
         let node = self.remove()?;
-        let (Some(undo), Some(copy)) = (self.undo(), copy) else {
+        let (Some(undo), Some(copy)) = (&mut self.tree.undo, copy) else {
             return Ok(node.into_inner().payload);
         };
-        undo.removed.push(node);
+        undo.save_removed(node);
         Ok(copy)
     }
 
     /// Takes the node in focus out of a tree that is in no transaction.
     pub(in crate::treap) fn remove(&mut self) -> Result<NodeBox<Node<K, V, M>>, M::Error> {
         self.sink(None)?;
+        self.save_path();
         self.soil();
         // The heir may be clean or absent, so going up would not tell the parent of the change.
         if let Some(side) = self.ascend() {
@@ -318,7 +361,6 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
             (Side::Left, Progress::Everything)
         };
         self.focus = Place::new(mem::take(&mut node[heir]));
-        self.note(Step::Removed(heir));
         self.progress = self.progress.and(Some(progress));
         self.tree.len = self.tree.len.saturating_sub(1);
         if self.tree.len == 0 {
@@ -334,7 +376,7 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
         while self
             .path
             .last_mut()
-            .is_some_and(|(parent, _)| parent.node_mut().priority < priority)
+            .is_some_and(|parent| parent.place.node_mut().priority < priority)
         {
             self.rotate_up();
         }
@@ -355,10 +397,13 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
     fn plan_sinking(&self, floor: Option<Priority>) -> Result<Vec<Side>, M::Error> {
         let node = self.node().expect("only a node can sink");
         let mut children = node.children.each_ref();
-        let mut sides = Vec::new();
+        // The nodes passed on each side, and the sinking node between them, bound the next two.
+        let (mut sides, mut around) = (Vec::new(), self.bounds());
         while floor.is_some() || children.iter().all(|child| !child.is_absent()) {
-            let left = children[Side::Left as usize].hydrate(self.source)?;
-            let right = children[Side::Right as usize].hydrate(self.source)?;
+            let hydrate = |side: Side| {
+                children[side as usize].hydrate(self.source, || around.below(&node.key, side))
+            };
+            let (left, right) = (hydrate(Side::Left)?, hydrate(Side::Right)?);
             let ranked = [(Side::Left, left), (Side::Right, right)].into_iter();
             let highest = ranked
                 .filter_map(|(side, child)| Some((side, child?)))
@@ -366,6 +411,7 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
                 .filter(|(_, child)| Some(child.priority) > floor);
             let Some((side, child)) = highest else { break };
             children[side as usize] = &child[!side];
+            around = around.below(&child.key, !side);
             sides.push(side);
         }
         Ok(sides)
@@ -373,6 +419,7 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
 
     /// The one rotation: the focus takes its parent's place, and the parent becomes its child.
     fn rotate_up(&mut self) {
+        self.save_path();
         self.soil();
         let side = self.ascend().expect("only a child can rotate up");
         let mut child = Place::new(mem::take(&mut self.focus.node_mut()[side]));
@@ -383,14 +430,12 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
         self.focus.node_mut()[side] = inner;
         let parent = mem::replace(&mut self.focus, child);
         self.focus.node_mut()[!side] = parent.link;
-        self.note(Step::Rotated(side));
     }
 
     /// Marks the focus dirty, and queues its old object for deletion.
     fn soil(&mut self) {
         if let Some(id) = self.soil_unqueued() {
             self.tree.superseded.push(id);
-            self.note(Step::Soiled);
         }
     }
 

@@ -91,14 +91,14 @@ impl<M: Mode> Naming<M> {
     pub(in crate::treap) fn apply<K, V>(
         self,
         root: &mut Link<K, V, M>,
-        mut cleaned: impl FnMut(&M::Meta),
+        mut cleaned: impl FnMut(&mut M::Meta),
     ) {
         let mut pending = VecDeque::from([root]);
         for id in self.0 {
             let link = pending.pop_front().expect("each id is for a dirty link");
             link.id = Some(id);
             let node = link.resident_mut().expect("a dirty link has a node");
-            cleaned(&node.meta);
+            cleaned(&mut node.meta);
             pending.extend(node.children.iter_mut().filter(|it| it.is_dirty()));
             (pending.get(PREFETCH_DISTANCE)).inspect(|it| it.prefetch());
         }

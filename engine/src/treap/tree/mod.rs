@@ -14,7 +14,8 @@ pub(super) use cursor::Cursor;
 pub(super) use dirty::{Dirty, Naming};
 pub(super) use node::{Edge, Held, Link, Node, Side};
 pub(super) use search::{Room, side_of};
-use undo::{Step, Undo};
+pub(super) use undo::Saved;
+use undo::Undo;
 pub(super) use walk::{InOrder, Merge, PostOrder};
 
 use crate::hooks::{Bug, Probe};
@@ -27,20 +28,61 @@ const TIERS: usize = 3;
 /// What a tree needs beyond its entries. In memory that is nothing, and it costs nothing.
 pub(super) trait Mode {
     /// Names a stored node.
-    type Id: Copy;
-    /// What each resident node carries for the [`Source`].
+    type Id: Copy + Ord;
+    /// What each resident node carries for the [`Accounting`].
     type Meta;
     /// How a load fails.
     type Error;
 
-    /// Whether a tree can be in a transaction.
-    const CAN_UNDO: bool = false;
+    /// Where a node notes what a transaction has saved of it. `None` if there are no transactions.
+    fn saved(_node: &mut Self::Meta) -> Option<&mut Saved> {
+        None
+    }
 }
 
-/// Supplies evicted nodes to one operation, and hears what the operation does to resident ones.
-pub(super) trait Source<K, V, M: Mode> {
-    fn load(&self, id: M::Id) -> Result<NodeBox<Node<K, V, M>>, M::Error>;
+/// The keys of a node's nearest ancestors on each side. Its own key belongs strictly between them.
+pub(super) struct Bounds<'a, K>([Option<&'a K>; 2]);
 
+impl<'a, K> Bounds<'a, K> {
+    pub(super) const NONE: Self = Self([None, None]);
+
+    /// `bound` gives the key on each side.
+    pub(super) fn new(bound: impl Fn(Side) -> Option<&'a K>) -> Self {
+        Self([Side::Left, Side::Right].map(bound))
+    }
+
+    /// Those of the child on `side` of a node that has these bounds and this `key`.
+    fn below(mut self, key: &'a K, side: Side) -> Self {
+        self.0[!side as usize] = Some(key);
+        self
+    }
+
+    pub(super) fn contain(self, key: &K) -> bool
+    where
+        K: Ord,
+    {
+        let Self([lower, upper]) = self;
+        lower.is_none_or(|lower| lower.cmp(key).is_lt())
+            && upper.is_none_or(|upper| key.cmp(upper).is_lt())
+    }
+}
+
+impl<K> Clone for Bounds<'_, K> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<K> Copy for Bounds<'_, K> {}
+
+/// Supplies evicted nodes to one operation.
+pub(super) trait Source<K, V, M: Mode>: Accounting<M> {
+    /// Fails if the node's key is not within `bounds`.
+    fn load(&self, id: M::Id, bounds: Bounds<'_, K>) -> Result<NodeBox<Node<K, V, M>>, M::Error>;
+}
+
+/// Keeps count of what one operation does to resident nodes.
+pub(super) trait Accounting<M: Mode> {
     /// How many nodes of a tree of `len` are in memory.
     fn resident_nodes(&self, len: u64) -> u64 {
         len
@@ -49,6 +91,11 @@ pub(super) trait Source<K, V, M: Mode> {
     /// How many of the nodes that it loads a search may leave in memory.
     fn room(&self) -> Room {
         Room::Ample
+    }
+
+    /// Whether a search that had room when it began may leave this node in memory.
+    fn may_keep(&self, _node: &M::Meta) -> bool {
+        true
     }
 
     /// The operation has used this node.
@@ -111,10 +158,10 @@ impl<K, V, M: Mode> Tree<K, V, M> {
 
 impl<K, V, M: Mode> Link<K, V, M> {
     /// Drops this clean subtree from memory, and returns how many nodes that was.
-    pub(super) fn evict<S: Source<K, V, M>>(&mut self, source: &S) -> u64 {
+    pub(super) fn evict(&mut self, accounting: &impl Accounting<M>) -> u64 {
         let mut count = 0;
         for node in PostOrder::resident(self) {
-            source.evicted(&node.meta);
+            accounting.evicted(&node.meta);
             count += 1;
         }
         *self = Self::new(self.id, None);

@@ -3,7 +3,7 @@
 use std::ops::{Index, IndexMut, Not};
 
 use super::once_box::OnceBox;
-use super::{Mode, Source};
+use super::{Accounting, Bounds, Mode, Source};
 use crate::prefetch::{prefetch, prefetch_span};
 use crate::slab::NodeBox;
 use crate::treap::{Entry, Priority};
@@ -55,7 +55,15 @@ impl<K, V, M: Mode> Node<K, V, M> {
         self.children.iter().for_each(Link::prefetch);
     }
 
-    /// As that, for a walk, which reads their payloads too.
+    /// An operation is passing through this node.
+    #[inline(always)]
+    pub(super) fn used(&self, accounting: &impl Accounting<M>) -> &Self {
+        self.prefetch_children();
+        accounting.touch(&self.meta);
+        self
+    }
+
+    /// As [`prefetch_children`](Self::prefetch_children), for a walk, which reads their payloads too.
     #[inline]
     pub(super) fn prefetch_whole_children(&self) {
         let children = self.children.iter().filter_map(Link::resident);
@@ -175,27 +183,34 @@ impl<K, V, M: Mode> Link<K, V, M> {
 
     /// The node, loaded and left resident if it was evicted. It counts as used.
     #[inline(always)]
-    pub(super) fn hydrate<S: Source<K, V, M>>(
+    pub(super) fn hydrate<'b, S: Source<K, V, M>>(
         &self,
         source: &S,
-    ) -> Result<Option<&Node<K, V, M>>, M::Error> {
+        bounds: impl FnOnce() -> Bounds<'b, K>,
+    ) -> Result<Option<&Node<K, V, M>>, M::Error>
+    where
+        K: 'b,
+    {
         let node = match self.edge() {
             Edge::Absent => return Ok(None),
             Edge::Resident(node) => node,
-            Edge::Evicted(id) => self.load(id, source)?,
+            Edge::Evicted(id) => self.fill(source.load(id, bounds())?, source),
         };
-        node.prefetch_children();
-        source.touch(&node.meta);
-        Ok(Some(node))
+        Ok(Some(node.used(source)))
     }
 
+    /// Makes `loaded` resident here, unless another reader was first with its own copy.
     #[inline(never)]
-    fn load<S: Source<K, V, M>>(&self, id: M::Id, source: &S) -> Result<&Node<K, V, M>, M::Error> {
-        let (node, ours) = self.node.fill(source.load(id)?);
+    pub(super) fn fill(
+        &self,
+        loaded: NodeBox<Node<K, V, M>>,
+        accounting: &impl Accounting<M>,
+    ) -> &Node<K, V, M> {
+        let (node, ours) = self.node.fill(loaded);
         if ours {
-            source.hydrated(&node.meta);
+            accounting.hydrated(&node.meta);
         }
-        Ok(node)
+        node
     }
 }
 
@@ -226,18 +241,30 @@ pub(in crate::treap) enum Held<'a, K, V, M: Mode> {
 
 impl<'a, K, V, M: Mode> Held<'a, K, V, M> {
     /// Follows `edge` without changing what is resident.
-    pub(super) fn borrow_or_load<S: Source<K, V, M>>(
+    #[inline]
+    pub(super) fn borrow_or_load<'b, S: Source<K, V, M>>(
         edge: Edge<'a, K, V, M>,
         source: &S,
-    ) -> Result<Option<Self>, M::Error> {
+        bounds: impl FnOnce() -> Bounds<'b, K>,
+    ) -> Result<Option<Self>, M::Error>
+    where
+        K: 'b,
+    {
         Ok(match edge {
             Edge::Absent => None,
             Edge::Resident(node) => {
                 node.prefetch_children();
                 Some(Self::Resident(node))
             }
-            Edge::Evicted(id) => Some(Self::Transient(id, source.load(id)?)),
+            Edge::Evicted(id) => Some(Self::Transient(id, source.load(id, bounds())?)),
         })
+    }
+
+    pub(super) fn resident(&self) -> Option<&'a Node<K, V, M>> {
+        match self {
+            Self::Resident(node) => Some(node),
+            Self::Transient(..) => None,
+        }
     }
 
     pub(super) fn edge(&self, side: Side) -> Edge<'a, K, V, M> {

@@ -3,7 +3,7 @@
 use std::borrow::Borrow;
 use std::cmp::Ordering;
 
-use super::{Held, Link, Mode, Node, Side, Source, Tree};
+use super::{Bounds, Edge, Held, Link, Mode, Node, Side, Source, Tree};
 use crate::hooks::Bug;
 
 type Found<'a, K, V, M> = Option<Held<'a, K, V, M>>;
@@ -30,34 +30,64 @@ pub(in crate::treap) enum Room {
     Ample,
 }
 
-/// One step of a search. Left to the compiler, it may be a call for each node on the path.
-#[inline(always)]
+/// One step of a search, from a resident node.
 fn follow<'a, K, V, M: Mode, S: Source<K, V, M>>(
     link: &'a Link<K, V, M>,
     source: &S,
+    bounds: Bounds<'_, K>,
     room: &mut Room,
 ) -> Result<Found<'a, K, V, M>, M::Error> {
-    if link.resident().is_none() {
-        match room {
-            Room::None => return Held::borrow_or_load(link.edge(), source),
-            Room::ForOne => *room = Room::None,
-            Room::Ample => {}
+    let node = match link.edge() {
+        Edge::Absent => return Ok(None),
+        Edge::Resident(node) => node,
+        Edge::Evicted(id) => {
+            let loaded = source.load(id, bounds)?;
+            if *room == Room::None || !source.may_keep(&loaded.meta) {
+                return Ok(Some(Held::Transient(id, loaded)));
+            }
+            if *room == Room::ForOne {
+                *room = Room::None;
+            }
+            link.fill(loaded, source)
         }
-    }
-    Ok(link.hydrate(source)?.map(Held::Resident))
+    };
+    Ok(Some(Held::Resident(node.used(source))))
 }
 
 impl<K, V, M: Mode> Tree<K, V, M> {
     /// Goes to whichever side `steer` says, and returns the node at which it says `None`.
     ///
     /// The path is left resident, as far as the source has room for it.
+    #[inline]
     pub(in crate::treap) fn search<'a, S: Source<K, V, M>>(
+        &'a self,
+        source: &S,
+        steer: impl Fn(&Node<K, V, M>) -> Option<Side>,
+    ) -> Result<Found<'a, K, V, M>, M::Error> {
+        let mut link = &self.root;
+        while let Some(node) = link.resident() {
+            match steer(node.used(source)) {
+                Some(side) => link = &node[side],
+                None => return Ok(Some(Held::Resident(node))),
+            }
+        }
+        match link.id {
+            None => Ok(None),
+            // Starting again spares a search that loads nothing the cost of keeping its bounds.
+            Some(_) => self.search_and_load(source, steer),
+        }
+    }
+
+    #[inline(never)]
+    fn search_and_load<'a, S: Source<K, V, M>>(
         &'a self,
         source: &S,
         mut steer: impl FnMut(&Node<K, V, M>) -> Option<Side>,
     ) -> Result<Found<'a, K, V, M>, M::Error> {
         let room = &mut source.room();
-        let mut next = follow(&self.root, source, room);
+        // The nearest ancestor on each side.
+        let mut ancestors: [Found<'a, K, V, M>; 2] = [None, None];
+        let mut next = follow(&self.root, source, Bounds::NONE, room);
         loop {
             if next.is_err() && source.planted(Bug::ReadErrorAsAbsent) {
                 return Ok(None);
@@ -65,10 +95,15 @@ impl<K, V, M: Mode> Tree<K, V, M> {
             let Some(node) = next? else {
                 return Ok(None);
             };
-            next = match (steer(&node), node) {
-                (None, node) => return Ok(Some(node)),
-                (Some(side), Held::Resident(node)) => follow(&node[side], source, room),
-                (Some(side), node) => Held::borrow_or_load(node.edge(side), source),
+            let Some(side) = steer(&node) else {
+                return Ok(Some(node));
+            };
+            let (resident, edge) = (node.resident(), node.edge(side));
+            ancestors[!side as usize] = Some(node);
+            let bounds = Bounds::new(|side| Some(&ancestors[side as usize].as_ref()?.key));
+            next = match resident {
+                Some(node) => follow(&node[side], source, bounds, room),
+                None => Held::borrow_or_load(edge, source, || bounds),
             };
         }
     }
@@ -84,7 +119,7 @@ impl<K, V, M: Mode> Tree<K, V, M> {
         K: Borrow<Q>,
     {
         let mut visited = Ok(());
-        let found = self.search(source, |node| {
+        let found = self.search_and_load(source, |node| {
             visited = visit(node);
             visited.as_ref().ok().and_then(|()| side_of(key, &node.key))
         })?;

@@ -10,7 +10,7 @@
 use std::borrow::Borrow;
 use std::ops::Bound;
 
-use super::{Edge, Held, Link, Mode, Node, Side, Source, side_of};
+use super::{Bounds, Edge, Held, Link, Mode, Node, Side, Source, side_of};
 
 /// A walk looks ahead once it has given this many nodes, so a short one pays nothing for it.
 const LONG_WALK_NODES: u64 = 16;
@@ -66,7 +66,8 @@ impl<'a, K, V, M: Mode> InOrder<'a, K, V, M> {
         let (Bound::Included(key) | Bound::Excluded(key)) = start else {
             return Ok(());
         };
-        while let Some(node) = self.enter_pending(source)? {
+        let mut passed = None::<Held<'a, K, V, M>>;
+        while let Some(node) = self.enter_pending(source, passed.as_ref().map(|it| &it.key))? {
             let side = side_of(key, &node.key);
             if side == Some(self.from) {
                 self.pending = node.edge(self.from);
@@ -75,16 +76,19 @@ impl<'a, K, V, M: Mode> InOrder<'a, K, V, M> {
                 self.push(node);
             } else {
                 self.pending = node.edge(!self.from);
+                passed = Some(node);
             }
         }
         Ok(())
     }
 
+    /// The next node. `last` is the key of the one that was given last, which bounds those that this loads.
     pub(in crate::treap) fn peek<S: Source<K, V, M>>(
         &mut self,
         source: &S,
+        last: Option<&K>,
     ) -> Result<Option<&Held<'a, K, V, M>>, M::Error> {
-        while let Some(node) = self.enter_pending(source)? {
+        while let Some(node) = self.enter_pending(source, last)? {
             self.pending = node.edge(self.from);
             self.push(node);
             if self.given >= LONG_WALK_NODES && matches!(self.pending, Edge::Resident(_)) {
@@ -97,13 +101,18 @@ impl<'a, K, V, M: Mode> InOrder<'a, K, V, M> {
     pub(in crate::treap) fn next<S: Source<K, V, M>>(
         &mut self,
         source: &S,
+        last: Option<&K>,
     ) -> Result<Option<Held<'a, K, V, M>>, M::Error> {
-        self.peek(source)?;
-        Ok(self.stack.pop().map(|(node, after)| {
-            self.pending = after;
-            self.given += 1;
-            node
-        }))
+        self.peek(source, last)?;
+        Ok(self.take_peeked())
+    }
+
+    #[inline]
+    fn take_peeked(&mut self) -> Option<Held<'a, K, V, M>> {
+        let (node, after) = self.stack.pop()?;
+        self.pending = after;
+        self.given += 1;
+        Some(node)
     }
 
     #[inline]
@@ -137,12 +146,15 @@ impl<'a, K, V, M: Mode> InOrder<'a, K, V, M> {
     fn enter_pending<S: Source<K, V, M>>(
         &mut self,
         source: &S,
+        last: Option<&K>,
     ) -> Result<Option<Held<'a, K, V, M>>, M::Error> {
         match std::mem::replace(&mut self.pending, Edge::Absent) {
             Edge::Evicted(_) if !self.loads => Ok(None),
             edge => {
                 self.entered += u64::from(!matches!(edge, Edge::Absent));
-                Held::borrow_or_load(edge, source)
+                let upcoming = || self.stack.last().map(|(node, _)| &node.key);
+                let bound = |side| if side == self.from { last } else { upcoming() };
+                Held::borrow_or_load(edge, source, || Bounds::new(bound))
             }
         }
     }
@@ -165,20 +177,22 @@ impl<'a, K: Ord, V, W, M: Mode> Merge<'a, K, V, W, M> {
         }
     }
 
-    /// The lowest key that is left, or neither node at the end.
+    /// The lowest key that is left, or neither node at the end. `last` is what this gave last.
     pub(in crate::treap) fn next(
         &mut self,
         this_source: &impl Source<K, V, M>,
         other_source: &impl Source<K, W, M>,
+        last: Merged<'a, K, V, W, M>,
     ) -> Result<Merged<'a, K, V, W, M>, M::Error> {
-        let lower = match (self.this.peek(this_source)?, self.other.peek(other_source)?) {
-            (Some(this), Some(other)) => side_of(&this.key, &other.key),
-            _ => None,
-        };
+        let this = (self.this).peek(this_source, last.0.as_ref().map(|node| &node.key))?;
+        let other = (self.other).peek(other_source, last.1.as_ref().map(|node| &node.key))?;
+        let lower = this
+            .zip(other)
+            .and_then(|(this, other)| side_of(&this.key, &other.key));
         Ok(match lower {
-            Some(Side::Left) => (self.this.next(this_source)?, None),
-            Some(Side::Right) => (None, self.other.next(other_source)?),
-            None => (self.this.next(this_source)?, self.other.next(other_source)?),
+            Some(Side::Left) => (self.this.take_peeked(), None),
+            Some(Side::Right) => (None, self.other.take_peeked()),
+            None => (self.this.take_peeked(), self.other.take_peeked()),
         })
     }
 }

@@ -15,6 +15,7 @@ use serde::de::DeserializeOwned;
 use super::codec::{self, Skeleton};
 use super::counters::Published;
 use super::undo::Directory;
+use crate::encoding::{Cost, StackUse};
 use crate::hooks::{Bug, Hooks, Probe};
 use crate::lookups::Lookup;
 use crate::schema::Schema;
@@ -22,12 +23,12 @@ use crate::store::{ObjectId, ObjectStore};
 use crate::volume::object::Object;
 use crate::xtree::options::Shape;
 use crate::xtree::probes;
-use crate::xtree::tree::{Mode, Node, Resolve};
+use crate::xtree::tree::{Mode, Node, Pending, Resolve, UNCACHED_BYTES_MAX};
 use crate::{Error, Result};
 
 /// What a durable index holds in memory.
 ///
-/// An entry counts as its encoded payload, and 8 bytes for each dimension of a point or 16 for each
+/// An entry counts as the memory that its payload takes, and 8 bytes for each dimension of a point or 16 for each
 /// of a box. A directory node's child counts as a box and 128 bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -97,7 +98,14 @@ impl<V> Slot<V> {
 pub enum NodeRef<'a, V> {
     Cached(&'a Node<V, Durable>),
     /// The budget had no room for it, or for one above it. It goes when the query is past it.
-    Passing(Arc<Node<V, Durable>>),
+    Passing(Arc<Loaded<V>>),
+}
+
+/// A node that has just been read.
+pub struct Loaded<V> {
+    node: Node<V, Durable>,
+    /// Its bytes are the node's weight.
+    cost: Cost,
 }
 
 impl<V> Deref for NodeRef<'_, V> {
@@ -107,7 +115,7 @@ impl<V> Deref for NodeRef<'_, V> {
     fn deref(&self) -> &Self::Target {
         match self {
             Self::Cached(node) => node,
-            Self::Passing(node) => node,
+            Self::Passing(loaded) => &loaded.node,
         }
     }
 }
@@ -158,23 +166,21 @@ impl Durable {
     }
 
     /// Reads the node of a slot that has none, and weighs it.
-    fn read<V: DeserializeOwned>(
-        &self,
-        slot: &Slot<V>,
-        buffer: &mut Vec<u8>,
-    ) -> Result<(Node<V, Self>, u64)> {
+    fn read<V: DeserializeOwned>(&self, slot: &Slot<V>, buffer: &mut Vec<u8>) -> Result<Loaded<V>> {
         let id = slot.id.expect("a slot with no node has an id");
         let object = Object::read(&*self.store, id, buffer)?;
-        Skeleton::decode(&object, &self.shape, slot.level)?.into_node(&self.schema)
+        let (node, cost) =
+            Skeleton::decode(&object, &self.shape, slot.level)?.into_node(&self.schema)?;
+        Ok(Loaded { node, cost })
     }
 
-    /// Caches `node`, whose weight has been counted, unless another reader was first.
+    /// Caches a node whose weight has been counted, unless another reader was first.
     fn keep<'a, V>(
         &self,
         slot: &'a Slot<V>,
-        node: Node<V, Self>,
-        weight: u64,
+        Loaded { node, cost }: Loaded<V>,
     ) -> &'a Node<V, Self> {
+        let weight = cost.bytes;
         slot.weight.store(weight, Relaxed);
         slot.is_used.store(true, Relaxed);
         let mut ours = Some(node);
@@ -193,18 +199,19 @@ impl Durable {
         slot: &'a Slot<V>,
         buffer: &mut Vec<u8>,
     ) -> Result<NodeRef<'a, V>> {
-        let (node, weight) = self.read(slot, buffer)?;
-        let with_it = |bytes| Some(bytes + weight).filter(|&it| it <= self.clean_bytes_max());
-        if self
-            .clean_bytes
-            .fetch_update(Relaxed, Relaxed, with_it)
-            .is_ok()
-        {
-            return Ok(NodeRef::Cached(self.keep(slot, node, weight)));
+        let loaded = self.read(slot, buffer)?;
+        // Were it cached, a thread with a small stack could come to drop it.
+        if loaded.cost.stack != StackUse::Ordinary {
+            return Ok(NodeRef::Passing(Arc::new(loaded)));
+        }
+        let with_it =
+            |bytes| Some(bytes + loaded.cost.bytes).filter(|&it| it <= self.clean_bytes_max());
+        if (self.clean_bytes.fetch_update(Relaxed, Relaxed, with_it)).is_ok() {
+            return Ok(NodeRef::Cached(self.keep(slot, loaded)));
         }
         self.is_crowded.store(true, Relaxed);
         self.reach(probes::READ_PAST_BUDGET);
-        Ok(NodeRef::Passing(Arc::new(node)))
+        Ok(NodeRef::Passing(Arc::new(loaded)))
     }
 
     #[cold]
@@ -217,8 +224,8 @@ impl Durable {
         match parent {
             NodeRef::Cached(parent) => self.load(&parent.children()[index].slot, buffer),
             NodeRef::Passing(parent) => {
-                let (node, _) = self.read(&parent.children()[index].slot, buffer)?;
-                Ok(NodeRef::Passing(Arc::new(node)))
+                let loaded = self.read(&parent.node.children()[index].slot, buffer)?;
+                Ok(NodeRef::Passing(Arc::new(loaded)))
             }
         }
     }
@@ -230,13 +237,13 @@ impl Durable {
         &self,
         parent: &NodeRef<'a, V>,
         chosen: impl Iterator<Item = usize>,
-        out: &mut Vec<NodeRef<'a, V>>,
+        out: &mut Pending<NodeRef<'a, V>>,
         lookup: &mut Lookup,
     ) -> Result<()> {
         let mut indices = Vec::new();
         for index in chosen {
             match parent.cached_child(index) {
-                Some(child) => out.push(child),
+                Some(child) => out.nodes.push(child),
                 None => indices.push(index),
             }
         }
@@ -244,10 +251,16 @@ impl Durable {
             self.reach(probes::CHILDREN_BATCHED);
         }
         indices.sort_unstable_by_key(|&index| parent.children()[index].slot.id);
-        let mut buffer = Vec::new();
+        let (mut buffer, mut uncached_bytes) = (Vec::new(), 0);
         for index in indices {
             *lookup = Lookup::Miss;
-            out.push(self.load_child(parent, index, &mut buffer)?);
+            if uncached_bytes > UNCACHED_BYTES_MAX {
+                out.unread.push((parent.clone(), index));
+                continue;
+            }
+            let child = self.load_child(parent, index, &mut buffer)?;
+            uncached_bytes += Self::uncached_bytes(&child);
+            out.nodes.push(child);
         }
         Ok(())
     }
@@ -300,6 +313,14 @@ impl Mode for Durable {
         node.expect("an edit holds its nodes before it changes any")
     }
 
+    #[inline]
+    fn uncached_bytes<V>(node: &NodeRef<'_, V>) -> u64 {
+        match node {
+            NodeRef::Cached(_) => 0,
+            NodeRef::Passing(loaded) => loaded.cost.bytes,
+        }
+    }
+
     fn count_children(&mut self, change: i64) {
         let bytes = change * codec::child_weight(self.shape.dimensions) as i64;
         self.dirty_bytes = self.dirty_bytes.saturating_add_signed(bytes);
@@ -337,7 +358,7 @@ impl<V: DeserializeOwned> Resolve<V> for Durable {
         &self,
         parent: &Self::Ref<'a, V>,
         mut chosen: impl Iterator<Item = usize>,
-        out: &mut Vec<Self::Ref<'a, V>>,
+        out: &mut Pending<Self::Ref<'a, V>>,
         lookup: &mut Lookup,
     ) -> Result<()> {
         let NodeRef::Cached(node) = *parent else {
@@ -348,7 +369,7 @@ impl<V: DeserializeOwned> Resolve<V> for Durable {
             let Some(child) = children[index].slot.cached() else {
                 return self.load_children(parent, iter::once(index).chain(chosen), out, lookup);
             };
-            out.push(NodeRef::Cached(child));
+            out.nodes.push(NodeRef::Cached(child));
         }
         Ok(())
     }
@@ -357,9 +378,9 @@ impl<V: DeserializeOwned> Resolve<V> for Durable {
         if let Some(node) = slot.cached() {
             return Ok(node);
         }
-        let (node, weight) = self.read(slot, &mut Vec::new())?;
-        self.clean_bytes.fetch_add(weight, Relaxed);
-        Ok(self.keep(slot, node, weight))
+        let loaded = self.read(slot, &mut Vec::new())?;
+        self.clean_bytes.fetch_add(loaded.cost.bytes, Relaxed);
+        Ok(self.keep(slot, loaded))
     }
 }
 

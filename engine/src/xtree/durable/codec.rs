@@ -14,13 +14,14 @@ use serde::de::DeserializeOwned;
 
 use super::cache::{Durable, Slot};
 use crate::blob::declared_by;
+use crate::encoding::Cost;
 use crate::schema::Schema;
 use crate::store::ObjectId;
 use crate::volume::object::{Object, ObjectKind};
 use crate::xtree::options::Shape;
 use crate::xtree::rect::Span;
 use crate::xtree::tree::{Boxes, Child, History, Items, Mode, Node};
-use crate::{Encoding, Error, Result};
+use crate::{Error, Result};
 
 /// A full leaf of these, with its boxes, fits in an object.
 const PAYLOAD_BYTES_MAX: usize = 512 << 10;
@@ -39,20 +40,25 @@ pub(super) fn box_weight(mut spans: impl Iterator<Item = Span>, dimensions: usiz
     dimensions as u64 * if spans.all(Span::is_point) { 8 } else { 16 }
 }
 
-fn node_weight(boxes: &Boxes, level: u8, item_bytes: usize) -> u64 {
+fn node_weight(boxes: &Boxes, level: u8, payload_bytes: u64) -> u64 {
     let (len, dimensions) = (boxes.len(), boxes.dimensions());
     if level > 0 {
         return len as u64 * child_weight(dimensions);
     }
     let weights = (0..len).map(|index| box_weight(boxes.spans(index), dimensions));
-    weights.sum::<u64>() + item_bytes as u64
+    weights.sum::<u64>() + payload_bytes
 }
 
-/// Makes sure that a payload can be stored and will read back, and returns its encoded size.
+/// Makes sure that a payload can be stored and will read back. Returns it as it reads back, with its
+/// weight. The caller's own copy may have any amount of spare capacity, which the budget could not count.
 ///
 /// Serde can write types that postcard cannot read, such as untagged enums. Finding that out when
 /// the leaf is next loaded would be too late.
-pub(super) fn admit<V: Serialize + DeserializeOwned>(schema: &Schema, payload: &V) -> Result<u64> {
+pub(super) fn admit<V: Serialize + DeserializeOwned>(
+    schema: &Schema,
+    payload: &V,
+) -> Result<(V, u64)> {
+    schema.check_payload(payload)?;
     let (mut bytes, encoding) = (Vec::new(), schema.encoding);
     let (encoded, blobs) = declared_by(|| encoding.append(&mut bytes, payload));
     encoded?;
@@ -66,41 +72,55 @@ pub(super) fn admit<V: Serialize + DeserializeOwned>(schema: &Schema, payload: &
             bytes.len()
         )));
     }
-    schema.check_unambiguous(payload)?;
-    match decode_payloads::<V>(&bytes, 1, encoding) {
-        Ok(_) => schema
-            .admitting::<(), V>(&bytes)
-            .map(|()| bytes.len() as u64),
-        Err(cause) => Err(Error::Encode(format!(
-            "a payload that would not read back as {cause}"
-        ))),
-    }
+    let mut admitted = None;
+    let cost = decode_payloads(&bytes, 1, schema, |payload| admitted = Some(payload))
+        .and_then(|cost| cost.check_stack().map_err(misread::<V>))
+        .map_err(|cause| Error::Encode(format!("a payload that would not read back as {cause}")))?;
+    schema.admitting::<(), V>(&bytes)?;
+    Ok((admitted.expect("one payload was decoded"), cost.bytes))
 }
 
-/// The error is the type, and what is wrong.
+/// What the budget has counted for a payload that is in the index.
+pub(super) fn payload_weight<V: Serialize + DeserializeOwned>(schema: &Schema, payload: &V) -> u64 {
+    let mut bytes = Vec::new();
+    let encoded = schema.encoding.append(&mut bytes, payload);
+    encoded.map_or(0, |()| payloads_weight::<V>(&bytes, 1, schema))
+}
+
+/// Only decoding measures a payload. Those that do not decode on this thread count as their bytes.
+fn payloads_weight<V: DeserializeOwned>(bytes: &[u8], count: usize, schema: &Schema) -> u64 {
+    let cost = decode_payloads::<V>(bytes, count, schema, drop);
+    cost.map_or(bytes.len() as u64, |cost| cost.bytes)
+}
+
+/// Gives `keep` each payload. The error is the type, and what is wrong.
 fn decode_payloads<V: DeserializeOwned>(
     mut bytes: &[u8],
     count: usize,
-    encoding: Encoding,
-) -> Result<Vec<V>, String> {
-    let mut payloads = Vec::with_capacity(count);
+    schema: &Schema,
+    mut keep: impl FnMut(V),
+) -> Result<Cost, String> {
+    let mut total = Cost::default();
     for _ in 0..count {
-        let (payload, rest) = encoding
-            .take(bytes)
-            .map_err(|cause| format!("{}: {cause}", type_name::<V>()))?;
-        payloads.push(payload);
-        bytes = rest;
+        let (payload, cost) = schema.take_payload(&mut bytes).map_err(misread::<V>)?;
+        keep(payload);
+        total = total + cost;
     }
     match bytes.len() {
-        0 => Ok(payloads),
-        left => Err(format!("{}: {left} bytes are left over", type_name::<V>())),
+        0 => Ok(total),
+        left => Err(misread::<V>(format!("{left} bytes are left over"))),
     }
 }
 
+#[cold]
+fn misread<V>(cause: String) -> String {
+    format!("{}: {cause}", type_name::<V>())
+}
+
 /// Replaces the contents of `body` with that of `node`, and returns the node's weight.
-pub(super) fn encode<V: Serialize, M: Mode>(
+pub(super) fn encode<V: Serialize + DeserializeOwned, M: Mode>(
     node: &Node<V, M>,
-    encoding: Encoding,
+    schema: &Schema,
     body: &mut Vec<u8>,
 ) -> Result<u64> {
     let spans = || (0..node.len()).flat_map(|index| node.boxes.spans(index));
@@ -119,13 +139,13 @@ pub(super) fn encode<V: Serialize, M: Mode>(
         body.extend(child.history.0.to_le_bytes());
     }
     for payload in node.payloads() {
-        encoding.append(body, payload)?;
+        schema.encoding.append(body, payload)?;
     }
-    Ok(node_weight(
-        &node.boxes,
-        node.level(),
-        body.len() - items_start,
-    ))
+    let payloads = match node.level() {
+        0 => payloads_weight::<V>(&body[items_start..], node.len(), schema),
+        _ => 0,
+    };
+    Ok(node_weight(&node.boxes, node.level(), payloads))
 }
 
 /// All of a stored node that can be read without the type of its payloads.
@@ -186,20 +206,22 @@ impl<'a> Skeleton<'a> {
         })
     }
 
-    /// The node, and its weight.
+    /// The node, and its cost, whose bytes are its weight.
     pub(in crate::xtree) fn into_node<V: DeserializeOwned>(
         self,
         schema: &Schema,
-    ) -> Result<(Node<V, Durable>, u64)> {
+    ) -> Result<(Node<V, Durable>, Cost)> {
         let Self {
             id, level, boxes, ..
         } = self;
+        let mut cost = Cost::default();
         let items = if level == 0 {
             let misread = |cause| Error::WrongType(format!("object {id} does not read as {cause}"));
             schema.loading::<(), V>(self.items, boxes.len())?;
-            Items::Payloads(
-                decode_payloads(self.items, boxes.len(), schema.encoding).map_err(misread)?,
-            )
+            let mut payloads = Vec::with_capacity(boxes.len());
+            cost = decode_payloads(self.items, boxes.len(), schema, |it| payloads.push(it))
+                .map_err(misread)?;
+            Items::Payloads(payloads)
         } else {
             let pairs = self.children.into_iter().zip(self.items.as_chunks().0);
             let children = pairs.map(|(id, history)| Child {
@@ -208,7 +230,7 @@ impl<'a> Skeleton<'a> {
             });
             Items::Children(level, children.collect())
         };
-        let weight = node_weight(&boxes, level, self.items.len());
-        Ok((Node { boxes, items }, weight))
+        cost.bytes = node_weight(&boxes, level, cost.bytes);
+        Ok((Node { boxes, items }, cost))
     }
 }

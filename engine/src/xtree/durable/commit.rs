@@ -14,6 +14,7 @@ use super::codec;
 use super::index::Writing;
 use super::root::RootState;
 use crate::locks::{LockId, Locks};
+use crate::schema::Schema;
 use crate::store::{Batch, ObjectId};
 use crate::volume::object::{self, ObjectKind};
 use crate::volume::{Commit, Participant, Prepared, Warrant};
@@ -24,9 +25,9 @@ use crate::{Encoding, Persist, Result, Root, RootKind};
 pub(super) type Written = (ObjectId, u64);
 
 /// Writes the nodes of `tree` that have no object, and returns them in their order, root first.
-pub(super) fn write_nodes<V: Serialize, M: Mode>(
+pub(super) fn write_nodes<V: Serialize + DeserializeOwned, M: Mode>(
     tree: &Tree<V, M>,
-    encoding: Encoding,
+    schema: &Schema,
     commit: &mut Commit<'_>,
 ) -> Result<Vec<Written>> {
     let unwritten = |slot| M::resident(slot).filter(|_| M::id(slot).is_none());
@@ -46,7 +47,7 @@ pub(super) fn write_nodes<V: Serialize, M: Mode>(
         references.clear();
         references
             .extend(children.filter_map(|it| M::id(&it.slot).or_else(|| ids_of_children.next())));
-        written.push((id, codec::encode(node, encoding, &mut body)?));
+        written.push((id, codec::encode(node, schema, &mut body)?));
         object::frame(
             &mut framed,
             id,
@@ -114,7 +115,7 @@ impl<V: Serialize + DeserializeOwned, L: Locks> Prepared for Persisting<'_, V, L
     fn write(&mut self, commit: &mut Commit<'_>) -> Result<()> {
         let tree = &*self.tree.0;
         let schema = &tree.mode.schema;
-        self.written = write_nodes(tree, schema.encoding, commit)?;
+        self.written = write_nodes(tree, schema, commit)?;
         let (kept, level) = tree.root.as_ref().map_or((None, 0), |it| (it.id, it.level));
         let object = kept.or(self.written.first().map(|&(id, _)| id));
         let garbage = tree.mode.superseded.iter().copied();
@@ -130,11 +131,11 @@ impl<V: Serialize + DeserializeOwned, L: Locks> Prepared for Persisting<'_, V, L
             let Some(slot) = dirty.pop_front() else { break };
             (slot.id, slot.weight) = (Some(id), weight.into());
             *mode.clean_bytes.get_mut() += weight;
-            let children = slot
-                .node
-                .get_mut()
-                .into_iter()
-                .flat_map(|it| it.children_mut());
+            let Some(node) = slot.node.get_mut() else {
+                continue;
+            };
+            node.shrink();
+            let children = node.children_mut().iter_mut();
             dirty.extend(children.map(|it| &mut it.slot).filter(|it| it.id.is_none()));
         }
         (mode.dirty_bytes, mode.superseded) = (0, Vec::new());

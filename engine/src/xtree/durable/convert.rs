@@ -115,7 +115,7 @@ impl<V: Serialize + DeserializeOwned> Participant for Conversion<'_, V> {
 impl<V: Serialize + DeserializeOwned> Prepared for &Conversion<'_, V> {
     fn write(&mut self, commit: &mut Commit<'_>) -> Result<()> {
         let (encoding, types) = (self.schema.encoding, self.schema.description());
-        let top = write_nodes(self.source, encoding, commit)?
+        let top = write_nodes(self.source, &self.schema, commit)?
             .first()
             .map(|&(id, _)| id);
         let level = self.source.root.as_ref().map_or(0, Node::level);

@@ -162,13 +162,16 @@ impl<V: Serialize + DeserializeOwned, L: Locks> DurableXTree<V, L> {
 
     /// As [`XTree::bulk_load`](crate::xtree::XTree::bulk_load). It is all in memory until the commit.
     pub fn bulk_load<'r>(&self, entries: impl IntoIterator<Item = (Rect<'r>, V)>) -> Result<()> {
-        let entries = Vec::from_iter(entries);
-        let weigh =
-            |(rect, payload): &(_, V)| Ok(weight(*rect, codec::admit(&self.schema, payload)?));
-        let weight = entries.iter().map(weigh).sum::<Result<u64>>()?;
+        let mut total = 0;
+        let admit = |(rect, payload)| {
+            let (payload, payload_bytes) = codec::admit(&self.schema, &payload)?;
+            total += weight(rect, payload_bytes);
+            Ok((rect, payload))
+        };
+        let entries = entries.into_iter().map(admit).collect::<Result<Vec<_>>>()?;
         let tree = &mut *self.writing()?.0;
         tree.bulk_load(entries)?;
-        tree.mode.dirty_bytes += weight;
+        tree.mode.dirty_bytes += total;
         Ok(())
     }
 
@@ -233,9 +236,9 @@ impl<V, L: Locks> DurableXTree<V, L> {
 impl<V: Serialize + DeserializeOwned> Tree<V, Durable> {
     pub(super) fn insert_checked(&mut self, rect: Rect<'_>, payload: V) -> Result<()> {
         rect.check(self.shape.dimensions)?;
-        let weight = weight(rect, codec::admit(&self.mode.schema, &payload)?);
+        let (payload, payload_bytes) = codec::admit(&self.mode.schema, &payload)?;
         self.insert(rect, payload)?;
-        self.mode.dirty_bytes += weight;
+        self.mode.dirty_bytes += weight(rect, payload_bytes);
         Ok(())
     }
 
@@ -258,10 +261,10 @@ impl<V: Serialize + DeserializeOwned> Tree<V, Durable> {
     ) -> Result<Option<V>> {
         from.check(self.shape.dimensions)?;
         to.check(self.shape.dimensions)?;
-        let weight = weight(to, codec::admit(&self.mode.schema, &payload)?);
+        let (payload, payload_bytes) = codec::admit(&self.mode.schema, &payload)?;
         let replaced = self.update(from, is_it, to, payload)?;
         Ok(replaced.inspect(|payload| {
-            self.mode.dirty_bytes += weight;
+            self.mode.dirty_bytes += weight(to, payload_bytes);
             self.mode.discount(from, payload);
         }))
     }
@@ -272,8 +275,8 @@ fn weight(rect: Rect<'_>, payload_bytes: u64) -> u64 {
 }
 
 impl Durable {
-    fn discount<V: Serialize>(&mut self, rect: Rect<'_>, payload: &V) {
-        let weight = weight(rect, self.schema.encoding.size(payload) as u64);
+    fn discount<V: Serialize + DeserializeOwned>(&mut self, rect: Rect<'_>, payload: &V) {
+        let weight = weight(rect, codec::payload_weight(&self.schema, payload));
         self.dirty_bytes = self.dirty_bytes.saturating_sub(weight);
     }
 

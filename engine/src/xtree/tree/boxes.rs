@@ -132,6 +132,10 @@ impl Boxes {
         }
     }
 
+    pub(super) fn shrink(&mut self) {
+        self.lanes.shrink_to_fit();
+    }
+
     /// Puts the last box in the place of the box `index`.
     pub(super) fn swap_remove(&mut self, index: usize) {
         self.len -= 1;

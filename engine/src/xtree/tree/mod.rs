@@ -23,6 +23,17 @@ use crate::hooks::Probe;
 use crate::lookups::Lookup;
 use crate::store::ObjectId;
 
+/// A query holds about this much of the leaves that the budget has no room for. It reads others when
+/// it comes to them.
+pub(super) const UNCACHED_BYTES_MAX: u64 = 4 << 20;
+
+/// The nodes that a query has yet to look at.
+pub struct Pending<N> {
+    pub(super) nodes: Vec<N>,
+    /// Each as its parent and its index there.
+    pub(super) unread: Vec<(N, usize)>,
+}
+
 /// Where a tree's nodes live. Only this crate's two modes implement it.
 pub trait Mode: Sized + 'static {
     /// A parent's hold on a child.
@@ -45,6 +56,12 @@ pub trait Mode: Sized + 'static {
 
     /// A node that is [held](Resolve::hold), and whose parent is being edited, for changing.
     fn edit<'a, V>(&mut self, slot: &'a mut Self::Slot<V>) -> &'a mut Node<V, Self>;
+
+    /// The bytes that are in memory only because a query holds `node`.
+    #[inline]
+    fn uncached_bytes<V>(_node: &Self::Ref<'_, V>) -> u64 {
+        0
+    }
 
     /// The directory has gained `change` entries.
     fn count_children(&mut self, _change: i64) {}
@@ -75,11 +92,11 @@ pub trait Resolve<V>: Mode {
         &self,
         parent: &Self::Ref<'a, V>,
         chosen: impl Iterator<Item = usize>,
-        out: &mut Vec<Self::Ref<'a, V>>,
+        out: &mut Pending<Self::Ref<'a, V>>,
         _lookup: &mut Lookup,
     ) -> Result<(), Self::Error> {
         for index in chosen {
-            out.push(self.child(parent, index)?);
+            out.nodes.push(self.child(parent, index)?);
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
 
 use super::boxes::LANES;
-use super::{Counted, RUN, Resolve, Tree};
+use super::{Counted, RUN, Resolve, Tree, UNCACHED_BYTES_MAX};
 use crate::xtree::Entry;
 
 /// Enough for most queries, so that the heap and the distances are allocated once.
@@ -31,6 +31,7 @@ impl<V, M: Resolve<V>> Tree<V, M> {
             root: self.root.as_ref(),
             heap: BinaryHeap::with_capacity(RUNS_EXPECTED),
             distances: Vec::with_capacity(RUNS_EXPECTED * self.shape.leaf_capacity),
+            uncached_bytes: 0,
         }
     }
 }
@@ -44,7 +45,12 @@ pub(in crate::xtree) struct Nearest<'a, 'q, V: 'a, M: Resolve<V>> {
     heap: BinaryHeap<Run<M::Ref<'a, V>>>,
     /// Those of every run, end to end.
     distances: Vec<Distance>,
+    /// Of the leaves in the heap that the cache has no room for.
+    uncached_bytes: u64,
 }
+
+/// A box's distance, its node, and its index there.
+type Nearby<N> = (f64, N, usize);
 
 struct Run<N> {
     nearest: Distance,
@@ -53,6 +59,9 @@ struct Run<N> {
     start: usize,
     /// Where it begins in the node.
     first: u32,
+    /// The run is of a leaf that was let go to save memory. `node` is then the leaf's parent, and
+    /// `first` is the leaf's index there.
+    is_let_go: bool,
     len: u8,
     /// The place in it of the nearest box.
     place: u8,
@@ -96,7 +105,18 @@ impl<N> PartialEq for Run<N> {
 impl<N> Eq for Run<N> {}
 
 impl<'a, V, M: Resolve<V>> Nearest<'a, '_, V, M> {
-    fn measure(&mut self, node: &M::Ref<'a, V>) {
+    /// Adds the runs of `node`. Unless it is the root, `parent` has it at the index given.
+    fn measure(&mut self, node: &M::Ref<'a, V>, parent: Option<(M::Ref<'a, V>, usize)>) {
+        let bytes = if node.level() == 0 {
+            M::uncached_bytes(node)
+        } else {
+            0
+        };
+        // A leaf has only one run.
+        let mut stand_in = parent.filter(|_| bytes > 0 && self.uncached_bytes > UNCACHED_BYTES_MAX);
+        if stand_in.is_none() {
+            self.uncached_bytes += bytes;
+        }
         node.prefetch();
         for first in node.boxes.runs() {
             let len = (node.len() - first).min(RUN);
@@ -105,6 +125,7 @@ impl<'a, V, M: Resolve<V>> Nearest<'a, '_, V, M> {
                 node: node.clone(),
                 start: self.distances.len(),
                 first: first as u32,
+                is_let_go: false,
                 len: len as u8,
                 place: 0,
                 level: node.level(),
@@ -114,26 +135,59 @@ impl<'a, V, M: Resolve<V>> Nearest<'a, '_, V, M> {
                 (self.distances).extend(distances.map(|it| Distance(it.to_bits())));
             }
             run.rank(&self.distances);
+            if let Some((parent, index)) = stand_in.take() {
+                (run.node, run.first, run.is_let_go) = (parent, index as u32, true);
+            }
             self.heap.push(run);
         }
     }
 
-    /// Takes the nearest box of all: its distance, its node, and its index there.
-    fn pop(&mut self) -> Option<(f64, M::Ref<'a, V>, usize)> {
-        let mut run = self.heap.peek_mut()?;
+    /// Takes the nearest box of all.
+    fn pop(&mut self) -> Result<Option<Nearby<M::Ref<'a, V>>>, M::Error> {
+        let Some(mut run) = self.heap.peek_mut() else {
+            return Ok(None);
+        };
         let (distance, place) = (f64::from_bits(run.nearest.0), usize::from(run.place));
-        let nearest = (distance, run.node.clone(), run.first as usize + place);
+        let nearest = match run.is_let_go {
+            false => (distance, run.node.clone(), run.first as usize + place),
+            true => (
+                distance,
+                self.counted.mode.child(&run.node, run.first as usize)?,
+                place,
+            ),
+        };
         self.distances[run.start + place] = Distance::SPENT;
         run.rank(&self.distances);
         if run.nearest == Distance::SPENT {
+            if run.level == 0 && !run.is_let_go {
+                self.uncached_bytes -= M::uncached_bytes(&run.node);
+            }
             PeekMut::pop(run);
-        } else if let Some(next) =
-            (run.node.children()).get(run.first as usize + usize::from(run.place))
+        } else if run.level > 0
+            && let Some(next) =
+                (run.node.children()).get(run.first as usize + usize::from(run.place))
         {
             // It is likely to be opened soon, and can be on its way meanwhile.
             M::resident(&next.slot).inspect(|node| node.prefetch());
         }
-        Some(nearest)
+        Ok(Some(nearest))
+    }
+
+    #[inline]
+    fn advance(&mut self) -> Result<Option<(f64, Entry<'a, V, M>)>, M::Error> {
+        if let Some(root) = self.root.take() {
+            let root = self.counted.needing(root).resolve(root)?;
+            self.measure(&root, None);
+        }
+        while let Some((distance, node, index)) = self.pop()? {
+            if node.level() == 0 {
+                return Ok(Some((distance, Entry { leaf: node, index })));
+            }
+            let slot = &node.children()[index].slot;
+            let child = self.counted.needing(slot).child(&node, index)?;
+            self.measure(&child, Some((node, index)));
+        }
+        Ok(None)
     }
 }
 
@@ -141,26 +195,8 @@ impl<'a, V, M: Resolve<V>> Iterator for Nearest<'a, '_, V, M> {
     type Item = Result<(f64, Entry<'a, V, M>), M::Error>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        loop {
-            let opened = match self.root.take() {
-                Some(root) => self.counted.needing(root).resolve(root),
-                None => match self.pop()? {
-                    (distance, leaf, index) if leaf.level() == 0 => {
-                        return Some(Ok((distance, Entry { leaf, index })));
-                    }
-                    (_, parent, index) => {
-                        let slot = &parent.children()[index].slot;
-                        self.counted.needing(slot).child(&parent, index)
-                    }
-                },
-            };
-            match opened {
-                Ok(node) => self.measure(&node),
-                Err(error) => {
-                    self.heap.clear();
-                    return Some(Err(error));
-                }
-            }
-        }
+        self.advance()
+            .inspect_err(|_| self.heap.clear())
+            .transpose()
     }
 }

@@ -101,6 +101,15 @@ impl<V, M: Mode> Node<V, M> {
         children.push(Child { slot, history });
     }
 
+    /// Gives back the room for further entries, which a budget does not count.
+    pub(in crate::xtree) fn shrink(&mut self) {
+        self.boxes.shrink();
+        match &mut self.items {
+            Items::Payloads(payloads) => payloads.shrink_to_fit(),
+            Items::Children(_, children) => children.shrink_to_fit(),
+        }
+    }
+
     /// Leaves the node with no entries.
     pub(super) fn take(&mut self) -> Self {
         std::mem::replace(self, Self::new(self.level(), self.boxes.dimensions(), 0))

@@ -1,7 +1,7 @@
 //! Queries by region.
 
 use super::scan::{Hits, covers, meets};
-use super::{Boxes, Counted, Resolve, Tree};
+use super::{Boxes, Counted, Pending, Resolve, Tree};
 use crate::xtree::{Entry, Rect};
 
 /// Enough for most queries, so that the list of pending nodes is allocated once.
@@ -35,7 +35,10 @@ impl<V, M: Resolve<V>> Tree<V, M> {
             counted: Counted::new(&self.mode),
             query,
             root: self.root.as_ref(),
-            pending: Vec::new(),
+            pending: Pending {
+                nodes: Vec::new(),
+                unread: Vec::new(),
+            },
             leaf: None,
             hits: Hits::default(),
         }
@@ -48,7 +51,7 @@ pub(in crate::xtree) struct Search<'a, 'q, V: 'a, M: Resolve<V>> {
     query: Query<'q>,
     /// Until the search begins.
     root: Option<&'a M::Slot<V>>,
-    pending: Vec<M::Ref<'a, V>>,
+    pending: Pending<M::Ref<'a, V>>,
     leaf: Option<M::Ref<'a, V>>,
     /// What is left to yield of `leaf`.
     hits: Hits,
@@ -59,26 +62,34 @@ impl<V, M: Resolve<V>> Search<'_, '_, V, M> {
     #[inline(never)]
     fn advance(&mut self) -> Result<bool, M::Error> {
         if let Some(root) = self.root.take() {
-            self.pending = Vec::with_capacity(PENDING_EXPECTED);
-            self.pending.push(self.counted.needing(root).resolve(root)?);
+            self.pending.nodes = Vec::with_capacity(PENDING_EXPECTED);
+            self.pending
+                .nodes
+                .push(self.counted.needing(root).resolve(root)?);
         }
-        while let Some(node) = self.pending.pop() {
+        loop {
+            let node = match self.pending.nodes.pop() {
+                Some(node) => node,
+                None => match self.pending.unread.pop() {
+                    Some((parent, index)) => self.counted.mode.child(&parent, index)?,
+                    None => return Ok(false),
+                },
+            };
             if node.level() == 0 {
                 self.hits = self.query.hits(&node.boxes, 0, true);
                 self.leaf = Some(node);
                 return Ok(true);
             }
-            let known = self.pending.len();
+            let known = self.pending.nodes.len();
             for run in node.boxes.runs() {
                 let hits = self.query.hits(&node.boxes, run, false);
                 let Counted { mode, lookup } = &mut self.counted;
                 mode.children(&node, hits, &mut self.pending, lookup)?;
             }
-            for child in self.pending[known..].iter().rev() {
+            for child in self.pending.nodes[known..].iter().rev() {
                 child.prefetch();
             }
         }
-        Ok(false)
     }
 }
 
@@ -97,7 +108,8 @@ impl<'a, V, M: Resolve<V>> Iterator for Search<'a, '_, V, M> {
                 Ok(true) => {}
                 Ok(false) => return None,
                 Err(error) => {
-                    self.pending.clear();
+                    self.pending.nodes.clear();
+                    self.pending.unread.clear();
                     return Some(Err(error));
                 }
             }

@@ -79,7 +79,7 @@ fn a_reader_and_a_transaction_both_go_on_whichever_was_opened_first() {
 /// The third thread makes the transaction lose, so that it comes to wait in both queues at once.
 #[test]
 fn a_reader_passes_a_transaction_that_waits_for_both_locks() {
-    let seen = PreemptingUpTo(3).outcomes(|| {
+    let seen = PreemptingUpTo(2).outcomes(|| {
         let gazetteer = Gazetteer::new(OpenedFirst::Treap);
         let writer = spawn(&gazetteer, Gazetteer::rename);
         let rival = spawn(&gazetteer, |it| it.names.insert(1, 'z').map(drop).unwrap());

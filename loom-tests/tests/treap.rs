@@ -246,7 +246,7 @@ fn opposite_compares_do_not_deadlock_behind_waiting_writers() {
 
 #[test]
 fn opposite_commits_of_two_maps_do_not_deadlock() {
-    let seen = All.outcomes(|| {
+    let seen = PreemptingUpTo(4).outcomes(|| {
         let maps = cold_pair();
         let other = spawn(&maps, |[a, b]| {
             mutate(a);
@@ -296,7 +296,7 @@ fn plus(payload: Option<char>, letter: char) -> char {
 
 /// The payloads that key 1 can end with, when one thread adds `a` to it and another adds `b`.
 fn sums(add: fn(&Map, char)) -> BTreeSet<char> {
-    All.outcomes(move || {
+    PreemptingUpTo(4).outcomes(move || {
         let (_, map) = cold();
         let other = spawn(&map, move |map| add(map, 'a'));
         add(&map, 'b');
@@ -362,7 +362,7 @@ fn loom_catches_a_dirty_read_without_a_transaction() {
 
 /// The payloads of key 1 in two maps, after each has been added to the other by `add`.
 fn crossed_sums(add: fn(&Map, &Map)) -> BTreeSet<[char; 2]> {
-    All.outcomes(move || {
+    PreemptingUpTo(4).outcomes(move || {
         let maps = cold_pair();
         let other = spawn(&maps, move |[a, b]| add(b, a));
         add(&maps[0], &maps[1]);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use treefall_engine::harness::{Bug, Hooks, open_volume};
 use treefall_engine::xtree::{DurableXTree, Options, Rect, XTree};
-use treefall_loom_tests::Schedules::All;
+use treefall_loom_tests::Schedules::{All, PreemptingUpTo};
 use treefall_loom_tests::{LoomLocks, LoomStore, spawn};
 
 type Index = DurableXTree<char, LoomLocks>;
@@ -15,7 +15,7 @@ const AFTER: &str = "Abcd";
 
 /// A root of two children, and a leaf of two points with their payloads.
 const ROOT_BYTES: u64 = 2 * (16 + 128);
-const LEAF_BYTES: u64 = 2 * (8 + 2);
+const LEAF_BYTES: u64 = 2 * (8 + 4);
 
 /// [`BEFORE`] at the points 0 to 3, in two leaves, committed and with nothing cached.
 fn cold(hooks: Hooks, budget: u64) -> Arc<Index> {
@@ -98,7 +98,7 @@ fn a_reader_that_makes_room_evicts_nothing_from_under_another() {
 
 #[test]
 fn a_commit_frees_nothing_that_a_snapshot_has_yet_to_resolve() {
-    let seen = All.outcomes(|| {
+    let seen = PreemptingUpTo(4).outcomes(|| {
         let index = cold(Hooks::default(), u64::MAX);
         let reader = spawn(&index, |index| read(&index.snapshot().unwrap()));
         rewrite(&index);

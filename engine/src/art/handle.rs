@@ -229,7 +229,17 @@ impl<L: Threads> Art<L> {
     /// go on, and see none of its writes until they see all.
     ///
     /// Inside `body`, reading through this handle or a clone shows the tree without the transaction's
-    /// writes. Any call that writes or waits for writers is [`Error::Reentrant`].
+    /// writes. Any call that writes or waits for writers is [`Error::Reentrant`]. A call on another
+    /// structure is [`Error::Deadlock`] if that one's holder is waiting for this tree.
+    ///
+    /// What `body` is lent cannot be swapped with what another transaction is lent:
+    ///
+    /// ```compile_fail
+    /// # use treefall_engine::{Error, art::{Art, Options}};
+    /// # let (x, y) = (Art::in_memory(Options::new())?, Art::in_memory(Options::new())?);
+    /// x.transaction(|a| y.transaction(|b| Ok::<_, Error>(std::mem::swap(a, b))))?;
+    /// # Ok::<(), Error>(())
+    /// ```
     pub fn transaction<T, E: From<Error>>(
         &self,
         body: impl FnOnce(&mut Transaction<'_, L>) -> Result<T, E>,

@@ -276,6 +276,10 @@ impl Accounting<Stored> for Access<'_> {
         stats.clean_nodes + stats.dirty_nodes
     }
 
+    fn slab(&self) -> Option<&Slab> {
+        Some(&self.pager.loaded)
+    }
+
     /// Near the budget each node that stays pushes out another, and the top of a path is the most
     /// likely to be needed again.
     fn room(&self) -> Room {

@@ -287,7 +287,7 @@ impl<K, V, M: Mode, S: Source<K, V, M>> Cursor<'_, K, V, M, S> {
             *saved = Saved::New;
         }
         self.source.added(&leaf.meta);
-        let leaf = (self.tree).boxed(leaf, self.source.resident_nodes(self.tree.len));
+        let leaf = self.tree.boxed(leaf, self.source);
         self.focus.link = Link::new(None, Some(leaf));
         self.tree.len = self.tree.len.saturating_add(1);
         self.lift();

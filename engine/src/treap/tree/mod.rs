@@ -88,6 +88,12 @@ pub(super) trait Accounting<M: Mode> {
         len
     }
 
+    /// Where loaded nodes come from. Most new nodes come from there too, so that each kind reuses the
+    /// places that evicting the other has freed.
+    fn slab(&self) -> Option<&Slab> {
+        None
+    }
+
     /// How many of the nodes that it loads a search may leave in memory.
     fn room(&self) -> Room {
         Room::Ample
@@ -150,9 +156,11 @@ impl<K, V, M: Mode> Tree<K, V, M> {
     }
 
     /// Boxes a new node beside others that its priority will lift about as high.
-    fn boxed(&self, node: Node<K, V, M>, resident_nodes: u64) -> NodeBox<Node<K, V, M>> {
+    fn boxed(&self, node: Node<K, V, M>, accounting: &impl Accounting<M>) -> NodeBox<Node<K, V, M>> {
         let tier = (node.priority.0.leading_ones() / TIER_BITS) as usize;
-        self.slabs[tier.min(TIERS - 1)].boxed(node, resident_nodes)
+        let shared = accounting.slab().filter(|_| tier == 0);
+        let slab = shared.unwrap_or(&self.slabs[tier.min(TIERS - 1)]);
+        slab.boxed(node, accounting.resident_nodes(self.len))
     }
 }
 

@@ -1,8 +1,9 @@
 //! The store's counters, against its file and its calls.
 
-use treefall_engine::Error;
+use treefall_engine::treap::Options;
+use treefall_engine::{Error, Volume};
 
-use crate::support::{Io, Scratch, commit, small};
+use crate::support::{Io, Map, Scratch, commit, small};
 
 #[test]
 fn they_follow_the_file_the_journal_and_the_reads() {
@@ -25,11 +26,13 @@ fn they_follow_the_file_the_journal_and_the_reads() {
     assert_eq!(map.counters().log_bytes, logged);
     drop(map);
 
-    let map = scratch.open(options()).unwrap();
-    assert_eq!(map.counters().log_bytes, logged);
-    assert_eq!(map.counters().file_bytes, scratch.bytes().len() as u64);
+    let volume = Volume::with_store(scratch.store(options())).unwrap();
+    assert_eq!(volume.counters().log_bytes, logged);
+    assert_eq!(volume.counters().file_bytes, scratch.bytes().len() as u64);
     scratch.vfs.take();
-    for pass in 1..=2 {
+    // Opening the map is the first pass, since it checks the order of its keys.
+    let map = Map::open_in(&volume, "main", Options::new()).unwrap();
+    for pass in 2..=3 {
         map.in_order_visit(|_| Ok::<_, Error>(())).unwrap();
         let counters = map.volume().counters();
         assert_eq!(counters.cache_hits + counters.cache_misses, 22 * pass);

@@ -23,7 +23,8 @@ fn roots_share_one_object_that_is_written_once_and_freed_with_the_last() -> Resu
     open::<u8, Large<u16>>(&volume, "other")?.persist()?;
     assert_eq!((store.objects(), store.count(Call::Write)), (2, 2));
     write(&volume, 1, Large::<u16>::default())?;
-    assert_eq!((store.count(Call::Read), store.count(Call::Write)), (1, 3));
+    // Opening reads the one node, and so does the write. Neither reads the types.
+    assert_eq!((store.count(Call::Read), store.count(Call::Write)), (2, 3));
 
     write(&volume, 1, Large::<u32>::default())?;
     assert_eq!((volume.reclaim()?, store.objects()), (0, 3));

@@ -9,7 +9,7 @@ use crate::run::draw::{Actor, Dice, Generator, Menu};
 use crate::subject::builtin::file_sizes::FileSizes;
 use crate::subject::builtin::volume::{End, Site};
 
-const BUDGETS: [u32; 5] = [16 << 20, 0, 1000, 4000, 16000];
+const BUDGETS: [u32; 5] = [16 << 20, 0, 1200, 5000, 20000];
 
 #[derive(Clone, Copy)]
 enum Move {

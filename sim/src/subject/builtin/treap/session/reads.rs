@@ -102,7 +102,8 @@ impl TreapSession {
             .stats
             .is_some_and(|stats| stats.resident_bytes() > slot.budget)
         {
-            callback.held_within(1)?;
+            // The node, and the ancestor on each side that its key is checked against.
+            callback.held_within(3)?;
         }
         let result = callback.judge(expected, result)?;
         let found = result.map_err(|error| self.halt(error))?;

@@ -62,10 +62,11 @@ pub(super) fn child_object_id(survey: &Survey<'_>) -> Result<(), Violation> {
 /// What the nodes of this residency count for, by the rule that the engine documents.
 fn weight(survey: &Survey<'_>, residency: Residency) -> u64 {
     let dimensions = usize::from(survey.settings.dimensions);
-    // A byte string takes three words, and a block of the heap unless it is empty.
-    let decoded = |bytes: &[u8]| match bytes.len() {
-        0 => 24,
-        len => 24 + (len + 8).next_multiple_of(16).max(32),
+    // The key takes three words. A trace cannot get past it, so the value counts as an unknown type.
+    let payload_bytes = 24 + 72;
+    let on_heap = |bytes: &[u8]| match bytes.len() {
+        0 => 0,
+        len => (len + 8).next_multiple_of(16).max(32),
     };
     let weight = |node: &Node<'_>| {
         let entries = node.view.payloads.iter().zip(survey.boxes(node));
@@ -75,7 +76,7 @@ fn weight(survey: &Survey<'_>, residency: Residency) -> u64 {
             } else {
                 2
             };
-            8 * ends * dimensions + decoded(&key.0) + decoded(&value.0)
+            8 * ends * dimensions + payload_bytes + on_heap(&key.0) + on_heap(&value.0)
         });
         (entries.sum::<usize>() + node.view.children.len() * (16 * dimensions + 128)) as u64
     };

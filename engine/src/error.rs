@@ -16,8 +16,14 @@ pub enum Error {
     /// error's [`source`](std::error::Error::source) is the operating system's own.
     #[error("I/O error: {0}")]
     Io(io::Error),
-    /// The medium is full. The operation can be tried again once there is room.
-    #[error("no space is left in the store")]
+    /// The medium is full. Nothing committed is lost, and the operation can be tried again once there
+    /// is room. The text says how to make some.
+    #[error(
+        "no space is left in the store: its disk is full, and nothing committed is lost. Free some \
+         room on the disk, or undo the refused changes and remove entries a few at a time. Where \
+         overwriting takes room (Btrfs, ZFS, a reflinked copy) only freeing room helps, and until \
+         then the store opens read-only"
+    )]
     NoSpace,
     /// The id is stale, or its object was never written.
     #[error("object {0} does not exist")]

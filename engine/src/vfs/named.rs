@@ -23,11 +23,22 @@ pub(crate) enum Call {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("cannot {} {}: {source}", call.verb(), path.display())]
+#[error("cannot {} {}: {source}{}", call.verb(), path.display(), self.remedy())]
 struct Failed {
     call: Call,
     path: PathBuf,
     source: io::Error,
+}
+
+impl Failed {
+    /// A full disk is `Error::NoSpace` unless a sync found it full, which can lose what was written.
+    fn remedy(&self) -> &'static str {
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        match self.source.kind() {
+            StorageFull | QuotaExceeded => "; free some room on the disk, and reopen the store",
+            _ => "",
+        }
+    }
 }
 
 impl Call {

@@ -4,7 +4,8 @@ use std::io::ErrorKind;
 
 use treefall_engine::{Error, Result};
 
-use crate::support::{KINDS, Kind, SmallDisk};
+use crate::small_disk::SmallDisk;
+use crate::support::{KINDS, Kind};
 
 #[test]
 fn each_error_names_its_call_and_its_path() {

@@ -6,7 +6,8 @@ use treefall_engine::art::{Art, Durability, Options};
 use treefall_engine::store::FileOptions;
 use treefall_engine::{Error, Result};
 
-use crate::support::{KINDS, Kind, SmallDisk, Store};
+use crate::small_disk::SmallDisk;
+use crate::support::{KINDS, Kind, Store};
 
 /// Commits batches of new keys from `first` on until one is refused. Returns the keys committed.
 fn fill(store: &Store, first: u32, batch: u32, bytes: usize) -> Range<u32> {

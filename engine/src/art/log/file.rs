@@ -23,6 +23,8 @@ pub(in crate::art) struct Location {
 pub(super) enum Failure {
     /// The log holds what it did before, and can be used again.
     Passing(io::Error),
+    /// The same, but until the next append a recovery finds the first few of the new records.
+    Partial(io::Error),
     /// A sync failed, so what the medium holds is unknown.
     Lasting(io::Error),
 }
@@ -137,19 +139,45 @@ impl LogFile {
             (self.position, self.length) = (after, self.length.max(reached));
             return Ok(());
         };
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        let is_full = matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge);
         self.repair = Repair::Tail;
         match self.cut() {
             Err(Failure::Lasting(error)) => return Err(Failure::Lasting(error)),
-            Err(Failure::Passing(_)) => return Err(Failure::Passing(error)),
+            Err(_) if !is_full => return Err(Failure::Passing(error)),
+            Err(_) => return self.settle_uncut(records, after, error),
             Ok(()) => hooks.reach(probes::APPEND_TAKEN_BACK),
         }
-        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
-        match error.kind() {
-            StorageFull | QuotaExceeded | FileTooLarge if reached > after.end => {
-                self.append(records, 0, hooks)
-            }
-            _ => Err(Failure::Passing(error)),
+        match is_full && reached > after.end {
+            true => self.append(records, 0, hooks),
+            false => Err(Failure::Passing(error)),
         }
+    }
+
+    /// Ends an append that found the disk full and could not be cut off, which takes room too where
+    /// overwriting does. A record that has reached the file whole cannot be called refused.
+    #[cold]
+    fn settle_uncut(
+        &mut self,
+        records: &[u8],
+        after: Position,
+        error: io::Error,
+    ) -> Result<(), Failure> {
+        let is_in_file = |bytes: &[u8]| {
+            let mut found = vec![0; bytes.len()];
+            self.file
+                .read_exact_at(&mut found, self.position.end)
+                .is_ok()
+                && found == bytes
+        };
+        if !is_in_file(format::first(records)) {
+            return Err(Failure::Passing(error));
+        }
+        if !is_in_file(records) {
+            return Err(Failure::Partial(error));
+        }
+        (self.position, self.length, self.repair) = (after, after.end, Repair::None);
+        Ok(())
     }
 
     pub(super) fn sync(&mut self) -> Result<(), Failure> {

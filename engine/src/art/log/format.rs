@@ -174,6 +174,11 @@ pub(super) fn seal(mut records: &mut [u8], mut position: Position) -> Position {
     position
 }
 
+/// The first of some records that are whole.
+pub(super) fn first(records: &[u8]) -> &[u8] {
+    &records[..RECORD_HEADER_BYTES + u32::from_le_bytes(field(records, 4)) as usize]
+}
+
 /// A record whose header is intact.
 pub(super) struct Record<'a> {
     pub sequence: Sequence,

@@ -241,7 +241,13 @@ impl<L: Threads> Log<L> {
             written = file.sync();
         }
         turn.file = Some(file);
-        let result = written.map_err(|failure| turn.fail(failure));
+        let result = written.map_err(|failure| match failure {
+            // Buffered records are not refused, so a recovery may find any number of them.
+            Failure::Partial(error) if self.durability == Durability::Buffered => {
+                turn.fail(Failure::Passing(error))
+            }
+            failure => turn.fail(failure),
+        });
 
         let mut queue = L::lock(&self.queue);
         if result.is_err() && self.durability == Durability::Buffered {
@@ -286,7 +292,7 @@ impl Failure {
     fn into_error(self) -> Error {
         match self {
             Self::Passing(error) => error.into(),
-            Self::Lasting(error) => Error::Io(error),
+            Self::Partial(error) | Self::Lasting(error) => Error::Io(error),
         }
     }
 }
@@ -314,6 +320,7 @@ impl<'a, L: Threads> Turn<'a, L> {
     fn fail(&mut self, failure: Failure) -> Error {
         match &failure {
             Failure::Passing(error) => self.error = Some((error.kind(), error.to_string())),
+            Failure::Partial(error) => self.error = Some((io::ErrorKind::Other, error.to_string())),
             Failure::Lasting(_) => self.file = None,
         }
         failure.into_error()

@@ -53,6 +53,10 @@ impl Writer {
         if !self.journal.is_full() && view.churn_bytes() < allowance.min(options.checkpoint_bytes) {
             return Ok(());
         }
+        drop(view);
+        self.find_largest(shared);
+        self.lengthen_segments(shared)?;
+        let view = shared.view();
         let journal_bytes = (live_bytes / 32)
             .max(ALLOWANCE_BYTES_MIN)
             .min(options.journal_bytes);
@@ -68,6 +72,7 @@ impl Writer {
             Err(error) if self.is_short_of_room(&error) => {}
             result => return result,
         }
+        self.shorten_segments(shared)?;
         match self.least_checkpoint(shared) {
             Err(error) if self.is_short_of_room(&error) && !self.journal.is_full() => Ok(()),
             result => result,

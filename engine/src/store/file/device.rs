@@ -1,25 +1,31 @@
 //! The open file, read only through checksums.
 
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::ops::Range;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::codec::{Extent, Reader};
+use super::lock;
 use crate::vfs::NamedFile;
 use crate::{Error, Result};
+
+/// No file system hands out room in smaller units that are worth asking for.
+const ALLOCATION_BYTES_MIN: u64 = 4 << 10;
 
 pub(super) struct Device {
     file: NamedFile,
     /// The length, not counting what a failed call may have added.
     length: AtomicU64,
-    /// All of the length is known to have room on the medium.
-    is_dense: AtomicBool,
+    /// The part of the file that may have holes. The rest is known to have room on the medium.
+    unchecked: Mutex<Range<u64>>,
 }
 
 impl Device {
     pub(super) fn new(file: NamedFile) -> Result<Self> {
         Ok(Self {
             length: AtomicU64::new(file.length()?),
-            is_dense: AtomicBool::new(false),
+            unchecked: Mutex::new(0..u64::MAX),
             file,
         })
     }
@@ -89,10 +95,21 @@ impl Device {
     }
 
     /// Makes sure that free space in the file is room on the medium. A crash or a copy leaves holes.
+    ///
+    /// XFS wants free room for all of a span, even if none of it is a hole. So a span that is refused
+    /// is asked for again in shorter steps.
     pub(super) fn fill_holes(&self) -> Result<()> {
-        if !self.is_dense.load(Ordering::Relaxed) {
-            self.file.allocate(0..self.length())?;
-            self.is_dense.store(true, Ordering::Relaxed);
+        let mut unchecked = lock(&self.unchecked);
+        unchecked.end = unchecked.end.min(self.length());
+        let mut step_bytes = u64::MAX;
+        while !unchecked.is_empty() {
+            step_bytes = step_bytes.min(unchecked.end - unchecked.start);
+            let step = unchecked.start..unchecked.start + step_bytes;
+            match self.file.allocate(step).map_err(Error::from) {
+                Ok(()) => unchecked.start += step_bytes,
+                Err(Error::NoSpace) if step_bytes > ALLOCATION_BYTES_MIN => step_bytes /= 2,
+                Err(error) => return Err(error),
+            }
         }
         Ok(())
     }

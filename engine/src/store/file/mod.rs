@@ -18,11 +18,14 @@ mod directory;
 mod header;
 mod ids;
 mod journal;
+mod largest;
 mod options;
 mod pieces;
 mod recovery;
+mod remedies;
 mod reserve;
 mod rewrite;
+mod segment_size;
 mod shared;
 mod space;
 mod stage;
@@ -64,6 +67,7 @@ pub(crate) mod probes {
         HEADER_REPAIRED = "header-repaired",
         RESERVE_USED = "reserve-used",
         SWEPT_FOR_ROOM = "swept-for-room",
+        SEGMENTS_SHORTENED = "segments-shortened",
         MANIFEST_IN_PIECES = "manifest-in-pieces",
     }
 }

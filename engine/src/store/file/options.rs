@@ -14,15 +14,15 @@ const SIZE_MAX: u64 = 1 << 30;
 /// How to open a [`FileStore`](super::FileStore).
 ///
 /// The default sizes suit real files. Small ones let a test with a few dozen keys reach paging,
-/// space reuse and compaction. Apart from the segment size, each may differ from one opening to the
-/// next. One that is out of range is reported when the store is opened.
+/// space reuse and compaction. Each may differ from one opening to the next.
+/// One that is out of range is reported when the store is opened.
 #[derive(Clone)]
 #[must_use]
 pub struct FileOptions {
     pub(crate) vfs: Arc<dyn Vfs>,
     pub(crate) read_only: bool,
     pub(crate) logged: Option<Logged>,
-    segment_bytes: u64,
+    pub(super) segment_bytes: u64,
     pub(super) block_bytes: u64,
     pub(super) page_bytes: u64,
     pub(super) journal_bytes: u64,
@@ -59,7 +59,8 @@ impl FileOptions {
     }
 
     /// The unit in which space is reused: a power of two from 128 bytes to 64 MiB, by default
-    /// 256 KiB. A file keeps the size that it had at its first commit.
+    /// 256 KiB. A small file on a full disk takes shorter segments, down to a 32nd of this, and a file
+    /// with shorter segments goes back to this size as its data grows.
     pub fn segment_bytes(mut self, bytes: u64) -> Self {
         self.segment_bytes = bytes;
         self
@@ -95,6 +96,11 @@ impl FileOptions {
     pub fn cache_bytes(mut self, bytes: u64) -> Self {
         self.cache_bytes = bytes;
         self
+    }
+
+    /// The reserve counts an object that is longer than this by its own size, and not as an average one.
+    pub(super) fn large_bytes(&self) -> u64 {
+        self.segment_bytes / 16
     }
 
     /// Returns the geometry of a new file, if every size is in range.

@@ -4,10 +4,10 @@
 //! copies what lies beside the dead. So the file is kept longer than its data, in two parts.
 //!
 //! - Room for **upkeep** lets a checkpoint run and compact a little. No commit may take it.
-//! - Room for **removals** is for commits that leave the store no larger. No other may take it.
+//! - Room for **removals** is for commits that leave the store no larger. It holds a copy of the
+//!   heaviest path that a tree of these objects is likely to have, or a batch of lighter ones.
 
 use super::block::Draft;
-use super::checkpoint::{LEAST_JOURNAL, Layout};
 use super::ids::IdList;
 use super::probes;
 use super::shared::Shared;
@@ -18,9 +18,16 @@ use crate::hooks::Bug;
 
 /// Each part is at least this fraction of the data.
 const SHARE: u64 = 64;
-/// The room for removals holds this many segments, and this many objects of average size.
-const REMOVAL_SEGMENTS: u64 = 4;
-const REMOVAL_OBJECTS: u64 = 16;
+/// A removal copies at most this many objects for each doubling of their number. That is a little
+/// more than the height of a treap, which is the tallest of the trees.
+const PATH_OBJECTS_PER_DOUBLING: u64 = 3;
+/// The room for a batch of removals holds this many objects of average size, within these numbers
+/// of segments of the size in the options.
+const BATCH_OBJECTS: u64 = 1024;
+const BATCH_SEGMENTS_MIN: u64 = 4;
+const BATCH_SEGMENTS_MAX: u64 = 16;
+/// The room for a logged store's removal holds this many of the objects that it writes again.
+const LOGGED_PATH_OBJECTS: u64 = 16;
 
 /// What a change does to the amount of data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,18 +44,47 @@ pub(crate) struct Logged {
     pub rewritten_bytes_max: u64,
 }
 
-/// The bytes that commits have freed since the reserve was last whole. Others may add as many.
+/// By how much commits may make the store larger although the reserve is not whole.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Credit(u64);
+pub(super) struct Credit {
+    /// What commits have freed since the reserve was last whole. Others may add as much.
+    freed_bytes: u64,
+    retry: Retry,
+}
+
+/// The changes of a refused commit stay in their tree, so a removal that follows is committed with
+/// them. One such commit, which adds less than the refused one, may take the room for batches.
+#[derive(Clone, Copy, Default)]
+enum Retry {
+    #[default]
+    NothingRefused,
+    Refused {
+        added_bytes: u64,
+    },
+    Taken,
+}
+
+impl Retry {
+    fn allows(self, bytes: u64) -> bool {
+        matches!(self, Self::Refused { added_bytes } if bytes < added_bytes)
+    }
+}
 
 pub(super) struct Reserve {
     credit: Credit,
     /// The file's length when no commit is under way.
     settled_length: u64,
-    /// How much of the segments in use held nothing after the last sweep. That much cannot be won.
-    waste_bytes_min: u64,
     /// The log has just been given room, which must not be taken back for what may never be written.
     has_yielded: bool,
+    /// Set if the last attempt found room, and was refused because it would not leave the reserve.
+    pub withheld: Option<Withheld>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Withheld {
+    added_bytes: u64,
+    /// It would leave enough room, but not enough of that in one piece.
+    is_scattered: bool,
 }
 
 impl Reserve {
@@ -56,13 +92,25 @@ impl Reserve {
         Self {
             credit: Credit::default(),
             settled_length,
-            waste_bytes_min: 0,
             has_yielded: false,
+            withheld: None,
         }
+    }
+
+    pub(super) fn settled_length(&self) -> u64 {
+        self.settled_length
     }
 
     pub(super) fn settle(&mut self, length: u64, credit: Credit) {
         (self.settled_length, self.credit, self.has_yielded) = (length, credit, false);
+    }
+
+    /// Notes that the commit under way is refused.
+    pub(super) fn refuse(&mut self) {
+        let added_bytes = self.withheld.map_or(u64::MAX, |it| it.added_bytes);
+        if !matches!(self.credit.retry, Retry::Taken) {
+            self.credit.retry = Retry::Refused { added_bytes };
+        }
     }
 }
 
@@ -70,16 +118,19 @@ impl Reserve {
 #[derive(Clone, Copy)]
 struct Parts {
     upkeep_bytes: u64,
-    /// How much of that should be in one piece, for what is longer than a segment. No table is.
+    /// How much of the reserve should be in one piece, for what is longer than a segment. No table is.
     unbroken_bytes: u64,
+    /// The room for one removal, and for a batch of them.
+    path_bytes: u64,
     removal_bytes: u64,
     segment_bytes: u64,
 }
 
 impl Parts {
+    /// A commit takes whole segments, so the two parts cannot share one.
     fn bytes(self, trend: Trend) -> u64 {
         match trend {
-            Trend::Grows => self.upkeep_bytes + self.removal_bytes,
+            Trend::Grows => self.whole(self.upkeep_bytes) + self.removal_bytes,
             Trend::Shrinks => self.upkeep_bytes,
         }
     }
@@ -92,39 +143,84 @@ impl Parts {
 impl Writer {
     /// The reserve that goes with what is committed and staged, and `coming` bytes more.
     fn parts(&self, shared: &Shared, coming: u64) -> Parts {
-        let (view, stage) = (shared.view(), &self.stage);
-        let segment_bytes = view.manifest.geometry.segment_bytes();
-        let stored = view.live_bytes() + stage.bytes;
-        let (live, average) = (
-            stored + coming,
-            stored / (view.live_objects() + stage.objects).max(1),
-        );
+        self.parts_without(shared, coming, (&IdList::default(), 0))
+    }
+
+    /// The same once `garbage`, which has `garbage_bytes`, is gone.
+    fn parts_without(
+        &self,
+        shared: &Shared,
+        coming: u64,
+        (garbage, garbage_bytes): (&IdList, u64),
+    ) -> Parts {
+        let (view, stage, options) = (shared.view(), &self.stage, &shared.options);
+        let geometry = view.manifest.geometry;
+        let segment_bytes = geometry.segment_bytes();
+        let stored = view.live_bytes().saturating_sub(garbage_bytes) + stage.bytes;
+        let objects = (view.live_objects().saturating_sub(garbage.count()) + stage.objects).max(1);
+        let (live, average) = (stored + coming, stored / objects);
         let blocks = stage.spilled.len() + stage.drafts.len();
         // The first table that is set apart frees no segment, and the second needs room beside it. An
         // owner with a log cannot take back what it has accepted, so it keeps enough for a third.
-        let tables = 2 + u64::from(shared.options.logged.is_some());
+        let tables = 2 + u64::from(options.logged.is_some());
         let table = tables * (view.table_bytes() + entry_bytes(blocks, stage.objects));
         // The least that can be copied is a segment, with the whole of each block that lies in it.
-        let unit_bytes = segment_bytes.max(shared.options.block_bytes);
+        let unit_bytes = segment_bytes.max(options.block_bytes);
         let copied = self.journal.length() as u64 + unit_bytes.max(live / SHARE);
         // Blocks lie side by side in the journal, but none straddles two segments when it has left.
-        let slack = |draft: &Draft| view.manifest.geometry.slack(draft.bytes.len() as u64);
+        let slack = |draft: &Draft| geometry.slack(draft.bytes.len() as u64);
         let slack = view.journal_slack_bytes + stage.drafts.iter().map(slack).sum::<u64>();
         // A checkpoint writes a journal, the table and what it copies, and leaves a segment part used.
         let upkeep_bytes = segment_bytes + segment_bytes / 2 + table + copied.min(live) + slack;
-        let (object_bytes, removal_bytes_max) = match shared.options.logged {
+
+        let path_objects = PATH_OBJECTS_PER_DOUBLING * u64::from(objects.ilog2() + 1);
+        let large = self.largest_lengths(path_objects as usize, garbage);
+        let longest_bytes = large.first().map_or(0, |&bytes| geometry.room_for(bytes));
+        let path_bytes = match options.logged {
             // Its owner asks for twice the room that it may need, and logs the key besides.
-            Some(logged) => (logged.rewritten_bytes_max, 3 * live),
-            None => (average, live / 2),
+            Some(logged) => (LOGGED_PATH_OBJECTS * logged.rewritten_bytes_max)
+                .max(BATCH_SEGMENTS_MIN * segment_bytes)
+                .min(3 * live),
+            None => {
+                let others = (path_objects - large.len() as u64) * average;
+                let others = others.min(live.saturating_sub(large.iter().sum()));
+                let large: u64 = large.iter().map(|&bytes| geometry.room_for(bytes)).sum();
+                large + others + others / 2
+            }
         };
-        let removal_bytes = (REMOVAL_SEGMENTS * segment_bytes).max(REMOVAL_OBJECTS * object_bytes);
+        let batch_bytes = (BATCH_OBJECTS * average).clamp(
+            BATCH_SEGMENTS_MIN * options.segment_bytes,
+            BATCH_SEGMENTS_MAX * options.segment_bytes,
+        );
+        let removal_bytes = batch_bytes.clamp(live / SHARE, live).max(path_bytes);
         let is_kept = u64::from(!shared.hooks.planted(Bug::NoReserve));
+        let unbroken_bytes = match longest_bytes > segment_bytes {
+            true => upkeep_bytes + longest_bytes,
+            false => upkeep_bytes - table,
+        };
         Parts {
             upkeep_bytes: is_kept * upkeep_bytes,
-            unbroken_bytes: is_kept * (upkeep_bytes - table),
-            removal_bytes: is_kept * removal_bytes.clamp(live / SHARE, removal_bytes_max),
+            unbroken_bytes: is_kept * unbroken_bytes,
+            path_bytes: is_kept * path_bytes,
+            removal_bytes: is_kept * removal_bytes,
             segment_bytes,
         }
+    }
+
+    /// The lengths of up to `count` large objects, committed or staged, longest first.
+    fn largest_lengths(&self, count: usize, garbage: &IdList) -> Vec<u64> {
+        let committed = self.largest.lengths_without(garbage).take(count);
+        let mut lengths = Vec::from_iter(committed.chain(self.stage.large_lengths.iter().copied()));
+        lengths.sort_unstable_by_key(|&bytes| std::cmp::Reverse(bytes));
+        lengths.truncate(count);
+        lengths
+    }
+
+    /// Whether the commit under way may lack only room in one piece. One that is larger than the
+    /// reserve was never promised any.
+    pub(super) fn may_lack_unbroken_room(&self, shared: &Shared) -> bool {
+        let is_scattered = self.reserve.withheld.is_none_or(|it| it.is_scattered);
+        is_scattered && self.stage.bytes <= self.parts(shared, 0).removal_bytes
     }
 
     /// The bytes of the free segments in the file.
@@ -166,41 +262,57 @@ impl Writer {
 
     /// Grows the file until `bytes` are free besides the whole reserve.
     pub(super) fn keep_room_for(&self, shared: &Shared, bytes: u64) -> Result<()> {
+        self.keep_whole(shared, self.parts(shared, 0), bytes)
+    }
+
+    fn keep_whole(&self, shared: &Shared, parts: Parts, bytes: u64) -> Result<()> {
         shared.device.fill_holes()?;
-        let parts = self.parts(shared, 0);
-        self.keep_free(
-            shared,
-            parts,
-            parts.bytes(Trend::Grows) + bytes,
-            Trend::Grows,
-        )
+        let free_bytes = parts.bytes(Trend::Grows) + bytes;
+        self.keep_free(shared, parts, free_bytes, Trend::Grows)
     }
 
     /// Refuses a commit, whose objects have their places, unless it leaves the reserve that it must.
-    pub(super) fn admit(&self, shared: &Shared, garbage: &IdList) -> Result<Credit> {
+    pub(super) fn admit(&mut self, shared: &Shared, garbage: &IdList) -> Result<Credit> {
         if shared.options.logged.is_some() {
-            return self.admit_removal(shared, garbage).map(|()| Credit(0));
+            return (self.admit_removal(shared, garbage)).map(|()| Credit::default());
         }
-        let full = match self.keep_room_for(shared, 0) {
-            Err(error) if error.is_full() => error,
-            result => return result.map(|()| Credit(0)),
-        };
-        let (mut credit, mut object) = (self.reserve.credit.0, Vec::new());
+        match self.keep_room_for(shared, 0) {
+            Err(error) if error.is_full() => self.admit_on_full_disk(shared, garbage),
+            result => result.map(|()| Credit::default()),
+        }
+    }
+
+    /// Only now is it worth reading the garbage, to learn how much the commit frees.
+    #[cold]
+    fn admit_on_full_disk(&mut self, shared: &Shared, garbage: &IdList) -> Result<Credit> {
         let plenty = self.stage.bytes + self.parts(shared, 0).removal_bytes;
-        for serial in garbage.iter() {
-            if credit >= plenty {
-                break;
+        let garbage_bytes = bytes_of(shared, garbage, plenty)?;
+        let parts = self.parts_without(shared, 0, (garbage, garbage_bytes));
+        let full = match self.keep_whole(shared, parts, 0) {
+            Err(error) if error.is_full() => error,
+            result => return result.map(|()| Credit::default()),
+        };
+        let mut credit = self.reserve.credit;
+        let freed_bytes = (credit.freed_bytes + garbage_bytes).min(plenty);
+        let added_bytes = self.stage.bytes.saturating_sub(freed_bytes);
+        credit.freed_bytes = freed_bytes.saturating_sub(self.stage.bytes);
+        if added_bytes > 0 {
+            let kept = parts.whole(parts.upkeep_bytes) + parts.whole(parts.path_bytes);
+            if !credit.retry.allows(added_bytes) || self.free_bytes(shared) + garbage_bytes < kept {
+                let in_pieces =
+                    self.keep_free(shared, parts, parts.bytes(Trend::Grows), Trend::Shrinks);
+                let is_scattered = in_pieces.is_ok();
+                self.reserve.withheld = Some(Withheld {
+                    added_bytes,
+                    is_scattered,
+                });
+                return Err(full);
             }
-            match shared.read(serial, &mut object) {
-                Ok(true) => credit += object.len() as u64,
-                Err(error) if !error.is_corruption() => return Err(error),
-                _ => {}
-            }
+            credit.retry = Retry::Taken;
         }
-        let credit = credit.checked_sub(self.stage.bytes).ok_or(full)?;
         self.admit_removal(shared, garbage)?;
         shared.hooks.reach(probes::RESERVE_USED);
-        Ok(Credit(credit))
+        Ok(credit)
     }
 
     fn admit_removal(&self, shared: &Shared, garbage: &IdList) -> Result<()> {
@@ -217,83 +329,6 @@ impl Writer {
         }
     }
 
-    /// Runs `attempt`, and while it finds the disk full, frees what it can and runs it again.
-    pub(super) fn with_room<T>(
-        &mut self,
-        shared: &Shared,
-        mut attempt: impl FnMut(&mut Self) -> Result<T>,
-    ) -> Result<T> {
-        let mut remedies = [Self::tidy, Self::sweep_if_worthwhile].into_iter();
-        loop {
-            let full = match attempt(self) {
-                Err(error) if error.is_full() => error,
-                result => return result,
-            };
-            self.resurvey(shared);
-            loop {
-                match remedies.next().map(|remedy| remedy(self, shared)) {
-                    Some(Ok(true)) => break,
-                    Some(Err(error)) if !self.is_short_of_room(&error) => {
-                        return Err(error);
-                    }
-                    Some(_) => {}
-                    None => return Err(full),
-                }
-            }
-        }
-    }
-
-    /// Frees the segments that are wholly dead, and gathers them at the end of the file. Returns
-    /// whether that changed anything.
-    fn tidy(&mut self, shared: &Shared) -> Result<bool> {
-        let generation = shared.view().header.generation;
-        self.write_header(shared)?;
-        let view = shared.view();
-        let has_long_journal =
-            self.journal.length() as u64 > view.manifest.geometry.segment_bytes();
-        let can_free = view.dead.count() > 0 || self.journal.used_bytes() > 0 || has_long_journal;
-        drop(view);
-        if can_free {
-            self.least_checkpoint(shared)?;
-        }
-        self.close_gaps(shared, LEAST_JOURNAL, Layout::Apart)?;
-        Ok(shared.view().header.generation != generation)
-    }
-
-    /// A sweep copies all of the data, so it waits until there is something to gain.
-    fn sweep_if_worthwhile(&mut self, shared: &Shared) -> Result<bool> {
-        let waste = |writer: &Self| {
-            let used = shared.view().live_bytes() + writer.stage.bytes - writer.stage.draft_bytes;
-            (writer.space.occupied_bytes()).saturating_sub(used + writer.journal.length() as u64)
-        };
-        let gain = waste(self).saturating_sub(self.reserve.waste_bytes_min);
-        if gain <= shared.view().live_bytes() / (2 * SHARE) {
-            self.reserve.waste_bytes_min = self.reserve.waste_bytes_min.min(waste(self));
-            return Ok(false);
-        }
-        shared.hooks.reach(probes::SWEPT_FOR_ROOM);
-        self.sweep_for_room(shared)?;
-        self.reserve.waste_bytes_min = waste(self);
-        Ok(true)
-    }
-
-    /// Gives back what the file has grown by since the last commit, as far as it can.
-    pub(super) fn give_back_growth(&mut self, shared: &Shared) {
-        let settled = self.reserve.settled_length;
-        if !self.is_sound() || self.header_pending || shared.device.length() <= settled {
-            return;
-        }
-        if self.space.end() > settled {
-            // A checkpoint that was made meanwhile lies beyond what has been abandoned.
-            self.at_no_risk(|writer| writer.gather(shared));
-        }
-        if !self.header_pending {
-            shared
-                .device
-                .shrink(settled.max(self.length_needed(shared)));
-        }
-    }
-
     /// What a logged store keeps free besides the room for its next commit.
     fn logged_reserve(&self, parts: Parts, trend: Trend) -> u64 {
         // The log of a removal needs room too, and what is in the journal has yet to be moved out.
@@ -304,6 +339,7 @@ impl Writer {
     /// Makes sure of room for a commit of `bytes`, and returns for how many there is room.
     pub(super) fn secure(&mut self, shared: &Shared, bytes: u64, trend: Trend) -> Result<u64> {
         self.check_health()?;
+        self.find_largest(shared);
         let keep = |writer: &mut Self, bytes| {
             if trend == Trend::Grows {
                 shared.device.fill_holes()?;
@@ -322,9 +358,9 @@ impl Writer {
             false => bytes + bytes / 8 + shared.view().manifest.geometry.segment_bytes() / 4,
         };
         let secured = match keep(self, ample) {
-            Err(error) if error.is_full() => {
-                self.with_room(shared, |it| keep(it, bytes)).map(|()| bytes)
-            }
+            Err(error) if error.is_full() => self
+                .with_room(shared, trend, |it| keep(it, bytes))
+                .map(|()| bytes),
             result => result.map(|()| ample),
         };
         self.reserve.settled_length = shared.device.length();
@@ -334,16 +370,27 @@ impl Writer {
     /// Cuts the file down to its data and the reserve that goes with `trend`, so that its log can grow.
     pub(super) fn yield_room(&mut self, shared: &Shared, trend: Trend) -> Result<()> {
         self.check_health()?;
-        for remedy in [Self::tidy, Self::sweep_if_worthwhile] {
-            match remedy(self, shared) {
-                Err(error) if !self.is_short_of_room(&error) => return Err(error),
-                _ => {}
-            }
-        }
+        self.make_room(shared, trend)?;
         let parts = self.parts(shared, 0);
         let kept = parts.whole(self.logged_reserve(parts, trend));
         shared.device.shrink(self.space.end() + kept);
         (self.reserve.settled_length, self.reserve.has_yielded) = (shared.device.length(), true);
         Ok(())
     }
+}
+
+/// The bytes of the objects in `garbage`, counted only until there are `enough`.
+fn bytes_of(shared: &Shared, garbage: &IdList, enough: u64) -> Result<u64> {
+    let (mut bytes, mut object) = (0, Vec::new());
+    for serial in garbage.iter() {
+        if bytes >= enough {
+            break;
+        }
+        match shared.read(serial, &mut object) {
+            Ok(true) => bytes += object.len() as u64,
+            Err(error) if !error.is_corruption() => return Err(error),
+            _ => {}
+        }
+    }
+    Ok(bytes)
 }

@@ -18,8 +18,12 @@ pub(super) struct Geometry(u64);
 
 impl Geometry {
     pub(super) fn new(segment_bytes: u64) -> Option<Self> {
-        let usable = segment_bytes.is_power_of_two() && (128..=64 << 20).contains(&segment_bytes);
-        usable.then_some(Self(segment_bytes))
+        Some(Self::at_most(segment_bytes)).filter(|geometry| geometry.0 == segment_bytes)
+    }
+
+    /// The longest segments that are no longer than `bytes`, or else the shortest that there are.
+    pub(super) fn at_most(bytes: u64) -> Self {
+        Self(1 << bytes.clamp(128, 64 << 20).ilog2())
     }
 
     pub(super) fn segment_bytes(self) -> u64 {

@@ -18,6 +18,8 @@ pub(super) struct Stage {
     /// How many objects there are in all, and their bytes.
     pub objects: u64,
     pub bytes: u64,
+    /// The lengths of the objects that count as large.
+    pub large_lengths: Vec<u64>,
     /// Objects that were deleted again.
     pub deleted: IdSet,
 }
@@ -60,6 +62,19 @@ impl Stage {
         self.spilled.extend(placed);
         self.drafts.clear();
         self.draft_bytes = 0;
+    }
+
+    /// Makes drafts again of the blocks in the file, whose places are then free.
+    pub(super) fn take_back(&mut self, device: &Device) -> Result<()> {
+        let load = |block: &Block| {
+            let (bytes, ids) = (block.load(device)?, block.ids.clone());
+            Ok(Draft { bytes, ids })
+        };
+        let drafts: Vec<_> = self.spilled.iter().map(load).collect::<Result<_>>()?;
+        self.drafts.splice(..0, drafts);
+        self.spilled.clear();
+        self.draft_bytes = self.bytes;
+        Ok(())
     }
 
     pub(super) fn serials(&self) -> impl Iterator<Item = Serial> {

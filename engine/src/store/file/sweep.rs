@@ -6,6 +6,7 @@ use std::ops::Range;
 use super::checkpoint::{LEAST_JOURNAL, Layout, NO_JOURNAL};
 use super::compaction::{Victims, needs, stragglers};
 use super::probes;
+use super::remedies::Swept;
 use super::reserve::Reserve;
 use super::shared::Shared;
 use super::space::Segment;
@@ -146,7 +147,7 @@ impl Writer {
         }
         shared.device.set_length(length)?;
         self.sync(shared)?;
-        self.reserve = Reserve::new(length);
+        (self.reserve, self.swept) = (Reserve::new(length), Swept::default());
         // What a full disk kept from moving is a failure only if it leaves the file mostly unused.
         let usage = shared.view().usage(length);
         hindrance

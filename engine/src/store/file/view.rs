@@ -7,8 +7,8 @@ use super::codec::Extent;
 use super::device::Device;
 use super::header::{DATA_START, Header};
 use super::ids::{IdSet, Serial};
-use super::space::Segment;
-use super::table::{Manifest, entry_bytes};
+use super::space::{Geometry, Segment};
+use super::table::{Manifest, Page, entry_bytes};
 use crate::Result;
 use crate::store::Usage;
 
@@ -91,6 +91,19 @@ impl View {
             self.recent.insert(block.ids.first(), block);
         }
         self.large_commits.extend(large_commit);
+    }
+
+    /// Takes segments of another size. `pages` are those of the table, summed up for that size.
+    pub(super) fn divide(&mut self, geometry: Geometry, pages: Vec<Page>) {
+        let manifest = Manifest {
+            geometry,
+            pages,
+            ..self.manifest.clone()
+        };
+        let divided = Self::new(self.header, manifest, self.manifest_pieces.clone());
+        let before = std::mem::replace(self, divided);
+        self.add(before.recent.into_values().collect(), None);
+        (self.large_commits, self.dead) = (before.large_commits, before.dead);
     }
 
     /// Where the manifest is, and the commits that are outside the journal.

@@ -7,7 +7,9 @@ use super::block::Block;
 use super::codec::Extent;
 use super::ids::{IdSet, Serial};
 use super::journal::{Body, Commit, Journal};
-use super::reserve::{Credit, Reserve};
+use super::largest::Largest;
+use super::remedies::Swept;
+use super::reserve::{Credit, Reserve, Trend};
 use super::shared::Shared;
 use super::space::{Appender, Space, Stream};
 use super::stage::Stage;
@@ -26,6 +28,8 @@ pub(super) struct Writer {
     /// The file may not name the current checkpoint yet. Until it does, nothing else is written.
     pub header_pending: bool,
     pub reserve: Reserve,
+    pub largest: Largest,
+    pub swept: Swept,
     health: Health,
 }
 
@@ -47,6 +51,8 @@ impl Writer {
             condemned: IdSet::default(),
             header_pending: false,
             reserve: Reserve::new(shared.device.length()),
+            largest: Largest::default(),
+            swept: Swept::default(),
             health: Health::Sound,
         }
     }
@@ -96,6 +102,7 @@ impl Writer {
         }
         let segment_bytes = shared.view().manifest.geometry.segment_bytes();
         let spill_bytes = segment_bytes.max(self.journal.length() as u64 / 4);
+        let large_bytes = shared.options.large_bytes();
         for (id, object) in objects {
             check_size("an object", object, OBJECT_BYTES_MAX)?;
             let serial = Serial::of(id);
@@ -103,8 +110,11 @@ impl Writer {
                 return Err(Error::NoSuchObject(id));
             }
             self.stage.push(serial, object, shared.options.block_bytes);
+            if object.len() as u64 > large_bytes {
+                self.stage.large_lengths.push(object.len() as u64);
+            }
             if self.stage.draft_bytes >= spill_bytes && self.is_sound() {
-                let result = self.with_room(shared, |writer| writer.spill(shared));
+                let result = self.with_room(shared, Trend::Shrinks, |writer| writer.spill(shared));
                 self.defer_failed_sync(result)?;
             }
         }
@@ -129,6 +139,7 @@ impl Writer {
 
     /// Moves the drafts to the file. After an error they are still drafts.
     fn spill(&mut self, shared: &Shared) -> Result<()> {
+        self.find_largest(shared);
         let placed = self.stage.place(&shared.device, &mut self.space)?;
         self.keep_room_for_upkeep(shared)?;
         self.stage.spill(placed);
@@ -157,11 +168,14 @@ impl Writer {
             blocks: Vec::new(),
             garbage: garbage.into_iter().collect(),
         };
-        let (elsewhere, credit) = self.with_room(shared, |it| it.append(shared, &mut commit))?;
+        let (elsewhere, credit) =
+            self.with_room(shared, Trend::Shrinks, |it| it.append(shared, &mut commit))?;
         self.sync(shared)?;
         self.journal.synced();
         self.reserve.settle(shared.device.length(), credit);
 
+        self.largest.follow(shared, &commit.blocks, &commit.garbage);
+        self.swept.outdate();
         shared.view_mut().add(commit.blocks, elsewhere);
         self.stage = Stage::default();
         self.condemned.extend(commit.garbage.iter());
@@ -175,10 +189,13 @@ impl Writer {
         if self.journal.is_full() {
             self.checkpoint_if_due(shared)?;
         }
-        let (device, drafts) = (&shared.device, &self.stage.drafts);
+        if !self.stage.large_lengths.is_empty() {
+            self.find_largest(shared);
+        }
+        let device = &shared.device;
         if self.stage.spilled.is_empty() {
             let mut offset = self.journal.blocks_offset();
-            commit.blocks = self.still_wanted(drafts.iter().map(|draft| {
+            commit.blocks = self.still_wanted(self.stage.drafts.iter().map(|draft| {
                 let extent = Extent::of(&draft.bytes, offset);
                 offset = extent.end();
                 draft.placed(extent)
@@ -188,12 +205,14 @@ impl Writer {
             if self.journal.fits(blocks_bytes + body.len()) {
                 shared.hooks.reach(probes::COMMIT_IN_ONE_WRITE);
                 let credit = self.admit(shared, &commit.garbage)?;
-                let blocks: Vec<_> = drafts.iter().map(|draft| &draft.bytes[..]).collect();
+                let drafts = self.stage.drafts.iter();
+                let blocks: Vec<_> = drafts.map(|draft| &draft.bytes[..]).collect();
                 self.journal.append(device, &blocks, &body)?;
                 return Ok((None, credit));
             }
         }
         shared.hooks.reach(probes::COMMIT_SPILLED);
+        self.find_largest(shared);
         let placed = self.stage.place(device, &mut self.space)?;
         commit.blocks = self.still_wanted(self.stage.spilled.iter().cloned().chain(placed));
         let (mut body, mut elsewhere) = (commit.encode_body(), None);

@@ -42,7 +42,24 @@ pub(super) fn allocate(file: &File, span: Range<u64>) -> io::Result<()> {
         .map(|number| libc::off64_t::try_from(number).map_err(|_| io::ErrorKind::FileTooLarge));
     let (offset, length) = (offset?, length?);
     // SAFETY: the call takes no pointer, and `file` keeps the descriptor open.
-    checked(|| unsafe { libc::fallocate64(file.as_raw_fd(), 0, offset, length) })
+    match checked(|| unsafe { libc::fallocate64(file.as_raw_fd(), 0, offset, length) }) {
+        // XFS wants free room for all of the span, even where the file has its blocks already.
+        Err(error) if is_full(&error) && has_every_block(file, span.end)? => Ok(()),
+        result => result,
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn is_full(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT))
+}
+
+/// Whether the file reaches to `end`, and takes as much room as it is long.
+#[cfg(target_os = "linux")]
+fn has_every_block(file: &File, end: u64) -> io::Result<bool> {
+    use std::os::unix::fs::MetadataExt;
+    let metadata = file.metadata()?;
+    Ok(end <= metadata.len() && metadata.len() <= metadata.blocks() * 512)
 }
 
 #[cfg(not(target_os = "linux"))]

@@ -39,7 +39,7 @@ type span struct {
 var promises = reply{
 	"atomicity": "batches", "atomic_write_unit": 512, "aborts": true, "key_lengths": []int{1, 32768},
 	"tables": []string{"red", "blue"}, "table_changes": true, "range_deletes": true, "snapshots": true,
-	"iterators": "snapshot", "iterator_ends": "either", "large_states": 100000,
+	"iterators": "snapshot", "iterator_ends": "either", "large_states": 100000, "commit_retries": false,
 	"settings": reply{"page_size": []int{1024, 4096}, "freelist": []string{"array", "hashmap"}, "syncs_freelist": []bool{true, false}},
 }
 

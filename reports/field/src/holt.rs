@@ -79,6 +79,7 @@ impl Store for Holt {
         let limited = base.key_lengths(1..=255).value_lengths(0..=8 << 10);
         let readers = limited.snapshots(true).iterators(Isolation::Live);
         readers
+            .commit_retries(false)
             .large_states(LARGE_KEYS)
             .maintenance(&["checkpoint", "compact"])
     }

@@ -199,6 +199,7 @@ impl Store for LevelDb {
 
     fn promises(base: Promises) -> Promises {
         let readers = base
+            .commit_retries(false)
             .snapshots(true)
             .iterators(Isolation::Snapshot)
             .iterator_ends(Ends::Either);

@@ -47,7 +47,8 @@ impl Store for Lmdb {
 
     fn promises(base: Promises) -> Promises {
         let readers = base.snapshots(true).inverted_bounds(true);
-        readers.key_lengths(1..=511).large_states(LARGE_KEYS)
+        let limited = readers.key_lengths(1..=511).large_states(LARGE_KEYS);
+        limited.commit_retries(false)
     }
 
     fn open(folder: &Path, _: &Settings) -> Result<Self> {

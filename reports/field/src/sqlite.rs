@@ -62,6 +62,7 @@ impl Engine<Path> for Sqlite {
         Promises::new(Atomicity::Batches)
             .atomic_write_unit(SECTOR_BYTES)
             .safe_creation(true)
+            .commit_retries(false)
             .aborts(true)
             .maintenance(&["vacuum"])
             .tables(&["red", "blue"])

@@ -12,6 +12,7 @@ PROMISES = {
     "atomicity": "batches",
     "atomic_write_unit": 512,
     "safe_creation": True,
+    "commit_retries": False,  # A failed commit ends the transaction.
     "aborts": True,
     "maintenance": ["vacuum"],
 }

@@ -122,6 +122,17 @@ impl<M: Model> Oracle<M> {
         self.acknowledging = true;
     }
 
+    /// The engine has gone back to the live state, and called that durable. The attempts that it has
+    /// rolled back may still have reached the disk.
+    pub(crate) fn acknowledge_despite_rollback(&mut self) {
+        let at = self.candidates().position(|state| *state == self.live);
+        if let Some(at @ 1..) = at {
+            let rolled_back = self.attempted.split_off(at);
+            self.advance(self.live.clone());
+            self.attempted = rolled_back;
+        }
+    }
+
     /// The engine has called a state durable, and it is one of `states` or came before one.
     #[allow(dead_code, reason = "only the built-in subjects need it")]
     pub(crate) fn acknowledge_one_of(&mut self, mut states: Vec<M>) {

@@ -17,9 +17,9 @@ const REFUSES: u8 = 0;
 const ROLLS_BACK: u8 = 1;
 /// It keeps them, and the next commit writes them again.
 const CARRIES_ON: u8 = 2;
-/// It rolls back, unless all but the last sync was done.
+/// It rolls back, unless all but the last sync was done. So it promises no retries.
 const COUNTS_IT_AS_DONE: u8 = 3;
-/// It is wrong: the next commit only syncs again.
+/// It is wrong, though it promises no retries: the next commit only syncs again.
 const TRUSTS_A_SECOND_SYNC: u8 = 4;
 
 pub type Map = BTreeMap<Vec<u8>, Vec<u8>>;
@@ -72,6 +72,7 @@ impl<const WAY: u8> Engine for Tolerant<WAY> {
         Promises::new(Atomicity::Batches)
             .key_lengths(0..=8)
             .value_lengths(0..=8)
+            .commit_retries(!matches!(WAY, COUNTS_IT_AS_DONE | TRUSTS_A_SECOND_SYNC))
     }
 
     fn open(disk: &SimDisk) -> Result<Self, EngineError> {

@@ -13,6 +13,7 @@ pub(crate) enum Concern {
     Actors,
     Operations,
     Faults,
+    Retries,
 }
 
 pub(crate) struct Dice(Source);

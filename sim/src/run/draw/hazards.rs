@@ -3,7 +3,7 @@
 use std::num::NonZeroU32;
 
 use crate::disk::CALLS_PER_STEP_MAX;
-use crate::plan::{Aim, Call, Fault, FaultKind, Keep, LifeOp, Tear};
+use crate::plan::{Aim, Call, Class, Fault, FaultKind, Keep, LifeOp, Tear};
 use crate::run::draw::{Dice, Menu};
 use crate::run::{Io, MediumKind, Profile};
 
@@ -132,6 +132,22 @@ impl Hazards {
             tear: Tear::default(),
             seed: 0,
         })
+    }
+
+    /// Whether the application tries again, with no write between, a commit that `faults` may fail.
+    /// If so, this is the end of the process that shows whether the second commit kept its word.
+    pub(super) fn after_retry(&self, faults: &[Fault], dice: &mut Dice) -> Option<LifeOp> {
+        let may_fail = faults.iter().any(|it| it.kind.class() == Class::Error);
+        let crash = LifeOp::Crash {
+            keep: Keep::None,
+            tear: Tear::default(),
+            seed: 0,
+        };
+        let ending = match self.is_on(FaultKind::Crash) {
+            true => crash,
+            false => LifeOp::Reopen {},
+        };
+        (may_fail && dice.one_in(3)).then_some(ending)
     }
 
     /// Something that the medium does by itself.

@@ -124,9 +124,16 @@ pub(crate) fn schedule<A: Adapter>(
         generator.dice.turn_to(Concern::Faults);
         let faults = hazards.aim(io_of::<A>(&action), &mut generator.dice);
         let sequel = hazards.sequel(&faults, &mut generator.dice);
+        generator.dice.turn_to(Concern::Retries);
+        let may_retry = sequel.is_none() && matches!(action, Action::Map(MapOp::Commit {}));
+        let ending = may_retry.then(|| hazards.after_retry(&faults, &mut generator.dice));
+        generator.dice.turn_to(Concern::Faults);
         steps.push(Step { action, faults });
         let retry = retry::<A>(&steps, &mut generator);
         steps.extend(sequel.map(|crash| Action::from(crash).into()));
+        if let Some(ending) = ending.flatten() {
+            steps.extend([MapOp::Commit {}.into(), Action::from(ending)].map(Step::from));
+        }
         steps.extend(retry.into_iter().flatten());
     }
     steps.truncate(length);

@@ -43,6 +43,7 @@ impl Promises {
             (self.safe_creation, "safe_creation", "a crash in the first open, or before its files' names are synced"),
             (self.durable_recovery, "durable_recovery", "a crash that takes back what a recovery has shown"),
             (self.io_errors, "io_errors", "calls that fail"),
+            (self.commit_retries, "commit_retries", "whether a retry makes the writes of a failed commit durable"),
             (self.escapes_full_disk, "escapes_full_disk", "a disk that stays full"),
             (self.detects_damage || way.is_real(), "detects_damage", "flipped bits and misdirected writes"),
             (self.atomic_unit == 1, "atomic_write_unit(1)", "a write that tears within its atomic unit"),

@@ -68,7 +68,8 @@ pub trait Engine<Place: ?Sized = SimDisk>: Sized + 'static {
     /// [`Promises::inverted_bounds`].
     fn range(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<Entries, EngineError>;
 
-    /// Makes every write so far durable.
+    /// Makes all that the engine shows durable, the writes of a commit that has failed included.
+    /// See [`Promises::commit_retries`].
     fn commit(&mut self) -> Result<(), EngineError>;
 
     /// Shuts down cleanly, without a commit. By default it drops the engine.

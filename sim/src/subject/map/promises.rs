@@ -65,6 +65,7 @@ pub struct Promises {
     pub(super) safe_creation: bool,
     pub(in crate::subject) durable_recovery: bool,
     pub(super) io_errors: bool,
+    pub(super) commit_retries: bool,
     pub(in crate::subject) escapes_full_disk: bool,
     pub(super) detects_damage: bool,
     pub(super) aborts: bool,
@@ -87,7 +88,8 @@ pub struct Promises {
 
 impl Promises {
     /// An engine with this atomicity, which takes any key and value, relies on no write being
-    /// atomic, and returns the disk's errors. Nothing else is promised.
+    /// atomic, returns the disk's errors, and keeps its word when a commit is retried. Nothing else
+    /// is promised.
     pub fn new(atomicity: Atomicity) -> Self {
         Self {
             atomicity,
@@ -96,6 +98,7 @@ impl Promises {
             safe_creation: false,
             durable_recovery: false,
             io_errors: true,
+            commit_retries: true,
             escapes_full_disk: false,
             detects_damage: false,
             aborts: false,
@@ -154,6 +157,14 @@ impl Promises {
     /// only crashes and kills.
     pub fn io_errors(mut self, promised: bool) -> Self {
         self.io_errors = promised;
+        self
+    }
+
+    /// If it still shows the writes of a failed commit, the next commit that succeeds makes them
+    /// durable. Say `false` of an engine whose failed commit ends its transaction, so that the next
+    /// is empty. Those writes may then be lost until a commit has changed something.
+    pub fn commit_retries(mut self, promised: bool) -> Self {
+        self.commit_retries = promised;
         self
     }
 

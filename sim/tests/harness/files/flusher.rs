@@ -28,7 +28,7 @@ pub const CLAIMS_TO_ESCAPE_A_FULL_DISK: u8 = 7;
 pub const PANICS: u8 = 8;
 pub const ABORTS: u8 = 9;
 pub const HANGS: u8 = 10;
-/// It is sound. It takes a failed commit for done, and so does not make it again.
+/// It takes a failed commit for done, and so does not make it again. It declares that.
 pub const NEVER_RETRIES: u8 = 11;
 /// It is sound. A delete rewrites a file of its own for most of a second.
 pub const TOILS: u8 = 12;
@@ -103,7 +103,8 @@ impl<const FLAW: u8> Engine<Path> for Flusher<FLAW> {
     fn promises() -> Promises {
         let promises = Promises::new(Atomicity::Batches)
             .key_lengths(0..=8)
-            .value_lengths(0..=16);
+            .value_lengths(0..=16)
+            .commit_retries(FLAW != NEVER_RETRIES);
         promises.escapes_full_disk(FLAW == CLAIMS_TO_ESCAPE_A_FULL_DISK)
     }
 

@@ -167,6 +167,8 @@ impl Session for KvSession {
             oracle.attempt(found.clone());
         }
         self.committed = vec![found.clone()];
+        self.progress.is_recovery_in_doubt =
+            !self.promises.durable_recovery && oracle.candidates().any(|state| *state != found);
         // The trait has no way to report a discarded commit, so none is asked for.
         Ok(oracle.recovered(found, true)?)
     }
@@ -273,6 +275,7 @@ impl Session for KvSession {
         } else if is_early {
             oracle.attempt(found.clone());
         }
+        self.resume_from(&found, found != oracle.live);
         oracle.live = found;
         Ok(true)
     }

@@ -4,15 +4,15 @@ use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicI32, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock, mpsc};
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
-use std::{env, fs, thread};
+use std::{env, thread};
 
 use super::executor::HUNG;
 use super::{Config, Executor, Notice, parse_seed, parse_seeds, parse_steps, parse_time};
 use crate::plan::limits::STEPS_MAX;
 use crate::plan::{DiskKind, file};
-use crate::report::Finding;
+use crate::report::{Finding, Inputs, OutputFolder};
 
 use crate::run::Detail;
 use crate::{Engine, Error, Plan, Subject};
@@ -162,7 +162,6 @@ impl Campaign {
             campaign: self,
             saved,
             passed: AtomicU64::new(0),
-            path: OnceLock::new(),
         });
         Ok(match processes {
             None => search.run(Executor::Threads),
@@ -211,8 +210,6 @@ struct Search {
     saved: Vec<(Plan, PathBuf)>,
     /// How many seeds have passed.
     passed: AtomicU64,
-    /// Where the failure is saved.
-    path: OnceLock<PathBuf>,
 }
 
 impl Search {
@@ -262,13 +259,15 @@ impl Search {
         }
         let passed = self.passed.load(SeqCst);
         config.seeds.start += passed;
+        // It is not claimed, so no earlier Plan is replaced: another release may give a seed another.
+        let mut output = OutputFolder::new(self.campaign.regressions.clone(), Inputs::default());
         let command = ["TREEFALL_SEED=", " cargo test"].map(str::to_owned);
         let (summary, findings) = super::run(subject, &config, &command, |notice| match notice {
             Notice::Progress(totals) => self.passed.store(passed + totals.seeds, SeqCst),
             Notice::Failed(finding) => eprintln!(
                 "{}\n{} Shrinking it.",
                 finding.headline(),
-                self.save(finding)
+                Self::save(finding, &mut output)
             ),
             Notice::Shrunk(_) => {}
         });
@@ -294,22 +293,18 @@ impl Search {
                 .replays
                 .map(|it| format!("It fails in {it} runs.\n"))
                 .unwrap_or_default(),
-            self.save(finding)
+            Self::save(finding, &mut output)
         ))
     }
 
     /// Returns a sentence that says how that went.
-    fn save(&self, finding: &Finding) -> String {
-        let (folder, seed) = (&self.campaign.regressions, finding.seed.unwrap_or_default());
-        // Another release may give the seed another Plan, and the old one must not be lost.
-        let free_path = || file::free_path(folder, &seed.to_string(), |path| !path.exists());
-        let path = self.path.get_or_init(free_path);
-        if let Err(error) =
-            fs::create_dir_all(folder).and_then(|()| fs::write(path, finding.file_text()))
-        {
-            return format!("It could not be saved as {}: {error}", path.display());
+    fn save(finding: &Finding, output: &mut OutputFolder) -> String {
+        let seed = finding.seed.unwrap_or_default().to_string();
+        let path = output.plan_path(output.path(), &seed, |_| false);
+        if let Err(error) = output.write(&path, &finding.file_text()) {
+            return format!("It could not be saved: {error}");
         }
-        let kept = match finding.keep_evidence(path) {
+        let kept = match finding.keep_evidence(&path, output) {
             Ok(None) => String::new(),
             Ok(Some(folder)) => format!(
                 " The crashed folder is {}, with the calls beside it.",

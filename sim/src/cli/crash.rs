@@ -1,7 +1,7 @@
 //! `crash`: power failures for any program.
 
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::args::Crash;
 use super::output::{Kind, Sink};
@@ -21,16 +21,17 @@ pub(super) fn crash(args: &Crash) -> Result<Verdict, Error> {
         return again(kept, args);
     }
     let recipe = recipe(args)?;
-    let mut sink = Sink::sparing(&args.output, recipe.dir.as_deref())?;
+    let inputs = recipe.dir.iter().chain(&args.recipe).map(PathBuf::as_path);
+    let mut sink = Sink::new(&args.output, &Vec::from_iter(inputs))?;
     let search = Search {
         recipe,
         jobs: args.jobs.unwrap_or(Config::default().jobs),
         shard: args.shard.unwrap_or_default(),
-        kept: sink.folder().join(KEPT_FOLDER),
+        kept: Some(KEPT_FOLDER),
     };
     let bar = progress_bar("crash");
     bar.set_message("recording");
-    let found = campaign::search(&search, &|states, done| {
+    let found = campaign::search(&search, &mut sink.folder, &|states, done| {
         bar.set_position((done * 1000.0) as u64);
         bar.set_message(counted(states, "state"));
     });

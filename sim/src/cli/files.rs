@@ -16,7 +16,11 @@ use crate::{Error, Plan, Subject, subject};
 
 pub(super) fn replay(subjects: &[Subject], args: &Replay) -> Result<Verdict, Error> {
     let plans = load(&args.paths, &args.overrides, subjects)?;
-    let (config, mut sink) = (config(&args.watch, subjects), Sink::new(&args.output)?);
+    let inputs = Vec::from_iter(plans.iter().map(|(path, _)| &**path));
+    let (config, mut sink) = (
+        config(&args.watch, subjects),
+        Sink::new(&args.output, &inputs)?,
+    );
     catch_interrupts();
     for (path, plan) in plans.iter().take_while(|_| !is_interrupted()) {
         let case = as_written(path, plan, &args.overrides, &config, &mut sink);
@@ -66,7 +70,10 @@ pub(super) fn replay_built_in(
 
 pub(super) fn shrink(subjects: &[Subject], args: &Shrink) -> Result<Verdict, Error> {
     let plan = load_one(&args.file, &args.overrides, subjects)?;
-    let (config, mut sink) = (config(&args.watch, subjects), Sink::new(&args.output)?);
+    let (config, mut sink) = (
+        config(&args.watch, subjects),
+        Sink::new(&args.output, &[&args.file])?,
+    );
     catch_interrupts();
     let Case {
         failure, outcome, ..
@@ -97,7 +104,11 @@ pub(super) fn shrink(subjects: &[Subject], args: &Shrink) -> Result<Verdict, Err
 
 pub(super) fn sweep(subjects: &[Subject], args: &Sweep) -> Result<Verdict, Error> {
     let plans = load(&args.paths, &args.overrides, subjects)?;
-    let (config, mut sink) = (config(&args.watch, subjects), Sink::new(&args.output)?);
+    let inputs = Vec::from_iter(plans.iter().map(|(path, _)| &**path));
+    let (config, mut sink) = (
+        config(&args.watch, subjects),
+        Sink::new(&args.output, &inputs)?,
+    );
     catch_interrupts();
     for (path, plan) in plans.iter().take_while(|_| !is_interrupted()) {
         let case = as_written(path, plan, &args.overrides, &config, &mut sink);

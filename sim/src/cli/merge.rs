@@ -24,10 +24,12 @@ pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Verdict, Error
         .iter()
         .map(|folder| Ok((folder, read(&folder.join(SUMMARY_FILE))?)));
     let parts = parts.collect::<Result<Vec<_>, Error>>()?;
-    let mut sink = Sink::new(&args.output)?;
+    let inputs = Vec::from_iter(args.folders.iter().map(|it| it.join(SUMMARY_FILE)));
+    let inputs = Vec::from_iter(inputs.iter().map(|it| &**it));
+    let mut sink = Sink::new(&args.output, &inputs)?;
     for (index, (folder, part)) in parts.iter().enumerate() {
         let refuse = |cause: String| Err(Error::new(cause).in_file(folder));
-        if fs::canonicalize(folder).ok() == fs::canonicalize(sink.folder()).ok() {
+        if fs::canonicalize(folder).ok() == fs::canonicalize(sink.folder.path()).ok() {
             return refuse("the merged report would overwrite it: choose another --out".to_owned());
         }
         for (other, earlier) in &parts[..index] {

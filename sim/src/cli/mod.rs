@@ -11,9 +11,9 @@ mod output;
 mod run;
 
 use std::ffi::{OsStr, OsString};
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{LazyLock, Mutex, PoisonError};
 
 use args::{Cli, Command};
 use clap::Parser;
@@ -23,6 +23,8 @@ use crate::{Error, Subject};
 
 /// The first error in writing to stdout that the command has yet to answer for.
 static STDOUT_ERROR: Mutex<Option<io::Error>> = Mutex::new(None);
+/// It is asked as the command starts, since a terminal that has hung up no longer says so.
+static IS_ON_TERMINAL: LazyLock<bool> = LazyLock::new(|| io::stdout().is_terminal());
 
 /// How a command that could run has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +50,7 @@ pub fn main_from(
     arguments: impl IntoIterator<Item = impl Into<OsString>>,
     subjects: impl IntoIterator<Item = Subject>,
 ) -> ExitCode {
+    LazyLock::force(&IS_ON_TERMINAL);
     let subjects: Vec<_> = subjects.into_iter().collect();
     let cli = match Cli::try_parse_from(arguments.into_iter().map(Into::into)) {
         Ok(cli) => cli,
@@ -119,11 +122,12 @@ fn say(text: impl std::fmt::Display) {
     note_stdout(io::stdout().write_all(text.to_string().as_bytes()));
 }
 
-/// A reader that has gone, as `head` does, changes no verdict. Any other error has lost results.
+/// A reader that has gone, as `head` or a terminal does, changes no verdict. Any other error has lost
+/// results.
 fn note_stdout(written: io::Result<()>) {
     if let Some(error) = written
         .err()
-        .filter(|it| it.kind() != io::ErrorKind::BrokenPipe)
+        .filter(|it| it.kind() != io::ErrorKind::BrokenPipe && !*IS_ON_TERMINAL)
     {
         STDOUT_ERROR
             .lock()

@@ -2,16 +2,19 @@
 
 use std::ffi::OsStr;
 use std::fmt::Display;
-use std::fs;
+use std::fs::{self, File};
+use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use super::args::Output;
 use super::{Verdict, command_line, say, say_json, warn};
 use crate::Error;
+use crate::digest::Digest;
 use crate::judge::Check;
-use crate::os::is_interrupted;
+use crate::os::{is_interrupted, private_folder};
 use crate::plan::{DiskKind, file};
-use crate::report::{Finding, SubjectSummary, Summary, html, junit};
+use crate::report::{Finding, Inputs, OutputFolder, SubjectSummary, Summary, html, junit};
 use crate::subject::folder_name;
 
 const FOLDER_DEFAULT: &str = "reports/latest";
@@ -29,7 +32,9 @@ pub(super) enum Kind {
 
 pub(super) struct Sink<'a> {
     args: &'a Output,
-    folder: PathBuf,
+    pub folder: OutputFolder,
+    /// When the file of `--junit` had last been written, as the run began.
+    junit_written: Option<SystemTime>,
     pub summary: Summary,
     /// Whether a Plan that passes gets a line.
     pub lists_plans: bool,
@@ -39,45 +44,58 @@ pub(super) struct Sink<'a> {
 
 impl<'a> Sink<'a> {
     /// Makes the folder now, so that a long run does not end with nowhere to put what it found.
-    pub(super) fn new(args: &'a Output) -> Result<Self, Error> {
-        Self::sparing(args, None)
-    }
-
-    /// Unless it is told to, it writes nothing in `spared`.
-    pub(super) fn sparing(args: &'a Output, spared: Option<&Path>) -> Result<Self, Error> {
-        let spare = std::env::temp_dir().join(format!("treefall-{}", std::process::id()));
-        let default = fs::canonicalize(".").map(|here| here.join(FOLDER_DEFAULT));
-        let spared = spared.and_then(|it| fs::canonicalize(it).ok());
-        let create = |folder: PathBuf| match fs::create_dir_all(&folder) {
-            Ok(()) => Ok(folder),
-            Err(error) => Err(Error::io("create the folder", &folder, error)),
-        };
-        let folder = match &args.out {
-            Some(folder) => create(folder.clone())?,
-            None if spared
-                .is_some_and(|it| default.is_ok_and(|default| default.starts_with(it))) =>
-            {
-                create(spare)?
+    ///
+    /// It replaces none of `inputs`, and unless it is told to, it writes nothing in one.
+    pub(super) fn new(args: &'a Output, inputs: &[&Path]) -> Result<Self, Error> {
+        if let Some(junit) = &args.junit {
+            if Inputs::new(inputs).has(junit) {
+                let cause = "the results would overwrite this input: choose another --junit";
+                return Err(Error::new(cause).in_file(junit));
             }
-            None => create(FOLDER_DEFAULT.into()).or_else(|error| {
+            let parent = junit.parent().unwrap_or(junit);
+            fs::create_dir_all(parent).map_err(|it| Error::io("create the folder", parent, it))?;
+        }
+        let junit_written = args.junit.as_deref().and_then(last_written);
+        let claim = |path: PathBuf| {
+            let mut folder = OutputFolder::new(path.clone(), Inputs::new(inputs));
+            folder.claim()?;
+            if folder.path() != path {
+                let (busy, free) = (path.display(), folder.path().display());
+                warn(format_args!(
+                    "warning: another run is using {busy}; using {free}"
+                ));
+            }
+            Ok::<_, Error>(folder)
+        };
+        let default = fs::canonicalize(".")
+            .unwrap_or_default()
+            .join(FOLDER_DEFAULT);
+        let default = fs::canonicalize(&default).unwrap_or(default);
+        let spare = || {
+            let mut digest = Digest::default();
+            digest.bytes(default.as_os_str().as_encoded_bytes());
+            let temporary = std::env::temp_dir();
+            private_folder(&temporary, &format!("treefall-reports-{digest}"))
+                .map_err(|error| Error::io("create a folder in", &temporary, error))
+        };
+        let holds_default = |input| fs::canonicalize(input).is_ok_and(|it| default.starts_with(it));
+        let folder = match &args.out {
+            Some(folder) => claim(folder.clone())?,
+            None if inputs.iter().any(holds_default) => claim(spare()?)?,
+            None => claim(FOLDER_DEFAULT.into()).or_else(|error| {
+                let spare = spare()?;
                 warn(format_args!("warning: {error}; using {}", spare.display()));
-                create(spare)
+                claim(spare)
             })?,
         };
-        if let Some(parent) = args.junit.as_deref().and_then(Path::parent) {
-            create(parent.to_owned())?;
-        }
         Ok(Self {
             args,
             folder,
+            junit_written,
             summary: Summary::default(),
             lists_plans: true,
             trouble: None,
         })
-    }
-
-    pub(super) fn folder(&self) -> &Path {
-        &self.folder
     }
 
     /// Prints text, unless stdout is kept for JSON.
@@ -112,25 +130,24 @@ impl<'a> Sink<'a> {
     /// Writes a failure's Plan under `name`, with any evidence, over any earlier form of them.
     pub(super) fn write_plan(&mut self, finding: &mut Finding, name: &str) {
         finding.file = self.keep_evidence(finding, name);
-        self.write(&finding.file, &finding.file_text());
+        let written = self.folder.write(&finding.file, &finding.file_text());
+        self.note(written);
     }
 
     /// Returns the path that goes with it for a Plan.
     pub(super) fn keep_evidence(&mut self, finding: &mut Finding, name: &str) -> PathBuf {
-        let folder = self.folder.join(folder_name(&finding.subject));
-        let is_free = |path: &Path| {
+        let folder = self.folder.path().join(folder_name(&finding.subject));
+        let is_taken = |path: &Path| {
             let kept = file::evidence_of(path);
             let is_kept = |it: &Finding| {
                 it.folder
                     .as_ref()
                     .is_some_and(|it| Path::new(it).starts_with(&kept))
             };
-            (self.summary.failures.iter()).all(|it| it.file != *path && !is_kept(it))
+            (self.summary.failures.iter()).any(|it| it.file == *path || is_kept(it))
         };
-        let path = file::free_path(&folder, name, is_free);
-        // If this fails so does the write, which says why.
-        let _ = fs::create_dir_all(&folder);
-        match finding.keep_evidence(&path) {
+        let path = self.folder.plan_path(&folder, name, is_taken);
+        match finding.keep_evidence(&path, &mut self.folder) {
             Ok(kept) => finding.folder = kept.map(|it| it.display().to_string()),
             Err(error) => _ = self.trouble.get_or_insert(error),
         }
@@ -194,6 +211,15 @@ impl<'a> Sink<'a> {
         ));
         let subjects = self.summary.subjects.iter();
         let mut untried = String::from_iter(subjects.map(|it| it.untried(self.args.verbose)));
+        if self.summary.subjects.is_empty() {
+            let remarks = self.summary.totals.unseen.iter();
+            untried.extend(remarks.map(|line| {
+                format!(
+                    "Note: {line}
+"
+                )
+            }));
+        }
         let disk = self
             .summary
             .shards
@@ -221,20 +247,60 @@ impl<'a> Sink<'a> {
     /// Returns the page's path.
     pub(super) fn write_files(&mut self, kind: Kind) -> PathBuf {
         self.summary.interrupted |= is_interrupted();
-        let page = self.folder.join(if kind == Kind::Campaign {
-            "report.html"
-        } else {
-            "replay.html"
-        });
-        self.write(&page, &html::render(&self.summary));
+        let name = match kind {
+            Kind::Campaign => "report.html",
+            Kind::Files => "replay.html",
+        };
+        let page = self.write_report(name, &html::render(&self.summary), html::is_page);
         if kind == Kind::Campaign {
             let json = serde_json::to_string_pretty(&self.summary).expect("results are plain data");
-            self.write(&self.folder.join(SUMMARY_FILE), &(json + "\n"));
+            self.write_report(SUMMARY_FILE, &(json + "\n"), Summary::is_json_of_one);
         }
         if let Some(path) = &self.args.junit {
-            self.write(path, &junit::render(&self.summary));
+            self.write_junit(path);
         }
         page
+    }
+
+    /// Returns the report's path, which has another name if a user's file has this one.
+    fn write_report(&mut self, name: &str, text: &str, is_report: fn(&str) -> bool) -> PathBuf {
+        let usual = self.folder.path().join(name);
+        self.folder.adopt(&usual, is_report);
+        let parts = name.split_once('.').unwrap_or((name, ""));
+        let path = file::free_path(self.folder.path(), parts, |it| self.folder.is_free(it));
+        if path != usual {
+            let (usual, path) = (usual.display(), path.display());
+            warn(format_args!(
+                "warning: {usual} is not Treefall's to replace; using {path}"
+            ));
+        }
+        let written = self.folder.write(&path, text);
+        self.note(written);
+        path
+    }
+
+    /// If another run has written to `path` since this one began, its results stay there.
+    fn write_junit(&mut self, path: &Path) {
+        let (xml, mut options) = (junit::render(&self.summary), File::options());
+        let opened = options.write(true).create(true).open(path);
+        let written = opened.and_then(|mut file| {
+            let is_file = file.metadata()?.is_file();
+            let _ = is_file.then(|| file.lock());
+            if last_written(path).is_some_and(|it| Some(it) != self.junit_written) {
+                return Ok(false);
+            } else if is_file {
+                file.set_len(0)?;
+            }
+            file.write_all(xml.as_bytes()).map(|()| true)
+        });
+        if let Ok(false) = written {
+            let own = self.write_report("junit.xml", &xml, |_| false);
+            let (path, own) = (path.display(), own.display());
+            warn(format_args!(
+                "warning: another run has written {path}; using {own}"
+            ));
+        }
+        self.note(written.map(drop).map_err(|it| Error::io("write", path, it)));
     }
 
     /// Prints the JSON, if that was asked for.
@@ -252,9 +318,16 @@ impl<'a> Sink<'a> {
         }
     }
 
-    fn write(&mut self, path: &Path, text: &str) {
-        if let Err(error) = fs::write(path, text) {
-            self.trouble.get_or_insert(Error::io("write", path, error));
-        }
+    fn note(&mut self, written: Result<(), Error>) {
+        self.trouble = self.trouble.take().or(written.err());
     }
+}
+
+/// `None` unless `path` is a plain file with something in it.
+fn last_written(path: &Path) -> Option<SystemTime> {
+    let metadata = fs::symlink_metadata(path).ok();
+    metadata
+        .filter(|it| it.is_file() && it.len() > 0)?
+        .modified()
+        .ok()
 }

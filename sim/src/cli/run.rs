@@ -23,7 +23,7 @@ pub(super) fn main_job(
     disk: Option<DiskKind>,
     output: &Output,
 ) -> Result<Verdict, Error> {
-    let mut sink = Sink::new(output)?;
+    let mut sink = Sink::new(output, &[])?;
     sink.lists_plans = output.verbose;
     catch_interrupts();
     let config = Config {
@@ -81,7 +81,7 @@ pub(super) fn run(subjects: &[Subject], args: &Run) -> Result<Verdict, Error> {
         ..Config::default()
     };
     catch_interrupts();
-    let mut sink = Sink::new(&args.output)?;
+    let mut sink = Sink::new(&args.output, &[])?;
     let config = args.watch.applied(config, subjects);
     sink.summary
         .shards

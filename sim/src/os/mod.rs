@@ -14,7 +14,9 @@ mod signals;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 #[cfg(not(unix))]
-pub(crate) use other::{catch_interrupts, contain_deaths};
+pub(crate) use other::{catch_interrupts, contain_deaths, private_folder};
+#[cfg(recorder)]
+pub(crate) use signals::REQUESTS_TO_STOP;
 #[cfg(unix)]
 pub(crate) use signals::{catch_interrupts, contain_deaths};
 #[cfg(unix)]

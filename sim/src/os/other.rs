@@ -1,5 +1,6 @@
 //! Systems without Unix's signals.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
 
@@ -16,3 +17,8 @@ pub(crate) fn catch_interrupts() {
 }
 
 pub(crate) fn contain_deaths(_: &Arc<AtomicI32>) {}
+
+/// The folder `name` in `above`, which is the user's own folder for temporary files.
+pub(crate) fn private_folder(above: &Path, name: &str) -> std::io::Result<PathBuf> {
+    Ok(above.join(name))
+}

@@ -6,8 +6,10 @@ use std::fs::{self, File};
 use std::io;
 use std::ops::Deref;
 use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::os::unix::process::ExitStatusExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
 use std::ptr::{NonNull, null, null_mut};
 use std::sync::atomic::Ordering::SeqCst;
@@ -110,6 +112,21 @@ pub(crate) fn release_files(kept: &impl AsRawFd) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+/// A folder in `above` that is this user's alone, and is the same one for the same `name`.
+pub(crate) fn private_folder(above: &Path, name: &str) -> io::Result<PathBuf> {
+    // SAFETY: it takes no pointer.
+    let user = unsafe { libc::geteuid() };
+    let path = above.join(format!("{name}-{user}"));
+    (fs::DirBuilder::new().mode(0o700).recursive(true)).create(&path)?;
+    match fs::symlink_metadata(&path)? {
+        found if found.is_dir() && found.uid() == user => Ok(path),
+        _ => Err(io::Error::other(format!(
+            "{} is another user's",
+            path.display()
+        ))),
+    }
 }
 
 pub(crate) fn redirect_stderr(to: &impl AsRawFd) {

@@ -7,11 +7,14 @@ use std::ptr::{null, null_mut};
 use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::SeqCst};
 use std::sync::{Arc, Once, OnceLock};
 
-use libc::{SIGABRT, SIGBUS, SIGFPE, SIGILL, SIGINT, SIGSEGV, SIGTERM, SIGTRAP, c_int, c_void};
+use libc::{
+    SIGABRT, SIGBUS, SIGFPE, SIGHUP, SIGILL, SIGINT, SIGSEGV, SIGTERM, SIGTRAP, c_int, c_void,
+};
 
 use super::INTERRUPTED;
 
 const DEADLY: [c_int; 6] = [SIGABRT, SIGSEGV, SIGBUS, SIGILL, SIGFPE, SIGTRAP];
+pub(crate) const REQUESTS_TO_STOP: [c_int; 3] = [SIGINT, SIGTERM, SIGHUP];
 
 /// What each of [`DEADLY`] did before.
 static PREVIOUS: OnceLock<[libc::sigaction; DEADLY.len()]> = OnceLock::new();
@@ -52,8 +55,9 @@ unsafe fn handle(signal: c_int, handler: libc::sighandler_t, flags: c_int) {
     unsafe { libc::sigaction(signal, &new, null_mut()) };
 }
 
-/// From here on, Ctrl-C or SIGTERM asks for the results so far, and a later Ctrl-C ends the process.
-/// A second SIGTERM does not, since `timeout` sends two. A program that has a handler keeps it.
+/// From here on, Ctrl-C, SIGTERM or SIGHUP asks for the results so far, and a later Ctrl-C ends the
+/// process. A second SIGTERM does not, since `timeout` sends two. A program that has a handler keeps it,
+/// and one that `nohup` has started goes on ignoring SIGHUP.
 pub(crate) fn catch_interrupts() {
     extern "C" fn interrupt(signal: c_int) {
         if INTERRUPTED.swap(true, SeqCst) && signal == SIGINT {
@@ -61,8 +65,9 @@ pub(crate) fn catch_interrupts() {
             unsafe { libc::_exit(128 + SIGINT) };
         }
     }
-    for signal in [SIGINT, SIGTERM] {
-        if [libc::SIG_DFL, libc::SIG_IGN].contains(&action(signal).sa_sigaction) {
+    for signal in REQUESTS_TO_STOP {
+        let handler = action(signal).sa_sigaction;
+        if handler == libc::SIG_DFL || handler == libc::SIG_IGN && signal != SIGHUP {
             // SAFETY: `interrupt` only sets an atomic, or exits.
             unsafe { handle(signal, interrupt as *const () as _, libc::SA_RESTART) };
         }
@@ -130,9 +135,9 @@ extern "C" fn contain(signal: c_int, info: *mut libc::siginfo_t, context: *mut c
 
 /// For a child process: it dies of its own faults, and leaves requests to stop to its parent.
 pub(super) fn reset_in_child() {
-    // SAFETY: it ignores two signals, and gives the others the actions that they had.
+    // SAFETY: it ignores three signals, and gives the others the actions that they had.
     unsafe {
-        [SIGINT, SIGTERM]
+        REQUESTS_TO_STOP
             .into_iter()
             .for_each(|it| handle(it, libc::SIG_IGN, 0));
         for (&signal, previous) in DEADLY.iter().zip(PREVIOUS.get().into_iter().flatten()) {

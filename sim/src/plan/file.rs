@@ -94,10 +94,14 @@ fn is_hidden(name: &std::ffi::OsStr) -> bool {
     name.as_encoded_bytes().starts_with(b".")
 }
 
-/// The first of `STEM.toml`, `STEM-2.toml` and so on in `folder` that is free.
-pub(crate) fn free_path(folder: &Path, stem: &str, is_free: impl Fn(&Path) -> bool) -> PathBuf {
-    let later = (2..).map(|nth| format!("{stem}-{nth}.toml"));
-    let names = std::iter::once(format!("{stem}.toml")).chain(later);
+/// The first of `STEM.EXTENSION`, `STEM-2.EXTENSION` and so on in `folder` that is free.
+pub(crate) fn free_path(
+    folder: &Path,
+    (stem, extension): (&str, &str),
+    is_free: impl Fn(&Path) -> bool,
+) -> PathBuf {
+    let later = (2..).map(|nth| format!("{stem}-{nth}.{extension}"));
+    let names = std::iter::once(format!("{stem}.{extension}")).chain(later);
     let mut paths = names.map(|name| folder.join(name));
     paths
         .find(|path| is_free(path))

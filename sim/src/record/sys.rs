@@ -113,7 +113,7 @@ pub(super) fn adopt(process: Tid) -> io::Result<Tid> {
 
 /// A campaign's processes ignore requests to stop, on which a program may rely to end a child of its own.
 pub(super) fn heed_signals() {
-    for signal in [libc::SIGINT, libc::SIGTERM] {
+    for signal in crate::os::REQUESTS_TO_STOP {
         // SAFETY: the action is no handler.
         unsafe { libc::signal(signal, libc::SIG_DFL) };
     }

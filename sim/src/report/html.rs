@@ -34,6 +34,11 @@ struct CaseView {
     frames: Vec<Frame>,
 }
 
+/// Whether `text` is a page that [`render`] has made, in any release.
+pub(crate) fn is_page(text: &str) -> bool {
+    text.starts_with("<!doctype html>") && text.contains("<title>Treefall report</title>")
+}
+
 pub(crate) fn render(summary: &Summary) -> String {
     let failures = summary.failures.iter().map(|finding| {
         let origin = finding

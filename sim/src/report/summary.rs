@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Case, Replays, Searched};
+use super::{Case, OutputFolder, Replays, Searched};
 use crate::Error;
 use crate::digest::Digest;
 use crate::disk::Landings;
 use crate::judge::{Check, Diagnosis};
-use crate::plan::{DiskKind, Effect};
+use crate::plan::{DiskKind, Effect, file};
 use crate::report::Shard;
 use crate::run::Unpromised;
 use crate::run::{Outcome, Profile, probes};
@@ -39,7 +39,7 @@ pub(crate) struct Summary {
     pub plans: Vec<Replayed>,
     /// The parts of the seeds that this covers.
     pub shards: Vec<ShardOf>,
-    /// Ctrl-C or SIGTERM cut it short.
+    /// Ctrl-C, SIGTERM or SIGHUP cut it short.
     pub interrupted: bool,
     /// Only of a program that was crashed.
     #[serde(flatten)]
@@ -66,7 +66,7 @@ pub(crate) struct Totals {
     /// The seeds in which the subject's process ended after a simulated crash, so that none followed.
     #[serde(default)]
     pub cut_short: u64,
-    /// On real files: what the model does not show, or could not bring about.
+    /// What the model does not show, or could not bring about, and what was not judged.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub unseen: BTreeSet<String>,
     /// Why a run could not be judged.
@@ -203,11 +203,19 @@ impl Finding {
         }
     }
 
-    /// Writes any that it has beside the Plan file `plan`, and returns the crashed folder's path.
-    pub(crate) fn keep_evidence(&self, plan: &Path) -> Result<Option<PathBuf>, Error> {
+    /// Writes any that it has beside the Plan file `plan`, in place of any that is there. Returns the
+    /// crashed folder's path.
+    pub(crate) fn keep_evidence(
+        &self,
+        plan: &Path,
+        output: &mut OutputFolder,
+    ) -> Result<Option<PathBuf>, Error> {
         let failure = self.case.as_ref().and_then(|case| case.failure.as_ref());
-        let evidence = failure.and_then(|failure| failure.evidence.as_ref());
-        evidence.map(|it| files::keep(it, plan)).transpose()
+        let home = file::evidence_of(plan);
+        match failure.and_then(|failure| failure.evidence.as_ref()) {
+            Some(evidence) => output.write_folder(&home, || files::keep(evidence, plan).map(Some)),
+            None => output.remove(&home).map(|()| None),
+        }
     }
 
     /// The Plan, under a comment that tells how it fails.
@@ -232,6 +240,10 @@ impl Default for Summary {
 }
 
 impl Summary {
+    pub(crate) fn is_json_of_one(text: &str) -> bool {
+        serde_json::from_str::<Self>(text).is_ok()
+    }
+
     pub(crate) fn add_subject(&mut self, subject: SubjectSummary) {
         self.totals.add(&subject.totals);
         match self

@@ -151,13 +151,17 @@ fn each_list_has_names_and_descriptions() {
 
 #[cfg(unix)]
 #[test]
-fn ctrl_c_and_sigterm_print_the_results_so_far() {
+fn ctrl_c_sigterm_and_sighup_print_the_results_so_far() {
     use std::os::unix::process::CommandExt;
     use std::process::{Command, Stdio};
     use std::time::Duration;
 
     // A terminal signals the whole group, and `timeout` the command and then the group.
-    for kill in ["kill -s INT -- -$0", "kill -s TERM $0; kill -s TERM -- -$0"] {
+    for kill in [
+        "kill -s INT -- -$0",
+        "kill -s TERM $0; kill -s TERM -- -$0",
+        "kill -s HUP $0; kill -s HUP -- -$0",
+    ] {
         let place = Place::new();
         let mut endless =
             place.command("run --subject treap --seeds 0.. --jobs 1 --out out --json");

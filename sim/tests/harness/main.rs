@@ -13,10 +13,12 @@ mod errors;
 #[cfg(recorder)]
 mod files;
 mod foreign;
+mod output;
 mod planted;
 #[cfg(recorder)]
 mod programs;
 mod redb;
+mod retries;
 mod rich;
 mod scenarios;
 mod shards;

@@ -49,6 +49,14 @@ impl Place {
         fs::read_to_string(self.path(name)).unwrap()
     }
 
+    /// Waits for another process to create `name`.
+    #[cfg(unix)]
+    pub fn wait_for(&self, name: &str) {
+        while !self.path(name).exists() {
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
+    }
+
     pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_treefall"));
         let word = |word: &str| word.strip_prefix('@').map_or(word.to_owned(), repository);

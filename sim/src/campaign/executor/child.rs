@@ -79,6 +79,8 @@ pub(super) fn supervise(
     let subjects = &subjects.to_vec();
     // Without `/dev/fd` they stay open, which can only hold others up.
     let _ = os::release_files(socket);
+    #[cfg(recorder)]
+    crate::subject::program::Scratch::mark_those_of_copies();
     loop {
         let (stderr, stderr_writer) = io::pipe()?;
         let worker = os::fork(|| {

@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 use super::checker::{Checker, Judge, Verdict, Worker};
 use crate::disk::model::Spelling;
 use crate::record::{Whose, read_tree};
-use crate::subject::program::{Crashed, Said, Scratch, WholeFiles, Workplace, remove_all};
+use crate::report::{Inputs, OutputFolder};
+use crate::subject::program::{Crashed, Said, Scratch, WholeFiles, Workplace};
 use crate::{Error, versioned};
 
 const VERSION: u32 = 1;
@@ -39,28 +40,27 @@ fn text(spelling: Spelling) -> OsString {
     OsStr::from_bytes(spelling.bytes()).to_owned()
 }
 
-/// Removes the states that an earlier search kept in `folder`, and nothing else.
-pub(super) fn clear(folder: &Path) -> Result<(), Error> {
-    let homes = fs::read_dir(folder)
-        .into_iter()
-        .flatten()
-        .flatten()
-        .map(|it| it.path());
-    let mut homes = homes.filter(|home| home.join(STATE_FILE).is_file());
-    homes.try_for_each(|home| remove_all(&home).map_err(|error| Error::io("remove", &home, error)))
+/// Removes the states that earlier searches have kept in `folder`, if `output` finds them free.
+pub(super) fn clear(folder: &Path, output: &mut OutputFolder) -> Result<(), Error> {
+    let mut homes = output.earlier_results();
+    homes.retain(|home| home.parent() == Some(folder) && home.join(STATE_FILE).is_file());
+    homes.iter().try_for_each(|home| output.remove(home))
 }
 
-/// Keeps `crashed` under the first free number in `folder`.
+/// The first number in `folder` that nothing has.
+pub(super) fn free_home(folder: &Path) -> PathBuf {
+    let mut homes = (1u64..).map(|number| folder.join(number.to_string()));
+    let home = homes.find(|home| fs::symlink_metadata(home).is_err());
+    home.expect("the numbers have no end")
+}
+
 pub(super) fn keep(
-    folder: &Path,
+    home: &Path,
     crashed: &Crashed,
     checker: &Checker,
     scratch: Option<&Path>,
 ) -> Result<Workplace, Error> {
-    fs::create_dir_all(folder).map_err(|error| Error::io("create the folder", folder, error))?;
-    let mut homes = (1u64..).map(|number| folder.join(number.to_string()));
-    let home = homes.find(|home| fs::symlink_metadata(home).is_err());
-    let mut workplace = Workplace::for_one_state(home.expect("the numbers have no end"));
+    let mut workplace = Workplace::for_one_state(home.to_owned());
     workplace.hold(crashed)?;
     let (check, files) = match &checker.judge {
         Judge::Command(script) => (Some(spelled(script)), WholeFiles::default()),
@@ -86,6 +86,7 @@ pub(crate) fn check_again(
     check: Option<OsString>,
     patience: Duration,
 ) -> Result<Option<String>, Error> {
+    let _kept_meanwhile = Inputs::new([home]);
     let read = |path: PathBuf| fs::read(&path).map_err(|error| Error::io("read", &path, error));
     let (path, place) = (
         home.join(STATE_FILE),

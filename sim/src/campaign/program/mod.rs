@@ -18,8 +18,6 @@ mod recovery;
 mod search;
 mod test;
 
-use std::path::PathBuf;
-
 pub use test::Program;
 #[cfg(not(recorder))]
 pub(crate) use unsupported::{check_again, search};
@@ -35,8 +33,8 @@ pub(crate) struct Search {
     pub recipe: Recipe,
     pub jobs: usize,
     pub shard: Shard,
-    /// The folder in which the failing states are kept.
-    pub kept: PathBuf,
+    /// The subfolder of the output folder in which the failing states are kept, if it is one.
+    pub kept: Option<&'static str>,
 }
 
 #[cfg(not(recorder))]
@@ -46,10 +44,11 @@ mod unsupported {
     use std::time::Duration;
 
     use crate::Error;
-    use crate::report::{Finding, Searched};
+    use crate::report::{Finding, OutputFolder, Searched};
 
     pub(crate) fn search(
         _: &super::Search,
+        _: &mut OutputFolder,
         _: &(dyn Fn(u64, f64) + Sync),
     ) -> Result<(Searched, Vec<Finding>), Error> {
         Err(Error::without_recorder())

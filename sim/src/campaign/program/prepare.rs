@@ -13,7 +13,7 @@ use crate::Error;
 use crate::disk::model::{Image, Kind, Tree};
 use crate::disk::{Text, Verb};
 use crate::judge::Check;
-use crate::record::{Call, Ending, Recording, Whose, read_tree, record};
+use crate::record::{Call, Ending, Recording, Whose, path_in, read_tree, record};
 use crate::report::Searched;
 use crate::subject::program::{
     Crashed, Finish, History, Point, Recipe, Said, Scratch, Shell, WholeFiles, Workplace,
@@ -22,13 +22,17 @@ use crate::subject::program::{
 
 const TITLE_CHARS_MAX: usize = 80;
 
-/// What is in `dir`, with each link that leads back into it leading into the copy.
-pub(super) fn copy_of(dir: &Path) -> Result<Tree, Error> {
+/// What is in `dir` but for Treefall's own `results`, with each link that leads back into it leading
+/// into the copy.
+pub(super) fn copy_of(dir: &Path, results: &[PathBuf]) -> Result<Tree, Error> {
     let real = fs::canonicalize(dir).map_err(|error| Error::io("read", dir, error))?;
     if !real.is_dir() {
         return Err(Error::new("this is not a folder").in_file(dir));
     }
     let mut tree = read_tree(&real, Whose::Theirs)?;
+    for result in results.iter().flat_map(fs::canonicalize) {
+        (tree.0).retain(|name, _| !path_in(&real, name).starts_with(&result));
+    }
     for (name, node) in &mut tree.0 {
         let target = (node.entry.kind == Kind::Symlink)
             .then(|| PathBuf::from(OsStr::from_bytes(&node.image.to_vec())));

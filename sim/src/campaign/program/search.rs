@@ -15,7 +15,7 @@ use crate::Error;
 use crate::disk::Text;
 use crate::disk::model::State;
 use crate::plan::DiskKind;
-use crate::report::{Finding, Reach, Searched};
+use crate::report::{Finding, OutputFolder, Reach, Searched};
 use crate::subject::program::{History, Scratch, Workplace};
 
 const BUDGET_DEFAULT: u64 = 1000;
@@ -25,6 +25,7 @@ const SLOWDOWN_MAX: u32 = 10;
 /// `progress` is told how many states have been checked, and what part of the search that is.
 pub(crate) fn search(
     search: &Search,
+    output: &mut OutputFolder,
     progress: &(dyn Fn(u64, f64) + Sync),
 ) -> Result<(Searched, Vec<Finding>), Error> {
     let (recipe, began) = (&search.recipe, Instant::now());
@@ -35,10 +36,10 @@ pub(crate) fn search(
     }
     let origin = fs::canonicalize(&recipe.origin)
         .map_err(|error| Error::io("find", &recipe.origin, error))?;
-    let copy = recipe
-        .dir
-        .as_deref()
-        .map_or_else(|| Ok(State::default().tree()), copy_of)?;
+    let copy = recipe.dir.as_deref().map_or_else(
+        || Ok(State::default().tree()),
+        |dir| copy_of(dir, &output.earlier_results()),
+    )?;
     let scratch = Scratch::new()?;
     let (start, recording, run_time) = run(recipe, copy, &scratch, &origin)?;
     let mut searched = describe(recipe, &recording);
@@ -114,17 +115,23 @@ pub(crate) fn search(
     searched.exhaustive = searched.reach == Reach::Everything && search.shard.count == 1;
     searched.unexamined = causes.unexamined;
 
-    kept::clear(&search.kept)?;
+    let folder_in = |output: &OutputFolder| {
+        let folder = output.path();
+        search.kept.map_or(folder.to_owned(), |it| folder.join(it))
+    };
+    kept::clear(&folder_in(output), output)?;
     causes
         .all
         .sort_by_key(|cause| (cause.signature.stage, cause.diagnosis.disk));
     let finding = |cause: Cause| {
-        let kept = kept::keep(
-            &search.kept,
-            &cause.crashed,
-            &checker,
+        output.claim()?;
+        let (home, scratch) = (
+            kept::free_home(&folder_in(output)),
             is_pinned.then_some(scratch.path()),
-        )?;
+        );
+        let kept = output.write_folder(&home, || {
+            kept::keep(&home, &cause.crashed, &checker, scratch)
+        })?;
         Ok(finding(cause, &searched.program, &kept))
     };
     let findings = causes

@@ -10,6 +10,7 @@ use crate::campaign::Config;
 use crate::digest::Digest;
 use crate::plan::DiskKind;
 use crate::plan::limits::TIME_MAX;
+use crate::report::{Inputs, OutputFolder};
 use crate::subject::program::{Recipe, parse_atomic_unit};
 
 /// Power failures for any program, in a test. It does what `treefall crash` does, and needs Linux.
@@ -27,6 +28,8 @@ use crate::subject::program::{Recipe, parse_atomic_unit};
 #[must_use]
 pub struct Program {
     recipe: Recipe,
+    /// Where the recipe was read from.
+    file: Option<PathBuf>,
     out: Option<PathBuf>,
 }
 
@@ -34,13 +37,21 @@ impl Program {
     /// The command to record and to crash.
     pub fn new(run: impl Into<OsString>) -> Self {
         let recipe = Recipe::new(run.into());
-        Self { recipe, out: None }
+        Self {
+            recipe,
+            file: None,
+            out: None,
+        }
     }
 
     /// Reads a recipe file. `$TREEFALL_ORIGIN` is then the folder that holds it.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
         let recipe = Recipe::load(path.as_ref())?;
-        Ok(Self { recipe, out: None })
+        Ok(Self {
+            recipe,
+            file: Some(path.as_ref().to_owned()),
+            out: None,
+        })
     }
 
     /// The scratch folder starts as a copy of this one, which is never changed.
@@ -110,7 +121,8 @@ impl Program {
         self
     }
 
-    /// The folder in which failing states are kept. By default it is under `target/treefall/`.
+    /// The folder in which failing states are kept. By default it is under `target/treefall/`. A later
+    /// run of the same test replaces them, unless they have been changed.
     pub fn out(mut self, folder: impl AsRef<Path>) -> Self {
         self.out = Some(folder.as_ref().to_owned());
         self
@@ -129,15 +141,20 @@ impl Program {
         let mut digest = Digest::default();
         digest.bytes(format!("{:?}{:?}", self.recipe, std::thread::current().name()).as_bytes());
         let target = std::env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into());
+        let default = || Path::new(&target).join(format!("treefall/{digest}"));
+        let inputs = Inputs::new(self.recipe.dir.iter().chain(&self.file));
+        let mut output = OutputFolder::new(self.out.unwrap_or_else(default), inputs);
+        // A test that passes makes no folder, and needs none that it can write in.
+        if output.path().exists() {
+            let _claimed_again_for_a_failure = output.claim();
+        }
         let settings = Search {
-            kept: self
-                .out
-                .unwrap_or_else(|| Path::new(&target).join(format!("treefall/{digest}"))),
+            kept: None,
             recipe: self.recipe,
             jobs: Config::default().jobs,
             shard: Default::default(),
         };
-        let (searched, findings) = match search(&settings, &|_, _| ()) {
+        let (searched, findings) = match search(&settings, &mut output, &|_, _| ()) {
             Ok(found) => found,
             Err(error) => panic!("{error}"),
         };

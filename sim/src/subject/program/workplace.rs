@@ -6,11 +6,13 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, File, Permissions};
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use inotify::{EventMask, Inotify, WatchDescriptor, WatchMask};
 
@@ -23,6 +25,8 @@ use crate::record::path_in;
 const OPEN: u32 = 0o700;
 /// Adjoining pages are written together, up to this much.
 const WRITE_BYTES_MAX: usize = 256 << 10;
+
+static MARK: AtomicU32 = AtomicU32::new(0);
 
 /// A private directory, which goes with all that is in it.
 pub(crate) struct Scratch(PathBuf);
@@ -43,7 +47,16 @@ impl Scratch {
         ))
     }
 
-    /// Removes those of a process that has died.
+    /// Marks those that the copies of this process will make. A process id alone may also be that of a
+    /// run in another container, or be in the name of a user's folder.
+    pub(crate) fn mark_those_of_copies() {
+        MARK.store(
+            RandomState::new().hash_one(std::process::id()) as u32,
+            Relaxed,
+        );
+    }
+
+    /// Removes those of a copy of this process that has died.
     pub(crate) fn remove_those_of(process: u32) {
         let entries = fs::read_dir(std::env::temp_dir())
             .into_iter()
@@ -68,7 +81,7 @@ impl Scratch {
 }
 
 fn scratch_prefix(process: u32) -> String {
-    format!("treefall-{process}-")
+    format!("treefall-{process}-{:x}-", MARK.load(Relaxed))
 }
 
 impl Drop for Scratch {

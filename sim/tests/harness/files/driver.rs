@@ -1,6 +1,7 @@
 //! `--driver`, with drivers in the shell and the two examples.
 
 use std::fs;
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
@@ -231,26 +232,68 @@ fn a_change_that_the_recorder_did_not_see_is_no_verdict() {
 
 #[test]
 fn a_signal_gives_the_results_so_far_and_leaves_no_folder() {
-    let place = place();
-    let child = command(
-        &place,
-        "run --time 10m --steps 20",
-        &doing("commit", ": > begun"),
-    )
-    .stdout(Stdio::piped())
-    .spawn();
-    let child = child.unwrap();
-    while !place.path("begun").exists() {
-        std::thread::sleep(Duration::from_millis(5));
+    for kill in ["kill $0", "kill -s HUP -- -$0"] {
+        let (place, driver) = (place(), doing("commit", ": > begun"));
+        let mut command = command(&place, "run --time 10m --steps 20", &driver);
+        let child = command.process_group(0).stdout(Stdio::piped()).spawn();
+        let child = child.unwrap();
+        place.wait_for("begun");
+        Command::new("sh")
+            .args(["-c", kill, &child.id().to_string()])
+            .status()
+            .unwrap();
+        assert_has(
+            &ended(&place, child.wait_with_output().unwrap(), 0).stdout,
+            "Interrupted",
+        );
     }
-    Command::new("sh")
-        .args(["-c", &format!("kill {}", child.id())])
-        .status()
-        .unwrap();
-    assert_has(
-        &ended(&place, child.wait_with_output().unwrap(), 0).stdout,
-        "Interrupted",
+}
+
+#[test]
+fn a_worker_that_dies_takes_only_its_own_scratch_folder_along() {
+    let place = place();
+    // The name of a scratch folder has the id of the worker, which is the driver's parent.
+    let deed = r#"mkdir "$TMPDIR/treefall-$PPID-notes"; kill -KILL $PPID"#;
+    let driver = format!("exec {}", doing("commit", deed));
+    let ran = command(&place, "replay commit.toml", &driver).output();
+    assert_eq!(ran.unwrap().status.code(), Some(1));
+    let left = fs::read_dir(place.path("tmp")).unwrap();
+    let left = Vec::from_iter(left.map(|it| it.unwrap().file_name().into_string().unwrap()));
+    assert!(
+        !left.is_empty() && left.iter().all(|it| it.ends_with("-notes")),
+        "{left:?}"
     );
+}
+
+#[test]
+fn evidence_that_a_user_has_added_to_stays() {
+    let place = place();
+    let folder =
+        || json(&place, "replay commit.toml", UNSYNCED, 1)["failures"][0]["folder"].clone();
+    let first = "reports/latest/shell/commit-replayed.evidence/folder";
+    assert_eq!([folder(), folder()], [first; 2]);
+    place.write(&format!("{first}/notes"), "mine");
+    assert_ne!(folder(), first);
+    assert_eq!(place.read(&format!("{first}/notes")), "mine");
+}
+
+#[test]
+fn a_driver_is_held_to_its_retry_unless_it_declares_otherwise_and_then_the_summary_says_so() {
+    let place = place();
+    let steps = r#"{ op = "commit", faults = [{ kind = "no-space" }] }, { op = "commit" }, { op = "crash" }"#;
+    place.write("retry.toml", COMMIT.replace(r#"{ op = "commit" }"#, steps));
+    drive(&place, "replay retry.toml", SOUND, 0);
+    let lying = "sh driver.sh 'case $op in put | delete) dirty=1 ;; commit) [ $dirty ] || op=; dirty= ;; esac'";
+    let failure = &json(&place, "replay retry.toml", lying, 1)["failures"][0];
+    assert_eq!(failure["check"], "durability");
+
+    let declared = r#""commit_retries":false,"atomicity""#;
+    let script = include_str!("driver.sh").replace(r#""atomicity""#, declared);
+    place.write("driver.sh", script);
+    for line in ["replay retry.toml", "run --seeds 1 --steps 10"] {
+        assert_has(&drive(&place, line, lying, 0).stdout, "commit_retries");
+        assert_has(&json(&place, line, lying, 0).to_string(), "commit_retries");
+    }
 }
 
 #[test]

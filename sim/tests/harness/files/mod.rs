@@ -69,6 +69,16 @@ fn a_race_with_a_background_flusher_is_caught_and_shrunk_and_its_evidence_is_kep
 }
 
 #[test]
+fn a_test_saves_nothing_over_evidence_that_is_there() {
+    let place = Place::new();
+    let fail = || failure_of(campaign::<SKIPS_SYNC>(&place).steps(30).seeds(0..1));
+    std::fs::create_dir_all(place.path("saved/0.evidence")).unwrap();
+    place.write("saved/0.evidence/notes", "mine");
+    assert_has(&fail(), "0-2.evidence");
+    assert_eq!(place.read("saved/0.evidence/notes"), "mine");
+}
+
+#[test]
 fn a_crash_can_strike_inside_background_work() {
     // Only the flusher removes files.
     let fault = r#"{ kind = "crash", on = "delete" }"#;
@@ -154,7 +164,12 @@ fn each_error_reaches_the_engine() {
 #[test]
 fn what_another_thread_writes_does_not_make_a_failed_commit_durable() {
     let steps = r#"{ op = "commit", faults = [{ kind = "write-error" }] }, { op = "commit" }, { op = "crash" }"#;
-    assert_eq!(plan::<NEVER_RETRIES>(steps).run(), Ok(()));
+    let declared = plan::<NEVER_RETRIES>(steps);
+    assert_eq!(declared.run(), Ok(()));
+    let subject = Subject::on_files::<Flusher<NEVER_RETRIES>>();
+    let strict = subject.variant("flusher", |it| it.commit_retries(true));
+    let strict = Plan::parse(&declared.to_string(), &[strict.unwrap()]).unwrap();
+    assert_eq!(check_of(strict.run()), "durability");
 }
 
 #[test]

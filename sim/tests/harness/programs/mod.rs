@@ -1,6 +1,7 @@
 //! `treefall crash`, on real programs.
 
 mod folders;
+mod kept;
 mod real_ext4;
 mod recorder;
 mod search;

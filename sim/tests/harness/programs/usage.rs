@@ -98,7 +98,9 @@ fn a_daemon_that_a_check_starts_ends_with_it() {
 fn a_signal_leaves_no_process_and_no_scratch_folder_whatever_is_running() {
     let wait = r#"sleep 600 & echo $! >> "$TREEFALL_ORIGIN/pids"; wait"#;
     let check = format!("grep -q . f || {{ {wait}; }}");
-    let cases: [(&[&str], _, _); 3] = [
+    let cases: [(&[&str], _, _); 5] = [
+        (&["--setup", wait, "--run", OLD], "-HUP", 2),
+        (&["--run", wait], "-HUP", 2),
         (&["--setup", wait, "--run", OLD], "-INT", 2),
         (&["--run", wait], "-TERM", 2),
         (

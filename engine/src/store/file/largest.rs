@@ -25,23 +25,47 @@ pub(super) struct Largest {
     is_partial: bool,
 }
 
+/// Garbage that the reserve need not cover, since no removal will copy it.
+#[derive(Default)]
+pub(super) struct Freed {
+    /// The large objects among it, ascending.
+    large: Vec<Serial>,
+    pub objects: u64,
+    pub bytes: u64,
+}
+
 impl Largest {
-    /// The lengths of the committed objects that count as large and are not `garbage`, longest first.
-    pub(super) fn lengths_without(&self, garbage: &IdList) -> impl Iterator<Item = u64> {
-        let kept = self.ranked.iter().filter(|it| !garbage.contains(it.1));
+    /// The lengths of the committed objects that count as large, longest first, but for `freed`.
+    pub(super) fn lengths_without(&self, freed: &Freed) -> impl Iterator<Item = u64> {
+        let kept = (self.ranked.iter()).filter(|it| freed.large.binary_search(&it.1).is_err());
         kept.map(|&(bytes, _)| bytes)
+    }
+
+    /// What is known of `garbage` without reading it.
+    pub(super) fn freed_by(&self, garbage: &IdList) -> Freed {
+        let mut freed = Freed::default();
+        if !self.objects.is_empty() {
+            for (&serial, bytes) in garbage
+                .iter()
+                .filter_map(|it| self.objects.get_key_value(&it))
+            {
+                freed.large.push(serial);
+                freed.objects += 1;
+                freed.bytes += bytes;
+            }
+        }
+        freed
     }
 
     /// Takes note of a commit.
     pub(super) fn follow(&mut self, shared: &Shared, blocks: &[Block], garbage: &IdList) {
-        let mut has_changed = false;
+        let freed = self.freed_by(garbage);
+        let mut has_changed = freed.objects > 0;
+        for serial in &freed.large {
+            self.objects.remove(serial);
+        }
         for block in blocks {
             has_changed |= self.add(shared, block);
-        }
-        if !self.objects.is_empty() {
-            for serial in garbage.iter() {
-                has_changed |= self.objects.remove(&serial).is_some();
-            }
         }
         if has_changed {
             self.is_searched &= !self.is_partial || self.objects.len() >= KEPT / 2;

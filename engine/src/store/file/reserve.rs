@@ -9,6 +9,7 @@
 
 use super::block::Draft;
 use super::ids::IdList;
+use super::largest::Freed;
 use super::probes;
 use super::shared::Shared;
 use super::table::entry_bytes;
@@ -20,10 +21,10 @@ use crate::hooks::Bug;
 const SHARE: u64 = 64;
 /// A removal copies at most this many objects for each doubling of their number. That is a little
 /// more than the height of a treap, which is the tallest of the trees.
-const PATH_OBJECTS_PER_DOUBLING: u64 = 3;
+const PATH_OBJECTS_PER_DOUBLING: u32 = 3;
 /// The room for a batch of removals holds this many objects of average size, within these numbers
 /// of segments of the size in the options.
-const BATCH_OBJECTS: u64 = 1024;
+const BATCH_OBJECTS: u64 = 512;
 const BATCH_SEGMENTS_MIN: u64 = 4;
 const BATCH_SEGMENTS_MAX: u64 = 16;
 /// The room for a logged store's removal holds this many of the objects that it writes again.
@@ -143,21 +144,16 @@ impl Parts {
 impl Writer {
     /// The reserve that goes with what is committed and staged, and `coming` bytes more.
     fn parts(&self, shared: &Shared, coming: u64) -> Parts {
-        self.parts_without(shared, coming, (&IdList::default(), 0))
+        self.parts_without(shared, coming, &Freed::default())
     }
 
-    /// The same once `garbage`, which has `garbage_bytes`, is gone.
-    fn parts_without(
-        &self,
-        shared: &Shared,
-        coming: u64,
-        (garbage, garbage_bytes): (&IdList, u64),
-    ) -> Parts {
+    /// The same once `freed` is gone.
+    fn parts_without(&self, shared: &Shared, coming: u64, freed: &Freed) -> Parts {
         let (view, stage, options) = (shared.view(), &self.stage, &shared.options);
         let geometry = view.manifest.geometry;
         let segment_bytes = geometry.segment_bytes();
-        let stored = view.live_bytes().saturating_sub(garbage_bytes) + stage.bytes;
-        let objects = (view.live_objects().saturating_sub(garbage.count()) + stage.objects).max(1);
+        let stored = view.live_bytes().saturating_sub(freed.bytes) + stage.bytes;
+        let objects = (view.live_objects().saturating_sub(freed.objects) + stage.objects).max(1);
         let (live, average) = (stored + coming, stored / objects);
         let blocks = stage.spilled.len() + stage.drafts.len();
         // The first table that is set apart frees no segment, and the second needs room beside it. An
@@ -173,8 +169,13 @@ impl Writer {
         // A checkpoint writes a journal, the table and what it copies, and leaves a segment part used.
         let upkeep_bytes = segment_bytes + segment_bytes / 2 + table + copied.min(live) + slack;
 
-        let path_objects = PATH_OBJECTS_PER_DOUBLING * u64::from(objects.ilog2() + 1);
-        let large = self.largest_lengths(path_objects as usize, garbage);
+        let path_objects = u64::from(
+            u128::from(objects)
+                .saturating_pow(PATH_OBJECTS_PER_DOUBLING)
+                .ilog2()
+                + 1,
+        );
+        let large = self.largest_lengths(path_objects as usize, freed);
         let longest_bytes = large.first().map_or(0, |&bytes| geometry.room_for(bytes));
         let path_bytes = match options.logged {
             // Its owner asks for twice the room that it may need, and logs the key besides.
@@ -208,8 +209,8 @@ impl Writer {
     }
 
     /// The lengths of up to `count` large objects, committed or staged, longest first.
-    fn largest_lengths(&self, count: usize, garbage: &IdList) -> Vec<u64> {
-        let committed = self.largest.lengths_without(garbage).take(count);
+    fn largest_lengths(&self, count: usize, freed: &Freed) -> Vec<u64> {
+        let committed = self.largest.lengths_without(freed).take(count);
         let mut lengths = Vec::from_iter(committed.chain(self.stage.large_lengths.iter().copied()));
         lengths.sort_unstable_by_key(|&bytes| std::cmp::Reverse(bytes));
         lengths.truncate(count);
@@ -276,7 +277,8 @@ impl Writer {
         if shared.options.logged.is_some() {
             return (self.admit_removal(shared, garbage)).map(|()| Credit::default());
         }
-        match self.keep_room_for(shared, 0) {
+        let parts = self.parts_without(shared, 0, &self.largest.freed_by(garbage));
+        match self.keep_whole(shared, parts, 0) {
             Err(error) if error.is_full() => self.admit_on_full_disk(shared, garbage),
             result => result.map(|()| Credit::default()),
         }
@@ -287,7 +289,9 @@ impl Writer {
     fn admit_on_full_disk(&mut self, shared: &Shared, garbage: &IdList) -> Result<Credit> {
         let plenty = self.stage.bytes + self.parts(shared, 0).removal_bytes;
         let garbage_bytes = bytes_of(shared, garbage, plenty)?;
-        let parts = self.parts_without(shared, 0, (garbage, garbage_bytes));
+        let mut freed = self.largest.freed_by(garbage);
+        (freed.objects, freed.bytes) = (garbage.count(), garbage_bytes);
+        let parts = self.parts_without(shared, 0, &freed);
         let full = match self.keep_whole(shared, parts, 0) {
             Err(error) if error.is_full() => error,
             result => return result.map(|()| Credit::default()),

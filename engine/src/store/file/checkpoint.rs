@@ -32,13 +32,16 @@ pub(super) enum Layout {
     /// All of them go in segments of their own, which the next such checkpoint frees whole. So any
     /// number of these in a row lose no room.
     Apart,
+    /// The same, and the blocks that move go end to end, across the borders of segments. Otherwise
+    /// large blocks leave up to half of each segment unused, and moving them could lose room.
+    Packed,
 }
 
 impl Layout {
     pub(super) fn of_table(self) -> Stream {
         match self {
             Self::Mixed => Stream::Main,
-            Self::Apart => Stream::Passing,
+            Self::Apart | Self::Packed => Stream::Passing,
         }
     }
 }
@@ -81,7 +84,7 @@ impl Writer {
 
     /// For a full disk: the least that frees what is dead and lets commits go on.
     pub(super) fn least_checkpoint(&mut self, shared: &Shared) -> Result<()> {
-        self.frugal_checkpoint(shared, Victims::new(), LEAST_JOURNAL)
+        self.frugal_checkpoint(shared, Victims::new(), LEAST_JOURNAL, Layout::Packed)
     }
 
     /// A checkpoint that loses no room if it can help it, and otherwise takes as little as it can.
@@ -90,8 +93,9 @@ impl Writer {
         shared: &Shared,
         victims: Victims,
         journal_bytes: u64,
+        layout: Layout,
     ) -> Result<()> {
-        match self.checkpoint(shared, victims.clone(), journal_bytes, Layout::Apart) {
+        match self.checkpoint(shared, victims.clone(), journal_bytes, layout) {
             Err(error) if self.is_short_of_room(&error) => {
                 self.checkpoint(shared, victims, journal_bytes, Layout::Mixed)
             }
@@ -167,6 +171,9 @@ impl Writer {
             NO_JOURNAL => DATA_START..DATA_START,
             bytes => self.space.take_segments(bytes),
         };
+        if layout == Layout::Packed {
+            self.space.begin_passing();
+        }
         let mut appender = Appender::new(&shared.device, &mut self.space);
         let (pages, moved) = Rewrite::new(
             shared,

@@ -2,8 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::device::Device;
 use super::space::Segment;
 use super::view::View;
+use crate::Result;
 
 /// The segments to be emptied.
 pub(super) type Victims = BTreeSet<Segment>;
@@ -44,6 +46,19 @@ pub(super) fn needs(view: &View) -> BTreeMap<Segment, u64> {
         }
     }
     needs
+}
+
+/// Whether blocks lie end to end, so that moving them could take more room than they have.
+pub(super) fn is_packed(view: &View, device: &Device) -> Result<bool> {
+    let (geometry, mut is_packed) = (view.manifest.geometry, false);
+    let read = view.for_each_block(device, |block| {
+        is_packed |= geometry.straddles(block.extent);
+        Ok(())
+    });
+    match read {
+        Err(error) if !error.is_corruption() => Err(error),
+        _ => Ok(is_packed),
+    }
 }
 
 /// The emptiest segments: enough to restore [`FILL_MIN`], if one step may copy that much.

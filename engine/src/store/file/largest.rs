@@ -41,6 +41,10 @@ impl Largest {
         kept.map(|&(bytes, _)| bytes)
     }
 
+    pub(super) fn longest_bytes(&self) -> u64 {
+        self.ranked.first().map_or(0, |&(bytes, _)| bytes)
+    }
+
     /// What is known of `garbage` without reading it.
     pub(super) fn freed_by(&self, garbage: &IdList) -> Freed {
         let mut freed = Freed::default();

@@ -95,7 +95,7 @@ impl Writer {
         if can_free {
             self.least_checkpoint(shared)?;
         }
-        match self.close_gaps(shared, LEAST_JOURNAL, Layout::Apart) {
+        match self.close_gaps(shared, LEAST_JOURNAL, Layout::Packed) {
             Err(error) if !self.is_short_of_room(&error) => Err(error),
             _ => Ok(shared.view().header.generation != generation),
         }

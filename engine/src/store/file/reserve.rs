@@ -161,7 +161,8 @@ impl Writer {
         let tables = 2 + u64::from(options.logged.is_some());
         let table = tables * (view.table_bytes() + entry_bytes(blocks, stage.objects));
         // The least that can be copied is a segment, with the whole of each block that lies in it.
-        let unit_bytes = segment_bytes.max(options.block_bytes);
+        let straddling_bytes = self.largest.longest_bytes().min(segment_bytes);
+        let unit_bytes = segment_bytes.max(options.block_bytes) + straddling_bytes;
         let copied = self.journal.length() as u64 + unit_bytes.max(live / SHARE);
         // Blocks lie side by side in the journal, but none straddles two segments when it has left.
         let slack = |draft: &Draft| geometry.slack(draft.bytes.len() as u64);

@@ -90,7 +90,7 @@ impl<'a, 'b> Rewrite<'a, 'b> {
     fn must_move(&self, page: &Page) -> bool {
         let own = self.view.manifest.geometry.segments(page.extent.span());
         let mut segments = own.chain(page.segments.iter().map(|&(segment, _)| segment));
-        self.layout == Layout::Apart || segments.any(|segment| self.victims.contains(&segment))
+        self.layout != Layout::Mixed || segments.any(|segment| self.victims.contains(&segment))
     }
 
     /// Pages only shrink, so they have to be merged where they can be.
@@ -155,7 +155,10 @@ impl<'a, 'b> Rewrite<'a, 'b> {
         if self.draft.ids.is_empty() {
             return Ok(());
         }
-        let extent = self.appender.append(&self.draft.bytes, Stream::Main)?;
+        let extent = match self.layout {
+            Layout::Packed => self.appender.append_packed(&self.draft.bytes)?,
+            _ => self.appender.append(&self.draft.bytes, Stream::Main)?,
+        };
         let block = self.draft.placed(extent);
         self.draft.bytes.clear();
         self.draft.ids = Default::default();

@@ -8,6 +8,9 @@ use super::device::Device;
 use super::header::DATA_START;
 use crate::Result;
 
+/// What is no longer than this fraction of a segment leaves little unused, and never straddles two.
+const PACKED_DIVISOR: u64 = 32;
+
 /// Counts from the start of the data.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Segment(pub u64);
@@ -39,6 +42,12 @@ impl Geometry {
         let [start, end] = [span.start, span.end].map(|offset| offset.saturating_sub(DATA_START));
         let end = if start < end { end.div_ceil(self.0) } else { 0 };
         (start / self.0..end).map(Segment)
+    }
+
+    /// Whether an extent begins within one segment and goes on in the next.
+    pub(super) fn straddles(self, extent: Extent) -> bool {
+        let within = extent.offset.saturating_sub(DATA_START) % self.0;
+        within > 0 && within.saturating_add(extent.length) > self.0
     }
 
     /// The room that each of many extents of `length` takes, with its share of what they leave unused.
@@ -141,6 +150,30 @@ impl Space {
         open.start
     }
 
+    /// A place in the main stream that leaves nothing unused before it, if the lowest free segments
+    /// come right after the one that is being filled.
+    pub(super) fn take_packed(&mut self, length: u64) -> u64 {
+        if length <= self.geometry.segment_bytes() / PACKED_DIVISOR {
+            return self.take(length, Stream::Main);
+        }
+        let mut open = self.open[Stream::Main as usize].clone();
+        let lacking = length.saturating_sub(open.end - open.start);
+        if lacking > 0 {
+            let run = self.lowest_run(lacking);
+            match self.offset(run.start) == open.end {
+                true => open.end = self.take_segments(lacking).end,
+                false => open = self.take_segments(length),
+            }
+        }
+        self.open[Stream::Main as usize] = open.start + length..open.end;
+        open.start
+    }
+
+    /// Takes the first segment of the passing stream now, so that it will not interrupt the main one.
+    pub(super) fn begin_passing(&mut self) {
+        self.open[Stream::Passing as usize] = self.take_segments(1);
+    }
+
     /// Enough whole segments for `length` bytes, one after another.
     pub(super) fn take_segments(&mut self, length: u64) -> Range<u64> {
         let run = self.lowest_run(length);
@@ -232,6 +265,16 @@ impl<'a> Appender<'a> {
     /// The bytes are in the file only after [`flush`](Self::flush).
     pub(super) fn append(&mut self, bytes: &[u8], stream: Stream) -> Result<Extent> {
         let offset = self.space.take(bytes.len() as u64, stream);
+        self.put(bytes, offset)
+    }
+
+    /// The same for bytes that may straddle segments.
+    pub(super) fn append_packed(&mut self, bytes: &[u8]) -> Result<Extent> {
+        let offset = self.space.take_packed(bytes.len() as u64);
+        self.put(bytes, offset)
+    }
+
+    fn put(&mut self, bytes: &[u8], offset: u64) -> Result<Extent> {
         let buffered = self.buffer.len() as u64;
         if offset != self.offset + buffered || buffered >= self.space.geometry.segment_bytes() {
             self.flush()?;

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::checkpoint::{LEAST_JOURNAL, Layout, NO_JOURNAL};
-use super::compaction::{Victims, needs, stragglers};
+use super::compaction::{Victims, is_packed, needs, stragglers};
 use super::probes;
 use super::remedies::Swept;
 use super::reserve::Reserve;
@@ -30,6 +30,8 @@ pub(super) enum Purpose {
 /// the sweep leaves behind it.
 pub(super) struct Sweep {
     purpose: Purpose,
+    /// The blocks are packed, or are to be.
+    packs: bool,
     ahead: Range<Segment>,
     /// How many segments one checkpoint takes, and so about how far the file may grow meanwhile.
     batch: usize,
@@ -63,13 +65,12 @@ impl Compaction {
 }
 
 impl Sweep {
-    fn new(shared: &Shared, purpose: Purpose) -> Self {
+    fn new(shared: &Shared, purpose: Purpose) -> Result<Self> {
         let view = shared.view();
         let segment_bytes = view.manifest.geometry.segment_bytes();
+        let packs = purpose == Purpose::Room || is_packed(&view, &shared.device)?;
         let can_stay = |&(index, (segment, need)): &(u64, (Segment, u64))| {
-            purpose != Purpose::Room
-                && segment == Segment(index)
-                && need >= segment_bytes - segment_bytes / 32
+            !packs && segment == Segment(index) && need >= segment_bytes - segment_bytes / 32
         };
         let start = Segment((0..).zip(needs(&view)).take_while(can_stay).count() as u64);
         let (batch_bytes, end) = match purpose {
@@ -84,19 +85,21 @@ impl Sweep {
             }
         };
         let batch = (batch_bytes / segment_bytes).clamp(BATCH_SEGMENTS_MIN, u32::MAX.into());
-        Self {
+        Ok(Self {
             purpose,
+            packs,
             ahead: start..Segment(end),
             batch: batch as usize,
             batch_max: batch as usize,
             hindrance: None,
-        }
+        })
     }
 
     /// Each step leaves a table and a manifest that the next makes dead. If the steps are short, and
     /// those lay among what is moved, that could cost more than is won.
     fn layout(&self) -> Layout {
         match self.purpose == Purpose::Compaction && self.batch == self.batch_max {
+            _ if self.packs => Layout::Packed,
             true => Layout::Mixed,
             false => Layout::Apart,
         }
@@ -125,7 +128,7 @@ impl Writer {
         if !shared.view().header.is_initial() {
             // This makes the manifest say exactly what each segment holds.
             self.checkpoint(shared, Victims::new(), NO_JOURNAL, Layout::Mixed)?;
-            compaction.sweep = Some(Sweep::new(shared, compaction.purpose));
+            compaction.sweep = Some(Sweep::new(shared, compaction.purpose)?);
         }
         Ok(compaction.sweep.is_some())
     }
@@ -137,7 +140,7 @@ impl Writer {
         if let Some(sweep) = compaction.sweep {
             if self.journal.length() > 0 {
                 // Commits have come between the steps.
-                self.frugal_checkpoint(shared, Victims::new(), NO_JOURNAL)?;
+                self.frugal_checkpoint(shared, Victims::new(), NO_JOURNAL, Layout::Apart)?;
             }
             hindrance = self.finish_sweep(shared, sweep)?;
         }
@@ -158,7 +161,7 @@ impl Writer {
     /// Moves everything to the front, in steps as large as the disk has room for. What there is no
     /// room to move stays where it is.
     pub(super) fn sweep_for_room(&mut self, shared: &Shared) -> Result<()> {
-        let mut sweep = Sweep::new(shared, Purpose::Room);
+        let mut sweep = Sweep::new(shared, Purpose::Room)?;
         while self.sweep_some(shared, &mut sweep)? {}
         self.finish_sweep(shared, sweep).map(drop)
     }
@@ -217,7 +220,7 @@ impl Writer {
     ) -> Result<()> {
         let empty = |writer: &mut Self, victims| match layout {
             Layout::Mixed => writer.checkpoint(shared, victims, journal_bytes, layout),
-            Layout::Apart => writer.frugal_checkpoint(shared, victims, journal_bytes),
+            _ => writer.frugal_checkpoint(shared, victims, journal_bytes, layout),
         };
         let mut victims = stragglers(&shared.view());
         while let Some(&last) = victims.last() {

@@ -45,6 +45,8 @@ pub(in crate::art) struct LogFile {
     /// The file's length. From the end of the records up to this there are zeros.
     length: u64,
     repair: Repair,
+    /// The disk had no room to spare, so the file grows only by its records until they end here.
+    cramped_until: u64,
 }
 
 impl Location {
@@ -64,6 +66,7 @@ impl Location {
             position: Position::start(header),
             length: FILE_HEADER_BYTES as u64,
             repair: Repair::None,
+            cramped_until: 0,
         })
     }
 }
@@ -76,6 +79,7 @@ impl LogFile {
             position: contents.position,
             length: contents.position.end,
             repair: Repair::Tail,
+            cramped_until: 0,
         }
     }
 
@@ -93,7 +97,7 @@ impl LogFile {
     /// After an error the records are given up all the same, and the next append finishes the job.
     pub(in crate::art) fn empty(&mut self, mark: Mark) -> crate::Result<()> {
         self.position = Position::start(FileHeader::at(mark, self.position.file.salt));
-        self.repair = Repair::Whole;
+        (self.repair, self.cramped_until) = (Repair::Whole, 0);
         // Even a failed sync loses nothing, since all that the file should hold is written again.
         self.write_header().map_err(Failure::into_error)
     }
@@ -129,7 +133,7 @@ impl LogFile {
             return Ok(());
         }
         let (after, bytes) = (format::seal(records, self.position), records.len());
-        if after.end > self.length {
+        if after.end > self.length.max(self.cramped_until) {
             records.resize(bytes + spare_bytes, 0);
         }
         let written = self.file.write_all_at(records, self.position.end);
@@ -148,10 +152,11 @@ impl LogFile {
             Err(_) => return self.settle_uncut(records, after, error),
             Ok(()) => hooks.reach(probes::APPEND_TAKEN_BACK),
         }
-        match is_full && reached > after.end {
-            true => self.append(records, 0, hooks),
-            false => Err(Failure::Passing(error)),
+        if !is_full || reached == after.end {
+            return Err(Failure::Passing(error));
         }
+        self.cramped_until = reached;
+        self.append(records, 0, hooks)
     }
 
     /// Ends an append that found the disk full and could not be cut off, which takes room too where

@@ -13,6 +13,7 @@ mod cache;
 mod checkpoint;
 mod codec;
 mod compaction;
+mod credit;
 mod device;
 mod directory;
 mod header;

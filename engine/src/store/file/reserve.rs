@@ -8,6 +8,7 @@
 //!   heaviest path that a tree of these objects is likely to have, or a batch of lighter ones.
 
 use super::block::Draft;
+use super::credit::Credit;
 use super::ids::IdList;
 use super::largest::Freed;
 use super::probes;
@@ -27,6 +28,8 @@ const PATH_OBJECTS_PER_DOUBLING: u32 = 3;
 const BATCH_OBJECTS: u64 = 512;
 const BATCH_SEGMENTS_MIN: u64 = 4;
 const BATCH_SEGMENTS_MAX: u64 = 16;
+/// A retry may take this fraction of the room for one removal.
+const SPARED_SHARE: u64 = 16;
 /// The room for a logged store's removal holds this many of the objects that it writes again.
 const LOGGED_PATH_OBJECTS: u64 = 16;
 
@@ -43,32 +46,6 @@ pub(crate) enum Trend {
 pub(crate) struct Logged {
     /// A removal drops larger objects than this, but does not write them again.
     pub rewritten_bytes_max: u64,
-}
-
-/// By how much commits may make the store larger although the reserve is not whole.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Credit {
-    /// What commits have freed since the reserve was last whole. Others may add as much.
-    freed_bytes: u64,
-    retry: Retry,
-}
-
-/// The changes of a refused commit stay in their tree, so a removal that follows is committed with
-/// them. One such commit, which adds less than the refused one, may take the room for batches.
-#[derive(Clone, Copy, Default)]
-enum Retry {
-    #[default]
-    NothingRefused,
-    Refused {
-        added_bytes: u64,
-    },
-    Taken,
-}
-
-impl Retry {
-    fn allows(self, bytes: u64) -> bool {
-        matches!(self, Self::Refused { added_bytes } if bytes < added_bytes)
-    }
 }
 
 pub(super) struct Reserve {
@@ -108,10 +85,7 @@ impl Reserve {
 
     /// Notes that the commit under way is refused.
     pub(super) fn refuse(&mut self) {
-        let added_bytes = self.withheld.map_or(u64::MAX, |it| it.added_bytes);
-        if !matches!(self.credit.retry, Retry::Taken) {
-            self.credit.retry = Retry::Refused { added_bytes };
-        }
+        (self.credit).refuse(self.withheld.map_or(u64::MAX, |it| it.added_bytes));
     }
 }
 
@@ -297,24 +271,22 @@ impl Writer {
             Err(error) if error.is_full() => error,
             result => return result.map(|()| Credit::default()),
         };
-        let mut credit = self.reserve.credit;
-        let freed_bytes = (credit.freed_bytes + garbage_bytes).min(plenty);
-        let added_bytes = self.stage.bytes.saturating_sub(freed_bytes);
-        credit.freed_bytes = freed_bytes.saturating_sub(self.stage.bytes);
-        if added_bytes > 0 {
-            let kept = parts.whole(parts.upkeep_bytes) + parts.whole(parts.path_bytes);
-            if !credit.retry.allows(added_bytes) || self.free_bytes(shared) + garbage_bytes < kept {
-                let in_pieces =
-                    self.keep_free(shared, parts, parts.bytes(Trend::Grows), Trend::Shrinks);
-                let is_scattered = in_pieces.is_ok();
-                self.reserve.withheld = Some(Withheld {
-                    added_bytes,
-                    is_scattered,
-                });
-                return Err(full);
-            }
-            credit.retry = Retry::Taken;
+        let credit = self.reserve.credit;
+        let added_bytes = credit.lacking_bytes(self.stage.bytes, garbage_bytes);
+        // The room for one removal is reckoned generously, so a small part of it can be spared.
+        let kept = parts.whole(parts.upkeep_bytes) + parts.whole(parts.path_bytes);
+        let can_spare = added_bytes <= parts.path_bytes / SPARED_SHARE
+            || self.free_bytes(shared) + garbage_bytes >= kept;
+        if added_bytes > 0 && !(can_spare && credit.is_retry(added_bytes)) {
+            let in_pieces =
+                self.keep_free(shared, parts, parts.bytes(Trend::Grows), Trend::Shrinks);
+            self.reserve.withheld = Some(Withheld {
+                added_bytes,
+                is_scattered: in_pieces.is_ok(),
+            });
+            return Err(full);
         }
+        let credit = credit.after(self.stage.bytes, garbage_bytes, parts.removal_bytes);
         self.admit_removal(shared, garbage)?;
         shared.hooks.reach(probes::RESERVE_USED);
         Ok(credit)

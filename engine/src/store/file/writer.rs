@@ -5,11 +5,12 @@
 
 use super::block::Block;
 use super::codec::Extent;
+use super::credit::Credit;
 use super::ids::{IdSet, Serial};
 use super::journal::{Body, Commit, Journal};
 use super::largest::Largest;
 use super::remedies::Swept;
-use super::reserve::{Credit, Reserve, Trend};
+use super::reserve::{Reserve, Trend};
 use super::shared::Shared;
 use super::space::{Appender, Space, Stream};
 use super::stage::Stage;

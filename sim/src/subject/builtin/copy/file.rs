@@ -5,7 +5,7 @@ use strum::VariantArray;
 use treefall_engine::Result;
 use treefall_engine::store::{FileOptions, FileStore, ObjectId, ObjectStore};
 
-use super::{Verdict, damage, edited, failed_writes, service};
+use super::{Verdict, damage, edited, failed_writes, removals, service};
 use crate::disk::SimDisk;
 use crate::subject::builtin::file_sizes::FileSizes;
 
@@ -38,7 +38,9 @@ impl FileExperiment {
             Self::Misuse => service::misuse(&file, &store),
             Self::Staging => service::staging(&file, &store),
             Self::Checkpoints => service::checkpoints(&file, &store),
-            Self::FullDisk => service::full_disk(&file, &store),
+            Self::FullDisk => {
+                service::full_disk(&file, &store).and_then(|()| removals::each_is_taken(&file))
+            }
             Self::FailedWrites => failed_writes::failed_writes(&file, &store),
         }
     }

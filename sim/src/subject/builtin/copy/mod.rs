@@ -7,6 +7,7 @@
 mod damage;
 mod failed_writes;
 mod file;
+mod removals;
 mod service;
 
 pub(crate) use file::FileExperiment;

@@ -213,12 +213,7 @@ impl<'a> Sink<'a> {
         let mut untried = String::from_iter(subjects.map(|it| it.untried(self.args.verbose)));
         if self.summary.subjects.is_empty() {
             let remarks = self.summary.totals.unseen.iter();
-            untried.extend(remarks.map(|line| {
-                format!(
-                    "Note: {line}
-"
-                )
-            }));
+            untried.extend(remarks.map(|line| format!("Note: {line}\n")));
         }
         let disk = self
             .summary

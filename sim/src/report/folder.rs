@@ -171,13 +171,16 @@ impl OutputFolder {
 
     /// Whether there is nothing at `path`, or only what this run may replace.
     pub(crate) fn is_free(&self, path: &Path) -> bool {
-        let is_untouched = |made: &Made| {
-            Made::of(path).is_some_and(|it| {
-                (it.contents, it.created, &it.maker) == (made.contents, made.created, &made.maker)
-            })
+        let Some(made) = self.made.get(&self.name(path)) else {
+            return !exists(path);
         };
+        let is_untouched = |it: Made| {
+            (it.contents, it.created, &it.maker) == (made.contents, made.created, &made.maker)
+        };
+        // To open a pipe, for its lock, would wait for a writer.
+        let is_plain = path.is_file() || path.is_dir();
         !exists(path)
-            || self.made.get(&self.name(path)).is_some_and(is_untouched) && !self.is_input(path)
+            || is_plain && !self.is_input(path) && Made::of(path).is_some_and(is_untouched)
     }
 
     /// Takes the report at `path` for its own, if it is as the list has it, or else if the list lacks it

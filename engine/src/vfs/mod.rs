@@ -65,6 +65,9 @@ pub trait VfsFile: Send + Sync + 'static {
     /// Sets room aside for these bytes, so that writing them later does not find the medium full.
     /// A file that ends before they do is extended with zeros. After an error it may be any longer.
     ///
+    /// It may want free room even for bytes that have theirs, so a shorter span can succeed where a
+    /// longer one failed.
+    ///
     /// By default it writes those zeros, and leaves any holes before them.
     fn allocate(&self, span: Range<u64>) -> io::Result<()> {
         write_zeros(self, self.length()?..span.end)

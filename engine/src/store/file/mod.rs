@@ -25,6 +25,7 @@ mod pieces;
 mod recovery;
 mod remedies;
 mod reserve;
+mod reserve_size;
 mod rewrite;
 mod segment_size;
 mod shared;

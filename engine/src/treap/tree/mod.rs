@@ -156,7 +156,11 @@ impl<K, V, M: Mode> Tree<K, V, M> {
     }
 
     /// Boxes a new node beside others that its priority will lift about as high.
-    fn boxed(&self, node: Node<K, V, M>, accounting: &impl Accounting<M>) -> NodeBox<Node<K, V, M>> {
+    fn boxed(
+        &self,
+        node: Node<K, V, M>,
+        accounting: &impl Accounting<M>,
+    ) -> NodeBox<Node<K, V, M>> {
         let tier = (node.priority.0.leading_ones() / TIER_BITS) as usize;
         let shared = accounting.slab().filter(|_| tier == 0);
         let slab = shared.unwrap_or(&self.slabs[tier.min(TIERS - 1)]);

@@ -95,7 +95,7 @@ impl Adapter for Treap {
             Persist {} | Transaction { .. } | Compact {} | Reclaim {} => Io::Commits,
             Evict { .. } | EvictAll {} | EvictOlderThan { .. } | EvictOldest { .. } => Io::None,
             Budget { .. } | Tick { .. } | Select { .. } | Snapshot {} | DropSnapshot {} => Io::None,
-            TrashBlob { .. } | Reload {} | TryTraits {} | Expect { .. } => Io::None,
+            TrashBlob { .. } | TryTraits {} | Expect { .. } => Io::None,
             TryCopy { .. } => Io::None,
             _ => Io::Reads,
         }

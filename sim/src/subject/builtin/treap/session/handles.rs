@@ -47,7 +47,10 @@ impl TreapSession {
                 says_what_is_stored,
             )?;
         }
-        let handle = open().map_err(|error| self.halt(error).unexcused())?;
+        // Opening reads a sample of the keys, so a fault can make it fail.
+        self.lacks_handle = true;
+        let handle = open().map_err(|error| self.halt(error))?;
+        self.lacks_handle = false;
         match &handle {
             Handle::Map(map) => prints(map, &name)?,
             Handle::Set(set) => prints(set, &name)?,

@@ -27,7 +27,7 @@ use super::model::{Contents, Forest};
 use super::ops::{Order, Root, Settings, TreapOp};
 use super::tree::Tree;
 use crate::disk::Medium;
-use crate::judge::{Oracle, Picture, Tally};
+use crate::judge::{Oracle, Picture, Tally, Violation};
 use crate::plan::{Action, MapOp};
 use crate::run::{Halt, Reply, Session};
 use crate::subject::builtin::profile;
@@ -54,6 +54,8 @@ pub(crate) struct TreapSession {
     step_kind: StepKind,
     /// Damage may have kept the engine from finding the orphans when it opened.
     opened_damaged: bool,
+    /// A root has failed to open again, so one of `slots` is missing.
+    lacks_handle: bool,
     keys_alive_at_start: usize,
 }
 
@@ -112,6 +114,7 @@ impl TreapSession {
             last_calls: Calls::default(),
             step_kind: StepKind::Ordinary,
             opened_damaged: false,
+            lacks_handle: false,
             keys_alive_at_start: Key::alive(),
         }
     }
@@ -208,6 +211,7 @@ impl Session for TreapSession {
     fn close(&mut self) -> Result<(), Halt> {
         self.drop_snapshot();
         self.slots.clear();
+        self.lacks_handle = false;
         self.volume = None;
         Ok(())
     }
@@ -280,6 +284,10 @@ impl Session for TreapSession {
             TryCopy { with } => self.backing.try_copy(*with),
             Expect { .. } => self.expect(op),
         }
+    }
+
+    fn carry_on(&mut self, _: &mut Oracle<Forest>) -> Result<bool, Violation> {
+        Ok(!self.lacks_handle)
     }
 
     fn check(&mut self, oracle: &Oracle<Forest>, tally: &mut Tally) -> Result<(), Halt> {

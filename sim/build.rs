@@ -6,10 +6,7 @@ use std::{env, fs, io};
 
 fn main() -> io::Result<()> {
     let variable = |name| PathBuf::from(env::var_os(name).expect("Cargo sets it"));
-    println!("cargo::rustc-check-cfg=cfg(recorder)");
-    let target =
-        ["OS", "ARCH", "POINTER_WIDTH"].map(|it| env::var(format!("CARGO_CFG_TARGET_{it}")));
-    if target.map(Result::unwrap_or_default) == ["linux", "x86_64", "64"] {
+    if env::var_os("DEP_TREEFALL_RECORDER_AVAILABLE").is_some() {
         println!("cargo::rustc-cfg=recorder");
     }
     // A package has its own copy, by way of a link that a checkout on Windows may not follow.

@@ -22,32 +22,43 @@
 //! Types of two other crates appear here: `treefall-engine`'s `Vfs`, which is released with this
 //! one, and with the `proptest` feature the `Strategy` of proptest 1.
 
-mod campaign;
 mod cli;
-mod digest;
-pub mod disk;
-mod error;
-mod judge;
-mod os;
-mod plan;
-#[cfg(recorder)]
-mod record;
-mod report;
-mod run;
-mod subject;
-mod versioned;
+mod scenarios;
 
-pub use campaign::{Campaign, Program, fuzz, test, test_on_files};
 pub use cli::{main, main_from};
-pub use error::Error;
-pub use run::Failure;
-#[cfg(feature = "engines")]
-pub use subject::builtin::subjects;
-pub use subject::map::{
+pub use treefall_core::engine::campaign::{Campaign, fuzz, test, test_on_files};
+pub use treefall_core::engine::map::{
     Atomicity, Ends, Engine, EngineError, Entries, EntryIterator, Isolation, Promises,
     SavepointScope, Settings, Snapshot,
 };
-pub use subject::{Plan, Subject};
+pub use treefall_core::engine::run::Failure;
+pub use treefall_core::engine::{Plan, Subject};
+pub use treefall_core::program::Program;
+pub use treefall_disk::Error;
+#[cfg(feature = "engines")]
+pub use treefall_subjects::subjects;
+
+/// A disk in memory that does the worst that a real one may.
+///
+/// - Until its file is synced, each write survives a power failure, vanishes or tears, and each
+///   change of length survives or vanishes, all independently.
+/// - Until its directory is synced, a creation, a renaming or a removal can be undone.
+/// - A failed sync drops writes for good, although they can be read until the cache forgets them.
+/// - A call can fail, once or for a while, and a write can stop short or find the disk full.
+/// - With a capacity, a write that needs one block too many fails, until a file gives some back.
+/// - A killed process loses its handles and locks, but not what it left in the cache.
+/// - For a subject that asks for it, a bit rots, or a write also lands in the wrong place.
+///
+/// Apart from that last kind, it never changes a byte that was not being written. That is the
+/// default [`DiskKind`](disk::DiskKind), and the other two are milder.
+pub mod disk {
+    pub use treefall_disk::{DiskKind, File, Metadata, OpenOptions, SimDisk};
+}
+
+/// Runs the example in the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/sim-disk.md")]
+struct Manual;
 
 /// Compiles the README's example.
 #[cfg(all(doctest, feature = "engines"))]

@@ -1,5 +1,9 @@
 //! The `treefall` command.
 
 fn main() -> std::process::ExitCode {
-    treefall::main(treefall::subjects())
+    #[cfg(feature = "engines")]
+    let subjects = treefall::subjects();
+    #[cfg(not(feature = "engines"))]
+    let subjects = [];
+    treefall::main(subjects)
 }

@@ -6,13 +6,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
-
-use crate::Subject;
-use crate::campaign::{Config, parse_jobs, parse_seed, parse_seeds, parse_steps, parse_time};
-use crate::plan::DiskKind;
-use crate::report::Shard;
-use crate::run::PATIENCE_DEFAULT;
-use crate::subject::program::parse_atomic_unit;
+use treefall_core::engine::Subject;
+use treefall_core::engine::campaign::{
+    Config, parse_jobs, parse_seed, parse_seeds, parse_steps, parse_time,
+};
+use treefall_core::engine::run::PATIENCE_DEFAULT;
+use treefall_core::program::parse_atomic_unit;
+use treefall_core::report::Shard;
+use treefall_disk::DiskKind;
 
 /// Finds the bugs that show only when the power fails, in any program or in a storage engine.
 ///
@@ -85,6 +86,13 @@ pub(super) struct Driver {
 }
 
 impl Command {
+    pub(super) fn needs_subject(command: Option<&Self>) -> bool {
+        !matches!(
+            command,
+            Some(Self::Crash(_) | Self::Report(_) | Self::List(_))
+        )
+    }
+
     /// The driver that it names, and how long to wait for that.
     pub(super) fn driver(&self) -> Option<(&OsString, Duration)> {
         let (driver, patience) = match self {

@@ -3,14 +3,14 @@
 use std::path::Path;
 
 use serde::{Serialize, Serializer};
+use treefall_core::report::grouped;
+use treefall_disk::Error;
 use treefall_engine::art::{self, Art};
 use treefall_engine::store::{FileReport, FileStore};
 use treefall_engine::{Error as EngineError, RootKind, Volume, VolumeReport, xtree};
 
 use super::args::CheckFile;
 use super::{Verdict, say, say_json};
-use crate::Error;
-use crate::report::grouped;
 
 /// The version of what `--json` prints.
 const VERSION: u32 = 1;

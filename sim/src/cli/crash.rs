@@ -3,14 +3,15 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
+use treefall_core::engine::campaign::Config;
+use treefall_core::program::{self, Recipe, Search};
+use treefall_core::report::{ShardOf, counted};
+use treefall_disk::Error;
+use treefall_record::os::catch_interrupts;
+
 use super::args::Crash;
 use super::output::{Kind, Sink};
 use super::{Verdict, progress_bar, quoted, say, say_json};
-use crate::Error;
-use crate::campaign::{self, Config, Search};
-use crate::os::catch_interrupts;
-use crate::report::{ShardOf, counted};
-use crate::subject::program::Recipe;
 
 /// Where the failing states are kept, within the output folder.
 pub(super) const KEPT_FOLDER: &str = "crash";
@@ -31,7 +32,7 @@ pub(super) fn crash(args: &Crash) -> Result<Verdict, Error> {
     };
     let bar = progress_bar("crash");
     bar.set_message("recording");
-    let found = campaign::search(&search, &mut sink.folder, &|states, done| {
+    let found = program::search(&search, &mut sink.folder, &|states, done| {
         bar.set_position((done * 1000.0) as u64);
         bar.set_message(counted(states, "state"));
     });
@@ -93,7 +94,7 @@ fn again(kept: &Path, args: &Crash) -> Result<Verdict, Error> {
     let patience = args
         .check_timeout
         .unwrap_or(Recipe::new(OsString::new()).check_timeout);
-    let complaint = campaign::check_again(kept, args.check.clone(), patience)?;
+    let complaint = program::check_again(kept, args.check.clone(), patience)?;
     match &complaint {
         _ if args.output.json => {
             say_json(&serde_json::json!({ "passed": complaint.is_none(), "output": complaint }))

@@ -3,16 +3,18 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use treefall_core::engine::campaign::{self, Config};
+use treefall_core::engine::plan::{Document, file};
+use treefall_core::engine::run::Failure;
+use treefall_core::engine::run::sweep::Swept;
+use treefall_core::engine::{self, Plan, Subject};
+use treefall_core::report::{Case, Finding, Replayed, counted, grouped};
+use treefall_disk::Error;
+use treefall_record::os::{catch_interrupts, is_interrupted};
+
 use super::args::{Overrides, Replay, Shrink, Sweep, Watch};
 use super::output::{Kind, Sink};
 use super::{Verdict, warn};
-use crate::campaign::{self, Config};
-use crate::os::{catch_interrupts, is_interrupted};
-use crate::plan::{Document, file};
-use crate::report::{Case, Finding, Replayed, counted, grouped};
-use crate::run::Failure;
-use crate::run::sweep::Swept;
-use crate::{Error, Plan, Subject, subject};
 
 pub(super) fn replay(subjects: &[Subject], args: &Replay) -> Result<Verdict, Error> {
     let plans = load(&args.paths, &args.overrides, subjects)?;
@@ -271,7 +273,7 @@ fn load_one(path: &Path, overrides: &Overrides, subjects: &[Subject]) -> Result<
     let subject = overrides
         .subject
         .as_ref()
-        .map(|name| subject::find(subjects, name));
+        .map(|name| engine::find(subjects, name));
     let driver = subjects
         .first()
         .filter(|_| overrides.driver.driver.is_some());

@@ -2,12 +2,13 @@
 
 use serde::Serialize;
 use strum::{EnumMessage, IntoEnumIterator};
+use treefall_core::engine::Subject;
+use treefall_core::engine::plan::PlantedBug;
+use treefall_core::oracle::Check;
+use treefall_disk::fault::Effect;
 
 use super::args::{List, Listing};
 use super::{Verdict, say, say_json};
-use crate::Subject;
-use crate::judge::Check;
-use crate::plan::{Effect, PlantedBug};
 
 #[derive(Serialize)]
 struct Row<'a> {

@@ -4,17 +4,18 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
+use treefall_core::engine::campaign::{Config, signature};
+use treefall_core::engine::plan::file;
+use treefall_core::engine::{Plan, Subject, folder_name};
+use treefall_core::oracle::Check;
+use treefall_core::report::{Finding, Reach, ShardOf, Summary, VERSION};
+use treefall_core::versioned;
+use treefall_disk::Error;
+
 use super::Verdict;
 use super::args::Merge;
 use super::crash::KEPT_FOLDER;
 use super::output::{Kind, SUMMARY_FILE, Sink};
-use crate::campaign::{Config, signature};
-use crate::judge::Check;
-use crate::plan::file;
-use crate::report::{Finding, Reach, ShardOf, Summary, VERSION};
-use crate::subject::folder_name;
-use crate::versioned;
-use crate::{Error, Plan, Subject};
 
 const SUMMARY_BYTES_MAX: u64 = 64 << 20;
 

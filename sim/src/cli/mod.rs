@@ -18,8 +18,8 @@ use std::sync::{LazyLock, Mutex, PoisonError};
 use args::{Cli, Command};
 use clap::Parser;
 use indicatif::{ProgressBar, ProgressStyle};
-
-use crate::{Error, Subject};
+use treefall_core::engine::Subject;
+use treefall_disk::Error;
 
 /// The first error in writing to stdout that the command has yet to answer for.
 static STDOUT_ERROR: Mutex<Option<io::Error>> = Mutex::new(None);
@@ -65,8 +65,13 @@ pub fn main_from(
     };
     let subjects = match cli.command.as_ref().and_then(Command::driver) {
         Some((command, patience)) => {
-            crate::os::catch_interrupts();
+            treefall_record::os::catch_interrupts();
             Subject::driver_within(command, patience).map(|driver| vec![driver])
+        }
+        None if subjects.is_empty() && Command::needs_subject(cli.command.as_ref()) => {
+            Err(Error::new(
+                "this program has no subject to test: name an engine with --driver, or use `crash`",
+            ))
         }
         None => distinct(&subjects).map(|()| subjects),
     };
@@ -113,7 +118,7 @@ fn distinct(subjects: &[Subject]) -> Result<(), Error> {
     names.sort_unstable();
     match names.windows(2).find(|pair| pair[0] == pair[1]) {
         Some(pair) => Err(Error::new(format!("two subjects are called `{}`", pair[0]))),
-        None if names.is_empty() => Err(Error::new("this program has no subject to test")),
+
         None => Ok(()),
     }
 }

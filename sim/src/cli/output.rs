@@ -7,15 +7,16 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use treefall_core::engine::folder_name;
+use treefall_core::engine::plan::file;
+use treefall_core::oracle::Check;
+use treefall_core::report::{Finding, Inputs, OutputFolder, SubjectSummary, Summary, html, junit};
+use treefall_disk::digest::Digest;
+use treefall_disk::{DiskKind, Error};
+use treefall_record::os::{is_interrupted, private_folder};
+
 use super::args::Output;
 use super::{Verdict, command_line, say, say_json, warn};
-use crate::Error;
-use crate::digest::Digest;
-use crate::judge::Check;
-use crate::os::{is_interrupted, private_folder};
-use crate::plan::{DiskKind, file};
-use crate::report::{Finding, Inputs, OutputFolder, SubjectSummary, Summary, html, junit};
-use crate::subject::folder_name;
 
 const FOLDER_DEFAULT: &str = "reports/latest";
 /// Of a program's failures, the rest get a line each.

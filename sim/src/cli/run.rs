@@ -3,16 +3,18 @@
 use std::io::Read;
 use std::time::{Duration, Instant};
 
+use treefall_core::engine::campaign::{self, Config, Notice};
+use treefall_core::engine::plan::PlantedBug;
+use treefall_core::engine::plan::limits::FILE_BYTES_MAX;
+use treefall_core::engine::{self, Plan, Subject};
+use treefall_core::report::{Finding, ShardOf, counted};
+use treefall_disk::error::unknown;
+use treefall_disk::{DiskKind, Error};
+use treefall_record::os::{catch_interrupts, is_interrupted};
+
 use super::args::{Output, PrintPlan, Run};
 use super::output::{Kind, Sink};
 use super::{Verdict, command_line, files, progress_bar, say, warn};
-use crate::campaign::{self, Config, Notice};
-use crate::error::unknown;
-use crate::os::{catch_interrupts, is_interrupted};
-use crate::plan::limits::FILE_BYTES_MAX;
-use crate::plan::{DiskKind, PlantedBug};
-use crate::report::{Finding, ShardOf, counted};
-use crate::{Error, Plan, Subject, subject};
 
 /// The main job gives each subject its default seeds, or as many as fit in this time.
 const MAIN_JOB_TIME: Duration = Duration::from_secs(4);
@@ -33,7 +35,7 @@ pub(super) fn main_job(
     }
     .isolated(subjects);
     sink.summary.shards.push(shard_of(&config, None));
-    let scenarios = crate::subject::scenarios(subjects);
+    let scenarios = crate::scenarios::scenarios(subjects);
     for (name, plan) in &scenarios {
         files::replay_built_in(
             name,
@@ -123,7 +125,7 @@ fn choose<'a>(
 ) -> Result<Vec<(&'a Subject, Option<PlantedBug>)>, Error> {
     let mut chosen: Vec<&Subject> = Vec::new();
     for name in &args.subject {
-        let subject = subject::find(subjects, name).map_err(Error::new)?;
+        let subject = engine::find(subjects, name).map_err(Error::new)?;
         if chosen.iter().all(|known| known.name() != subject.name()) {
             chosen.push(subject);
         }
@@ -213,7 +215,7 @@ pub(super) fn print_plan(subjects: &[Subject], args: &PrintPlan) -> Result<Verdi
         disk,
         ..Config::default()
     };
-    let subject = subject::find(subjects, name).map_err(Error::new)?;
+    let subject = engine::find(subjects, name).map_err(Error::new)?;
     say(config.plan(subject, args.seed.unwrap_or_default()));
     Ok(Verdict::Held)
 }

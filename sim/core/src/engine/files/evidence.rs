@@ -1,0 +1,28 @@
+//! Keeps what a failure on real files has left, since it may never happen again.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use treefall_disk::Error;
+use treefall_disk::model::{Crashed, Tree};
+use treefall_record::scratch::Workplace;
+
+use crate::engine::plan::{file, unhex};
+use crate::engine::run::Evidence;
+
+/// Writes it beside the Plan file `plan`, over any that is there, and returns the crashed folder's path.
+pub fn keep(evidence: &Evidence, plan: &Path) -> Result<PathBuf, Error> {
+    let tree = unhex(&evidence.folder).and_then(|packed| Tree::unpack(&packed));
+    let mut workplace = Workplace::for_one_state(file::evidence_of(plan));
+    workplace.hold(&Crashed::whole(
+        tree.unwrap_or_default(),
+        Default::default(),
+    ))?;
+    let _ = fs::remove_file(workplace.output());
+    // A test keeps this among Plans that are to be committed.
+    for (name, text) in [("calls.txt", &*evidence.calls), (".gitignore", "*\n")] {
+        let path = workplace.home().join(name);
+        fs::write(&path, text).map_err(|error| Error::io("write", &path, error))?;
+    }
+    Ok(workplace.folder().to_owned())
+}

@@ -1,0 +1,216 @@
+//! A driver's first run, in which it says what it is. Whatever goes wrong in that is bad input.
+
+use std::ffi::OsStr;
+use std::time::Duration;
+
+use serde::Deserialize;
+use treefall_disk::Error;
+
+use super::host::{Host, Silence};
+use super::{Guest, Introduction};
+use crate::engine::map::request::Reply;
+use crate::engine::map::{Atomicity, Declared, Ends, Isolation, Promises, SavepointScope};
+use crate::oracle::Check;
+
+const NAME_BYTES_MAX: usize = 100;
+
+#[derive(Deserialize)]
+struct Hello {
+    name: String,
+    promises: Stated,
+}
+
+/// A misspelt promise would be one that is never tested, so none is passed over.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Stated {
+    atomicity: StatedAtomicity,
+    atomic_write_unit: Option<u64>,
+    key_lengths: Option<(usize, usize)>,
+    value_lengths: Option<(usize, usize)>,
+    safe_creation: Option<bool>,
+    durable_recovery: Option<bool>,
+    io_errors: Option<bool>,
+    commit_retries: Option<bool>,
+    escapes_full_disk: Option<bool>,
+    detects_damage: Option<bool>,
+    aborts: Option<bool>,
+    lazy_commits: Option<bool>,
+    maintenance: Option<Vec<String>>,
+    space_when_empty: Option<u64>,
+    check_invariants: Option<bool>,
+    abandons: Option<bool>,
+    range_deletes: Option<bool>,
+    inverted_bounds: Option<bool>,
+    tables: Option<Vec<String>>,
+    table_changes: Option<bool>,
+    snapshots: Option<bool>,
+    iterators: Option<StatedIsolation>,
+    iterator_ends: Option<StatedEnds>,
+    resumable_iterators: Option<bool>,
+    savepoints: Option<StatedScope>,
+    large_states: Option<u32>,
+    #[serde(default)]
+    settings: Declared,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum StatedAtomicity {
+    Batches,
+    Prefix,
+    EachKey,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum StatedIsolation {
+    Snapshot,
+    Live,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum StatedEnds {
+    Front,
+    Either,
+    Both,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum StatedScope {
+    Transaction,
+    Session,
+}
+
+impl Stated {
+    fn promises(self) -> Promises {
+        let mut promises = Promises::new(match self.atomicity {
+            StatedAtomicity::Batches => Atomicity::Batches,
+            StatedAtomicity::Prefix => Atomicity::Prefix,
+            StatedAtomicity::EachKey => Atomicity::EachKey,
+        });
+        macro_rules! state {
+            ($($name:ident: $stated:pat => $argument:expr,)*) => {
+                $(if let Some($stated) = self.$name {
+                    promises = promises.$name($argument);
+                })*
+            };
+        }
+        state! {
+            atomic_write_unit: bytes => bytes,
+            key_lengths: (shortest, longest) => shortest..=longest,
+            value_lengths: (shortest, longest) => shortest..=longest,
+            safe_creation: promised => promised,
+            durable_recovery: promised => promised,
+            io_errors: promised => promised,
+            commit_retries: promised => promised,
+            escapes_full_disk: promised => promised,
+            detects_damage: promised => promised,
+            aborts: promised => promised,
+            lazy_commits: promised => promised,
+            maintenance: tasks => &Vec::from_iter(tasks.iter().map(String::as_str)),
+            space_when_empty: space => space,
+            abandons: promised => promised,
+            range_deletes: promised => promised,
+            inverted_bounds: promised => promised,
+            tables: names => &Vec::from_iter(names.iter().map(String::as_str)),
+            table_changes: promised => promised,
+            snapshots: promised => promised,
+            iterators: isolation => match isolation {
+                StatedIsolation::Snapshot => Isolation::Snapshot,
+                StatedIsolation::Live => Isolation::Live,
+            },
+            iterator_ends: ends => match ends {
+                StatedEnds::Front => Ends::Front,
+                StatedEnds::Either => Ends::Either,
+                StatedEnds::Both => Ends::Both,
+            },
+            resumable_iterators: promised => promised,
+            savepoints: scope => match scope {
+                StatedScope::Transaction => SavepointScope::Transaction,
+                StatedScope::Session => SavepointScope::Session,
+            },
+            large_states: keys => keys,
+        }
+        promises.settings = self.settings;
+        promises
+    }
+}
+
+pub(super) fn introduce(command: &OsStr, patience: Duration) -> Result<Introduction, Error> {
+    let guest = Guest::Driver {
+        command: command.to_owned(),
+        checks_invariants: false,
+    };
+    let mut host = Host::new(
+        &guest,
+        &Default::default(),
+        &Promises::new(Atomicity::Batches),
+    )?;
+    (host.patience, host.is_on_trial) = (patience, true);
+    let refusal = |op, silence| match silence {
+        Silence::Broken(it) if it.check == Check::Recording => Error::new(it.message),
+        Silence::Broken(it) => Error::new(format!(
+            "the driver `{}` failed at `{op}`: {}",
+            command.display(),
+            it.message
+        )),
+        Silence::Struck => unreachable!("no fault is armed"),
+    };
+    let introduction = host
+        .start()
+        .and_then(|reply| judged(&mut host, read(reply)));
+    let introduction = introduction.map_err(|it| refusal("hello", it))?;
+    let opened = host
+        .open(
+            &introduction
+                .promises
+                .settings
+                .complete(&Default::default(), 0),
+        )
+        .and_then(|reply| judged(&mut host, accepted(reply)));
+    opened.map_err(|it| refusal("open", it))?;
+    Ok(introduction)
+}
+
+fn judged<T>(host: &mut Host, result: Result<T, String>) -> Result<T, Silence> {
+    result.map_err(|why| host.broken(Check::Protocol.fails("refused", why)))
+}
+
+fn accepted(reply: Reply) -> Result<Reply, String> {
+    match reply {
+        Reply::Error(text) => Err(format!("it answered with the error: {text}")),
+        reply => Ok(reply),
+    }
+}
+
+fn read(reply: Reply) -> Result<Introduction, String> {
+    let Reply::Hello(line) = accepted(reply)? else {
+        unreachable!("a reply is decoded as its request says");
+    };
+    let malformed = |why: String| {
+        format!(
+            "expected a name and promises; found `{}`: {why}",
+            line.trim()
+        )
+    };
+    let Hello { name, promises } =
+        serde_json::from_str(&line).map_err(|it| malformed(it.to_string()))?;
+    if !name.starts_with(char::is_alphanumeric)
+        || name.len() > NAME_BYTES_MAX
+        || name.contains(char::is_control)
+    {
+        let rule = format!(
+            "a name begins with a letter or a digit, and is one line of {NAME_BYTES_MAX} bytes at most"
+        );
+        return Err(malformed(rule));
+    }
+    let checks_invariants = promises.check_invariants.unwrap_or_default();
+    Ok(Introduction {
+        name,
+        promises: promises.promises(),
+        checks_invariants,
+    })
+}

@@ -1,0 +1,303 @@
+//! One run's folder, and the process that the engine has in it.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use treefall_disk::model::{State, Tree};
+use treefall_disk::{Error, Injector, Text};
+use treefall_record::os;
+use treefall_record::recorder::{Live, Rigour};
+use treefall_record::scratch::{Scratch, Workplace};
+
+use super::Guest;
+use super::line::{Heard, Line};
+use super::protocol::VERSION;
+use crate::engine::map::request::{Reply, Request};
+use crate::engine::map::{Promises, Settings};
+use crate::engine::run::{Failure, PATIENCE_DEFAULT, heartbeat};
+use crate::oracle::{Check, Violation};
+
+/// How soon the end of a process is noticed, if something else holds its output open.
+const WATCH_INTERVAL: Duration = Duration::from_millis(20);
+/// How long a process that has closed its output has to end.
+const END_PATIENCE: Duration = Duration::from_secs(1);
+const END_INTERVAL: Duration = Duration::from_micros(200);
+/// The recorder holds up each call that changes a file, and that time is not the engine's.
+const CALL_ALLOWANCE: Duration = Duration::from_millis(1);
+/// The most that calls earn, in multiples of the patience. An engine may also loop on them.
+const ALLOWANCE_MAX: u32 = 5;
+const LINE_SHOWN_BYTES_MAX: usize = 200;
+/// What a message calls the folder, whose path differs from run to run.
+const FOLDER: &str = "(the folder)";
+
+pub(super) struct Host {
+    pub guest: Guest,
+    pub patience: Duration,
+    /// A driver is being started for the first time, for no Plan.
+    pub is_on_trial: bool,
+    /// What the folder held when the engine was last opened.
+    pub opened_on: Tree,
+    /// It stops before the folder goes.
+    pub live: Live,
+    line: Option<Line>,
+    /// How many threads the process had before it had opened anything.
+    idle_thread_count: usize,
+    /// What has gone wrong outside any request.
+    trouble: Option<Error>,
+    injector: Injector,
+    workplace: Workplace,
+    _scratch: Scratch,
+}
+
+/// Why a request has no reply. The process is gone by then.
+pub(super) enum Silence {
+    /// A crash or a kill has struck.
+    Struck,
+    Broken(Violation),
+}
+
+impl From<Error> for Silence {
+    fn from(why: Error) -> Self {
+        Self::Broken(super::unusable::trouble(&why))
+    }
+}
+
+impl Host {
+    pub(super) fn new(
+        guest: &Guest,
+        injector: &Injector,
+        promises: &Promises,
+    ) -> Result<Self, Error> {
+        let scratch = Scratch::new()?;
+        let workplace = Workplace::for_one_state(scratch.path().to_owned());
+        let folder = workplace.folder();
+        fs::create_dir(folder).map_err(|error| Error::io("create the folder", folder, error))?;
+        let rigour = Rigour {
+            atomic_unit: promises.atomic_unit,
+            counts_room: promises.escapes_full_disk,
+            failed_writes_may_land: promises.durable_recovery,
+        };
+        Ok(Self {
+            guest: guest.clone(),
+            patience: PATIENCE_DEFAULT,
+            is_on_trial: false,
+            opened_on: Tree::default(),
+            live: Live::new(folder, injector.clone(), rigour)?,
+            line: None,
+            idle_thread_count: 0,
+            trouble: None,
+            injector: injector.clone(),
+            workplace,
+            _scratch: scratch,
+        })
+    }
+
+    /// Starts a process, and returns its reply to `hello`.
+    pub(super) fn start(&mut self) -> Result<Reply, Silence> {
+        let connected = Line::to(&self.guest);
+        let (line, launch) =
+            connected.map_err(|error| Error::new(format!("cannot record the engine: {error}")))?;
+        self.live.start(launch)?;
+        self.line = Some(line);
+        let reply = self.ask(&Request::Hello { version: VERSION });
+        self.idle_thread_count = self.live.thread_count();
+        reply
+    }
+
+    pub(super) fn open(&mut self, settings: &Settings) -> Result<Reply, Silence> {
+        self.opened_on = self.live.with_disk(|disk| disk.tree());
+        if self.line.is_none()
+            && let refusal @ Reply::Error(_) = self.start()?
+        {
+            return Ok(refusal);
+        }
+        let refusal = || Error::new("the path of the temporary folder is not Unicode");
+        let path = self.folder().to_str().ok_or_else(refusal)?.to_owned();
+        let with = settings.clone();
+        let reply = self.ask(&Request::Open { path, with })?;
+        if matches!(reply, Reply::Done) {
+            self.live.note_opened();
+        }
+        Ok(reply)
+    }
+
+    /// A process is used again only if nothing of the engine can be left in it.
+    pub(super) fn close(&mut self) -> Result<Reply, Silence> {
+        let reply = self.ask(&Request::Close {})?;
+        if !matches!(reply, Reply::Done) || self.live.thread_count() > self.idle_thread_count {
+            self.stop();
+        }
+        Ok(reply)
+    }
+
+    pub(super) fn ask(&mut self, request: &Request) -> Result<Reply, Silence> {
+        let reply = self.exchange(request);
+        if let Some(trouble) = self.trouble.take().or_else(|| self.live.take_trouble()) {
+            self.stop();
+            return Err(trouble.into());
+        }
+        match reply? {
+            Reply::Error(text) => Ok(Reply::Error(self.in_general(&text))),
+            Reply::Broken(violation) => Err(self.broken(violation)),
+            reply => Ok(reply),
+        }
+    }
+
+    fn exchange(&mut self, request: &Request) -> Result<Reply, Silence> {
+        let line = self.line.as_mut().ok_or(Silence::Struck)?;
+        let calls_before = self.injector.with_record(|record| record.changing_calls);
+        line.send(request);
+        let patience = match request {
+            // The shrinker's patience can be shorter than an interpreter takes to start.
+            Request::Hello { .. } if !self.is_on_trial => self.patience.max(PATIENCE_DEFAULT),
+            _ => self.patience,
+        };
+        let (mut waited, mut last_look) = (Duration::ZERO, Instant::now());
+        let allowance = || {
+            let calls = self.injector.with_record(|record| record.changing_calls) - calls_before;
+            let earned = CALL_ALLOWANCE.saturating_mul(calls.try_into().unwrap_or(u32::MAX));
+            earned.min(patience.saturating_mul(ALLOWANCE_MAX))
+        };
+        loop {
+            if let Some(message) = line.message() {
+                let reply = line.encoding.decode(&message, request);
+                return reply.map_err(|why| self.broken(junk(request, &message, &why)));
+            }
+            match line.wait(WATCH_INTERVAL) {
+                Heard::End => return Err(self.ended()),
+                Heard::Nothing if self.live.has_ended() || self.live.is_doomed() => {
+                    return Err(self.ended());
+                }
+                _ => {}
+            }
+            // A machine that was suspended has not hung.
+            waited += std::mem::replace(&mut last_look, Instant::now())
+                .elapsed()
+                .min(2 * WATCH_INTERVAL);
+            heartbeat::beat_again();
+            if waited > patience && waited - patience > allowance() {
+                return Err(self.broken(*Failure::hang(0, patience).violation));
+            } else if os::is_interrupted() && self.is_on_trial {
+                self.stop();
+                return Err(Error::new("interrupted before the driver had answered").into());
+            }
+        }
+    }
+
+    /// Lets the process run for `time`, unless it has no thread but the one that waits for a request.
+    pub(super) fn wait(&mut self, time: Duration) {
+        let is_still = matches!(self.guest, Guest::Rust(_)) && !self.live.has_spawned();
+        let end = Instant::now() + time;
+        while let Some(line) = self.line.as_mut().filter(|_| !is_still)
+            && let Some(left) = end.checked_duration_since(Instant::now())
+            && line.wait(left.min(WATCH_INTERVAL)) != Heard::End
+        {
+            heartbeat::beat_again();
+        }
+    }
+
+    fn ended(&mut self) -> Silence {
+        let deadline = Instant::now() + END_PATIENCE;
+        while !self.live.has_ended() && !self.live.is_doomed() && Instant::now() < deadline {
+            thread::sleep(END_INTERVAL);
+            heartbeat::beat_again();
+        }
+        if self.live.is_doomed() {
+            self.stop();
+            return Silence::Struck;
+        }
+        let has_ended = self.live.has_ended();
+        let status = self.live.stop().filter(|_| has_ended);
+        let words = self.last_words();
+        let how = status.map_or("that it closed its output".to_owned(), |it| {
+            os::how_it_ended(it, &words)
+        });
+        self.broken(Check::Abort.fails(&how, format!("expected the engine to return; found {how}")))
+    }
+
+    /// Stops the process, and adds what it had printed.
+    pub(super) fn broken(&mut self, mut violation: Violation) -> Silence {
+        let words = self.last_words();
+        if let Some(fragment) = self
+            .line
+            .as_ref()
+            .map(Line::fragment)
+            .filter(|it| !it.is_empty())
+        {
+            violation.message += &format!(
+                "\n  it had printed, with no line break: {}",
+                shown(fragment)
+            );
+        }
+        violation.message = self.in_general(&(violation.message + &os::last_words(&words)));
+        self.stop();
+        Silence::Broken(violation)
+    }
+
+    fn last_words(&mut self) -> String {
+        self.live.stop();
+        let words = self.line.as_mut().map(|line| {
+            line.take_last_words();
+            String::from_utf8_lossy(line.words.bytes()).into_owned()
+        });
+        words.unwrap_or_default()
+    }
+
+    pub(super) fn stop(&mut self) {
+        self.live.stop();
+        self.line = None;
+        let unseen = self.live.take_unseen();
+        let outside = (unseen.outside.iter()).map(|path| {
+            format!(
+                "{} was written, and is outside the folder and so not simulated",
+                path.display()
+            )
+        });
+        let refused = (unseen.refused.iter())
+            .map(|kind| format!("it was refused {kind}, which cannot be recorded"));
+        (self.injector).with_record(|record| record.unseen.extend(outside.chain(refused)));
+    }
+
+    /// Stops the process, lets `befall` change the disk, and has the folder show what that leaves.
+    pub(super) fn reboot(&mut self, befall: impl FnOnce(&mut State)) {
+        self.stop();
+        let rebooted = self
+            .live
+            .reboot(befall, |old, new| self.workplace.change(old, new));
+        self.note(rebooted);
+    }
+
+    pub(super) fn note(&mut self, result: Result<(), Error>) {
+        self.trouble = self.trouble.take().or(result.err());
+    }
+
+    fn folder(&self) -> &Path {
+        self.workplace.folder()
+    }
+
+    fn in_general(&self, text: &str) -> String {
+        text.replace(&*self.folder().to_string_lossy(), FOLDER)
+    }
+}
+
+fn junk(request: &Request, message: &[u8], why: &str) -> Violation {
+    let (op, line) = (<&str>::from(request), shown(message));
+    Check::Protocol.fails(
+        op,
+        format!("expected a reply to `{op}`; found `{line}`: {why}"),
+    )
+}
+
+fn shown(line: &[u8]) -> String {
+    let line = line.trim_ascii_end();
+    let more = if line.len() > LINE_SHOWN_BYTES_MAX {
+        "…"
+    } else {
+        ""
+    };
+    format!(
+        "{}{more}",
+        Text(&line[..line.len().min(LINE_SHOWN_BYTES_MAX)])
+    )
+}

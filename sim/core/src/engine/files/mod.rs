@@ -1,0 +1,98 @@
+//! Anyone's engine on real files, in a process of its own under the recorder: one in Rust, or one in any
+//! language behind a driver.
+
+#[cfg(recorder)]
+mod evidence;
+#[cfg(recorder)]
+mod hello;
+#[cfg(recorder)]
+mod host;
+#[cfg(recorder)]
+mod line;
+#[cfg(recorder)]
+mod protocol;
+#[cfg(recorder)]
+mod remote;
+#[cfg(recorder)]
+mod serve;
+mod unusable;
+
+use std::ffi::{OsStr, OsString};
+use std::path::Path;
+use std::sync::Arc;
+
+use treefall_disk::Error;
+
+use super::map::{self, Engine, Opened, Promises, Settings};
+use crate::engine::Subject;
+use crate::engine::run::Way;
+
+#[cfg(recorder)]
+pub use evidence::keep;
+#[cfg(recorder)]
+use hello::introduce;
+#[cfg(recorder)]
+use remote::site;
+#[cfg(not(recorder))]
+pub use unusable::keep;
+#[cfg(not(recorder))]
+use unusable::{introduce, site};
+
+/// What runs in the other process.
+#[derive(Clone)]
+#[cfg_attr(not(recorder), allow(dead_code))]
+enum Guest {
+    Rust(fn(&Path, &Settings) -> Opened),
+    Driver {
+        command: OsString,
+        checks_invariants: bool,
+    },
+}
+
+/// What a driver has said of itself.
+struct Introduction {
+    name: String,
+    promises: Promises,
+    checks_invariants: bool,
+}
+
+impl Subject {
+    /// The subject that tests `E` in a real folder. Running it takes Linux on x86-64.
+    pub fn on_files<E: Engine<Path>>() -> Self {
+        let about = format!("{}, on real files.", std::any::type_name::<E>());
+        let sites = sites(Guest::Rust(map::open::<E, Path>));
+        map::subject((E::NAME, about), Way::Files, E::promises(), sites)
+    }
+
+    /// The subject that tests an engine in any language, by way of the driver that `sh -c command` starts.
+    ///
+    /// This runs the driver once, to learn its name and its promises and to see that it opens.
+    pub fn driver(command: impl AsRef<OsStr>) -> Result<Self, Error> {
+        Self::driver_within(command.as_ref(), crate::engine::run::PATIENCE_DEFAULT)
+    }
+
+    #[doc(hidden)]
+    pub fn driver_within(command: &OsStr, patience: std::time::Duration) -> Result<Self, Error> {
+        let Introduction {
+            name,
+            promises,
+            checks_invariants,
+        } = introduce(command, patience)?;
+        let (about, command) = (
+            format!("The driver `{}`.", command.display()),
+            command.to_owned(),
+        );
+        let way = Way::Driver(command.clone());
+        let sites = sites(Guest::Driver {
+            command,
+            checks_invariants,
+        });
+        Ok(map::subject((&name, about), way, promises, sites))
+    }
+}
+
+fn sites(guest: Guest) -> map::Sites {
+    Arc::new(move |injector, promises| {
+        site(&guest, injector, promises).unwrap_or_else(unusable::Unusable::boxed)
+    })
+}

@@ -1,0 +1,113 @@
+//! How requests and replies travel to an engine's process and back.
+//!
+//! A driver has each as a line of JSON. An engine in Rust has the same in postcard, after its length.
+
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::{Map, Value, json};
+
+use crate::engine::map::request::{Data, Entry, Reply, Request};
+
+pub(super) const VERSION: u32 = 1;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Encoding {
+    Json,
+    Postcard,
+}
+
+/// What comes before a message in postcard: its length.
+pub(super) type Header = [u8; size_of::<u64>()];
+
+pub(super) fn framed(message: &impl Serialize) -> Vec<u8> {
+    let header = Header::default().to_vec();
+    let mut bytes = postcard::to_extend(message, header).expect("it is plain data");
+    let (header, body) = bytes.split_at_mut(size_of::<Header>());
+    header.copy_from_slice(&(body.len() as u64).to_le_bytes());
+    bytes
+}
+
+impl Encoding {
+    pub(super) fn encode(self, request: &Request) -> Vec<u8> {
+        if self == Self::Postcard {
+            return framed(request);
+        }
+        let op = <&str>::from(request);
+        let mut line = Map::from_iter([("op".to_owned(), op.into())]);
+        if let Value::Object(fields) = json!(request)[op].take() {
+            line.extend(fields);
+        }
+        // Postcard cannot flatten, so this is done here.
+        if let Some(Value::Object(settings)) = line.remove("with") {
+            line.extend(settings);
+        }
+        let mut line = serde_json::to_vec(&line).expect("it is plain data");
+        line.push(b'\n');
+        line
+    }
+
+    /// The length of the first message in `bytes`, once all of it is there. None ends before `searched`.
+    pub(super) fn message_length(self, bytes: &[u8], searched: usize) -> Option<usize> {
+        match self {
+            Self::Json => memchr::memchr(b'\n', &bytes[searched..]).map(|end| searched + end + 1),
+            Self::Postcard => {
+                let body = u64::from_le_bytes(*bytes.first_chunk()?) as usize;
+                Some(body.saturating_add(size_of::<Header>())).filter(|&it| it <= bytes.len())
+            }
+        }
+    }
+
+    /// Says what is wrong with a message that is no reply to `request`.
+    pub(super) fn decode(self, message: &[u8], request: &Request) -> Result<Reply, String> {
+        #[derive(Deserialize)]
+        struct Fields {
+            error: Option<String>,
+            #[serde(default, deserialize_with = "present")]
+            value: Option<Option<Data<Vec<u8>>>>,
+            #[serde(default, deserialize_with = "present")]
+            entry: Option<Option<Entry>>,
+            #[serde(default, deserialize_with = "present")]
+            tables: Option<Option<Vec<String>>>,
+            #[serde(default, deserialize_with = "present")]
+            entries: Option<Option<Vec<Entry>>>,
+            space: Option<u64>,
+        }
+        if self == Self::Postcard {
+            return postcard::from_bytes(&message[size_of::<Header>()..])
+                .map_err(|it| it.to_string());
+        } else if !message.trim_ascii_start().starts_with(b"{") {
+            return Err("it is no JSON object".to_owned());
+        }
+        let fields: Fields = serde_json::from_slice(message).map_err(|it| it.to_string())?;
+        let lacks = |field| format!("it has no `{field}`");
+        Ok(match (fields.error, request) {
+            (Some(text), _) => Reply::Error(text),
+            (_, Request::Hello { .. }) => {
+                Reply::Hello(String::from_utf8_lossy(message).into_owned())
+            }
+            (_, Request::Next { .. }) => Reply::Entry(fields.entry.ok_or_else(|| lacks("entry"))?),
+            (_, Request::Get { .. } | Request::SnapshotGet { .. }) => {
+                Reply::Value(fields.value.ok_or_else(|| lacks("value"))?)
+            }
+            // Go writes an empty list as `null`.
+            (_, Request::ListTables {}) => Reply::Tables(
+                fields
+                    .tables
+                    .ok_or_else(|| lacks("tables"))?
+                    .unwrap_or_default(),
+            ),
+            (_, Request::Range { .. } | Request::SnapshotRange { .. }) => Reply::Entries(
+                fields
+                    .entries
+                    .ok_or_else(|| lacks("entries"))?
+                    .unwrap_or_default(),
+            ),
+            (_, Request::Space {}) => Reply::Space(fields.space.ok_or_else(|| lacks("space"))?),
+            _ => Reply::Done,
+        })
+    }
+}
+
+/// Tells a field that is `null` from one that is missing.
+fn present<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Option<T>, D::Error> {
+    T::deserialize(from).map(Some)
+}

@@ -1,0 +1,135 @@
+//! A [`Host`] as the medium and the engine that a run expects.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use treefall_disk::fault::Survival;
+use treefall_disk::model::State;
+use treefall_disk::{Error, Injector, Medium};
+
+use super::Guest;
+use super::host::{Host, Silence};
+use crate::engine::map::request::{AnyEngine, Reply, Request};
+use crate::engine::map::{EngineError, Opened, Promises, Settings, Site};
+use crate::engine::plan::hex;
+use crate::engine::run::raise;
+
+struct RealDisk(Rc<RefCell<Host>>);
+
+/// The engine that is open in the host's process. Dropping it kills that.
+struct Remote {
+    host: Rc<RefCell<Host>>,
+    is_closed: bool,
+}
+
+pub(super) fn site(
+    guest: &Guest,
+    injector: &Injector,
+    promises: &Promises,
+) -> Result<Box<dyn Site>, Error> {
+    let host = Host::new(guest, injector, promises)?;
+    Ok(Box::new(RealDisk(Rc::new(RefCell::new(host)))))
+}
+
+impl Site for RealDisk {
+    fn medium(&self) -> &dyn Medium {
+        self
+    }
+
+    fn open(&self, settings: &Settings) -> Opened {
+        // If it fails to open, it may have left a lock or a thread behind.
+        let remote = Remote {
+            host: Rc::clone(&self.0),
+            is_closed: false,
+        };
+        let reply = self.0.borrow_mut().open(settings);
+        accepted(reply)?;
+        Ok(Box::new(remote))
+    }
+
+    fn wait(&self, time: Duration) {
+        self.0.borrow_mut().wait(time);
+    }
+
+    fn has_background(&self) -> bool {
+        self.0.borrow().live.has_spawned()
+    }
+
+    fn set_patience(&self, patience: Duration) {
+        self.0.borrow_mut().patience = patience;
+    }
+
+    fn packed_folder(&self) -> Option<String> {
+        Some(hex(&self.0.borrow().opened_on.pack()))
+    }
+}
+
+impl Medium for RealDisk {
+    fn lose_power(&self, survival: &Survival) {
+        self.0.borrow_mut().reboot(|disk| disk.lose_power(survival));
+    }
+
+    fn kill_process(&self) {
+        self.0.borrow_mut().reboot(State::kill_process);
+    }
+
+    fn write_back(&self, pick: u32) {
+        self.0.borrow().live.with_disk(|disk| disk.write_back(pick));
+    }
+
+    fn drop_cache(&self) {
+        let mut host = self.0.borrow_mut();
+        let dropped = host.live.drop_cache();
+        host.note(dropped);
+    }
+
+    fn limit(&self, free_bytes: Option<u64>) {
+        self.0
+            .borrow()
+            .live
+            .with_disk(|disk| disk.limit(free_bytes));
+    }
+
+    fn is_limited(&self) -> bool {
+        self.0.borrow().live.with_disk(|disk| disk.is_limited())
+    }
+}
+
+fn accepted(reply: Result<Reply, Silence>) -> Result<Reply, EngineError> {
+    match reply {
+        Ok(Reply::Error(text)) => Err(text.into()),
+        Ok(reply) => Ok(reply),
+        Err(Silence::Struck) => Err("its process is dead".into()),
+        Err(Silence::Broken(violation)) => raise(violation),
+    }
+}
+
+impl AnyEngine for Remote {
+    fn call(&mut self, request: Request) -> Result<Reply, EngineError> {
+        let mut host = self.host.borrow_mut();
+        if let Request::CheckInvariants {} = request
+            && let Guest::Driver {
+                checks_invariants: false,
+                ..
+            } = host.guest
+        {
+            return Ok(Reply::Done);
+        }
+        accepted(host.ask(&request))
+    }
+
+    fn close(mut self: Box<Self>) -> Result<(), EngineError> {
+        self.is_closed = true;
+        let reply = self.host.borrow_mut().close();
+        accepted(reply).map(drop)
+    }
+}
+
+impl Drop for Remote {
+    fn drop(&mut self) {
+        if !self.is_closed {
+            self.host.borrow_mut().stop();
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! The driver that an engine in Rust does not have to write. It runs in a copy of this process.
+
+use std::cell::RefCell;
+use std::collections::hash_map::{Entry, HashMap};
+use std::io::{self, BufReader, PipeWriter, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use treefall_record::recorder::{Forker, Launch};
+
+use super::protocol::{Header, framed};
+use crate::engine::map::request::{AnyEngine, Reply, Request};
+use crate::engine::map::{EngineError, Opened, Settings};
+use crate::engine::run::guarded;
+
+type Open = fn(&Path, &Settings) -> Opened;
+
+thread_local! {
+    static FORKERS: RefCell<HashMap<Open, Forker>> = RefCell::default();
+}
+
+/// A process that answers on `socket`. All that the engine prints goes to `words`.
+pub(super) fn launch(open: Open, socket: UnixStream, words: PipeWriter) -> io::Result<Launch> {
+    FORKERS.with_borrow_mut(|forkers| {
+        let forker = match forkers.entry(open) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(place) => {
+                place.insert(Forker::new(move |socket| _ = serve(open, &socket))?)
+            }
+        };
+        forker.fork(socket, words.into())
+    })
+}
+
+/// Answers until the other end of `socket` is closed.
+fn serve(open: Open, mut socket: &UnixStream) -> io::Result<()> {
+    let (mut requests, mut engine) = (BufReader::new(socket), None);
+    loop {
+        let mut header = Header::default();
+        requests.read_exact(&mut header)?;
+        let mut body = vec![0; u64::from_le_bytes(header) as usize];
+        requests.read_exact(&mut body)?;
+        let request = postcard::from_bytes(&body).map_err(io::Error::other)?;
+        let answer =
+            || answer(open, &mut engine, request).unwrap_or_else(|it| Reply::Error(it.to_string()));
+        let reply = guarded(answer).unwrap_or_else(Reply::Broken);
+        socket.write_all(&framed(&reply))?;
+    }
+}
+
+fn answer(
+    open: Open,
+    opened: &mut Option<Box<dyn AnyEngine>>,
+    request: Request,
+) -> Result<Reply, EngineError> {
+    match (request, opened.as_deref_mut()) {
+        (Request::Hello { .. }, _) => {}
+        (Request::Open { path, with }, _) => *opened = Some(open(path.as_ref(), &with)?),
+        (Request::Close {}, _) => opened.take().map_or(Ok(()), AnyEngine::close)?,
+        (_, None) => return Err("the engine is not open".into()),
+        (request, Some(engine)) => return engine.call(request),
+    }
+    Ok(Reply::Done)
+}

@@ -1,0 +1,181 @@
+//! Anyone's ordered map, wherever it runs: what it promises, its workload, and how it is judged.
+
+mod admission;
+mod coverage;
+mod engine;
+mod erased;
+mod ops;
+mod promises;
+pub(super) mod request;
+mod session;
+mod settings;
+mod site;
+mod state;
+mod workload;
+
+use std::sync::Arc;
+
+use ops::{KvOp, PlanSettings};
+use session::KvSession;
+use strum::IntoEnumIterator;
+use treefall_disk::fault::{Class, Effect, FaultKind};
+use treefall_disk::{Error, Injector};
+use workload::Habits;
+
+use crate::engine::Subject;
+use crate::engine::draw::{Actor, Generator};
+use crate::engine::plan::{Action, MapOp, PlantedBug, Step};
+use crate::engine::run::{Adapter, Io, MediumKind, Profile, Way};
+
+pub use engine::{Engine, EngineError, Entries, EntryIterator, Snapshot};
+pub(super) use erased::open;
+pub use promises::{Atomicity, Ends, Isolation, Promises, SavepointScope};
+pub(super) use request::Opened;
+#[cfg(recorder)]
+pub(super) use settings::Declared;
+pub use settings::Settings;
+pub(super) use site::{Site, Sites};
+
+pub(super) fn subject(
+    (name, about): (&str, String),
+    way: Way,
+    promises: Promises,
+    sites: Sites,
+) -> Subject {
+    let faults = Vec::from_iter(FaultKind::iter().filter(|&kind| match kind.class() {
+        _ if !way.has(kind) => false,
+        Class::Fatal => true,
+        Class::Error => promises.io_errors,
+        Class::Damage => promises.detects_damage,
+        Class::Quirk => false,
+    }));
+    let losses = [Effect::TornWrite, Effect::LostWrite, Effect::LostLength];
+    let mut probes = treefall_disk::probes_under(&faults);
+    probes.extend(promises.probes(&way));
+    let profile = Profile {
+        name: name.to_owned(),
+        about,
+        medium: MediumKind::Disk,
+        effects: faults
+            .iter()
+            .map(|kind| kind.effect())
+            // An engine need never remove a file, so a summary does not miss this one.
+            .filter(|&effect| effect != Effect::DeleteError)
+            .chain(losses)
+            .chain(promises.escapes_full_disk.then_some(Effect::DiskFull))
+            .collect(),
+        probes,
+        faults,
+        bugs: Vec::new(),
+        limits: promises.limits.clone(),
+        creation_is_safe: promises.safe_creation,
+        recovery_is_durable: promises.durable_recovery,
+        escapes_full_disk: promises.escapes_full_disk,
+        unpromised: promises.not_made(&way),
+        digests_io: false,
+        way,
+    };
+    Subject::new(Kv {
+        profile,
+        promises,
+        sites,
+    })
+}
+
+impl Subject {
+    /// The same engine under another name, and with the promises that `change` makes of its own.
+    /// That is how one adapter gives many subjects: give a [setting](Promises::setting) other values,
+    /// and promise what holds under those.
+    ///
+    /// The built-in subjects have no variants, and give an error.
+    pub fn variant(
+        &self,
+        name: &str,
+        change: impl FnOnce(Promises) -> Promises,
+    ) -> Result<Self, Error> {
+        let refusal = || Error::new(format!("{} is built in, and has no variants", self.name()));
+        let Kv {
+            profile,
+            promises,
+            sites,
+        } = self.adapter().ok_or_else(refusal)?;
+        let (about, way) = (profile.about.clone(), profile.way.clone());
+        let promises = change(promises.clone());
+        Ok(subject((name, about), way, promises, Arc::clone(sites)))
+    }
+}
+
+struct Kv {
+    profile: Profile,
+    promises: Promises,
+    sites: Sites,
+}
+
+impl Adapter for Kv {
+    type Settings = PlanSettings;
+    type Op = KvOp;
+    type Habits = Habits;
+    type Session = KvSession;
+
+    fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
+    fn admit(&self, step: &Step<KvOp>) -> Result<(), String> {
+        self.admit_step(step)
+    }
+
+    fn admit_settings(&self, settings: &PlanSettings) -> Result<(), String> {
+        self.promises.settings.admit(&settings.engine)
+    }
+
+    fn draw_swarm(&self, generator: &mut Generator) -> (PlanSettings, Habits) {
+        Habits::swarm(&self.promises, &self.profile.way, generator)
+    }
+
+    fn draw_bulk_load(&self, habits: &Habits, generator: &mut Generator) -> Vec<Action<KvOp>> {
+        habits.bulk_load(&self.promises, generator)
+    }
+
+    fn draw_action(
+        &self,
+        habits: &mut Habits,
+        actor: Actor,
+        generator: &mut Generator,
+    ) -> Action<KvOp> {
+        habits.next(actor, &self.promises, generator)
+    }
+
+    fn io_of(op: &KvOp) -> Io {
+        use KvOp::*;
+        match op {
+            SelectTable { .. } => Io::None,
+            CommitLazily {} | Maintain { .. } | Wait { .. } => Io::Commits,
+            PutMany { .. } | DeleteMany { .. } => Io::Commits,
+            Next { count: 2.., .. } | DeleteRange { .. } | RestoreSavepoint { .. } => Io::Scans,
+            ClearTable { .. } | DropTable { .. } => Io::Scans,
+            _ => Io::Reads,
+        }
+    }
+
+    fn plainer(&self, action: &Action<KvOp>) -> Vec<Action<KvOp>> {
+        use KvOp::*;
+        match action {
+            Action::Own(Abandon {}) => vec![Action::Own(Abort {})],
+            Action::Own(Abort {} | CommitLazily {} | Maintain { .. } | Wait { .. }) => {
+                vec![MapOp::Commit {}.into()]
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    fn start(
+        &self,
+        settings: &PlanSettings,
+        _: Option<PlantedBug>,
+        injector: &Injector,
+    ) -> KvSession {
+        let site = (self.sites)(injector, &self.promises);
+        KvSession::new(site, injector.clone(), self.promises.clone(), settings)
+    }
+}

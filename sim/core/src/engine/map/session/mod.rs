@@ -1,0 +1,346 @@
+//! One run of a user's engine.
+
+mod contents;
+mod cursor;
+mod readers;
+mod transactions;
+mod writes;
+
+use std::time::Duration;
+
+use contents::Touched;
+use readers::Readers;
+use transactions::{Progress, Savepoint};
+use treefall_disk::{Injector, Medium};
+use writes::Series;
+
+use super::ops::{KvOp, Occasion, PlanSettings};
+use super::request::{Answer, AnyEngine, Id, Request};
+use super::state::{Change, Span, State, Table};
+use super::{Atomicity, EngineError, Promises, Settings, Site};
+use crate::engine::plan::{Action, Bytes, MapOp, bound};
+use crate::engine::run::{Cause, Halt, Reply, Session};
+use crate::oracle::picture::Item;
+use crate::oracle::{Check, Oracle, Picture, Tally, Violation};
+
+pub(super) struct KvSession {
+    engine: Option<Box<dyn AnyEngine>>,
+    site: Box<dyn Site>,
+    injector: Injector,
+    promises: Promises,
+    settings: Settings,
+    compare_after: Occasion,
+    /// What the step under way counts as, and what it has written to.
+    occasion: Occasion,
+    touched: Touched,
+    /// How many more entries may be read to compare the whole of a large state.
+    entries_budget: usize,
+    /// The table that the Plan has selected.
+    table: Table,
+    /// The one that the engine has, if that is known.
+    engine_table: Option<Table>,
+    /// The last commit of either kind, and after it each one that failed and so may have happened.
+    committed: Vec<State>,
+    /// The write that the last error interrupted.
+    interrupted: Option<(Table, Change)>,
+    /// The bulk steps of which a recovery may show a part.
+    series: Vec<Series>,
+    progress: Progress,
+    /// Oldest first.
+    savepoints: Vec<Savepoint>,
+    readers: Readers,
+    last_id: Id,
+    /// How many calls had failed by the time that the engine opened.
+    failures_at_open: u64,
+}
+
+impl KvSession {
+    pub(super) fn new(
+        site: Box<dyn Site>,
+        injector: Injector,
+        promises: Promises,
+        settings: &PlanSettings,
+    ) -> Self {
+        Self {
+            engine: None,
+            site,
+            injector,
+            settings: promises.settings.complete(&settings.engine, settings.seed),
+            promises,
+            compare_after: settings.compare_after,
+            occasion: Occasion::Step,
+            touched: Touched::Nothing,
+            entries_budget: contents::ENTRIES_BUDGET,
+            table: Table::MAIN,
+            engine_table: None,
+            committed: Vec::new(),
+            interrupted: None,
+            series: Vec::new(),
+            progress: Progress::default(),
+            savepoints: Vec::new(),
+            readers: Readers::default(),
+            last_id: Id::default(),
+            failures_at_open: 0,
+        }
+    }
+
+    fn call<T: Answer>(&mut self, request: Request) -> Result<T, Halt> {
+        let engine = self.engine.as_deref_mut();
+        let engine = engine.expect("the runner opens an engine before it uses one");
+        let reply = engine.call(request);
+        reply.map(T::of).map_err(|error| self.halt(&error))
+    }
+
+    fn tell(&mut self, request: Request) -> Result<Reply, Halt> {
+        self.call(request).map(|()| Reply::Done)
+    }
+
+    /// Nothing says what another engine's error means, so each gets the kindest reading.
+    fn halt(&self, error: &EngineError) -> Halt {
+        let failures = self.injector.with_record(|record| record.failed_calls);
+        let cause = if failures > self.failures_at_open {
+            Cause::Poison
+        } else {
+            Cause::Damage
+        };
+        Halt::Error(cause, error.to_string())
+    }
+
+    fn new_id(&mut self) -> Id {
+        self.last_id.0 += 1;
+        self.last_id
+    }
+
+    fn exists(&self, table: &Table, state: &State) -> bool {
+        !self.promises.table_changes || *table == Table::MAIN || state.created.contains(table)
+    }
+
+    /// Has the engine turn to a table that exists.
+    fn select(&mut self, table: &Table) -> Result<(), Halt> {
+        if !self.promises.tables.is_empty() && self.engine_table.as_ref() != Some(table) {
+            self.engine_table = None;
+            let name = table.0.clone();
+            self.tell(Request::SelectTable { table: name })?;
+            self.engine_table = Some(table.clone());
+        }
+        Ok(())
+    }
+
+    /// Whether the engine is not to be asked about `span`, which covers no key.
+    fn spares(&self, span: &Span) -> bool {
+        span.is_inverted() && !self.promises.inverted_bounds
+    }
+}
+
+impl Session for KvSession {
+    type Op = KvOp;
+    type Model = State;
+
+    fn medium(&self) -> &dyn Medium {
+        self.site.medium()
+    }
+
+    fn set_patience(&mut self, patience: Duration) {
+        self.site.set_patience(patience);
+    }
+
+    fn packed_folder(&self) -> Option<String> {
+        self.site.packed_folder()
+    }
+
+    fn open(&mut self, oracle: &mut Oracle<State>) -> Result<(), Halt> {
+        if !self.promises.durable_recovery {
+            self.medium().drop_cache();
+        }
+        self.failures_at_open = self.injector.with_record(|record| record.failed_calls);
+        let opened = self.site.open(&self.settings);
+        self.engine = Some(opened.map_err(|error| self.halt(&error))?);
+        self.engine_table = Some(Table::MAIN);
+        (
+            self.interrupted,
+            self.progress,
+            self.savepoints,
+            self.readers,
+        ) = Default::default();
+        let found = self.contents(oracle.candidates())?;
+        if self.is_partial_commit(&found, oracle) {
+            oracle.attempt(found.clone());
+        }
+        self.committed = vec![found.clone()];
+        self.progress.is_recovery_in_doubt =
+            !self.promises.durable_recovery && oracle.candidates().any(|state| *state != found);
+        // The trait has no way to report a discarded commit, so none is asked for.
+        Ok(oracle.recovered(found, true)?)
+    }
+
+    fn close(&mut self) -> Result<(), Halt> {
+        let Some(engine) = self.engine.take() else {
+            return Ok(());
+        };
+        if self.injector.is_dead() {
+            return Ok(());
+        }
+        engine.close().map_err(|error| self.halt(&error))
+    }
+
+    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<State>) -> Result<Reply, Halt> {
+        match op {
+            MapOp::Put { key, value } => {
+                self.write(Change::Put(key.clone(), value.clone()), oracle)
+            }
+            MapOp::Delete { key } => self.write(Change::Delete(key.clone()), oracle),
+            MapOp::Commit {} => self.commit_durably(oracle),
+            MapOp::Get { key, .. } => self.get(key, &oracle.live),
+            MapOp::Range { from, to, .. } => self.range(&Span::new(from, to), &oracle.live),
+        }
+    }
+
+    fn own_op(&mut self, op: &KvOp, oracle: &mut Oracle<State>) -> Result<Reply, Halt> {
+        use KvOp::*;
+        if let Wait { .. } | Maintain { .. } | Abort {} | Abandon {} | CommitLazily {} = op {
+            self.occasion = Occasion::Commit;
+        }
+        match op {
+            Wait { millis } => {
+                self.site.wait(Duration::from_millis((*millis).into()));
+                Ok(Reply::Done)
+            }
+            Maintain { .. } | OpenSnapshot { .. } | OpenIterator { .. }
+                if self.progress.is_pending =>
+            {
+                Ok(Reply::Skipped)
+            }
+            Maintain { task } => self.tell(Request::Maintain { task: task.clone() }),
+            Abort {} => self.abort(Request::Abort {}, oracle),
+            Abandon {} => self.abort(Request::AbandonTransaction {}, oracle),
+            CommitLazily {} => self.commit(Request::CommitLazily {}, oracle),
+            DeleteRange { from, to } => match Span::new(from, to) {
+                span if self.spares(&span) => Ok(Reply::Skipped),
+                span => self.write(Change::DeleteRange(span), oracle),
+            },
+            PutMany { keys, length, seed } => {
+                let value =
+                    |number| Bytes::noise(u64::from(*seed) << 32 ^ number, *length as usize);
+                self.write_many(keys, |key, at| Change::Put(key, value(at)), oracle)
+            }
+            DeleteMany { keys } => self.write_many(keys, |key, _| Change::Delete(key), oracle),
+            SelectTable { table } => {
+                self.table = table.clone();
+                Ok(Reply::Done)
+            }
+            CreateTable { table } => self.change_table(table, Change::Create, oracle),
+            ClearTable { table } => self.change_table(table, Change::Clear, oracle),
+            DropTable { table } => self.change_table(table, Change::Drop, oracle),
+            SetSavepoint {} => self.set_savepoint(oracle),
+            RestoreSavepoint { older } => self.restore_savepoint((*older).into(), oracle),
+            ReleaseSavepoint {} => self.release_savepoint(),
+            OpenSnapshot { slot } => self.open_snapshot(*slot, &oracle.live),
+            SnapshotGet { slot, key } => self.snapshot_get(*slot, key),
+            SnapshotRange { slot, from, to } => self.snapshot_range(*slot, &Span::new(from, to)),
+            CloseSnapshot { slot } => self.close_snapshot(*slot),
+            OpenIterator {
+                slot,
+                from,
+                to,
+                exclude_from,
+                include_to,
+            } => {
+                let from = bound(from.clone(), !exclude_from);
+                let to = bound(to.clone(), *include_to);
+                self.open_iterator(*slot, (from, to), &oracle.live)
+            }
+            Next { slot, count, back } => self.advance(*slot, *count, *back, &oracle.live),
+            CloseIterator { slot } => self.close_iterator(*slot),
+        }
+    }
+
+    fn carry_on(&mut self, oracle: &mut Oracle<State>) -> Result<bool, Violation> {
+        self.engine_table = None;
+        self.end_savepoints();
+        let interrupted = self.interrupted.take();
+        let done = interrupted.map(|(table, change)| oracle.live.after(&table, [&change]));
+        let found = match self.contents([&oracle.live].into_iter()) {
+            Ok(found) => found,
+            Err(Halt::Violation(violation)) => return Err(violation),
+            Err(Halt::Error(..)) => return Ok(false),
+        };
+        let is_early = self.promises.atomicity != Atomicity::Batches;
+        // A write of many keys may have got as far as some of them.
+        let is_allowed = found.is_mix_of(&[&oracle.live, done.as_ref().unwrap_or(&oracle.live)])
+            || self.committed.contains(&found)
+            || is_early && oracle.candidates().any(|state| *state == found)
+            || self.series.iter().any(|series| series.may_leave(&found));
+        if !is_allowed {
+            return Err(contents::unexpected(&oracle.live, &found, "an error"));
+        } else if is_early {
+            oracle.attempt(found.clone());
+        }
+        self.resume_from(&found, found != oracle.live);
+        oracle.live = found;
+        Ok(true)
+    }
+
+    fn check(&mut self, oracle: &Oracle<State>, tally: &mut Tally) -> Result<(), Halt> {
+        if oracle.candidates().count() == 1 {
+            self.series.clear();
+        }
+        self.readers.observe(&oracle.live);
+        self.compare_after_step(&oracle.live, tally)?;
+        match tally.ran(Check::Invariants, self.call(Request::CheckInvariants {})) {
+            Err(Halt::Error(Cause::Damage, text)) if !self.medium().is_damaged() => {
+                Err(Check::Invariants.fails_like(&text, text.clone()).into())
+            }
+            result => result,
+        }
+    }
+
+    fn check_at_rest(&mut self, oracle: &mut Oracle<State>, tally: &mut Tally) -> Result<(), Halt> {
+        let Some(allowed) = self.promises.space_when_empty else {
+            return Ok(());
+        };
+        let space = tally.ran(Check::Space, self.measure_empty(&oracle.live))?;
+        if space > allowed {
+            let message = format!(
+                "with every key deleted, expected a space of {allowed} at most; found {space}"
+            );
+            return Err(Check::Space.fails("leaked", message).into());
+        }
+        Ok(())
+    }
+
+    fn emptying(&self, oracle: &Oracle<State>) -> Vec<Action<KvOp>> {
+        let mut actions = Vec::new();
+        for (table, map) in oracle.live.tables() {
+            let table = table.clone();
+            let select = Action::Own(KvOp::SelectTable { table });
+            actions.extend((!self.promises.tables.is_empty()).then_some(select));
+            actions.extend(MapOp::deleting(map.keys()));
+        }
+        actions
+    }
+
+    fn compacting(&self) -> Vec<Action<KvOp>> {
+        let tasks = self.promises.maintenance.iter().cloned();
+        tasks
+            .map(|task| Action::Own(KvOp::Maintain { task }))
+            .collect()
+    }
+
+    fn picture(&self, oracle: &Oracle<State>) -> Picture {
+        let mut items = Vec::new();
+        for (table, map) in oracle.live.tables() {
+            items.extend(map.iter().map(|(key, value)| Item {
+                name: format!("{table}{key}"),
+                contents: value.to_string(),
+                state: match oracle.durable().table(table).get(key) == Some(value) {
+                    true => "durable".to_owned(),
+                    false => "not yet durable".to_owned(),
+                },
+            }));
+        }
+        Picture {
+            trees: Vec::new(),
+            items,
+        }
+    }
+}

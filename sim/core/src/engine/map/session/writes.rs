@@ -1,0 +1,192 @@
+//! Writes, to the engine and to the model.
+
+use super::KvSession;
+use super::contents::Touched;
+use crate::engine::map::Atomicity;
+use crate::engine::map::coverage::probes;
+use crate::engine::map::ops::Run;
+use crate::engine::map::request::Request;
+use crate::engine::map::state::{Change, Span, State, Table};
+use crate::engine::plan::Bytes;
+use crate::engine::run::{Halt, Reply, heartbeat};
+use crate::oracle::Oracle;
+
+/// The writes of one bulk step. It stands for the state after each, which would be too many to keep.
+pub(super) struct Series {
+    before: State,
+    table: Table,
+    changes: Vec<Change>,
+}
+
+impl Series {
+    pub(super) fn may_leave(&self, found: &State) -> bool {
+        found.is_partway(&self.before, &self.table, &self.changes)
+    }
+}
+
+impl KvSession {
+    /// Whether `found` is a state between commits that the engine's atomicity allows, and that the
+    /// oracle does not hold by itself.
+    pub(super) fn is_partial_commit(&self, found: &State, oracle: &Oracle<State>) -> bool {
+        match self.promises.atomicity {
+            Atomicity::Batches => false,
+            Atomicity::Prefix => self.series.iter().any(|series| series.may_leave(found)),
+            Atomicity::EachKey => found.is_mix_of(&Vec::from_iter(oracle.candidates())),
+        }
+    }
+
+    /// Writes to the selected table.
+    pub(super) fn write(
+        &mut self,
+        change: Change,
+        oracle: &mut Oracle<State>,
+    ) -> Result<Reply, Halt> {
+        let table = self.table_to_write(oracle)?;
+        self.touched = match &change {
+            Change::Put(key, _) | Change::Delete(key) => Touched::Key(key.clone()),
+            Change::DeleteRange(span) => Touched::Span(span.clone()),
+            _ => Touched::Everything,
+        };
+        self.change(&table, &change, oracle)
+    }
+
+    pub(super) fn write_many(
+        &mut self,
+        keys: &Run,
+        change: impl Fn(Bytes, u64) -> Change,
+        oracle: &mut Oracle<State>,
+    ) -> Result<Reply, Halt> {
+        let table = self.table_to_write(oracle)?;
+        let limits = &self.promises.limits;
+        let (changes, beyond) = (keys.changes(limits, change), keys.last() + 1);
+        self.touched = Touched::Span(Span {
+            from: Run::key(keys.first.into(), limits),
+            to: (beyond < Run::numbers_within(limits)).then(|| Run::key(beyond, limits)),
+        });
+        if self.promises.atomicity != Atomicity::Batches {
+            oracle.attempt(oracle.live.after(&table, &changes));
+            self.series.push(Series {
+                before: oracle.live.clone(),
+                table: table.clone(),
+                changes: changes.clone(),
+            });
+        }
+        for change in &changes {
+            // Each call has the whole of the patience, and of the calls, that a step has.
+            heartbeat::beat_again();
+            self.injector.forget_call_count();
+            self.send(&table, change, &mut oracle.live)?;
+        }
+        Ok(Reply::Done)
+    }
+
+    pub(super) fn change_table(
+        &mut self,
+        name: &str,
+        change: Change,
+        oracle: &mut Oracle<State>,
+    ) -> Result<Reply, Halt> {
+        let table = Table::named(name);
+        if self.exists(&table, &oracle.live) == matches!(change, Change::Create) {
+            return Ok(Reply::Skipped);
+        }
+        if matches!(change, Change::Drop) {
+            self.close_live_iterators()?;
+            if !oracle.live.table(&table).is_empty() {
+                self.injector.probe(probes::TABLE_DROPPED);
+            }
+        }
+        (self.touched, self.engine_table) = (Touched::Everything, None);
+        self.change(&table, &change, oracle)
+    }
+
+    /// The selected table, which is created if it does not exist.
+    fn table_to_write(&mut self, oracle: &mut Oracle<State>) -> Result<Table, Halt> {
+        let table = self.table.clone();
+        if let Some(name) = &table.0
+            && self.promises.table_changes
+        {
+            self.change_table(name, Change::Create, oracle)?;
+        }
+        self.select(&table)?;
+        Ok(table)
+    }
+
+    pub(super) fn change(
+        &mut self,
+        table: &Table,
+        change: &Change,
+        oracle: &mut Oracle<State>,
+    ) -> Result<Reply, Halt> {
+        if self.promises.atomicity != Atomicity::Batches {
+            oracle.attempt(oracle.live.after(table, [change]));
+        }
+        self.send(table, change, &mut oracle.live)
+    }
+
+    fn send(&mut self, table: &Table, change: &Change, live: &mut State) -> Result<Reply, Halt> {
+        self.progress.is_pending = true;
+        self.interrupted = Some((table.clone(), change.clone()));
+        self.tell(self.request(table, change))?;
+        self.interrupted = None;
+        live.apply(table, change);
+        Ok(Reply::Done)
+    }
+
+    fn request(&self, table: &Table, change: &Change) -> Request {
+        let table = table.0.clone().unwrap_or_default();
+        match change {
+            Change::Put(key, value) => Request::Put {
+                key: key.into(),
+                value: value.into(),
+            },
+            Change::Delete(key) => Request::Delete { key: key.into() },
+            Change::DeleteRange(Span { from, to }) => Request::DeleteRange {
+                from: from.into(),
+                to: to.as_ref().map(Into::into),
+            },
+            Change::Create => Request::CreateTable { table },
+            Change::Clear => Request::ClearTable { table },
+            Change::Drop => Request::DropTable { table },
+            Change::Restore(_) => Request::RestoreSavepoint {
+                id: self.savepoints.last().expect("it is being restored").id,
+            },
+        }
+    }
+
+    /// Empties the engine, measures it, and puts the contents back.
+    pub(super) fn measure_empty(&mut self, live: &State) -> Result<u64, Halt> {
+        self.for_each_entry(live, |key, _| Change::Delete(key.clone()))?;
+        self.for_each_created_table(live, &Change::Drop)?;
+        self.tell(Request::Commit {})?;
+        for task in self.promises.maintenance.clone() {
+            self.tell(Request::Maintain { task })?;
+        }
+        let space = self.call(Request::Space {})?;
+        self.for_each_created_table(live, &Change::Create)?;
+        self.for_each_entry(live, |key, value| Change::Put(key.clone(), value.clone()))?;
+        self.tell(Request::Commit {})?;
+        Ok(space)
+    }
+
+    fn for_each_entry(
+        &mut self,
+        state: &State,
+        change: impl Fn(&Bytes, &Bytes) -> Change,
+    ) -> Result<(), Halt> {
+        for (table, map) in state.tables() {
+            self.select(table)?;
+            for (key, value) in map.iter() {
+                heartbeat::beat_again();
+                self.injector.forget_call_count();
+                self.tell(self.request(table, &change(key, value)))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn for_each_created_table(&mut self, state: &State, change: &Change) -> Result<(), Halt> {
+        self.engine_table = None;
+        (state.created.iter()).try_for_each(|table| self.call(self.request(table, change)))
+    }
+}

@@ -1,0 +1,240 @@
+//! The traits through which the generic parts drive an engine.
+
+use std::fmt;
+use std::time::Duration;
+
+use treefall_disk::digest::Digest;
+use treefall_disk::{Injector, Medium};
+
+use super::Profile;
+use crate::engine::draw::{Actor, Generator};
+use crate::engine::plan::{self, Action, Bytes, MapOp, Op, PlantedBug, Settings, Step};
+use crate::oracle::{Check, Model, Oracle, Picture, Tally, Violation};
+
+/// One engine's operations, workload and checks.
+pub trait Adapter: Send + Sync + Sized + 'static {
+    type Settings: Settings;
+    /// The operations that it has beyond the shared ones.
+    type Op: Op;
+    /// The choices that shape one seed's steps, and that the steps then no longer need.
+    type Habits;
+    type Session: Session<Op = Self::Op>;
+
+    fn profile(&self) -> &Profile;
+
+    /// Refuses a well-formed step that is beyond what the engine takes.
+    fn admit(&self, _step: &Step<Self::Op>) -> Result<(), String> {
+        Ok(())
+    }
+
+    /// Refuses well-formed settings that the engine does not take.
+    fn admit_settings(&self, _settings: &Self::Settings) -> Result<(), String> {
+        Ok(())
+    }
+
+    fn draw_swarm(&self, generator: &mut Generator) -> (Self::Settings, Self::Habits);
+
+    /// The steps with which a seed of very many keys begins. Other seeds have none.
+    fn draw_bulk_load(&self, _: &Self::Habits, _: &mut Generator) -> Vec<Action<Self::Op>> {
+        Vec::new()
+    }
+
+    fn draw_action(
+        &self,
+        habits: &mut Self::Habits,
+        actor: Actor,
+        generator: &mut Generator,
+    ) -> Action<Self::Op>;
+
+    /// What I/O to expect of an operation, so that faults can aim at it.
+    fn io_of(op: &Self::Op) -> Io;
+
+    /// Actions that do a part of what `action` does, for the shrinker to try in its place.
+    fn plainer(&self, _action: &Action<Self::Op>) -> Vec<Action<Self::Op>> {
+        Vec::new()
+    }
+
+    /// `op` with its clients changing over at other points, for when the steps before it have changed.
+    fn retimed(_op: &Self::Op) -> Vec<Self::Op> {
+        Vec::new()
+    }
+
+    /// A blank medium that answers to `injector`, with no engine on it yet.
+    fn start(
+        &self,
+        settings: &Self::Settings,
+        plant: Option<PlantedBug>,
+        injector: &Injector,
+    ) -> Self::Session;
+}
+
+impl<A: Adapter> plan::Dialect for A {
+    type Settings = A::Settings;
+    type Op = A::Op;
+
+    fn find_bug(&self, name: &str) -> Result<PlantedBug, String> {
+        self.profile().bug(name)
+    }
+
+    fn check_settings(&self, settings: &A::Settings) -> Result<(), String> {
+        settings.validate().and(self.admit_settings(settings))
+    }
+
+    fn check_step(&self, step: &Step<A::Op>) -> Result<(), String> {
+        self.admit(step)
+    }
+}
+
+/// One run's medium, and the engine on it while that is open.
+pub trait Session {
+    type Op;
+    type Model: Model;
+
+    fn medium(&self) -> &dyn Medium;
+
+    /// How long to wait for an engine in another process.
+    fn set_patience(&mut self, _patience: Duration) {}
+
+    /// The real folder as it was when the engine was last opened, for [`Evidence`](super::Evidence).
+    fn packed_folder(&self) -> Option<String> {
+        None
+    }
+
+    /// Opens the engine, and puts what it recovered to [`Oracle::recovered`].
+    fn open(&mut self, oracle: &mut Oracle<Self::Model>) -> Result<(), Halt>;
+
+    /// Closes the engine, if it is open. After a crash or a kill none of its calls has any effect.
+    fn close(&mut self) -> Result<(), Halt>;
+
+    /// Runs an operation on the engine and on the oracle, and compares the results.
+    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<Self::Model>) -> Result<Reply, Halt>;
+
+    /// As [`map_op`](Self::map_op).
+    fn own_op(&mut self, op: &Self::Op, oracle: &mut Oracle<Self::Model>) -> Result<Reply, Halt>;
+
+    /// After an excused error: whether the handle is of any further use. If not, it is reopened.
+    fn carry_on(&mut self, _oracle: &mut Oracle<Self::Model>) -> Result<bool, Violation> {
+        Ok(true)
+    }
+
+    /// The checks that follow every step.
+    fn check(&mut self, oracle: &Oracle<Self::Model>, tally: &mut Tally) -> Result<(), Halt>;
+
+    /// The checks that hold after a reopen and a commit that no fault has touched.
+    fn check_at_rest(
+        &mut self,
+        oracle: &mut Oracle<Self::Model>,
+        tally: &mut Tally,
+    ) -> Result<(), Halt>;
+
+    /// The actions that delete every key, if the subject can be held to escaping a full disk.
+    fn emptying(&self, _oracle: &Oracle<Self::Model>) -> Vec<Action<Self::Op>> {
+        Vec::new()
+    }
+
+    /// The actions that have the engine give back the room of what is deleted.
+    fn compacting(&self) -> Vec<Action<Self::Op>> {
+        Vec::new()
+    }
+
+    fn picture(&self, oracle: &Oracle<Self::Model>) -> Picture;
+
+    /// The probes that the engine itself has reported.
+    fn probes(&self) -> Vec<&'static str> {
+        Vec::new()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Io {
+    None,
+    Reads,
+    /// Many reads, so that one can fail with the op half done.
+    Scans,
+    /// Writes and syncs.
+    Commits,
+    /// A recovery, after whatever ends the process.
+    Recovers,
+}
+
+/// Why an operation did not end in a reply.
+#[derive(Debug)]
+pub enum Halt {
+    Violation(Violation),
+    /// The engine returned an error. The runner decides whether anything excuses it.
+    Error(Cause, String),
+}
+
+/// What an engine's error could be put down to, other than a fault in the same step.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// It reports damage, which rot excuses.
+    Damage,
+    /// The handle is one that an earlier failure has poisoned.
+    Poison,
+    Other,
+}
+
+impl From<Violation> for Halt {
+    fn from(violation: Violation) -> Self {
+        Self::Violation(violation)
+    }
+}
+
+impl Halt {
+    /// For where nothing could excuse an error.
+    pub fn unexcused(self) -> Violation {
+        match self {
+            Self::Violation(violation) => violation,
+            Self::Error(_, text) => Check::Errors.fails_like(
+                &text,
+                format!("expected success, since no fault excuses an error here; found: {text}"),
+            ),
+        }
+    }
+}
+
+/// What an operation returned.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Reply {
+    Done,
+    Value(Option<Bytes>),
+    Keys(Vec<Bytes>),
+    Count(u64),
+    /// The operation has no meaning in this state, such as a blob's in a set.
+    Skipped,
+    /// The engine declined, as it should have, for this reason.
+    Refused(&'static str),
+    /// What each call of a race returned.
+    Many(Vec<Reply>),
+}
+
+impl Reply {
+    pub fn digest(&self, digest: &mut Digest) {
+        match self {
+            Self::Done => digest.number(0),
+            Self::Value(None) => digest.number(1),
+            Self::Value(Some(value)) => digest.bytes(value),
+            Self::Keys(keys) => keys.iter().for_each(|key| digest.bytes(key)),
+            Self::Count(count) => digest.number(*count),
+            Self::Skipped => digest.number(2),
+            Self::Refused(reason) => digest.bytes(reason.as_bytes()),
+            Self::Many(replies) => replies.iter().for_each(|reply| reply.digest(digest)),
+        }
+    }
+}
+
+impl fmt::Display for Reply {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Done => f.write_str("ok"),
+            Self::Value(None) => f.write_str("absent"),
+            Self::Value(Some(value)) => value.fmt(f),
+            Self::Keys(keys) => f.write_str(&crate::oracle::listed(keys)),
+            Self::Count(count) => count.fmt(f),
+            Self::Skipped => f.write_str("skipped"),
+            Self::Refused(reason) => write!(f, "refused: {reason}"),
+            Self::Many(replies) => f.write_str(&crate::oracle::listed(replies)),
+        }
+    }
+}

@@ -1,0 +1,14 @@
+//! The search of crash states, the oracle, the diagnosis and the report. Over them are the two ways
+//! in: [`program`] for `treefall crash`, and [`engine`] for Plans.
+
+#![allow(missing_docs, reason = "users see only what `treefall` exports")]
+
+pub mod diagnose;
+pub mod engine;
+pub mod oracle;
+pub mod program;
+pub mod report;
+#[cfg(recorder)]
+mod search;
+mod side_by_side;
+pub mod versioned;

@@ -1,0 +1,151 @@
+//! Checking crash states, on every core.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use treefall_disk::Error;
+use treefall_disk::model::Crashed;
+use treefall_record::os;
+use treefall_record::scratch::Workplace;
+use treefall_record::shell::{Finish, Shell, text_of};
+
+use crate::oracle::Check;
+use crate::program::WholeFiles;
+use crate::side_by_side::side_by_side;
+
+/// Once a check has hung, the others get this many times as long as a sound one took.
+const HASTE: u32 = 20;
+const HASTY_PATIENCE_MIN: Duration = Duration::from_millis(250);
+
+pub(super) enum Judge {
+    Command(OsString),
+    WholeFiles(WholeFiles),
+}
+
+/// What a check that fails has to say.
+#[derive(Clone)]
+pub(super) struct Complaint {
+    pub check: Check,
+    pub text: String,
+}
+
+#[derive(Clone)]
+pub(super) enum Verdict {
+    Held,
+    Failed(Complaint),
+    Interrupted,
+}
+
+/// One of the threads that check, with a folder of its own.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Worker(usize);
+
+pub(super) struct Checker {
+    pub judge: Judge,
+    pub origin: PathBuf,
+    pub patience: Duration,
+    /// How long the check takes on a sound state.
+    pub usual: Duration,
+    workplaces: Vec<Mutex<Workplace>>,
+    has_hung: AtomicBool,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Checker {
+    pub(super) fn new(judge: Judge, origin: PathBuf, patience: Duration) -> Self {
+        Self {
+            judge,
+            origin,
+            patience,
+            usual: patience,
+            workplaces: Vec::new(),
+            has_hung: AtomicBool::new(false),
+        }
+    }
+
+    /// From now on there is a worker for each of these.
+    pub(super) fn work_in(&mut self, homes: impl IntoIterator<Item = PathBuf>) {
+        self.workplaces = homes
+            .into_iter()
+            .map(|it| Mutex::new(Workplace::new(it)))
+            .collect();
+        self.has_hung.store(false, SeqCst);
+    }
+
+    pub(super) fn digest(&self, crashed: &Crashed) -> u128 {
+        crashed.digest(matches!(self.judge, Judge::Command(_)))
+    }
+
+    /// Runs `work` with `crashed` in the worker's folder.
+    pub(super) fn in_state<T>(
+        &self,
+        Worker(worker): Worker,
+        crashed: &Crashed,
+        work: impl FnOnce(Shell<'_>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let mut workplace = lock(&self.workplaces[worker]);
+        workplace.hold(crashed)?;
+        work(Shell {
+            workplace: &workplace,
+            origin: &self.origin,
+        })
+    }
+
+    pub(super) fn check(&self, worker: Worker, crashed: &Crashed) -> Result<Verdict, Error> {
+        let failed = |check, text| Verdict::Failed(Complaint { check, text });
+        let script = match &self.judge {
+            _ if os::is_interrupted() => return Ok(Verdict::Interrupted),
+            Judge::Command(script) => script,
+            Judge::WholeFiles(rule) => {
+                return Ok(rule
+                    .complaint(crashed)
+                    .map_or(Verdict::Held, |text| failed(Check::WholeFiles, text)));
+            }
+        };
+        let patience = match self.has_hung.load(SeqCst) {
+            true => self
+                .patience
+                .min((self.usual * HASTE).max(HASTY_PATIENCE_MIN)),
+            false => self.patience,
+        };
+        let run = |shell: Shell<'_>| shell.run(shell.check(script, &crashed.said), Some(patience));
+        Ok(match self.in_state(worker, crashed, run)? {
+            (Finish::Exited(0), _) => Verdict::Held,
+            (Finish::Interrupted, _) => Verdict::Interrupted,
+            (Finish::Exited(status), tail) => failed(
+                Check::Program,
+                format!("exited with {status}{}", text_of(&tail)),
+            ),
+            (Finish::TimedOut, tail) => {
+                self.has_hung.store(true, SeqCst);
+                let patience =
+                    humantime::format_duration(Duration::from_millis(patience.as_millis() as u64));
+                failed(
+                    Check::Hang,
+                    format!(
+                        "hung: it was still running after {patience}{}",
+                        text_of(&tail)
+                    ),
+                )
+            }
+        })
+    }
+
+    /// Gives each of `jobs` to a worker, and returns the results in the order of the jobs.
+    pub(super) fn on_every_core<J, R: Send>(
+        &self,
+        jobs: impl Iterator<Item = J> + Send,
+        work: impl Fn(Worker, J) -> Result<R, Error> + Sync,
+    ) -> Result<Vec<R>, Error> {
+        side_by_side(self.workplaces.len(), jobs, |index, job| {
+            work(Worker(index), job)
+        })
+    }
+}

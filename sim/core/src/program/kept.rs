@@ -1,0 +1,117 @@
+//! A failing state on disk, with all that it takes to check it again.
+
+use std::ffi::{OsStr, OsString};
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use treefall_disk::Error;
+use treefall_disk::model::{Crashed, Said, Spelling};
+use treefall_record::recorder::{Whose, read_tree};
+use treefall_record::scratch::{Scratch, Workplace};
+
+use super::checker::{Checker, Judge, Verdict, Worker};
+use crate::program::WholeFiles;
+use crate::report::{Inputs, OutputFolder};
+use crate::versioned;
+
+const VERSION: u32 = 1;
+const STATE_FILE: &str = "state.json";
+/// The workplace in which the program runs, within the scratch folder.
+pub(super) const RUN_HOME: &str = "run";
+
+#[derive(Serialize, Deserialize)]
+struct Kept {
+    version: u32,
+    /// The command, unless the rule for a program that has none applies to these files.
+    check: Option<Spelling>,
+    files: WholeFiles,
+    origin: Spelling,
+    status: Option<i32>,
+    /// The scratch folder, if the program has stored its path.
+    scratch: Option<Spelling>,
+}
+
+fn spelled(text: impl AsRef<OsStr>) -> Spelling {
+    Spelling::of(text.as_ref().as_bytes())
+}
+
+fn text(spelling: Spelling) -> OsString {
+    OsStr::from_bytes(spelling.bytes()).to_owned()
+}
+
+/// Removes the states that earlier searches have kept in `folder`, if `output` finds them free.
+pub(super) fn clear(folder: &Path, output: &mut OutputFolder) -> Result<(), Error> {
+    let mut homes = output.earlier_results();
+    homes.retain(|home| home.parent() == Some(folder) && home.join(STATE_FILE).is_file());
+    homes.iter().try_for_each(|home| output.remove(home))
+}
+
+/// The first number in `folder` that nothing has.
+pub(super) fn free_home(folder: &Path) -> PathBuf {
+    let mut homes = (1u64..).map(|number| folder.join(number.to_string()));
+    let home = homes.find(|home| fs::symlink_metadata(home).is_err());
+    home.expect("the numbers have no end")
+}
+
+pub(super) fn keep(
+    home: &Path,
+    crashed: &Crashed,
+    checker: &Checker,
+    scratch: Option<&Path>,
+) -> Result<Workplace, Error> {
+    let mut workplace = Workplace::for_one_state(home.to_owned());
+    workplace.hold(crashed)?;
+    let (check, files) = match &checker.judge {
+        Judge::Command(script) => (Some(spelled(script)), WholeFiles::default()),
+        Judge::WholeFiles(files) => (None, files.clone()),
+    };
+    let kept = Kept {
+        version: VERSION,
+        check,
+        files,
+        origin: spelled(&checker.origin),
+        status: crashed.said.status,
+        scratch: scratch.map(spelled),
+    };
+    let path = workplace.home().join(STATE_FILE);
+    let json = serde_json::to_string_pretty(&kept).expect("a state is plain data") + "\n";
+    fs::write(&path, json).map_err(|error| Error::io("write", &path, error))?;
+    Ok(workplace)
+}
+
+/// Runs the check, or another, on a copy of the state in `home`. Returns what it has to complain of.
+pub fn check_again(
+    home: &Path,
+    check: Option<OsString>,
+    patience: Duration,
+) -> Result<Option<String>, Error> {
+    let _kept_meanwhile = Inputs::new([home]);
+    let read = |path: PathBuf| fs::read(&path).map_err(|error| Error::io("read", &path, error));
+    let (path, place) = (
+        home.join(STATE_FILE),
+        Workplace::for_one_state(home.to_owned()),
+    );
+    let kept: Kept = versioned::from_json(&read(path.clone())?, "a kept state", VERSION)
+        .map_err(|error| error.in_file(&path))?;
+    let said = Said::new(&read(place.output())?, kept.status);
+    let crashed = Crashed::whole(read_tree(place.folder(), Whose::Ours)?, said);
+    let scratch = kept
+        .scratch
+        .map_or_else(Scratch::new, |path| Scratch::at(text(path).as_ref()))?;
+    let mut checker = Checker::new(
+        check
+            .or(kept.check.map(text))
+            .map_or(Judge::WholeFiles(kept.files), Judge::Command),
+        text(kept.origin).into(),
+        patience,
+    );
+    checker.work_in([scratch.path().join(RUN_HOME)]);
+    match checker.check(Worker::default(), &crashed)? {
+        Verdict::Held => Ok(None),
+        Verdict::Failed(complaint) => Ok(Some(complaint.text)),
+        Verdict::Interrupted => Err(Error::new("interrupted")),
+    }
+}

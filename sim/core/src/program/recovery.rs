@@ -1,0 +1,82 @@
+//! A second crash, in the middle of the check.
+
+use treefall_disk::Error;
+use treefall_record::recorder::{Ending, record};
+
+use super::causes::{Causes, Stage};
+use super::checker::{Checker, Judge, Verdict, Worker};
+use super::explore::{Allowance, Explored, explore};
+use crate::report::{Reach, Shard};
+use crate::search::History;
+
+/// The crashes in one state's recovery get this part of the budget, within these bounds.
+const SHARE: u64 = 16;
+const STATES_MIN: u64 = 32;
+const STATES_MAX: u64 = 1000;
+
+/// Records the check in each state that it passed, and crashes that. Returns how many states it checked.
+pub(super) fn recoveries(
+    (history, explored): (&History, &Explored),
+    checker: &Checker,
+    allowance: Allowance,
+    causes: &mut Causes,
+    tick: &(dyn Fn() + Sync),
+) -> Result<(u64, Reach), Error> {
+    let Judge::Command(script) = &checker.judge else {
+        return Ok((0, Reach::Everything));
+    };
+    let (budget, mut states, mut reach) = (
+        allowance.states.div_ceil(allowance.shard.count),
+        0,
+        Reach::Everything,
+    );
+    for (candidate, ..) in explored
+        .checked
+        .iter()
+        .filter(|(.., it)| matches!(it, Verdict::Held))
+    {
+        if states >= budget || allowance.is_over() {
+            return Ok((states, Reach::Sample));
+        }
+        let (crashed, _) = candidate.crash(history);
+        let start = crashed.tree();
+        let recording = checker.in_state(Worker::default(), &crashed, |shell| {
+            record(
+                shell.check(script, &crashed.said),
+                (shell.workplace.folder(), &start),
+                None,
+                Some(checker.patience),
+            )
+        })?;
+        if !matches!(recording.ending, Ending::Exited(status) if status.success()) {
+            reach = Reach::Sample;
+        } else if recording.events.iter().any(|it| it.call.is_change()) {
+            let recovery = History::new(
+                &start,
+                recording,
+                history.disk,
+                history.atomic_unit,
+                Some(crashed.said),
+            );
+            let allowance = Allowance {
+                states: (budget / SHARE)
+                    .clamp(STATES_MIN, STATES_MAX)
+                    .min(budget - states),
+                shard: Shard::default(),
+                ..allowance
+            };
+            let explored = explore(&recovery, checker, allowance, tick)?;
+            causes.examine(
+                (&recovery, &explored),
+                checker,
+                Stage::Recovery,
+                candidate.disk,
+            )?;
+            (states, reach) = (
+                states + explored.checked.len() as u64,
+                reach.min(explored.reach),
+            );
+        }
+    }
+    Ok((states, reach))
+}

@@ -1,0 +1,343 @@
+//! The order in which crash states are tried.
+//!
+//! Each place in the program has a lane for each way of losing changes, and the lanes take turns. So
+//! every place is tried in every way before any is tried again, however often the program passes it.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::ops::Range;
+
+use treefall_disk::fault::{Keep, Survival, Tear};
+use treefall_disk::model::{Bias, Crashed, Doubt, Doubts, Remains, Tick, Verdicts};
+use treefall_disk::{DiskKind, Verb};
+
+use super::history::{History, Point};
+use crate::engine::draw::Dice;
+
+/// A point with no more states than this has every one tried.
+const ENUMERATED_MAX: u64 = 1 << 14;
+/// It is a prime above that, so stepping by it visits each state once.
+const STRIDE: u64 = 16_411;
+const TEARS: u64 = 7;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Way {
+    Nothing,
+    Everything,
+    EveryWrite,
+    AllButNewest,
+    EachAlone,
+    EachTorn,
+    Combination,
+}
+
+/// Those most likely to find something, on the disks that matter most, come first.
+const SINGLE_WAYS: [(Way, DiskKind); 10] = [
+    (Way::Nothing, DiskKind::Kill),
+    (Way::EveryWrite, DiskKind::Ext4),
+    (Way::Everything, DiskKind::Ext4),
+    (Way::EachAlone, DiskKind::Ext4),
+    (Way::EachAlone, DiskKind::Posix),
+    (Way::EachTorn, DiskKind::Ext4),
+    (Way::EachTorn, DiskKind::Posix),
+    (Way::EveryWrite, DiskKind::Posix),
+    (Way::Everything, DiskKind::Posix),
+    (Way::AllButNewest, DiskKind::Posix),
+];
+
+/// All that it takes to make one state again.
+#[derive(Clone, Copy, Debug)]
+pub struct Candidate {
+    pub point: Point,
+    pub disk: DiskKind,
+    way: Way,
+    index: u64,
+}
+
+/// The points of one place, each with how far into its states it starts, and how many it has had.
+struct Lane {
+    way: Way,
+    disk: DiskKind,
+    points: VecDeque<(Point, u64, u64)>,
+}
+
+pub struct Candidates<'a> {
+    history: &'a History,
+    lanes: VecDeque<Lane>,
+    /// The lanes of combinations, until the others have ended.
+    later: Option<VecDeque<Lane>>,
+}
+
+impl<'a> Candidates<'a> {
+    pub fn new(history: &'a History, seed: u64) -> Self {
+        let mut places: BTreeMap<_, Vec<Point>> = BTreeMap::new();
+        for point in (1..=history.end().0).map(Point) {
+            let tick = Tick(history.operations_by(point));
+            places
+                .entry((history.place(tick), history.event(tick).call))
+                .or_default()
+                .push(point);
+        }
+        let (mut places, mut dice) = (Vec::from_iter(places.into_values()), Dice::seeded(seed));
+        // The end of a program is where most is unsynced, and most has been promised.
+        places.sort_by_key(|points| std::cmp::Reverse(points.last().copied()));
+        for points in &mut places {
+            points.rotate_right(1);
+            (2..points.len())
+                .rev()
+                .for_each(|index| points.swap(index, 2 + dice.below(index - 1)));
+        }
+        let mut lanes = |(way, disk): (Way, DiskKind)| {
+            let lane = |points: &Vec<Point>| {
+                let start = |ordinal| match way {
+                    Way::Combination => u64::from(dice.seed()) << 24,
+                    _ => ordinal + u64::from(seed as u32),
+                };
+                let starts = (0..).map(start);
+                let points = points
+                    .iter()
+                    .zip(starts)
+                    .map(|(&point, start)| (point, start, 0));
+                Lane {
+                    way,
+                    disk,
+                    points: points.collect(),
+                }
+            };
+            Vec::from_iter(places.iter().map(lane))
+        };
+        let ways = SINGLE_WAYS
+            .into_iter()
+            .filter(|(_, disk)| *disk <= history.disk);
+        Self {
+            history,
+            lanes: ways.flat_map(&mut lanes).collect(),
+            later: Some(lanes((Way::Combination, history.disk)).into()),
+        }
+    }
+
+    /// Whether only combinations are left.
+    pub fn is_past_single_losses(&self) -> bool {
+        self.later.is_none()
+    }
+
+    /// The next turn of a lane, with its state unless it has none, and how much work that was.
+    pub fn next(&mut self) -> Option<(Option<(Candidate, Crashed)>, usize)> {
+        if self.lanes.is_empty() {
+            self.lanes = self.later.take()?;
+        }
+        let mut lane = self.lanes.pop_front()?;
+        let (point, start, done) = lane.points.pop_front()?;
+        let (way, disk, history) = (lane.way, lane.disk, self.history);
+        let moment = history.moment(point, disk);
+        let (count, work) = (
+            way.count(&moment.doubts, history.atomic_unit),
+            moment.doubts.all.len(),
+        );
+        if done + 1 < count {
+            lane.points.push_back((point, start, done + 1));
+        }
+        if !lane.points.is_empty() {
+            self.lanes.push_back(lane);
+        }
+        let state = (start + done).checked_rem(count).and_then(|index| {
+            let candidate = Candidate {
+                point,
+                disk,
+                way,
+                index,
+            };
+            let (wishes, bias) = candidate.wishes(&moment.doubts, history)?;
+            Some((candidate, moment.crash(&wishes, bias).0))
+        });
+        let files = state
+            .as_ref()
+            .map_or(0, |(_, crashed)| crashed.varying.0.len());
+        Some((state, work + files))
+    }
+}
+
+impl Way {
+    fn count(self, doubts: &Doubts, unit: u64) -> u64 {
+        let writes = doubts.all.iter().filter(|it| it.span.is_some());
+        match self {
+            Self::Nothing => 1,
+            _ if doubts.all.is_empty() => 0,
+            Self::Everything | Self::EveryWrite | Self::AllButNewest => 1,
+            Self::EachAlone => doubts.all.len() as u64,
+            Self::EachTorn => writes.count() as u64 * TEARS,
+            Self::Combination => combinations(doubts, unit).unwrap_or(u64::MAX),
+        }
+    }
+}
+
+impl Candidate {
+    /// Its state, and what has been lost for that.
+    pub fn crash(self, history: &History) -> (Crashed, Verdicts) {
+        let moment = history.moment(self.point, self.disk);
+        let (wishes, bias) = self
+            .wishes(&moment.doubts, history)
+            .expect("it has had a state");
+        moment.crash(&wishes, bias)
+    }
+
+    fn wishes(self, doubts: &Doubts, history: &History) -> Option<(Verdicts, Bias)> {
+        let lose = |doubt: &Doubt| (doubt.tick, Remains::Nothing);
+        let (all, unit) = (doubts.all.iter(), history.atomic_unit);
+        let wishes = match self.way {
+            Way::Nothing => Vec::new(),
+            Way::Everything => all.map(lose).collect(),
+            Way::EveryWrite => {
+                let writes = all.filter(|it| history.event(it.tick).call == Verb::Write);
+                return Some((Verdicts(writes.map(lose).collect()), Bias::KeepBoth));
+            }
+            Way::AllButNewest => {
+                let older = all.take(doubts.all.len() - 1);
+                return Some((Verdicts(older.map(lose).collect()), Bias::KeepBoth));
+            }
+            Way::EachAlone => vec![lose(spread(all, history)[self.index as usize])],
+            Way::EachTorn => {
+                let writes = spread(all.filter(|it| it.span.is_some()), history);
+                let (tear, write) = (
+                    self.index / writes.len() as u64,
+                    self.index % writes.len() as u64,
+                );
+                let write = writes[write as usize];
+                vec![(write.tick, torn(write, tear, unit)?)]
+            }
+            Way::Combination => match combinations(doubts, unit) {
+                Some(count) => combination(doubts, unit, self.index * STRIDE % count),
+                None => return Some(drawn(doubts, unit, self.index)),
+            },
+        };
+        Some((Verdicts(wishes), Bias::LoseBoth))
+    }
+}
+
+/// The newest change from each place in the program, then the next newest from each, and so on.
+fn spread<'a>(
+    doubts: impl DoubleEndedIterator<Item = &'a Doubt>,
+    history: &History,
+) -> Vec<&'a Doubt> {
+    let mut counts = HashMap::new();
+    let ranked = doubts.rev().map(|doubt| {
+        let count: &mut usize = counts.entry(history.place(doubt.tick)).or_default();
+        (std::mem::replace(count, *count + 1), doubt)
+    });
+    let mut ranked = Vec::from_iter(ranked);
+    ranked.sort_by_key(|(rank, _)| *rank);
+    ranked.into_iter().map(|(_, doubt)| doubt).collect()
+}
+
+fn units(span: &Range<u64>, unit: u64) -> u64 {
+    span.end.div_ceil(unit) - span.start / unit
+}
+
+/// What is left of a write of which the units in `kept` survive, counting from its first.
+fn part(
+    span: &Range<u64>,
+    unit: u64,
+    kept: impl IntoIterator<Item = Range<u64>>,
+    keeps_length: bool,
+) -> Remains {
+    let offset = |index: u64| ((span.start / unit + index) * unit).clamp(span.start, span.end);
+    let mut pieces: Vec<Range<u64>> = Vec::new();
+    for kept in kept.into_iter().filter(|it| !it.is_empty()) {
+        match pieces.last_mut() {
+            Some(last) if last.end == offset(kept.start) => last.end = offset(kept.end),
+            _ => pieces.push(offset(kept.start)..offset(kept.end)),
+        }
+    }
+    Remains::of(pieces, span, keeps_length)
+}
+
+fn torn(write: &Doubt, tear: u64, unit: u64) -> Option<Remains> {
+    let span = write.span.as_ref()?;
+    let (count, none) = (units(span, unit), 0..0);
+    let (kept, keeps_length) = match tear {
+        0 => ([0..count / 2, none], false),
+        1 => ([none.clone(), none], write.grew),
+        2 => ([1..count, none], false),
+        3 => ([0..count - 1, none], false),
+        4 => ([0..1, none], false),
+        5 => ([0..count / 2, count / 2 + 1..count], write.grew),
+        _ => ([0..count / 2, none], write.grew),
+    };
+    Some(part(span, unit, kept, keeps_length)).filter(|it| matches!(it, Remains::Part { .. }))
+}
+
+/// How many things can be left of one change. On ext4, the changes in the journal count together.
+fn choices(doubt: &Doubt, disk: DiskKind, unit: u64) -> Option<u64> {
+    match (&doubt.span, disk) {
+        (None, DiskKind::Ext4) => Some(1),
+        (None, _) => Some(2),
+        (Some(span), DiskKind::Ext4) if doubt.grew => Some(units(span, unit) + 1),
+        (Some(span), _) => 1u64.checked_shl(
+            (units(span, unit) + u64::from(doubt.grew))
+                .try_into()
+                .ok()?,
+        ),
+    }
+}
+
+fn journal_length(doubts: &Doubts) -> u64 {
+    let journalled = doubts
+        .all
+        .iter()
+        .filter(|it| doubts.kind == DiskKind::Ext4 && it.span.is_none());
+    journalled.count() as u64
+}
+
+/// `None` if there are too many to go through.
+fn combinations(doubts: &Doubts, unit: u64) -> Option<u64> {
+    doubts
+        .all
+        .iter()
+        .try_fold(journal_length(doubts) + 1, |count, doubt| {
+            let count = count.checked_mul(choices(doubt, doubts.kind, unit)?);
+            count.filter(|&count| count <= ENUMERATED_MAX)
+        })
+}
+
+/// Reads `index` as a number with a digit for each change.
+fn combination(doubts: &Doubts, unit: u64, mut index: u64) -> Vec<(Tick, Remains)> {
+    let mut digit = |base: u64| {
+        let digit = index % base;
+        index /= base;
+        digit
+    };
+    let mut journal = 0..digit(journal_length(doubts) + 1);
+    let remains = |doubt: &Doubt| {
+        let choice = digit(choices(doubt, doubts.kind, unit).unwrap_or(1));
+        let remains = match (&doubt.span, doubts.kind) {
+            (None, DiskKind::Ext4) if journal.next().is_some() => Remains::All,
+            (None, _) if choice == 1 => Remains::All,
+            (None, _) => Remains::Nothing,
+            (Some(span), DiskKind::Ext4) if doubt.grew => part(span, unit, Some(0..choice), false),
+            (Some(span), _) => {
+                let kept = (0..units(span, unit)).filter(|bit| choice >> bit & 1 == 1);
+                part(
+                    span,
+                    unit,
+                    kept.map(|bit| bit..bit + 1),
+                    choice >> units(span, unit) == 1,
+                )
+            }
+        };
+        (doubt.tick, remains)
+    };
+    doubts.all.iter().map(remains).collect()
+}
+
+/// As a seeded Plan's crash deals them.
+fn drawn(doubts: &Doubts, unit: u64, index: u64) -> (Verdicts, Bias) {
+    let mut dice = Dice::seeded(index);
+    let survival = Survival {
+        keep: dice.pick(&[Keep::Random, Keep::Most]),
+        tear: dice.pick(&Tear::EVEN),
+        seed: dice.within(0..=u32::MAX - 1),
+    };
+    (
+        doubts.dealt(&survival, unit),
+        dice.pick(&[Bias::KeepBoth, Bias::LoseBoth]),
+    )
+}

@@ -1,0 +1,222 @@
+//! A fault as a Plan writes it.
+
+mod effect;
+mod survival;
+
+pub use effect::{Effect, Effects, Harm};
+pub use survival::{Fate, Keep, Survival, Tear};
+
+use serde::{Deserialize, Serialize};
+use strum::{Display, EnumCount, EnumIter};
+
+use crate::is_default;
+
+/// A kind of call to a medium.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Display, EnumCount, Serialize, Deserialize,
+)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub enum Call {
+    /// Opening a store, or opening or creating a file.
+    Open,
+    Read,
+    /// Listing objects or a directory.
+    List,
+    Allocate,
+    AllocateRun,
+    Write,
+    /// Changing a file's length.
+    Resize,
+    /// A store's barrier, or the sync of a file or directory.
+    Sync,
+    Publish,
+    Rename,
+    /// Deleting objects or a file.
+    Delete,
+}
+
+/// What goes wrong. Each has the name of the [`Effect`] that it counts as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display, EnumIter, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub enum FaultKind {
+    /// The power fails during the call. What the call changes is left unsynced.
+    Crash,
+    /// The process dies before the call.
+    Kill,
+    ReadError,
+    /// The call fails and changes nothing.
+    WriteError,
+    /// The first part of the write happens, and then it fails.
+    ShortWrite,
+    /// The sync fails, and drops for good the changes that its survival does not keep.
+    SyncError,
+    NoSpace,
+    /// One bit flips as the step begins. This fault strikes no call.
+    BitRot,
+    /// The write also lands in a place that it was not meant for.
+    MisdirectedWrite,
+    RefusedRun,
+    DeleteError,
+    /// The delete reports success, and lands when the Plan says so, if ever.
+    DelayedDelete,
+}
+
+/// How a kind of fault shows itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    /// The subject's process does not outlive it.
+    Fatal,
+    /// The call returns an error.
+    Error,
+    /// It spoils stored bytes, and says nothing.
+    Damage,
+    /// An object store does something that its contract allows and a disk never does.
+    Quirk,
+}
+
+impl FaultKind {
+    pub fn class(self) -> Class {
+        use FaultKind::*;
+        match self {
+            Crash | Kill => Class::Fatal,
+            ReadError | WriteError | ShortWrite | SyncError | NoSpace | DeleteError => Class::Error,
+            BitRot | MisdirectedWrite => Class::Damage,
+            RefusedRun | DelayedDelete => Class::Quirk,
+        }
+    }
+
+    pub fn can_strike(self, call: Call) -> bool {
+        use Call::*;
+        match self {
+            Self::Crash | Self::Kill => true,
+            Self::ReadError => matches!(call, Open | Read | List),
+            Self::WriteError => matches!(call, Write | Resize | Rename),
+            Self::ShortWrite | Self::MisdirectedWrite => call == Write,
+            Self::SyncError => matches!(call, Sync | Publish),
+            Self::NoSpace => matches!(call, Allocate | AllocateRun | Write | Resize | Publish),
+            Self::RefusedRun => call == AllocateRun,
+            Self::DeleteError | Self::DelayedDelete => call == Delete,
+            Self::BitRot => false,
+        }
+    }
+
+    /// What it counts as when it takes effect.
+    pub fn effect(self) -> Effect {
+        match self {
+            Self::Crash => Effect::Crash,
+            Self::Kill => Effect::Kill,
+            Self::ReadError => Effect::ReadError,
+            Self::WriteError => Effect::WriteError,
+            Self::ShortWrite => Effect::ShortWrite,
+            Self::SyncError => Effect::SyncError,
+            Self::NoSpace => Effect::NoSpace,
+            Self::RefusedRun => Effect::RefusedRun,
+            Self::DeleteError => Effect::DeleteError,
+            Self::DelayedDelete => Effect::DelayedDelete,
+            Self::BitRot => Effect::BitRot,
+            Self::MisdirectedWrite => Effect::MisdirectedWrite,
+        }
+    }
+
+    pub fn is_fatal(self) -> bool {
+        self.class() == Class::Fatal
+    }
+
+    pub fn is_damage(self) -> bool {
+        self.class() == Class::Damage
+    }
+
+    /// Whether it decides the fate of unsynced changes, by its `keep` and its `tear`.
+    pub fn has_survival(self) -> bool {
+        matches!(self, Self::Crash | Self::SyncError)
+    }
+
+    /// Whether it leaves anything to its `seed`.
+    pub fn is_seeded(self) -> bool {
+        self.has_survival() || self.is_damage() || self == Self::ShortWrite
+    }
+
+    /// Whether the call that this fault strikes returns an error.
+    pub fn fails_the_call(self) -> bool {
+        matches!(self.class(), Class::Fatal | Class::Error)
+    }
+}
+
+/// Which call to strike, of those that earlier steps of the same op have made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Aim {
+    Any,
+    /// The last, or one near it.
+    End,
+    /// A sync, or the call before or after one.
+    Sync,
+}
+
+/// One fault of one step. It has no effect if the step never makes the call that it waits for.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Fault {
+    pub kind: FaultKind,
+    /// Count only calls of this kind. Otherwise each call that the fault can strike counts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub on: Option<Call>,
+    /// Which of the counted calls is struck, from 1.
+    #[serde(default = "first", skip_serializing_if = "is_first")]
+    pub at: std::num::NonZeroU32,
+    /// Chooses `at` by the seed as the step begins, if there has been a step like it to go by.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub aim: Option<Aim>,
+    /// Count the calls of the step's nth attempt at recovery. Zero is the operation itself.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub recovery: u8,
+    /// Strike this many further calls as well, in later steps if need be.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub repeat: u8,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub keep: Keep,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub tear: Tear,
+    /// Decides whatever else the fault leaves to chance.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub seed: u32,
+}
+
+impl Fault {
+    /// A fault at the first call that it can strike, which nothing unsynced survives.
+    pub fn new(kind: FaultKind) -> Self {
+        Self {
+            kind,
+            on: None,
+            at: first(),
+            aim: None,
+            recovery: 0,
+            repeat: 0,
+            keep: Keep::default(),
+            tear: Tear::default(),
+            seed: 0,
+        }
+    }
+
+    pub fn survival(&self) -> Survival {
+        Survival {
+            keep: self.keep.clone(),
+            tear: self.tear,
+            seed: self.seed,
+        }
+    }
+
+    pub fn counts(&self, call: Call) -> bool {
+        self.kind.can_strike(call) && self.on.is_none_or(|on| on == call)
+    }
+}
+
+fn first() -> std::num::NonZeroU32 {
+    std::num::NonZeroU32::MIN
+}
+
+fn is_first(at: &std::num::NonZeroU32) -> bool {
+    *at == first()
+}

@@ -1,0 +1,224 @@
+//! Each way to change a disk or to sync it, whether a simulated call or a recorded one asks for it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::contents::{Contents, Edit};
+use crate::event::{Event, Verb};
+use crate::fault::Survival;
+use crate::image::{Image, Mode};
+use crate::names::{Entry, FileId, Kind, Slot};
+use crate::path::Name;
+use crate::state::{File, State};
+use crate::{DiskKind, probes};
+
+/// What a sync covers of its file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Scope {
+    All,
+    /// All but its permission bits.
+    Data,
+    /// Its length, and the writes that lie within these bytes.
+    Within(Range<u64>),
+}
+
+/// Where a file is created.
+#[derive(Clone)]
+pub enum Home {
+    Slot(Slot),
+    /// In no directory of this disk, until it is linked. A trace calls it this meanwhile.
+    Nowhere(Name),
+}
+
+/// The caller has made sure that it is one that a file system would accept.
+#[derive(Clone)]
+pub enum Operation {
+    /// A symbolic link has a `target`.
+    Create {
+        home: Home,
+        entry: Entry,
+        mode: Mode,
+        target: Arc<[u8]>,
+    },
+    Link(Slot, Entry),
+    Rename(Slot, Slot),
+    Exchange(Slot, Slot),
+    Remove(Slot),
+    Edit(FileId, Edit),
+    Sync(FileId, Scope),
+    SyncEverything,
+    FailSync(FileId, Survival),
+    /// Something that a timeline shows, and that leaves the disk as it is.
+    Mark(Box<Event>),
+}
+
+impl State {
+    /// What `operation` will be called, if it is applied next.
+    pub fn describe(&self, operation: &Operation) -> Event {
+        let of = |call, id: FileId| Event {
+            file: Some(id),
+            ..Event::new(call, &self.files[&id].name)
+        };
+        let at = |call, slot: &Slot, to: Option<&Slot>| Event {
+            file: self.names.get(slot).map(|entry| entry.id),
+            to: to.map(|to| self.path(to).to_string()),
+            ..Event::new(call, self.path(slot))
+        };
+        let event = match operation {
+            Operation::Create { home, entry, .. } => Event {
+                file: Some(entry.id),
+                ..Event::new(Verb::Create, self.name_at(home))
+            },
+            Operation::Link(slot, entry) => Event {
+                to: Some(self.path(slot).to_string()),
+                ..of(Verb::Link, entry.id)
+            },
+            Operation::Rename(from, to) => at(Verb::Rename, from, Some(to)),
+            Operation::Exchange(one, other) => at(Verb::Exchange, one, Some(other)),
+            Operation::Remove(slot) => at(Verb::Remove, slot, None),
+            Operation::Edit(id, edit) => Event {
+                appends: edit
+                    .span()
+                    .is_some_and(|it| it.end > self.image(*id).length()),
+                ..edit.event(*id, &self.files[id].name)
+            },
+            Operation::Sync(id, _) => of(Verb::Sync, *id),
+            Operation::FailSync(id, _) => of(Verb::FailedSync, *id),
+            Operation::SyncEverything => Event::new(Verb::Sync, ""),
+            Operation::Mark(event) => (**event).clone(),
+        };
+        Event {
+            tick: self.tick.next(),
+            ..event
+        }
+    }
+
+    pub fn apply(&mut self, operation: &Operation) {
+        if let Some(injector) = &self.injector {
+            injector.happened(|| self.describe(operation));
+        }
+        let sets = self.sets(operation);
+        let relink = (!sets.is_empty()).then(|| self.describe(operation));
+        self.tick = self.tick.next();
+        match operation {
+            Operation::Create {
+                home,
+                entry,
+                mode,
+                target,
+            } => self.add_file(*entry, self.name_at(home), Image::holding(target, *mode)),
+            Operation::Edit(id, edit) => {
+                let tick = self.tick;
+                self.file(*id).contents.edit(tick, edit.clone());
+                if self.kind == DiskKind::Ext4 && edit.span().is_none() {
+                    self.journalled.insert(*id);
+                }
+            }
+            Operation::Sync(id, scope) => self.sync_file(*id, scope),
+            Operation::FailSync(id, survival) => self.fail_sync(*id, survival),
+            Operation::SyncEverything => {
+                self.names.land(|_| true);
+                (self.files.values_mut()).for_each(|file| file.contents.sync(&Scope::All));
+            }
+            _ => {}
+        }
+        if let Some(event) = relink {
+            self.rename_files(&sets);
+            self.names.relink(event, sets);
+        }
+    }
+
+    /// What `operation` puts in each slot that it changes.
+    pub fn sets(&self, operation: &Operation) -> Vec<(Slot, Option<Entry>)> {
+        let held = |slot| self.names.get(slot);
+        match operation {
+            Operation::Create {
+                home: Home::Slot(slot),
+                entry,
+                ..
+            }
+            | Operation::Link(slot, entry) => vec![(slot.clone(), Some(*entry))],
+            // Renaming a file over one of its own names does nothing.
+            Operation::Rename(from, to) | Operation::Exchange(from, to)
+                if held(from) == held(to) =>
+            {
+                Vec::new()
+            }
+            Operation::Rename(from, to) => vec![(from.clone(), None), (to.clone(), held(from))],
+            Operation::Exchange(one, other) => {
+                vec![(one.clone(), held(other)), (other.clone(), held(one))]
+            }
+            Operation::Remove(slot) => vec![(slot.clone(), None)],
+            _ => Vec::new(),
+        }
+    }
+
+    fn name_at(&self, home: &Home) -> Name {
+        match home {
+            Home::Slot(slot) => self.path(slot),
+            Home::Nowhere(name) => name.clone(),
+        }
+    }
+
+    pub(super) fn add_file(&mut self, Entry { id, kind }: Entry, name: Name, image: Image) {
+        self.last_file = self.last_file.max(id);
+        let contents = Contents::holding(image);
+        self.files.insert(
+            id,
+            File {
+                kind,
+                name,
+                contents,
+            },
+        );
+    }
+
+    /// Gives each file the name that `sets` gives it, or the directory that it is in.
+    fn rename_files(&mut self, sets: &[(Slot, Option<Entry>)]) {
+        let named = |(slot, entry): &(Slot, Option<Entry>)| Some((self.path(slot), (*entry)?));
+        let mut pending = Vec::from_iter(sets.iter().filter_map(named));
+        while let Some((name, entry)) = pending.pop() {
+            if entry.kind == Kind::Directory {
+                let children = self.names.children(entry.id);
+                pending.extend(children.map(|(slot, entry)| (name.join(&slot.name), *entry)));
+            }
+            self.file(entry.id).name = name;
+        }
+    }
+
+    fn sync_file(&mut self, id: FileId, scope: &Scope) {
+        if self.kind == DiskKind::Ext4 && self.needs_journal(id, scope) {
+            self.commit_journal();
+        }
+        self.file(id).contents.sync(scope);
+        if self.files[&id].contents.is_stale() {
+            self.probe(probes::SYNC_AFTER_FAILED_SYNC);
+        }
+        if self.files[&id].kind == Kind::Directory {
+            self.names.land(|relink| relink.belongs_to(id));
+        }
+    }
+
+    /// Whether ext4 has anything of this file for its journal. To overwrite data changes only the
+    /// file's times, which `fdatasync` leaves for later.
+    fn needs_journal(&self, id: FileId, scope: &Scope) -> bool {
+        let File { contents, kind, .. } = &self.files[&id];
+        let takes_all = *scope == Scope::All || *kind == Kind::Directory;
+        let mut relinks = self.names.in_doubt().iter();
+        (contents.in_doubt()).any(|change| takes_all || change.takes_room && change.is_in(scope))
+            || relinks.any(|it| it.touches(id) && (takes_all || it.event.call == Verb::Create))
+    }
+
+    fn commit_journal(&mut self) {
+        for relink in self.names.land(|_| true) {
+            if let Some(file) = relink.replacement.and_then(|id| self.files.get_mut(&id)) {
+                file.contents.land(|change| change.tick < relink.event.tick);
+            }
+        }
+        for id in std::mem::take(&mut self.journalled) {
+            if let Some(file) = self.files.get_mut(&id) {
+                file.contents.land(|change| change.edit.span().is_none());
+            }
+        }
+    }
+}

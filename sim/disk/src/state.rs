@@ -1,0 +1,417 @@
+//! The whole disk, and what befalls it from outside.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::contents::{Change, Contents, Tick};
+use crate::doubts::{Bias, Remains, Verdicts};
+use crate::event::{Event, Verb};
+use crate::fault::{Effect, Fate, Survival};
+use crate::image::{Image, Mode};
+use crate::names::{Entry, FileId, Kind, Names, Slot};
+use crate::path::Name;
+use crate::{DiskKind, Injector, probes};
+
+/// How many bytes rot looks at for one that is not zero.
+const ROT_DRAWS: u64 = 8;
+
+/// Tells open files apart. None is used twice, so a dead process's handles stay dead.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct HandleId(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Lock {
+    Shared,
+    Exclusive,
+}
+
+/// An open file or directory.
+#[derive(Clone)]
+pub(super) struct Handle {
+    pub entry: Entry,
+    /// The name that it was opened by.
+    pub name: Name,
+    pub position: u64,
+    pub lock: Option<Lock>,
+    /// Where a short write stopped, and the error that a write from there gets.
+    pub cut_short: Option<(u64, Effect)>,
+}
+
+/// A file, a directory or a symbolic link, whose contents are its target.
+#[derive(Clone)]
+pub(super) struct File {
+    pub kind: Kind,
+    /// Its latest name, for the trace.
+    pub name: Name,
+    pub contents: Contents,
+}
+
+enum Unsynced<'a> {
+    Relink(&'a Event),
+    Edit(FileId, &'a Change),
+}
+
+impl Unsynced<'_> {
+    fn tick(&self) -> Tick {
+        match self {
+            Self::Relink(event) => event.tick,
+            Self::Edit(_, change) => change.tick,
+        }
+    }
+
+    fn loss(&self) -> Effect {
+        match self {
+            Self::Relink(_) => Effect::LostEntry,
+            Self::Edit(_, change) => change.edit.loss(),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct State {
+    pub(super) kind: DiskKind,
+    /// `None` for a disk that is used alone.
+    pub(super) injector: Option<Injector>,
+    /// How many more calls a disk that is used alone serves.
+    pub(super) calls_left: Option<u64>,
+    pub(super) atomic_unit: u64,
+    /// The most room that files may take.
+    pub(super) capacity: Option<u64>,
+    pub(super) names: Names,
+    pub(super) files: BTreeMap<FileId, File>,
+    /// The files whose lengths or modes have changed since ext4 last committed its journal.
+    pub(super) journalled: BTreeSet<FileId>,
+    pub(super) handles: BTreeMap<HandleId, Handle>,
+    pub(super) tick: Tick,
+    pub(super) last_file: FileId,
+    pub(super) last_handle: HandleId,
+}
+
+impl Default for State {
+    fn default() -> Self {
+        let mut state = Self {
+            kind: DiskKind::default(),
+            injector: None,
+            calls_left: None,
+            atomic_unit: 0,
+            capacity: None,
+            names: Names::default(),
+            files: BTreeMap::new(),
+            journalled: BTreeSet::new(),
+            handles: BTreeMap::new(),
+            tick: Tick::default(),
+            last_file: FileId::default(),
+            last_handle: HandleId::default(),
+        };
+        let root = Image::holding(&[], Mode::DIRECTORY);
+        state.add_file(Entry::default(), Name::default(), root);
+        state
+    }
+}
+
+impl State {
+    /// From now on it puts every call to `injector`, and is the kind of disk that that says.
+    pub fn answer_to(&mut self, injector: Injector) {
+        self.kind = injector.disk();
+        self.injector = Some(injector);
+    }
+
+    /// From now on it holds `free_bytes` more than it does, or with `None` any amount.
+    pub fn limit(&mut self, free_bytes: Option<u64>) {
+        self.capacity = free_bytes.map(|free| self.used_bytes() + free);
+    }
+
+    pub fn is_limited(&self) -> bool {
+        self.capacity.is_some()
+    }
+
+    /// Whether reads show anything that a failed sync has dropped.
+    pub fn is_stale(&self) -> bool {
+        self.files.values().any(|file| file.contents.is_stale())
+    }
+
+    pub(super) fn fork(&self) -> Self {
+        let mut fork = Self {
+            atomic_unit: self.atomic_unit,
+            names: self.names.fork(),
+            last_file: self.last_file,
+            ..Self::default()
+        };
+        for entry in self.names.entries() {
+            let File { name, contents, .. } = &self.files[&entry.id];
+            fork.add_file(entry, name.clone(), contents.image().clone());
+        }
+        fork
+    }
+
+    /// What has this name now.
+    pub fn entry(&self, slot: &Slot) -> Option<Entry> {
+        self.names.get(slot)
+    }
+
+    pub fn path(&self, slot: &Slot) -> Name {
+        self.files[&slot.directory].name.join(&slot.name)
+    }
+
+    /// A file's latest name.
+    pub fn name(&self, id: FileId) -> &Name {
+        &self.files[&id].name
+    }
+
+    /// What reading a file shows.
+    pub fn image(&self, id: FileId) -> &Image {
+        self.files[&id].contents.image()
+    }
+
+    /// An id that nothing has had.
+    pub fn next_entry(&self, kind: Kind) -> Entry {
+        let id = FileId(self.last_file.0 + 1);
+        Entry { id, kind }
+    }
+
+    pub(super) fn file(&mut self, id: FileId) -> &mut File {
+        let file = self.files.get_mut(&id);
+        file.expect("a file stays while it has a name or a handle")
+    }
+
+    pub(super) fn used_bytes(&self) -> u64 {
+        let held: BTreeSet<_> = self.named_files().chain(self.open_files()).collect();
+        let room = |id| self.files[id].contents.blocks().bytes();
+        held.iter().map(room).sum()
+    }
+
+    fn named_files(&self) -> impl Iterator<Item = FileId> {
+        let files = self.names.entries().filter(|it| it.kind == Kind::File);
+        files.map(|entry| entry.id)
+    }
+
+    fn open_files(&self) -> impl Iterator<Item = FileId> {
+        self.handles.values().map(|handle| handle.entry.id)
+    }
+
+    /// Forgets the files that nothing can reach again.
+    pub(super) fn collect_garbage(&mut self) {
+        let mut reachable = self.names.reachable();
+        reachable.extend(self.open_files());
+        self.files.retain(|id, _| reachable.contains(id));
+    }
+
+    pub fn kill_process(&mut self) {
+        if !self.in_doubt().is_empty() {
+            self.probe(probes::KILLED_WITH_UNSYNCED);
+        }
+        self.happened(Verb::Kill);
+        self.end_process();
+    }
+
+    fn end_process(&mut self) {
+        self.handles.clear();
+        self.calls_left = None;
+        self.collect_garbage();
+    }
+
+    pub fn lose_power(&mut self, survival: &Survival) {
+        if self.kind == DiskKind::Kill {
+            return self.kill_process();
+        }
+        self.end_process();
+        let doubts = self.doubts();
+        let verdicts = doubts.settle(&doubts.dealt(survival, self.atomic_unit), Bias::KeepBoth);
+        if let Some(injector) = &self.injector {
+            let fates = Vec::from_iter(verdicts.0.iter().map(|(_, remains)| remains.fate()));
+            if !fates.is_sorted_by_key(|&fate| fate == Fate::Lost) {
+                injector.probe(probes::CHANGES_REORDERED);
+            }
+            // The trace lists them oldest first, as a Plan lists their fates.
+            for (change, fate) in self.in_doubt().into_iter().zip(fates) {
+                self.settled(&change, fate);
+            }
+        }
+        self.happened(Verb::Crash);
+        self.suffer(&verdicts);
+        for (name, entry) in self.names.walk() {
+            self.file(entry.id).name = name;
+        }
+        self.collect_garbage();
+    }
+
+    /// The power fails, and `verdicts` are what that leaves.
+    pub fn suffer(&mut self, verdicts: &Verdicts) {
+        (self.names).land(|relink| *verdicts.on(relink.event.tick) != Remains::Nothing);
+        self.names.revert();
+        for file in self.files.values_mut() {
+            file.contents.lose_power(verdicts);
+        }
+    }
+
+    fn settled(&self, change: &Unsynced<'_>, fate: Fate) {
+        if let Some(injector) = &self.injector {
+            injector.settled(fate, change.loss(), || self.event_of(change).to_string());
+            injector.met_fate(change.tick(), fate);
+        }
+    }
+
+    /// A change of names or of a length that `survival` does not keep stays unsynced.
+    pub(super) fn fail_sync(&mut self, id: FileId, survival: &Survival) {
+        self.effect(Effect::SyncError);
+        if self.files[&id].kind == Kind::Directory {
+            let within = self.names.in_doubt().iter().filter(|it| it.belongs_to(id));
+            let verdicts = Verdicts::dealt(within.map(|it| (it.event.tick, None)), survival, 0);
+            return self.land_early(|tick| verdicts.0.contains(&(tick, Remains::All)));
+        }
+        let changes = || self.files[&id].contents.in_doubt();
+        let spans = changes().map(|change| (change.tick, change.edit.span()));
+        let verdicts = Verdicts::dealt(spans, survival, self.atomic_unit);
+        for (change, (_, remains)) in changes().zip(&verdicts.0) {
+            if change.edit.span().is_some() || *remains == Remains::All {
+                self.settled(&Unsynced::Edit(id, change), remains.fate());
+            }
+        }
+        self.file(id).contents.fail_sync(&verdicts);
+    }
+
+    pub fn write_back(&mut self, pick: u32) {
+        let changes = self.in_doubt();
+        let picked = changes.get(pick as usize % changes.len().max(1));
+        let Some(picked) = picked.map(Unsynced::tick) else {
+            return;
+        };
+        let before = Vec::from_iter(changes.iter().map(|change| self.event_of(change)));
+        self.land_early(|tick| tick == picked);
+        let left = BTreeSet::from_iter(self.in_doubt().iter().map(Unsynced::tick));
+        for landed in before.iter().filter(|event| !left.contains(&event.tick)) {
+            self.note(|| format!("{landed} reached the medium"));
+        }
+    }
+
+    /// The chosen changes reach the medium with no sync, and so do those that they need.
+    fn land_early(&mut self, chosen: impl Fn(Tick) -> bool) {
+        let wish = |tick| match chosen(tick) {
+            true => (tick, Remains::All),
+            false => (tick, Remains::Nothing),
+        };
+        let wishes = Verdicts(self.in_doubt().iter().map(|it| wish(it.tick())).collect());
+        let verdicts = self.doubts().settle(&wishes, Bias::KeepBoth);
+        let lands = |tick| chosen(tick) || verdicts.0.contains(&(tick, Remains::All));
+        self.names.land(|relink| lands(relink.event.tick));
+        for file in self.files.values_mut() {
+            file.contents.land(|change| lands(change.tick));
+        }
+    }
+
+    pub fn drop_cache(&mut self) {
+        if self.is_stale() {
+            self.probe(probes::DROPPED_WRITE_EVICTED);
+            self.event(|| "the cache forgot what a failed sync dropped".to_owned());
+        }
+        for file in self.files.values_mut() {
+            file.contents.drop_cache();
+        }
+    }
+
+    /// Any byte of any file with a name can rot. Zeros are mostly padding, so they do less often.
+    pub(super) fn rot(&mut self, pick: u32) {
+        let candidates = (0..ROT_DRAWS).filter_map(|draw| self.locate(scatter(pick, draw)));
+        let is_zero = |&(id, offset): &(FileId, u64)| {
+            let mut byte = [0];
+            self.files[&id].contents.read(&mut byte, offset);
+            byte == [0]
+        };
+        if let Some((id, offset)) = candidates.min_by_key(is_zero) {
+            let bit = pick % 8;
+            self.file(id).contents.flip(offset, 1 << bit);
+            self.effect(Effect::BitRot);
+            let name = &self.files[&id].name;
+            self.event(|| format!("bit {bit} of byte {offset} of {name} flipped"));
+        }
+    }
+
+    /// The file and the offset of a byte, counting through all the files with names, round and round.
+    fn locate(&self, byte: u64) -> Option<(FileId, u64)> {
+        let length = |id| self.files[&id].contents.length();
+        let total = self.named_files().map(length).fold(0, u64::saturating_add);
+        let mut offset = byte.checked_rem(total)?;
+        for id in self.named_files() {
+            match offset.checked_sub(length(id)) {
+                Some(rest) => offset = rest,
+                None => return Some((id, offset)),
+            }
+        }
+        None
+    }
+
+    /// Makes `bytes`, which were meant for `offset`, appear somewhere else in the file as well.
+    pub(super) fn misdirect(&mut self, id: FileId, bytes: &[u8], offset: u64, seed: u32) {
+        let contents = &mut self.file(id).contents;
+        let mut stray = scatter(seed, 0) % contents.length().max(1);
+        // A drive errs by whole sectors, which keeps the bytes aligned as they were.
+        if seed % 2 == 1 {
+            stray = stray / 512 * 512 + offset % 512;
+        }
+        if stray != offset && stray < contents.length() {
+            contents.overlay(bytes, stray);
+            self.effect(Effect::MisdirectedWrite);
+            self.event(|| format!("the write also landed at {stray}"));
+        }
+    }
+
+    /// Every change whose fate is open, oldest first.
+    fn in_doubt(&self) -> Vec<Unsynced<'_>> {
+        let edits = self.files.iter().flat_map(|(&id, file)| {
+            (file.contents.in_doubt()).map(move |change| Unsynced::Edit(id, change))
+        });
+        let relinks = self.names.in_doubt().iter();
+        let mut changes =
+            Vec::from_iter(edits.chain(relinks.map(|it| Unsynced::Relink(&it.event))));
+        changes.sort_by_key(Unsynced::tick);
+        changes
+    }
+
+    fn event_of(&self, change: &Unsynced<'_>) -> Event {
+        match change {
+            Unsynced::Relink(event) => (*event).clone(),
+            Unsynced::Edit(id, Change { tick, edit, .. }) => Event {
+                tick: *tick,
+                ..edit.event(*id, &self.files[id].name)
+            },
+        }
+    }
+
+    fn happened(&self, call: Verb) {
+        if let Some(injector) = &self.injector {
+            injector.happened(|| Event::new(call, ""));
+        }
+    }
+
+    pub(super) fn effect(&self, effect: Effect) {
+        if let Some(injector) = &self.injector {
+            injector.effect(effect);
+        }
+    }
+
+    pub(super) fn probe(&self, name: &'static str) {
+        if let Some(injector) = &self.injector
+            && !injector.is_suspended()
+        {
+            injector.probe(name);
+        }
+    }
+
+    fn event(&self, describe: impl FnOnce() -> String) {
+        if let Some(injector) = &self.injector {
+            injector.event(describe);
+        }
+    }
+
+    fn note(&self, describe: impl FnOnce() -> String) {
+        if let Some(injector) = &self.injector {
+            injector.note(describe);
+        }
+    }
+}
+
+/// Spreads small picks over a whole file.
+fn scatter(pick: u32, draw: u64) -> u64 {
+    xxh3_64_with_seed(&pick.to_le_bytes(), draw)
+}

@@ -1,0 +1,11 @@
+//! All that touches real files and processes: the recorder, scratch folders and child processes.
+
+#![allow(missing_docs, reason = "users see only what `treefall` exports")]
+
+pub mod os;
+#[cfg(recorder)]
+pub mod recorder;
+#[cfg(recorder)]
+pub mod scratch;
+#[cfg(recorder)]
+pub mod shell;

@@ -1,0 +1,31 @@
+//! Signals and processes, where `std` has nothing for them.
+
+#[cfg(not(unix))]
+mod other;
+#[cfg(all(target_os = "linux", target_env = "gnu", target_arch = "x86_64"))]
+mod overflow;
+#[cfg(unix)]
+mod pipes;
+#[cfg(unix)]
+mod processes;
+#[cfg(unix)]
+mod signals;
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+
+#[cfg(not(unix))]
+pub use other::{catch_interrupts, contain_deaths, private_folder};
+#[cfg(recorder)]
+pub use signals::REQUESTS_TO_STOP;
+#[cfg(unix)]
+pub use signals::{catch_interrupts, contain_deaths};
+#[cfg(unix)]
+pub use {pipes::*, processes::*};
+
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+/// Whether someone has asked for the results so far, since [`catch_interrupts`].
+pub fn is_interrupted() -> bool {
+    INTERRUPTED.load(SeqCst)
+}

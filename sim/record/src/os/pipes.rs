@@ -1,0 +1,97 @@
+//! Listening to other processes, and telling how one has ended.
+
+#![allow(unsafe_code)]
+
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::time::Duration;
+
+/// Rust's own line names the thread by a number, which differs from run to run.
+const OVERFLOW: &str = "has overflowed its stack";
+
+#[derive(Clone, Copy)]
+#[repr(i16)]
+pub enum Interest {
+    Read = libc::POLLIN,
+    #[cfg(recorder)]
+    Write = libc::POLLOUT,
+}
+
+fn polled(file: Option<(BorrowedFd<'_>, Interest)>) -> libc::pollfd {
+    let (fd, events) = file.map_or((-1, 0), |(file, interest)| {
+        (file.as_raw_fd(), interest as i16)
+    });
+    libc::pollfd {
+        fd,
+        events,
+        revents: 0,
+    }
+}
+
+fn poll(files: &mut [libc::pollfd], patience: Duration) {
+    let millis = patience.as_micros().div_ceil(1000) as libc::c_int;
+    // SAFETY: the pointer and the count are those of a slice.
+    unsafe { libc::poll(files.as_mut_ptr(), files.len() as libc::nfds_t, millis) };
+}
+
+/// The first of `files` on which a read would return, having waited up to `patience` for one.
+pub fn first_readable(files: &[BorrowedFd<'_>], patience: Duration) -> Option<usize> {
+    let mut files = Vec::from_iter(files.iter().map(|&it| polled(Some((it, Interest::Read)))));
+    poll(&mut files, patience);
+    files.iter().position(|file| file.revents != 0)
+}
+
+/// On which of `files` the call would return, having waited up to `patience` for one.
+#[cfg(recorder)]
+pub fn ready<const N: usize>(
+    files: [Option<(BorrowedFd<'_>, Interest)>; N],
+    patience: Duration,
+) -> [bool; N] {
+    let mut files = files.map(polled);
+    poll(&mut files, patience);
+    files.map(|file| file.revents != 0)
+}
+
+/// From now on a call on `file` that would wait fails.
+#[cfg(recorder)]
+pub fn stop_blocking(file: &impl AsRawFd) {
+    // SAFETY: it takes no pointer.
+    unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETFL, libc::O_NONBLOCK) };
+}
+
+/// The last that a process wrote.
+#[derive(Clone, Default)]
+pub struct Tail(Vec<u8>);
+
+impl Tail {
+    const BYTES_MAX: usize = 1000;
+
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.0.extend(bytes);
+        self.0.drain(..self.0.len().saturating_sub(Self::BYTES_MAX));
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// `words` are the last that it wrote.
+pub fn how_it_ended(status: ExitStatus, words: &str) -> String {
+    match (status.signal(), status.code()) {
+        _ if words.contains(OVERFLOW) => "a stack overflow".to_owned(),
+        (Some(signal), _) => super::signals::signal_name(signal),
+        (None, code) => format!("an exit with status {}", code.unwrap_or_default()),
+    }
+}
+
+/// The lines that follow a message.
+pub fn last_words(words: &str) -> String {
+    let lines = words
+        .lines()
+        .filter(|line| !line.trim().is_empty() && !line.contains(OVERFLOW));
+    lines
+        .map(|line| format!("\n  its last words: {line}"))
+        .collect()
+}

@@ -1,0 +1,237 @@
+//! A folder in which one process after another runs under a Plan's faults.
+
+use std::fs::File;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::process::ExitStatus;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+use std::{io, panic};
+
+use treefall_disk::model::{Image, Kind, State, Tree};
+use treefall_disk::{DiskKind, Error, Injector};
+
+use super::mirror::Mirror;
+use super::observer::{Faults, Observer, Purpose, Rigour};
+use super::seat::Seat;
+use super::tracer::{self, Launch, Tracees};
+use super::{Unseen, Whose, folder, path_in, read_tree};
+
+/// Only a write that waits for a pipe stays in the kernel this long.
+const CALL_PATIENCE: Duration = Duration::from_secs(1);
+
+pub struct Live {
+    observer: Arc<Mutex<Observer>>,
+    program: Option<Program>,
+    seat: Option<Seat>,
+    /// Some process of the program has started a thread or a process.
+    is_threaded: bool,
+}
+
+struct Program {
+    tracees: Arc<Tracees>,
+    tracer: JoinHandle<io::Result<ExitStatus>>,
+}
+
+impl Live {
+    /// What `folder` holds is durable.
+    pub fn new(folder: &Path, injector: Injector, rigour: Rigour) -> Result<Self, Error> {
+        let tree = read_tree(folder, Whose::Ours)?;
+        let mut state = State::holding(&tree, DiskKind::default(), rigour.atomic_unit);
+        state.answer_to(injector);
+        let purpose = Purpose::Faults(Faults::new(rigour));
+        let observer = Observer::new(Mirror::new(folder, state, &tree)?, purpose);
+        Ok(Self {
+            observer: Arc::new(Mutex::new(observer)),
+            program: None,
+            seat: None,
+            is_threaded: false,
+        })
+    }
+
+    pub fn start(&mut self, launch: Launch) -> Result<(), Error> {
+        self.stop();
+        let (core, anywhere) = self.seat.as_ref().map(|it| (it.core, it.anywhere)).unzip();
+        let (tracees, (started, has_started)) =
+            (Arc::new(Tracees::freed_to(anywhere)), mpsc::channel());
+        let (theirs, observer) = (Arc::clone(&tracees), Arc::clone(&self.observer));
+        let trouble = |error| Error::new(format!("cannot record the engine: {error}"));
+        let tracer = thread::Builder::new().spawn(move || {
+            let leader = launch.start(&theirs)?;
+            core.inspect(|core| core.confine(leader));
+            let _ = started.send(());
+            tracer::trace(leader, &theirs, &observer)
+        });
+        let tracer = tracer.map_err(trouble)?;
+        match has_started.recv() {
+            Ok(()) => {
+                self.program = Some(Program { tracees, tracer });
+                Ok(())
+            }
+            Err(_) => joined(tracer).map(drop).map_err(trouble),
+        }
+    }
+
+    /// Kills what is left of the program, and returns how its first process ended.
+    pub fn stop(&mut self) -> Option<ExitStatus> {
+        let program = self.program.take()?;
+        // A call that is cut off could be told of only by the bytes that it has changed.
+        let between_calls = self.between_calls();
+        program.tracees.kill();
+        drop(between_calls);
+        let status = joined(program.tracer);
+        self.observer().end_program();
+        self.is_threaded |= program.tracees.were_several();
+        self.seat.take_if(|_| self.is_threaded);
+        status.ok()
+    }
+
+    /// The program has opened its store. If it needed no thread for that, its later processes
+    /// share a core with this thread, for as long as they start none either.
+    pub fn note_opened(&mut self) {
+        let is_alone = self
+            .program
+            .as_ref()
+            .is_some_and(|it| !it.tracees.were_several());
+        if is_alone && !self.is_threaded && self.seat.is_none() {
+            self.seat = Seat::take();
+        }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.program
+            .as_ref()
+            .is_none_or(|it| it.tracer.is_finished())
+    }
+
+    /// Whether a crash or a kill has struck the program.
+    pub fn is_doomed(&self) -> bool {
+        self.observer().is_doomed()
+    }
+
+    pub fn thread_count(&self) -> usize {
+        self.program
+            .as_ref()
+            .map_or(0, |it| it.tracees.alive().len())
+    }
+
+    /// Whether the program has ever started a thread or a process.
+    pub fn has_spawned(&self) -> bool {
+        (self.program.as_ref()).is_some_and(|it| it.tracees.were_several())
+    }
+
+    /// Why the model can no longer be trusted, if it cannot.
+    pub fn take_trouble(&self) -> Option<Error> {
+        self.observer().trouble.take()
+    }
+
+    pub fn take_unseen(&self) -> Unseen {
+        std::mem::take(&mut self.observer().unseen)
+    }
+
+    /// For what leaves the files reading as they did.
+    pub fn with_disk<T>(&self, act: impl FnOnce(&mut State) -> T) -> T {
+        act(&mut self.observer().mirror.state)
+    }
+
+    /// Stops the program and lets `befall` change the disk. `rewrite` then turns a folder that holds
+    /// the first tree into one that holds the second.
+    pub fn reboot(
+        &mut self,
+        befall: impl FnOnce(&mut State),
+        rewrite: impl FnOnce(Tree, Tree) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        self.stop();
+        let mirror = &mut self.observer().mirror;
+        let before = mirror.state.tree();
+        folder::compare(&mirror.folder, &before)?;
+        befall(&mut mirror.state);
+        let after = mirror.state.tree();
+        rewrite(before, after.clone())?;
+        mirror.survey(&after)
+    }
+
+    /// The cache forgets what a failed sync dropped, under the eyes of any program that is running.
+    pub fn drop_cache(&self) -> Result<(), Error> {
+        if !self.with_disk(|disk| disk.is_stale()) {
+            return Ok(());
+        }
+        let mut observer = self.between_calls();
+        if let Some(program) = &self.program {
+            observer.follow_mappings(&program.tracees);
+        }
+        let Mirror { state, folder, .. } = &mut observer.mirror;
+        let before = state.tree();
+        state.drop_cache();
+        for (name, node) in state
+            .tree()
+            .0
+            .iter()
+            .filter(|(_, it)| it.entry.kind == Kind::File)
+        {
+            let path = path_in(folder, name);
+            let reverted = revert(&path, &before.0[name].image, &node.image);
+            reverted.map_err(|error| Error::io("write to", &path, error))?;
+        }
+        Ok(())
+    }
+
+    /// No call is in the kernel, and none begins, for as long as this is held.
+    fn between_calls(&self) -> MutexGuard<'_, Observer> {
+        let deadline = Instant::now() + CALL_PATIENCE;
+        loop {
+            let observer = self.observer();
+            if observer.pending_count == 0 || Instant::now() >= deadline {
+                return observer;
+            }
+            drop(observer);
+            thread::yield_now();
+        }
+    }
+
+    fn observer(&self) -> MutexGuard<'_, Observer> {
+        self.observer.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Drop for Live {
+    fn drop(&mut self) {
+        if let Some(program) = self.program.take() {
+            program.tracees.kill();
+            let _ = program.tracer.join();
+        }
+    }
+}
+
+fn joined<T>(tracer: JoinHandle<T>) -> T {
+    tracer.join().unwrap_or_else(|it| panic::resume_unwind(it))
+}
+
+/// Writes only the bytes that differ, since the program may be storing to others through a map.
+fn revert(path: &Path, old: &Image, new: &Image) -> io::Result<()> {
+    let mut stretches = Vec::new();
+    new.pages_unlike(old, &mut |offset, page| {
+        let mut held = vec![0; page.len()];
+        old.read(&mut held, offset);
+        let bytes = Vec::from_iter((offset..).zip(page.iter().zip(&held)));
+        let runs = bytes.chunk_by(|(_, one), (_, next)| (one.0 == one.1) == (next.0 == next.1));
+        for run in runs.filter(|run| run[0].1.0 != run[0].1.1) {
+            stretches.push((
+                run[0].0,
+                Vec::from_iter(run.iter().map(|(_, (new, _))| **new)),
+            ));
+        }
+    });
+    if stretches.is_empty() {
+        return Ok(());
+    }
+    let open = || {
+        File::options()
+            .write(true)
+            .custom_flags(libc::O_NOFOLLOW)
+            .open(path)
+    };
+    let file = folder::with_permission(path, 0o200, open)?;
+    (stretches.iter()).try_for_each(|(offset, bytes)| file.write_all_at(bytes, *offset))
+}

@@ -1,0 +1,262 @@
+//! The model of the real folder, and which real file each of its files is.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::{self, File, Metadata};
+use std::io;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use treefall_disk::model::{
+    Edit, Entry, FileId, Home, Kind, Name, Operation, Scope, Slot, State, Tree,
+};
+use treefall_disk::{Error, Event};
+
+use super::folder::{self, Identity, Whose, kind_of, mode_of, path_in, with_access};
+use super::{BYTES_MAX, OPERATIONS_MAX, too_large};
+
+pub(super) struct Mirror {
+    pub folder: PathBuf,
+    pub device: u64,
+    pub state: State,
+    /// Kept only for a recording.
+    pub history: Option<History>,
+    /// The files outside the folder that have been written and not synced, should any be moved in.
+    pub unsynced_outside: HashSet<Identity>,
+    known: HashMap<Identity, Entry>,
+    name_counts: HashMap<FileId, u32>,
+    bytes: u64,
+}
+
+#[derive(Default)]
+pub(super) struct History {
+    pub operations: Vec<Operation>,
+    /// One for each operation.
+    pub events: Vec<Event>,
+}
+
+impl Mirror {
+    /// `state` shows `tree`, which is what the folder holds.
+    pub(super) fn new(folder: &Path, state: State, tree: &Tree) -> Result<Self, Error> {
+        let mut mirror = Self {
+            folder: folder.to_owned(),
+            device: 0,
+            state,
+            history: None,
+            unsynced_outside: HashSet::new(),
+            known: HashMap::new(),
+            name_counts: HashMap::new(),
+            bytes: 0,
+        };
+        mirror.survey(tree)?;
+        Ok(mirror)
+    }
+
+    /// Learns anew which real file is which of `tree`.
+    pub(super) fn survey(&mut self, tree: &Tree) -> Result<(), Error> {
+        (self.known, self.name_counts, self.bytes) = Default::default();
+        folder::walk(
+            &self.folder,
+            Name::default(),
+            Whose::Ours,
+            &mut |name, _, _, real| {
+                let node = tree.0.get(name);
+                (self.known).extend(node.map(|node| (Identity::of(real), node.entry)));
+                self.device = real.dev();
+                Ok(())
+            },
+        )?;
+        for node in tree.0.values() {
+            *self.name_counts.entry(node.entry.id).or_default() += 1;
+            self.spend(node.image.written().map(|it| it.end - it.start).sum())?;
+        }
+        Ok(())
+    }
+
+    /// Fails if the recording has no room for `bytes` more.
+    pub(super) fn spend(&mut self, bytes: u64) -> Result<(), Error> {
+        self.bytes = self.bytes.saturating_add(bytes);
+        let operations = self.history.as_ref().map_or(0, |it| it.operations.len());
+        match self.bytes > BYTES_MAX || operations > OPERATIONS_MAX {
+            true => Err(too_large()),
+            false => Ok(()),
+        }
+    }
+
+    pub(super) fn apply(&mut self, operation: Operation) {
+        for (slot, new) in self.state.sets(&operation) {
+            for (entry, change) in [(self.state.entry(&slot), -1), (new, 1)] {
+                let count = entry.map(|entry| self.name_counts.entry(entry.id).or_default());
+                count
+                    .into_iter()
+                    .for_each(|it| *it = it.saturating_add_signed(change));
+            }
+        }
+        if let Some(history) = &mut self.history {
+            history.events.push(self.state.describe(&operation));
+            history.operations.push(operation.clone());
+        }
+        self.state.apply(&operation);
+    }
+
+    /// Which of the model's files this is. The number of one that is gone may have been used again.
+    pub(super) fn find(&self, real: &Metadata) -> Option<Entry> {
+        let entry = *self.known.get(&Identity::of(real))?;
+        let has_name = self
+            .name_counts
+            .get(&entry.id)
+            .is_some_and(|&count| count > 0);
+        (kind_of(real) == Some(entry.kind) && (has_name || real.nlink() == 0)).then_some(entry)
+    }
+
+    pub(super) fn find_at(&self, path: &Path) -> Option<Entry> {
+        self.find(&fs::metadata(path).ok()?)
+    }
+
+    /// The last name in `path`, if its directory is one of the model's.
+    pub(super) fn slot_at(&self, path: &Path) -> Option<Slot> {
+        let directory = self
+            .find_at(path.parent()?)
+            .filter(|it| it.kind == Kind::Directory)?;
+        Some(Slot::new(directory.id, path.file_name()?.as_bytes()))
+    }
+
+    pub(super) fn forget(&mut self, real: &Metadata) {
+        self.known.remove(&Identity::of(real));
+    }
+
+    pub(super) fn real_path(&self, name: &Name) -> PathBuf {
+        path_in(&self.folder, name)
+    }
+
+    /// Adds the empty file, the empty directory or the link that has just been made at `path`.
+    pub(super) fn create(&mut self, home: Home, path: &Path, real: &Metadata) -> Option<Entry> {
+        let entry = self.state.next_entry(kind_of(real)?);
+        let target = (entry.kind == Kind::Symlink).then(|| fs::read_link(path).ok());
+        self.known.insert(Identity::of(real), entry);
+        self.apply(Operation::Create {
+            home,
+            entry,
+            mode: mode_of(real),
+            target: target
+                .flatten()
+                .unwrap_or_default()
+                .as_os_str()
+                .as_bytes()
+                .into(),
+        });
+        Some(entry)
+    }
+
+    /// Makes `slot` hold what the real folder has there. What is new has come from `origin`.
+    pub(super) fn follow_name(&mut self, slot: &Slot, origin: Option<&Path>) -> Result<(), Error> {
+        let (path, old) = (
+            self.real_path(&self.state.path(slot)),
+            self.state.entry(slot),
+        );
+        let real = fs::symlink_metadata(&path).ok();
+        let real = real.filter(|real| kind_of(real).is_some());
+        let known = real.as_ref().and_then(|real| self.find(real));
+        if known.is_some() && known == old {
+            return Ok(());
+        }
+        let new = match (real, known, origin) {
+            (None, ..) => None,
+            (_, Some(known), _) => Some(known),
+            (Some(real), None, None) => {
+                return Ok(_ = self.create(Home::Slot(slot.clone()), &path, &real));
+            }
+            (Some(_), None, Some(origin)) => {
+                let label = Name::default().join(origin.as_os_str().as_bytes());
+                self.import(Home::Nowhere(label), &path)?
+            }
+        };
+        if let Some(old) = old.filter(|old| old.kind == Kind::Directory) {
+            // It has been moved out, unless it was empty.
+            for entry in self.state.descendants(old.id) {
+                (self.name_counts.entry(entry.id)).and_modify(|it| *it = it.saturating_sub(1));
+            }
+        }
+        match (new, old) {
+            (Some(new), _) => self.apply(Operation::Link(slot.clone(), new)),
+            (None, Some(_)) => self.apply(Operation::Remove(slot.clone())),
+            (None, None) => {}
+        }
+        Ok(())
+    }
+
+    /// Adds what has come in from outside. It is durable, but for files that the run left unsynced.
+    fn import(&mut self, home: Home, path: &Path) -> Result<Option<Entry>, Error> {
+        let unreadable = |error| Error::io("read", path, error);
+        let real = fs::symlink_metadata(path).map_err(unreadable)?;
+        let Some(entry) = self.create(home, path, &real) else {
+            return Ok(None);
+        };
+        if entry.kind == Kind::File {
+            self.follow_bytes(entry.id, &open_to_read(path)?)?;
+        } else if entry.kind == Kind::Directory {
+            for child in fs::read_dir(path).map_err(unreadable)? {
+                let child = child.map_err(unreadable)?;
+                let slot = Slot::new(entry.id, child.file_name().as_bytes());
+                self.import(Home::Slot(slot), &child.path())?;
+            }
+        }
+        if !self.unsynced_outside.remove(&Identity::of(&real)) {
+            self.apply(Operation::Sync(entry.id, Scope::All));
+        }
+        Ok(Some(entry))
+    }
+
+    pub(super) fn follow_length(&mut self, id: FileId, length: u64) {
+        if length != self.state.image(id).length() {
+            self.apply(Operation::Edit(id, Edit::Resize { length }));
+        }
+    }
+
+    /// Fills the holes in `span` with zeros, as the simulated disk's `allocate` does.
+    pub(super) fn take_room(&mut self, id: FileId, span: Range<u64>) -> Result<(), Error> {
+        for hole in self
+            .state
+            .holes(id, span)
+            .into_iter()
+            .filter(|it| !it.is_empty())
+        {
+            self.spend(hole.end - hole.start)?;
+            let (offset, bytes) = (hole.start, vec![0; (hole.end - hole.start) as usize].into());
+            self.apply(Operation::Edit(id, Edit::Write { offset, bytes }));
+        }
+        Ok(())
+    }
+
+    pub(super) fn follow_mode(&mut self, id: FileId, real: &Metadata) {
+        let mode = mode_of(real);
+        if mode != self.state.image(id).mode {
+            self.apply(Operation::Edit(id, Edit::Chmod { mode }));
+        }
+    }
+
+    /// Makes a file hold what `real` does, and returns how many bytes had to be compared for that.
+    pub(super) fn follow_bytes(&mut self, id: FileId, real: &File) -> Result<u64, Error> {
+        let name = self.real_path(self.state.name(id));
+        let unreadable = |error| Error::io("read", &name, error);
+        let length = real.metadata().map_err(unreadable)?.len();
+        let (image, mut has_room) = (self.state.image(id).clone(), Ok(()));
+        let compared = folder::differences(real, length, &image, |offset, bytes| {
+            has_room = self.spend(bytes.len() as u64);
+            let bytes = bytes.into();
+            self.apply(Operation::Edit(id, Edit::Write { offset, bytes }));
+            has_room
+                .as_ref()
+                .copied()
+                .map_err(|_| io::ErrorKind::FileTooLarge.into())
+        });
+        self.follow_length(id, length);
+        has_room.and(compared.map_err(unreadable))
+    }
+}
+
+pub(super) fn open_to_read(path: &Path) -> Result<File, Error> {
+    let opened = with_access(path, Whose::Ours, || File::open(path));
+    opened.map_err(|error| Error::io("read back", path, error))
+}

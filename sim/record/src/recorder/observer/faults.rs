@@ -1,0 +1,171 @@
+//! Puts each real call to the injector, as the simulated disk does each of its own.
+
+use treefall_disk::fault::{Call, Effect, Fate, Fault, Keep, Survival};
+use treefall_disk::model::{FileId, Operation, Refusal, State};
+
+use super::Ruling;
+use super::intent::{Intent, Named};
+use crate::recorder::sys::Tid;
+use crate::recorder::syscall::Source;
+
+/// What the engine is held to, as far as that bears on its calls.
+#[derive(Clone, Copy)]
+pub struct Rigour {
+    pub atomic_unit: u64,
+    /// Whether `fallocate` takes room. That is costly to model, and matters only on a disk with a capacity.
+    pub counts_room: bool,
+    /// Whether a write that syncs itself may fail and be on the disk all the same. An engine that then
+    /// puts the old bytes back recovers from a cache that differs from the disk.
+    pub failed_writes_may_land: bool,
+}
+
+pub(in crate::recorder) struct Faults {
+    pub(super) rigour: Rigour,
+    /// A crash or a kill has struck, so no other call begins.
+    pub(super) is_doomed: bool,
+    /// Where a short write stopped, and the error that a write from there gets.
+    cut_short: Option<(FileId, u64, Effect)>,
+}
+
+impl Faults {
+    pub(in crate::recorder) fn new(rigour: Rigour) -> Self {
+        Self {
+            rigour,
+            is_doomed: false,
+            cut_short: None,
+        }
+    }
+
+    pub(super) fn end_program(&mut self) {
+        *self = Self::new(self.rigour);
+    }
+
+    /// Rules on the sync that is part of the latest write to a file. If it fails, it drops no other write.
+    pub(super) fn rule_on_part(
+        &mut self,
+        state: &mut State,
+        tid: Tid,
+        id: FileId,
+        sync: Operation,
+    ) -> Ruling {
+        match self.rule(state, tid, &Intent::Sync(vec![sync])) {
+            Ruling::FailSync(survival) => {
+                let fate = self.rigour.failed_writes_may_land.then(|| survival.fate(0));
+                let mut fates = vec![Fate::Kept; state.unsynced_count(id).saturating_sub(1)];
+                fates.extend(fate);
+                let keep = Keep::Listed(fates);
+                Ruling::FailSync(Survival { keep, ..survival })
+            }
+            // The kernel finishes the call of a process that is killed.
+            Ruling::Halt if !state.is_losing_power() => Ruling::Proceed,
+            ruling => ruling,
+        }
+    }
+
+    pub(super) fn rule(&mut self, state: &mut State, tid: Tid, intent: &Intent) -> Ruling {
+        let ruling = match intent {
+            _ if self.is_doomed => Err(Refusal::Dead),
+            Intent::Write(id, write, placed) => {
+                self.write(state, tid, *id, write.source, placed.offset)
+            }
+            Intent::Sync(syncs) => sync(state, syncs),
+            _ => self.other(state, intent),
+        };
+        ruling.unwrap_or_else(|refusal| match refusal {
+            Refusal::Dead => {
+                self.is_doomed = true;
+                Ruling::Halt
+            }
+            Refusal::Fails(Effect::NoSpace | Effect::DiskFull) => Ruling::Fail(libc::ENOSPC),
+            Refusal::Fails(_) => Ruling::Fail(libc::EIO),
+        })
+    }
+
+    /// The power fails during a call, which therefore goes ahead.
+    fn obey(&mut self, fault: Option<Fault>) {
+        self.is_doomed |= fault.is_some_and(|fault| fault.kind.is_fatal());
+    }
+
+    fn write(
+        &mut self,
+        state: &mut State,
+        tid: Tid,
+        id: FileId,
+        source: Source,
+        offset: u64,
+    ) -> Result<Ruling, Refusal> {
+        if let Some((_, stop, effect)) = self.cut_short.take_if(|(cut, ..)| *cut == id)
+            && stop == offset
+        {
+            return Err(Refusal::Fails(effect));
+        }
+        // How much a copy from another file brings is not known, so it fails whole or not at all.
+        let buffers = tid.buffers(source).unwrap_or(vec![(0, 1)]);
+        let ends = Vec::from_iter(buffers.iter().scan(0, |end: &mut u64, (_, length)| {
+            *end = end.saturating_add(*length);
+            Some(*end)
+        }));
+        let Some(end) = ends
+            .last()
+            .and_then(|it| it.checked_add(offset))
+            .filter(|&it| it > offset)
+        else {
+            return Ok(Ruling::Proceed);
+        };
+        let admitted = state.admit_write(id, offset..end, &[])?;
+        self.obey(admitted.fault);
+        let (shortened, count) = match source {
+            _ if admitted.count == end - offset => return Ok(Ruling::Proceed),
+            Source::Buffers { .. } => {
+                let whole = ends.partition_point(|&end| end <= admitted.count);
+                (whole as u64, ends[..whole].last().copied().unwrap_or(0))
+            }
+            _ => (admitted.count, admitted.count),
+        };
+        let effect = admitted.cut_short.map(|(_, effect)| effect);
+        if count == 0 {
+            return Err(effect.map_or_else(|| state.refuse_for_room(), Refusal::Fails));
+        }
+        self.cut_short = effect.map(|effect| (id, offset + count, effect));
+        Ok(Ruling::Shorten(shortened))
+    }
+
+    fn other(&mut self, state: &mut State, intent: &Intent) -> Result<Ruling, Refusal> {
+        let name = |named: &Named| named.slot.as_ref().map(|slot| state.path(slot));
+        let of = |call, verb, named| name(named).map(|name| (call, format!("{verb} {name}")));
+        let call = match intent {
+            Intent::Open(named, _) => of(Call::Open, "open", named),
+            Intent::Make(named) | Intent::Link(_, _, named) => of(Call::Open, "create", named),
+            Intent::Remove(named) => of(Call::Delete, "remove", named),
+            Intent::Rename { from, to, .. } => match (name(from), name(to)) {
+                (Some(from), Some(to)) => Some((Call::Rename, format!("rename {from} to {to}"))),
+                _ => of(Call::Rename, "move out", from).or(of(Call::Rename, "move in", to)),
+            },
+            Intent::Chmod(id, _) => Some((Call::Open, format!("chmod {}", state.name(*id)))),
+            Intent::Resize(id, ..) => Some((Call::Resize, format!("resize {}", state.name(*id)))),
+            Intent::Rewrite(id, _) => Some((Call::Resize, format!("rewrite {}", state.name(*id)))),
+            Intent::Write(..) | Intent::Sync(_) | Intent::Print(_) | Intent::Map(..) => None,
+        };
+        if let Some((call, line)) = call {
+            self.obey(state.admit(call, [0, 0], &[], |_| line)?);
+        }
+        match intent {
+            Intent::Resize(id, _, Some(span))
+                if state.room_for(*id, span.clone()) < span.end - span.start =>
+            {
+                Err(state.refuse_for_room())
+            }
+            _ => Ok(Ruling::Proceed),
+        }
+    }
+}
+
+fn sync(state: &mut State, syncs: &[Operation]) -> Result<Ruling, Refusal> {
+    let describe = |state: &State| match syncs.first() {
+        Some(Operation::Sync(id, _)) => format!("sync {}", state.name(*id)),
+        _ => "sync everything".to_owned(),
+    };
+    Ok(state
+        .admit_sync([0, 0], &[], describe)?
+        .map_or(Ruling::Proceed, Ruling::FailSync))
+}

@@ -1,0 +1,227 @@
+//! Keeps the model in step with the calls that the tracer stops, and lets each go ahead or not.
+
+mod effect;
+mod faults;
+mod intent;
+mod tape;
+
+pub(super) use faults::Faults;
+pub use faults::Rigour;
+use intent::Intent;
+use libc::c_int;
+use tape::Note;
+use treefall_disk::fault::Survival;
+use treefall_disk::model::Operation;
+use treefall_disk::{Error, Event, Verb};
+
+use super::mappings::Mappings;
+use super::mirror::Mirror;
+use super::sys::{Registers, Tid};
+use super::syscall::{Source, Syscall};
+use super::tracer::Tracees;
+use super::{Ending, Recording, Unseen};
+pub(super) use tape::Tape;
+
+pub(super) enum Decision {
+    Ignore,
+    /// The kernel is not to make the call, which returns this.
+    Answer(i64),
+    Watch(Box<Pending>),
+    /// The thread is to go no further.
+    Halt,
+}
+
+/// A call that is in the kernel.
+pub(super) struct Pending {
+    intent: Intent,
+    note: Note,
+    /// The count that the kernel is given, and the larger one that the program gave.
+    pub shortened: Option<(u64, u64)>,
+}
+
+impl Pending {
+    /// Whether it may wait for another thread, which must then not be kept waiting for it.
+    pub(super) fn may_block(&self) -> bool {
+        match &self.intent {
+            Intent::Write(_, write, _) | Intent::Print(write) => {
+                matches!(write.source, Source::Pipe)
+            }
+            _ => false,
+        }
+    }
+}
+
+/// Why the program is watched.
+pub(super) enum Purpose {
+    /// Its calls are kept, to be crashed afterwards.
+    Tape(Box<Tape>),
+    /// A Plan's faults strike it as it runs.
+    Faults(Faults),
+}
+
+/// What is to become of a call on the folder.
+enum Ruling {
+    Proceed,
+    /// It writes only so many of its bytes, or of its buffers.
+    Shorten(u64),
+    Fail(c_int),
+    FailSync(Survival),
+    Halt,
+}
+
+pub(super) struct Observer {
+    pub unseen: Unseen,
+    pub mirror: Mirror,
+    pub purpose: Purpose,
+    pub trouble: Option<Error>,
+    /// How many calls are in the kernel.
+    pub pending_count: usize,
+    mappings: Mappings,
+}
+
+impl Observer {
+    pub(super) fn new(mirror: Mirror, purpose: Purpose) -> Self {
+        Self {
+            unseen: Unseen::default(),
+            mirror,
+            purpose,
+            trouble: None,
+            pending_count: 0,
+            mappings: Mappings::default(),
+        }
+    }
+
+    /// Whether the program is to be killed now.
+    pub(super) fn has_given_up(&self) -> bool {
+        self.trouble.is_some() || self.is_doomed() && self.pending_count == 0
+    }
+
+    /// Whether a crash or a kill has struck it.
+    pub(super) fn is_doomed(&self) -> bool {
+        matches!(&self.purpose, Purpose::Faults(faults) if faults.is_doomed)
+    }
+
+    pub(super) fn enter(&mut self, tid: Tid, registers: &Registers, tracees: &Tracees) -> Decision {
+        let intent = match Syscall::of(tid, registers) {
+            _ if self.trouble.is_some() || self.is_doomed() => return Decision::Halt,
+            Some(Syscall::Invisible(kind)) => {
+                self.unseen.refused.insert(kind);
+                return Decision::Answer(-i64::from(libc::ENOSYS));
+            }
+            call => call.and_then(|call| self.intent(tid, call)),
+        };
+        let Some(intent) = intent else {
+            return Decision::Ignore;
+        };
+        self.follow_mappings(tracees);
+        let state = &mut self.mirror.state;
+        let (ruling, note) = match &mut self.purpose {
+            Purpose::Tape(tape) => tape.rule(state, tid, registers, &intent),
+            Purpose::Faults(faults) => (faults.rule(state, tid, &intent), Note::default()),
+        };
+        let count = match (ruling, &intent) {
+            (Ruling::Halt, _) => return Decision::Halt,
+            (ruling, Intent::Sync(syncs)) => {
+                let result = self.sync(syncs, ruling);
+                self.end_call(note);
+                return Decision::Answer(result);
+            }
+            (Ruling::Fail(code), _) => return Decision::Answer(-i64::from(code)),
+            (Ruling::Shorten(count), _) => Some(count),
+            (Ruling::Proceed | Ruling::FailSync(_), _) => None,
+        };
+        match self.write_in_its_place(tid, &intent, count, &note) {
+            Some(result) => {
+                self.end_call(note);
+                Decision::Answer(result)
+            }
+            None => {
+                self.pending_count += 1;
+                Decision::Watch(Box::new(Pending {
+                    intent,
+                    note,
+                    shortened: count.map(|count| (count, registers.rdx)),
+                }))
+            }
+        }
+    }
+
+    /// `result` is `None` if the thread died in the call. Returns what the call is to return.
+    pub(super) fn leave(&mut self, tid: Tid, call: Pending, result: Option<i64>) -> Option<i64> {
+        self.pending_count -= 1;
+        let recorded = match result {
+            // The engine would be blamed for an error that no fault explains.
+            Some(error @ ..0)
+                if matches!(
+                    (-error as c_int, &self.purpose),
+                    (libc::ENOSPC | libc::EDQUOT, Purpose::Faults(_))
+                ) =>
+            {
+                Err(Error::new(
+                    "the disk that holds the scratch folder is really full: set TMPDIR to another",
+                ))
+            }
+            Some(..0) => return result,
+            Some(result) => self.record(tid, &call, result as u64).map(Some),
+            None => self.record_the_unknown(&call.intent).map(|()| None),
+        };
+        self.end_call(call.note);
+        self.unless_trouble(recorded).unwrap_or(result)
+    }
+
+    /// Returns the result of the call.
+    fn sync(&mut self, syncs: &[Operation], ruling: Ruling) -> i64 {
+        for sync in syncs {
+            match (sync, &ruling) {
+                (sync, Ruling::Proceed) => self.mirror.apply(sync.clone()),
+                (Operation::Sync(id, _), Ruling::FailSync(survival)) => {
+                    (self.mirror).apply(Operation::FailSync(*id, survival.clone()));
+                }
+                _ => {}
+            }
+        }
+        match ruling {
+            Ruling::Proceed => 0,
+            _ => -i64::from(libc::EIO),
+        }
+    }
+
+    pub(super) fn follow_mappings(&mut self, tracees: &Tracees) {
+        let followed = self.mappings.follow(&mut self.mirror, tracees);
+        self.unless_trouble(followed);
+        self.end_call(Note::default());
+    }
+
+    /// No process of the program is left.
+    pub(super) fn end_program(&mut self) {
+        self.follow_mappings(&Tracees::default());
+        self.mappings = Mappings::default();
+        if let Purpose::Faults(faults) = &mut self.purpose {
+            faults.end_program();
+        }
+    }
+
+    /// A crash can come here.
+    fn end_call(&mut self, note: Note) {
+        if let Purpose::Tape(tape) = &mut self.purpose {
+            tape.end_call(&self.mirror, note);
+            let has_room = self.mirror.spend(0);
+            self.unless_trouble(has_room);
+        }
+    }
+
+    fn unless_trouble<T>(&mut self, result: Result<T, Error>) -> Option<T> {
+        (result.map_err(|error| _ = self.trouble.get_or_insert(error))).ok()
+    }
+
+    pub(super) fn into_recording(mut self, ending: Ending) -> Result<Recording, Error> {
+        self.end_program();
+        (self.mirror).apply(Operation::Mark(Event::new(Verb::Exit, "").into()));
+        self.end_call(Note::default());
+        match (self.trouble, self.purpose) {
+            (Some(trouble), _) => Err(trouble),
+            (None, Purpose::Tape(tape)) => Ok(tape.finish(self.mirror, ending, self.unseen)),
+            (None, Purpose::Faults(_)) => unreachable!("only a tape makes a recording"),
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! Where in the program each call was made.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::File;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use framehop::x86_64::{CacheX86_64, UnwindRegsX86_64, UnwinderX86_64};
+use framehop::{ExplicitModuleSectionInfo, Module, Unwinder};
+use object::read::elf::{ElfFile64, ProgramHeader};
+use object::{Endianness, Object, ObjectSection, ReadCache};
+
+use super::symbols;
+use super::sys::{Registers, Tid};
+
+const FRAMES_MAX: usize = 24;
+/// How much of a stack is read at once.
+const WINDOW_BYTES: usize = 8 << 10;
+/// Code that a program has generated is in no file. Each this much of it is asked about once.
+const REGION_BYTES: u64 = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct StackId(Option<u32>);
+
+impl StackId {
+    /// Of what no call did, such as a store to a mapped file.
+    pub(super) const NONE: Self = Self(None);
+}
+
+/// An address in a binary, as the linker gave it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Frame {
+    binary: usize,
+    address: u64,
+}
+
+/// A program or a library. It is held open, since it may be in the folder.
+pub(super) struct Binary {
+    pub path: PathBuf,
+    pub file: File,
+    /// The address of its code, less its offset in the file.
+    code_shift: u64,
+    tables: ExplicitModuleSectionInfo<Arc<[u8]>>,
+}
+
+/// The code in one thread's memory.
+#[derive(Default)]
+struct Space {
+    /// With the binary, and how far that has been moved.
+    code: Vec<(Range<u64>, usize, u64)>,
+    unwinder: UnwinderX86_64<Arc<[u8]>>,
+    asked_regions: HashSet<u64>,
+}
+
+#[derive(Default)]
+pub struct Stacks {
+    binaries: Vec<Binary>,
+    binary_indexes: HashMap<(PathBuf, u64), Option<usize>>,
+    spaces: HashMap<Tid, Space>,
+    cache: Option<Box<CacheX86_64>>,
+    all: Vec<Vec<Frame>>,
+    ids: HashMap<Vec<Frame>, StackId>,
+}
+
+impl Stacks {
+    /// The functions of the program itself, innermost first, as far as its binaries tell.
+    pub fn describe(&self, StackId(index): StackId) -> Vec<String> {
+        let frames = index.map_or(&[][..], |index| &self.all[index as usize]);
+        symbols::describe(
+            frames
+                .iter()
+                .map(|it| (&self.binaries[it.binary], it.address)),
+        )
+    }
+
+    pub(super) fn forget(&mut self, tid: Tid) {
+        self.spaces.remove(&tid);
+    }
+
+    pub(super) fn capture(&mut self, tid: Tid, registers: &Registers) -> StackId {
+        let mut space = self.spaces.remove(&tid).unwrap_or_default();
+        let frames = loop {
+            let (frames, stranger) = self.unwind(&space, tid, registers);
+            // It may be in a library that has been loaded since.
+            if !stranger.is_some_and(|address| space.asked_regions.insert(address / REGION_BYTES)) {
+                break frames;
+            }
+            self.survey(&mut space, tid);
+        };
+        self.spaces.insert(tid, space);
+        let next = StackId(Some(self.all.len() as u32));
+        *self.ids.entry(frames).or_insert_with_key(|frames| {
+            self.all.push(frames.clone());
+            next
+        })
+    }
+
+    /// The frames up to the first address that is in no known binary, and that address.
+    fn unwind(
+        &mut self,
+        space: &Space,
+        tid: Tid,
+        registers: &Registers,
+    ) -> (Vec<Frame>, Option<u64>) {
+        let (mut window, mut held) = ([0; WINDOW_BYTES], 0..0);
+        let mut read = |address: u64| {
+            if !held.contains(&address) || held.end - address < 8 {
+                held =
+                    address..address.saturating_add(tid.read_memory(address, &mut window) as u64);
+            }
+            let word = window[(address - held.start) as usize..(held.end - held.start) as usize]
+                .first_chunk();
+            word.copied().map(u64::from_ne_bytes).ok_or(())
+        };
+        let Registers { rip, rsp, rbp, .. } = *registers;
+        let (start, cache) = (
+            UnwindRegsX86_64::new(rip, rsp, rbp),
+            self.cache.get_or_insert_default(),
+        );
+        let (mut walk, mut frames) = (
+            space.unwinder.iter_frames(rip, start, cache, &mut read),
+            Vec::new(),
+        );
+        while frames.len() < FRAMES_MAX
+            && let Ok(Some(frame)) = walk.next()
+        {
+            let address = frame.address_for_lookup();
+            let Some((_, binary, bias)) = space.code.iter().find(|it| it.0.contains(&address))
+            else {
+                return (frames, Some(address));
+            };
+            frames.push(Frame {
+                binary: *binary,
+                address: address.wrapping_sub(*bias),
+            });
+        }
+        (frames, None)
+    }
+
+    fn survey(&mut self, space: &mut Space, tid: Tid) {
+        (space.code, space.unwinder) = Default::default();
+        for mapping in tid.mappings().into_iter().filter(|it| it.is_code) {
+            let known = self.binary_indexes.entry((mapping.path, mapping.inode));
+            let index = known.or_insert_with_key(|(path, _)| {
+                self.binaries.push(Binary::open(path)?);
+                Some(self.binaries.len() - 1)
+            });
+            let Some(index) = *index else { continue };
+            let (binary, addresses) = (&self.binaries[index], mapping.addresses);
+            let bias = addresses
+                .start
+                .wrapping_sub(mapping.offset.wrapping_add(binary.code_shift));
+            let module = Module::new(
+                String::new(),
+                addresses.clone(),
+                bias,
+                binary.tables.clone(),
+            );
+            space.unwinder.add_module(module);
+            space.code.push((addresses, index, bias));
+        }
+    }
+}
+
+impl Binary {
+    fn open(path: &Path) -> Option<Self> {
+        let file = File::open(path).ok()?;
+        let cache = ReadCache::new(&file);
+        let elf = ElfFile64::<Endianness, _>::parse(&cache).ok()?;
+        let order = elf.endian();
+        let code = elf.elf_program_headers().iter().find(|segment| {
+            segment.p_type(order) == object::elf::PT_LOAD
+                && segment.p_flags(order) & object::elf::PF_X != 0
+        })?;
+        let span = |name| {
+            elf.section_by_name(name)
+                .map(|it| it.address()..it.address() + it.size())
+        };
+        let data = |name| Some(elf.section_by_name(name)?.data().ok()?.into());
+        // Go has no such tables, and keeps frame pointers, which the unwinder falls back on.
+        let tables = ExplicitModuleSectionInfo {
+            text_svma: span(".text"),
+            got_svma: span(".got"),
+            eh_frame_svma: span(".eh_frame"),
+            eh_frame: data(".eh_frame"),
+            eh_frame_hdr_svma: span(".eh_frame_hdr"),
+            eh_frame_hdr: data(".eh_frame_hdr"),
+            ..Default::default()
+        };
+        let code_shift = code.p_vaddr(order).wrapping_sub(code.p_offset(order));
+        drop(elf);
+        drop(cache);
+        Some(Self {
+            path: path.to_owned(),
+            file,
+            code_shift,
+            tables,
+        })
+    }
+}

@@ -1,0 +1,244 @@
+//! Follows every thread of a program from stop to stop, and lets one call at a time change a file.
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::io;
+use std::process::{Command, ExitStatus};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use super::filter::filter;
+use super::observer::{Decision, Observer, Pending, Purpose};
+use super::sys::{self, Cores, Resume, Stop, Tid, Waited};
+
+/// How long the processes that a program leaves behind have to end by themselves.
+const GRACE: Duration = Duration::from_secs(1);
+const GRACE_INTERVAL: Duration = Duration::from_micros(200);
+/// To wake a thread on another core takes longer than a busy program does to make its next call. So the
+/// tracer looks for that call this long before it sleeps.
+const VIGIL: Duration = Duration::from_micros(60);
+
+/// What is to be traced.
+pub enum Launch {
+    Command(Command),
+    /// A process that a [`Forker`](super::Forker) has made.
+    Copy(libc::pid_t),
+}
+
+impl Launch {
+    /// This thread becomes its tracer.
+    pub(super) fn start(self, tracees: &Tracees) -> io::Result<Tid> {
+        let leader = match self {
+            Self::Command(command) => sys::spawn(command, filter()),
+            Self::Copy(id) => sys::adopt(Tid(id)),
+        };
+        leader
+            .inspect(|&leader| tracees.note(leader, true))
+            .map_err(explained)
+    }
+}
+
+/// The threads that are being traced, for another thread to end them by.
+#[derive(Default)]
+pub(super) struct Tracees(Mutex<Roll>);
+
+#[derive(Default)]
+struct Roll {
+    alive: BTreeSet<Tid>,
+    are_doomed: bool,
+    were_several: bool,
+    /// Where they may run once there are several, if they have been kept to one core.
+    anywhere: Option<Cores>,
+}
+
+impl Tracees {
+    /// Kills them, and any that they have just started.
+    pub(super) fn kill(&self) {
+        let mut roll = self.roll();
+        roll.are_doomed = true;
+        roll.alive.iter().for_each(|tid| tid.signal(libc::SIGKILL));
+    }
+
+    /// For a program that starts on one core.
+    pub(super) fn freed_to(anywhere: Option<Cores>) -> Self {
+        Self(Mutex::new(Roll {
+            anywhere,
+            ..Roll::default()
+        }))
+    }
+
+    /// Whether there have ever been two at once.
+    pub(super) fn were_several(&self) -> bool {
+        self.roll().were_several
+    }
+
+    pub(super) fn alive(&self) -> Vec<Tid> {
+        self.roll().alive.iter().copied().collect()
+    }
+
+    fn note(&self, tid: Tid, is_alive: bool) {
+        let mut roll = self.roll();
+        if !is_alive {
+            roll.alive.remove(&tid);
+        } else if roll.alive.insert(tid) && roll.are_doomed {
+            tid.signal(libc::SIGKILL);
+        }
+        if roll.alive.len() > 1 {
+            roll.were_several = true;
+            if let Some(anywhere) = roll.anywhere.take() {
+                (roll.alive.iter().chain([&Tid::CALLER])).for_each(|&tid| anywhere.confine(tid));
+            }
+        }
+    }
+
+    fn roll(&self) -> MutexGuard<'_, Roll> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+struct Tracer<'a> {
+    tracees: &'a Tracees,
+    /// The calls that are in the kernel, and whose results are wanted.
+    pending: HashMap<Tid, Pending>,
+    /// The thread whose call the others wait for.
+    turn: Option<Tid>,
+    waiting: VecDeque<Tid>,
+}
+
+/// Follows a program until none of its processes is left, and returns how the first one ended.
+pub(super) fn trace(
+    leader: Tid,
+    tracees: &Tracees,
+    observer: &Mutex<Observer>,
+) -> io::Result<ExitStatus> {
+    let mut tracer = Tracer {
+        tracees,
+        pending: HashMap::new(),
+        turn: None,
+        waiting: VecDeque::new(),
+    };
+    let observer = || observer.lock().unwrap_or_else(PoisonError::into_inner);
+    let is_vigilant = matches!(observer().purpose, Purpose::Tape(_));
+    let (mut status, mut grace_ends, mut vigil_ends) = (None, None, None);
+    loop {
+        vigil_ends.take_if(|end| Instant::now() >= *end);
+        match sys::wait(grace_ends.is_none() && vigil_ends.is_none()) {
+            Waited::NobodyLeft => {
+                return status.ok_or_else(|| io::Error::other("its end was not reported"));
+            }
+            Waited::NothingYet if vigil_ends.is_some() => std::thread::yield_now(),
+            Waited::NothingYet => std::thread::sleep(GRACE_INTERVAL),
+            Waited::Stop(tid, stop) => {
+                if let (Stop::Ended(ended), true) = (&stop, tid == leader && status.is_none()) {
+                    (status, grace_ends) = (Some(*ended), Some(Instant::now() + GRACE));
+                }
+                let mut observer = observer();
+                tracer.attend(tid, stop, &mut observer);
+                if observer.has_given_up() {
+                    tracees.kill();
+                }
+                vigil_ends = is_vigilant.then(|| Instant::now() + VIGIL);
+            }
+        }
+        if grace_ends.take_if(|end| Instant::now() >= *end).is_some() {
+            observer().unseen.had_stragglers = true;
+            tracees.kill();
+        }
+    }
+}
+
+pub(super) fn explained(error: io::Error) -> io::Error {
+    match error.raw_os_error() {
+        Some(libc::EPERM | libc::ENOSYS | libc::EINVAL) => io::Error::other(format!(
+            "{error}. It takes ptrace and seccomp, which a debugger above this process, a \
+             container's profile or kernel.yama.ptrace_scope above 1 can rule out"
+        )),
+        _ => error,
+    }
+}
+
+impl Tracer<'_> {
+    fn attend(&mut self, tid: Tid, stop: Stop, observer: &mut Observer) {
+        self.tracees.note(tid, !matches!(stop, Stop::Ended(_)));
+        match stop {
+            Stop::Entering => self.waiting.push_back(tid),
+            Stop::Leaving => self.leave(tid, observer),
+            Stop::Ended(_) => self.forget(tid, observer),
+            Stop::Executed(former) => {
+                self.tracees.note(former, former == tid);
+                [former, tid]
+                    .into_iter()
+                    .for_each(|tid| self.forget(tid, observer));
+                tid.resume(Resume::Freely);
+            }
+            Stop::Spawned => {
+                self.tracees.roll().were_several = true;
+                tid.resume(Resume::Freely);
+            }
+            Stop::Signalled(signal) => tid.resume(Resume::WithSignal(signal)),
+            Stop::Suspended => tid.resume(Resume::OnceContinued),
+            Stop::Other => tid.resume(Resume::Freely),
+        }
+        while self.turn.is_none()
+            && let Some(next) = self.waiting.pop_front()
+        {
+            self.enter(next, observer);
+        }
+    }
+
+    fn enter(&mut self, tid: Tid, observer: &mut Observer) {
+        let Some(mut registers) = tid.registers() else {
+            return;
+        };
+        match observer.enter(tid, &registers, self.tracees) {
+            Decision::Ignore => tid.resume(Resume::Freely),
+            Decision::Halt => {}
+            Decision::Answer(_) if observer.is_doomed() => {}
+            Decision::Answer(result) => {
+                // The kernel skips a call that has no number.
+                (registers.orig_rax, registers.rax) = (u64::MAX, result as u64);
+                tid.set_registers(&registers);
+                tid.resume(Resume::Freely);
+            }
+            Decision::Watch(pending) => {
+                if let Some((count, _)) = pending.shortened {
+                    registers.rdx = count;
+                    tid.set_registers(&registers);
+                }
+                self.turn = Some(tid).filter(|_| !pending.may_block());
+                self.pending.insert(tid, *pending);
+                tid.resume(Resume::UntilLeaving);
+            }
+        }
+    }
+
+    fn leave(&mut self, tid: Tid, observer: &mut Observer) {
+        if let Some(pending) = self.pending.remove(&tid) {
+            self.turn.take_if(|turn| *turn == tid);
+            let (registers, shortened) = (tid.registers(), pending.shortened);
+            let made = registers.map(|registers| registers.rax as i64);
+            let result = observer.leave(tid, pending, made);
+            if let Some((mut registers, result)) = registers.zip(result)
+                && (shortened.is_some() || made != Some(result))
+            {
+                registers.rdx = shortened.map_or(registers.rdx, |(_, given)| given);
+                registers.rax = result as u64;
+                tid.set_registers(&registers);
+            }
+        }
+        if !observer.is_doomed() {
+            tid.resume(Resume::Freely);
+        }
+    }
+
+    /// A thread that is killed in a call may have made it all the same.
+    fn forget(&mut self, tid: Tid, observer: &mut Observer) {
+        if let Some(pending) = self.pending.remove(&tid) {
+            observer.leave(tid, pending, None);
+        }
+        self.turn.take_if(|turn| *turn == tid);
+        self.waiting.retain(|other| *other != tid);
+        if let Purpose::Tape(tape) = &mut observer.purpose {
+            tape.stacks.forget(tid);
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! The subject `art`: the adaptive radix tree, with its log on a simulated disk, or without one on
+//! a simulated store.
+//!
+//! After each step a [`survey`] reads every frame, from memory or else from the medium as it would
+//! be without rot, and the [`checks`] judge that by rules of their own.
+
+mod backing;
+mod checks;
+mod copy;
+mod model;
+mod ops;
+mod racer;
+mod session;
+mod survey;
+mod workload;
+
+use backing::Backing;
+use ops::{ArtOp, Call, Change, Settings};
+use session::ArtSession;
+use treefall_core::engine::draw::{Actor, Generator};
+use treefall_core::engine::plan::{Action, MapOp, PlantedBug, Step};
+use treefall_core::engine::run::{Adapter, Io, Profile};
+use treefall_disk::Injector;
+use treefall_engine::art::KEY_BYTES_MAX;
+use treefall_engine::harness;
+use workload::Habits;
+
+use crate::planted_bugs;
+use crate::profile::{Media, strict};
+pub(crate) use racer::ArtRacer;
+
+pub(crate) struct RadixTree(Profile);
+
+impl RadixTree {
+    pub(crate) fn new() -> Self {
+        let about = "The adaptive radix tree, on a simulated disk or a simulated object store.";
+        let mut profile = strict(
+            ("art", about),
+            Media::Both,
+            &[planted_bugs::ART],
+            &[harness::art::PROBES],
+        );
+        profile.limits.key = 0..=KEY_BYTES_MAX;
+        Self(profile)
+    }
+}
+
+impl Adapter for RadixTree {
+    type Settings = Settings;
+    type Op = ArtOp;
+    type Habits = Habits;
+    type Session = ArtSession;
+
+    fn profile(&self) -> &Profile {
+        &self.0
+    }
+
+    fn admit(&self, step: &Step<ArtOp>) -> Result<(), String> {
+        let written = match &step.action {
+            Action::Own(op) => op.keys_written(),
+            Action::Map(MapOp::Put { key, .. } | MapOp::Delete { key }) => vec![key],
+            _ => Vec::new(),
+        };
+        (written.iter()).try_for_each(|key| self.0.limits.admit_key(key))
+    }
+
+    fn draw_swarm(&self, generator: &mut Generator) -> (Settings, Habits) {
+        Habits::swarm(generator)
+    }
+
+    fn draw_action(
+        &self,
+        habits: &mut Habits,
+        actor: Actor,
+        generator: &mut Generator,
+    ) -> Action<ArtOp> {
+        habits.next(actor, generator)
+    }
+
+    fn io_of(op: &ArtOp) -> Io {
+        use ArtOp::*;
+        match op {
+            PutIfAbsent { .. } | CompareAndSwap { .. } | Rename { .. } | Batch { .. } => {
+                Io::Commits
+            }
+            Transaction { .. } | Checkpoint {} | Compact {} => Io::Commits,
+            LongestPrefix { .. } | List { .. } | Advance { .. } | Stats {} => Io::Reads,
+            NextBudget { .. } | TryCopy { .. } | Expect { .. } => Io::None,
+        }
+    }
+
+    fn plainer(&self, action: &Action<ArtOp>) -> Vec<Action<ArtOp>> {
+        let plain = |change| match change {
+            Change::Put { key, value } => MapOp::Put { key, value }.into(),
+            Change::Delete { key } => MapOp::Delete { key }.into(),
+            Change::Rename { from, to, force } => Action::Own(ArtOp::Rename { from, to, force }),
+        };
+        let Action::Own(op) = action.clone() else {
+            return Vec::new();
+        };
+        match op {
+            ArtOp::PutIfAbsent { key, value }
+            | ArtOp::CompareAndSwap {
+                key,
+                value: Some(value),
+                ..
+            } => {
+                vec![MapOp::Put { key, value }.into()]
+            }
+            ArtOp::CompareAndSwap { key, .. } => vec![MapOp::Delete { key }.into()],
+            ArtOp::Batch { changes } => changes.into_iter().map(plain).collect(),
+            ArtOp::Transaction { calls, .. } => {
+                calls.iter().filter_map(Call::change).map(plain).collect()
+            }
+            ArtOp::LongestPrefix { key } => vec![MapOp::get(key).into()],
+            ArtOp::Compact {} => vec![Action::Own(ArtOp::Checkpoint {})],
+            ArtOp::Checkpoint {} => vec![MapOp::Commit {}.into()],
+            _ => Vec::new(),
+        }
+    }
+
+    fn start(
+        &self,
+        settings: &Settings,
+        plant: Option<PlantedBug>,
+        injector: &Injector,
+    ) -> ArtSession {
+        let backing = Backing::new(settings, injector);
+        ArtSession::new(
+            settings.clone(),
+            backing,
+            plant.and_then(planted_bugs::in_engine),
+            injector.clone(),
+        )
+    }
+}

@@ -1,0 +1,302 @@
+//! One run of a radix tree: the engine's handle, and the harness's view of it.
+
+mod reads;
+mod transaction;
+mod writes;
+
+pub(super) use transaction::Abort;
+
+use treefall_core::engine::plan::{Action, MapOp};
+use treefall_core::engine::run::{Cause, Halt, Reply, Session};
+use treefall_core::oracle::{Check, Model, Oracle, Picture, Tally, Violation, summarised};
+use treefall_disk::fault::{Effect, Effects};
+use treefall_disk::{Injector, Medium};
+use treefall_engine::Error;
+use treefall_engine::art::{Art, Entries};
+use treefall_engine::harness::{self, Bug, Hooks};
+use treefall_engine::store::ObjectId;
+
+use super::backing::Backing;
+use super::checks;
+use super::model::{Contents, OpenListing};
+use super::ops::{ArtOp, Change, Durability, Settings};
+use super::survey::{Checkpoint, Survey};
+use crate::profile;
+
+pub(crate) struct ArtSession {
+    settings: Settings,
+    next_budget: u32,
+    backing: Backing,
+    hooks: Hooks,
+    injector: Injector,
+    art: Option<Art>,
+    listing: Option<(Entries, OpenListing)>,
+    /// The engine's last checkpoint under its root object, unless that has to be read again.
+    checkpoint: Option<(Option<ObjectId>, Checkpoint)>,
+    /// As the last check found it.
+    survey: Survey,
+    /// What the faults had done when the engine last opened, unless the medium was damaged then.
+    effects_at_open: Option<Effects>,
+    /// What the write under way would leave.
+    in_flight: Option<Contents>,
+    /// This handle has returned an error that may have poisoned it.
+    has_failed: bool,
+    is_poisoned: bool,
+    record_bytes_max: u64,
+    /// The records of deletes that went ahead although a checkpoint had found the disk full.
+    overdrawn_log_bytes: u64,
+}
+
+impl ArtSession {
+    pub(super) fn new(
+        settings: Settings,
+        backing: Backing,
+        bug: Option<Bug>,
+        injector: Injector,
+    ) -> Self {
+        Self {
+            next_budget: settings.budget,
+            settings,
+            backing,
+            hooks: Hooks::new(bug),
+            injector,
+            art: None,
+            listing: None,
+            checkpoint: None,
+            survey: Survey::default(),
+            effects_at_open: None,
+            in_flight: None,
+            has_failed: false,
+            is_poisoned: false,
+            record_bytes_max: 0,
+            overdrawn_log_bytes: 0,
+        }
+    }
+
+    fn art(&self) -> &Art {
+        self.art
+            .as_ref()
+            .expect("the runner opens the engine before it calls it")
+    }
+
+    fn call<T>(&mut self, call: impl FnOnce(&Art) -> Result<T, Error>) -> Result<T, Halt> {
+        call(self.art()).map_err(|error| self.halt(&error))
+    }
+
+    fn halt(&mut self, error: &Error) -> Halt {
+        let cause = match error {
+            Error::Poisoned if self.has_failed => Cause::Poison,
+            _ if error.is_corruption() => Cause::Damage,
+            _ => Cause::Other,
+        };
+        self.is_poisoned |= cause == Cause::Poison;
+        self.has_failed |= !matches!(error, Error::NoSpace);
+        Halt::Error(cause, error.to_string())
+    }
+
+    fn tree(&self) -> Result<harness::art::TreeView, Violation> {
+        let unreadable = |error: Error| Check::Errors.fails("accounts", error.to_string());
+        harness::art::tree(self.art()).map_err(unreadable)
+    }
+
+    fn take_survey(&mut self) -> Result<(), Violation> {
+        let tree = self.tree()?;
+        let root = tree.root.object;
+        let checkpoint = match self.checkpoint.take() {
+            Some((known, checkpoint)) if known == root => checkpoint,
+            _ => Checkpoint::read(&self.backing.image()?, root)?,
+        };
+        self.survey = Survey::of(self.art(), tree, &checkpoint)?;
+        self.checkpoint = Some((root, checkpoint));
+        Ok(())
+    }
+
+    fn effects(&self) -> Effects {
+        self.injector.with_record(|record| record.effects)
+    }
+
+    /// `errors`: an opening goes on after a failed sync or write only to get round a full disk.
+    fn check_no_error_is_hidden(&self, before: Effects) -> Result<(), Violation> {
+        let now = self.effects();
+        let since = |effects: &[Effect]| effects.iter().map(|&it| now[it] - before[it]).sum();
+        if self.backing.disk().is_none() || since(&[Effect::NoSpace, Effect::DiskFull]) > 0_u64 {
+            return Ok(());
+        }
+        let failed = since(&[Effect::SyncError, Effect::WriteError, Effect::ShortWrite]);
+        Check::Errors.same("the failed calls of an opening that succeeded", 0, failed)
+    }
+
+    /// `durability`: a clean close loses nothing from the log, and the death of the process loses
+    /// only what is buffered. The oracle alone would allow any state since the last sync.
+    fn check_nothing_unsynced_is_lost(
+        &self,
+        found: &Contents,
+        live: &Contents,
+    ) -> Result<(), Violation> {
+        let (Some(before), Some(durability)) = (self.effects_at_open, self.settings.logging())
+        else {
+            return Ok(());
+        };
+        let harmless = |effect| effect == Effect::Kill && durability != Durability::Buffered;
+        let now = self.effects();
+        let excused = now
+            .iter()
+            .any(|(effect, count)| count != before[effect] && !harmless(effect));
+        if excused || found == live || Some(found) == self.in_flight.as_ref() {
+            return Ok(());
+        }
+        let message = format!(
+            "the power never failed, and yet recovery lost what was written: {}",
+            summarised(live.differences(found))
+        );
+        Err(Check::Durability.fails("lost without a power failure", message))
+    }
+}
+
+impl Session for ArtSession {
+    type Op = ArtOp;
+    type Model = Contents;
+
+    fn medium(&self) -> &dyn Medium {
+        self.backing.medium()
+    }
+
+    fn open(&mut self, oracle: &mut Oracle<Contents>) -> Result<(), Halt> {
+        (self.has_failed, self.is_poisoned, self.checkpoint) = (false, false, None);
+        self.settings.budget = self.next_budget;
+        let was_damaged = self.medium().is_damaged();
+        let before = self.effects();
+        let opened = self.backing.open(&self.settings, self.hooks.clone());
+        let is_sound = !was_damaged && !self.medium().is_damaged();
+        self.art = Some(opened.map_err(|error| match self.halt(&error) {
+            // A failed call excuses an error, but not a report of damage that is not there.
+            halt @ Halt::Error(Cause::Damage, _) if is_sound => halt.unexcused().into(),
+            halt => halt,
+        })?);
+        self.check_no_error_is_hidden(before)?;
+        self.take_survey()?;
+        let found: Contents = self.survey.entries.iter().cloned().collect();
+        let live = oracle.live.clone();
+        oracle.commits_in_parts = self.settings.logging().is_some();
+        oracle.recovered(found, self.art().discarded_commit())?;
+        self.check_nothing_unsynced_is_lost(&oracle.live, &live)?;
+        self.effects_at_open = (!was_damaged).then(|| self.effects());
+        self.in_flight = None;
+        Ok(())
+    }
+
+    fn close(&mut self) -> Result<(), Halt> {
+        (self.listing, self.art) = (None, None);
+        Ok(())
+    }
+
+    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<Contents>) -> Result<Reply, Halt> {
+        match op.clone() {
+            MapOp::Put { key, value } => self.set(key, Some(value), oracle),
+            MapOp::Delete { key } => self.set(key, None, oracle),
+            MapOp::Get { key, .. } => self.get(&key, &oracle.live),
+            MapOp::Range { from, to, .. } => self.range(from, to, &oracle.live),
+            MapOp::Commit {} => self.commit(Art::sync, oracle),
+        }
+    }
+
+    fn own_op(&mut self, op: &ArtOp, oracle: &mut Oracle<Contents>) -> Result<Reply, Halt> {
+        match op.clone() {
+            ArtOp::PutIfAbsent { key, value } => self.put_if_absent(key, value, oracle),
+            ArtOp::CompareAndSwap { key, old, value } => self.swap(key, old, value, oracle),
+            ArtOp::Rename { from, to, force } => {
+                let change = Change::Rename {
+                    from: from.clone(),
+                    to: to.clone(),
+                    force,
+                };
+                self.refusable(&[change], |art| art.rename(&*from, &*to, force), oracle)
+            }
+            ArtOp::Batch { changes } => self.batch(&changes, oracle),
+            ArtOp::Transaction { calls, end } => self.transaction(&calls, end, oracle),
+            ArtOp::LongestPrefix { key } => self.longest_prefix(&key, &oracle.live),
+            ArtOp::List {
+                prefix,
+                after,
+                delimiter,
+                expect,
+            } => {
+                let delimiter = delimiter.and_then(|bytes| bytes.first().copied());
+                self.list(&prefix, after, delimiter, expect, &oracle.live)
+            }
+            ArtOp::Advance { count } => self.advance(count, &oracle.live),
+            ArtOp::Checkpoint {} => self.checkpoint(Art::checkpoint, oracle),
+            ArtOp::Compact {} => self.checkpoint(Art::compact, oracle),
+            ArtOp::Stats {} => self.stats(),
+            ArtOp::NextBudget { bytes } => {
+                self.next_budget = bytes;
+                Ok(Reply::Done)
+            }
+            ArtOp::TryCopy { with } => match self.backing.disk() {
+                Some(disk) => Ok(with.run(disk, &self.settings).map(|()| Reply::Done)?),
+                None => Ok(Reply::Skipped),
+            },
+            ArtOp::Expect {
+                frames,
+                dirty,
+                evicted,
+            } => self.expect(frames, dirty, evicted),
+        }
+    }
+
+    /// A poisoned handle is kept until it has refused a write, so that its reads are checked too.
+    fn carry_on(&mut self, _: &mut Oracle<Contents>) -> Result<bool, Violation> {
+        self.in_flight = None;
+        // If one checkpoint stood and the next is in doubt, the file no longer shows the first.
+        let root = self.tree()?.root.object;
+        let can_be_surveyed = self
+            .checkpoint
+            .as_ref()
+            .is_some_and(|(known, _)| *known == root)
+            || self.backing.image()?.root == root;
+        Ok(can_be_surveyed && !self.is_poisoned)
+    }
+
+    fn check(&mut self, oracle: &Oracle<Contents>, tally: &mut Tally) -> Result<(), Halt> {
+        self.take_survey()?;
+        if self.survey.claims.log_bytes <= self.settings.log.into() {
+            self.overdrawn_log_bytes = 0;
+        }
+        Ok(checks::all(
+            &self.survey,
+            &oracle.live,
+            &self.settings,
+            self.record_bytes_max + self.overdrawn_log_bytes,
+            tally,
+        )?)
+    }
+
+    fn check_at_rest(
+        &mut self,
+        oracle: &mut Oracle<Contents>,
+        tally: &mut Tally,
+    ) -> Result<(), Halt> {
+        let stored = self.backing.image()?.objects.into_keys();
+        tally.ran(
+            Check::NoOrphans,
+            checks::all_reachable(&self.survey, stored),
+        )?;
+        Ok(tally.ran(Check::Invariants, self.backing.audit(oracle.live.len()))?)
+    }
+
+    fn emptying(&self, oracle: &Oracle<Contents>) -> Vec<Action<ArtOp>> {
+        MapOp::deleting(oracle.live.keys()).collect()
+    }
+
+    fn compacting(&self) -> Vec<Action<ArtOp>> {
+        vec![Action::Own(ArtOp::Compact {})]
+    }
+
+    fn picture(&self, _: &Oracle<Contents>) -> Picture {
+        self.survey.picture()
+    }
+
+    fn probes(&self) -> Vec<&'static str> {
+        profile::reached(&self.hooks)
+    }
+}

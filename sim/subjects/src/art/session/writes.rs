@@ -1,0 +1,181 @@
+//! The operations that change the contents, or make them durable.
+
+use treefall_core::engine::plan::Bytes;
+use treefall_core::engine::run::{Halt, Reply};
+use treefall_core::oracle::{Check, Oracle};
+use treefall_disk::fault::Effect;
+use treefall_engine::Error;
+use treefall_engine::art::{Art, Batch, Swap};
+
+use super::ArtSession;
+use crate::art::model::{self, Contents, Refusal};
+use crate::art::ops::{Change, Durability};
+
+const RECORD_HEADER_BYTES: usize = 24;
+
+pub(super) fn change(key: Bytes, value: Option<Bytes>) -> Change {
+    match value {
+        Some(value) => Change::Put { key, value },
+        None => Change::Delete { key },
+    }
+}
+
+/// Tells a rename that is refused from one that fails.
+pub(super) fn refusal(result: Result<(), Error>) -> Result<Result<(), Refusal>, Error> {
+    match result {
+        Err(Error::NotFound) => Ok(Err(Refusal::NotFound)),
+        Err(Error::DstExists) => Ok(Err(Refusal::DstExists)),
+        result => result.map(Ok),
+    }
+}
+
+impl ArtSession {
+    pub(super) fn set(
+        &mut self,
+        key: Bytes,
+        value: Option<Bytes>,
+        oracle: &mut Oracle<Contents>,
+    ) -> Result<Reply, Halt> {
+        let expected = oracle.live.get(&key).cloned();
+        let set = |art: &Art| match &value {
+            Some(value) => art.put(&*key, &**value),
+            None => art.delete(&*key),
+        };
+        let found = self
+            .write(&[change(key.clone(), value.clone())], set, oracle)?
+            .map(Bytes::from);
+        Check::Model.same("the previous value", &expected, &found)?;
+        Ok(Reply::Value(found))
+    }
+
+    pub(super) fn put_if_absent(
+        &mut self,
+        key: Bytes,
+        value: Bytes,
+        oracle: &mut Oracle<Contents>,
+    ) -> Result<Reply, Halt> {
+        let expected = oracle.live.get(&key).cloned();
+        let change = expected
+            .is_none()
+            .then(|| change(key.clone(), Some(value.clone())));
+        let found = self.write(
+            change.as_slice(),
+            |art| art.put_if_absent(&*key, &*value),
+            oracle,
+        )?;
+        let found = found.map(Bytes::from);
+        Check::Model.same("the existing value", &expected, &found)?;
+        Ok(Reply::Value(found))
+    }
+
+    pub(super) fn swap(
+        &mut self,
+        key: Bytes,
+        old: Option<Bytes>,
+        value: Option<Bytes>,
+        oracle: &mut Oracle<Contents>,
+    ) -> Result<Reply, Halt> {
+        let current = oracle.live.get(&key).cloned();
+        let change = (current == old).then(|| change(key.clone(), value.clone()));
+        let swap = |art: &Art| art.compare_and_swap(&*key, old.as_deref(), value.as_deref());
+        let found = match self.write(change.as_slice(), swap, oracle)? {
+            Swap::Done => Ok(()),
+            Swap::Refused(found) => Err(found.map(Bytes::from)),
+        };
+        Check::Model.same("the swap", &change.map(drop).ok_or(current), &found)?;
+        Ok(found.map_or(Reply::Refused("mismatch"), |()| Reply::Done))
+    }
+
+    pub(super) fn batch(
+        &mut self,
+        changes: &[Change],
+        oracle: &mut Oracle<Contents>,
+    ) -> Result<Reply, Halt> {
+        let mut batch = Batch::new();
+        for change in changes {
+            match change {
+                Change::Put { key, value } => batch.put(&**key, &**value),
+                Change::Delete { key } => batch.delete(&**key),
+                Change::Rename { from, to, force } => batch.rename(&**from, &**to, *force),
+            };
+        }
+        self.refusable(changes, |art| art.apply(&batch), oracle)
+    }
+
+    /// A write with renames in it.
+    pub(super) fn refusable(
+        &mut self,
+        changes: &[Change],
+        call: impl FnOnce(&Art) -> Result<(), Error>,
+        oracle: &mut Oracle<Contents>,
+    ) -> Result<Reply, Halt> {
+        let expected = model::changed(&oracle.live, changes).map(drop);
+        let found = self.write(changes, |art| refusal(call(art)), oracle)?;
+        Check::Model.same("the outcome", expected, found)?;
+        Ok(found.map_or_else(|refusal| Reply::Refused(refusal.into()), |()| Reply::Done))
+    }
+
+    /// Runs `call`, which should make `changes` unless the model refuses them. With a log, or with
+    /// checkpoints that come by themselves, the state after any write may be what recovery shows.
+    pub(super) fn write<T>(
+        &mut self,
+        changes: &[Change],
+        call: impl FnOnce(&Art) -> Result<T, Error>,
+        oracle: &mut Oracle<Contents>,
+    ) -> Result<T, Halt> {
+        let record_bytes =
+            RECORD_HEADER_BYTES + changes.iter().map(Change::encoded_bytes).sum::<usize>();
+        self.record_bytes_max = self.record_bytes_max.max(record_bytes as u64);
+        let next = model::changed(&oracle.live, changes).ok();
+        let Some(next) = next.filter(|next| *next != oracle.live) else {
+            return self.call(call);
+        };
+        oracle.attempt(next.clone());
+        self.in_flight = Some(next.clone());
+        let refusals = |it: &Self| it.effects()[Effect::NoSpace] + it.effects()[Effect::DiskFull];
+        let before = refusals(self);
+        let result = self.call(call)?;
+        let only_deletes = changes.iter().all(|it| matches!(it, Change::Delete { .. }));
+        if only_deletes && refusals(self) > before {
+            self.overdrawn_log_bytes += record_bytes as u64;
+        }
+        if let Some((_, listing)) = &mut self.listing {
+            listing.witness(&oracle.live, &next);
+        }
+        (oracle.live, self.in_flight) = (next, None);
+        if self.settings.logging() == Some(Durability::Synced) {
+            oracle.acknowledge();
+        }
+        Ok(result)
+    }
+
+    pub(super) fn commit(
+        &mut self,
+        call: fn(&Art) -> Result<(), Error>,
+        oracle: &mut Oracle<Contents>,
+    ) -> Result<Reply, Halt> {
+        oracle.attempt(oracle.live.clone());
+        self.call(call)?;
+        oracle.acknowledge();
+        Ok(Reply::Done)
+    }
+
+    /// A commit that also has to leave no dirty frame, and an empty log.
+    pub(super) fn checkpoint(
+        &mut self,
+        call: fn(&Art) -> Result<(), Error>,
+        oracle: &mut Oracle<Contents>,
+    ) -> Result<Reply, Halt> {
+        let reply = self.commit(call, oracle)?;
+        // Compaction moves objects without changing the root, so they are read again.
+        self.checkpoint = None;
+        let tree = self.tree()?;
+        let left = (tree.dirty_bytes, tree.log_bytes);
+        Check::Space.same(
+            "the dirty bytes and the logged bytes after a checkpoint",
+            (0, 0),
+            left,
+        )?;
+        Ok(reply)
+    }
+}

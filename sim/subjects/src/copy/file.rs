@@ -1,0 +1,103 @@
+//! Experiments on a copy of a store file.
+
+use serde::{Deserialize, Serialize};
+use strum::VariantArray;
+use treefall_disk::SimDisk;
+use treefall_engine::Result;
+use treefall_engine::store::{FileOptions, FileStore, ObjectId, ObjectStore};
+
+use super::{Verdict, damage, edited, failed_writes, removals, service};
+use crate::file_sizes::FileSizes;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum FileExperiment {
+    DamagedHeaders,
+    DamagedCommits,
+    Truncation,
+    ForgedManifest,
+    Misuse,
+    Staging,
+    Checkpoints,
+    Cache,
+    FullDisk,
+    FailedWrites,
+}
+
+impl FileExperiment {
+    pub(crate) fn run(self, disk: &SimDisk, path: &'static str, sizes: FileSizes) -> Verdict {
+        let disk = disk.fork();
+        let file = StoreFile { disk, path, sizes };
+        let store = file.open()?;
+        match self {
+            Self::DamagedHeaders => damage::headers(&file, &store),
+            Self::DamagedCommits => damage::commits(&file, &store),
+            Self::Truncation => damage::truncation(&file, &store),
+            Self::ForgedManifest => damage::manifest(&file, &store),
+            Self::Cache => service::cache(&file, &store),
+            Self::Misuse => service::misuse(&file, &store),
+            Self::Staging => service::staging(&file, &store),
+            Self::Checkpoints => service::checkpoints(&file, &store),
+            Self::FullDisk => {
+                service::full_disk(&file, &store).and_then(|()| removals::each_is_taken(&file))
+            }
+            Self::FailedWrites => failed_writes::failed_writes(&file, &store),
+        }
+    }
+}
+
+pub(super) struct StoreFile {
+    pub disk: SimDisk,
+    pub path: &'static str,
+    pub sizes: FileSizes,
+}
+
+impl StoreFile {
+    pub(super) fn options(&self) -> FileOptions {
+        self.sizes.options().vfs(self.disk.clone())
+    }
+
+    pub(super) fn store(&self) -> FileStore {
+        FileStore::with_options(self.path, self.options())
+    }
+
+    pub(super) fn open(&self) -> Result<FileStore> {
+        let store = self.store();
+        store.open().map(|_| store)
+    }
+
+    pub(super) fn bytes(&self) -> Verdict<Vec<u8>> {
+        Ok(self.disk.read(self.path)?)
+    }
+
+    pub(super) fn length(&self) -> Verdict<u64> {
+        Ok(self.disk.metadata(self.path)?.len())
+    }
+
+    pub(super) fn edited(&self, edit: impl FnOnce(&mut Vec<u8>)) -> Verdict<Self> {
+        let disk = edited(&self.disk, self.path, edit)?;
+        Ok(Self { disk, ..*self })
+    }
+}
+
+pub(super) fn write(store: &FileStore, object: &[u8]) -> Result<ObjectId> {
+    let id = store.allocate()?;
+    store.write(id, object).map(|()| id)
+}
+
+pub(super) fn read(store: &FileStore, id: ObjectId) -> Result<Vec<u8>> {
+    let mut object = Vec::new();
+    store.read(id, &mut object).map(|()| object)
+}
+
+/// Commits one new object.
+pub(super) fn commit(store: &FileStore, object: &[u8], record: &[u8]) -> Result<ObjectId> {
+    let id = write(store, object)?;
+    store.publish(record, &[]).map(|()| id)
+}
+
+pub(super) fn ids(store: &FileStore) -> Result<Vec<ObjectId>> {
+    let mut ids = store.list()?;
+    ids.sort_unstable();
+    Ok(ids)
+}

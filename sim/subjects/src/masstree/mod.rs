@@ -1,0 +1,114 @@
+//! The subject `masstree`, which lives in memory. One seed in two has races among its steps.
+//!
+//! After each step the [`checks`] judge a copy of every node.
+
+mod checks;
+mod map;
+mod ops;
+mod picture;
+mod session;
+mod workload;
+
+use ops::{MassOp, Settings};
+use session::MassSession;
+use treefall_core::engine::draw::{Actor, Generator};
+use treefall_core::engine::plan::{Action, MapOp, PlantedBug, Step};
+use treefall_core::engine::run::{Adapter, Io, Profile};
+use treefall_disk::Injector;
+use treefall_engine::harness;
+use treefall_engine::masstree::KEY_BYTES_MAX;
+use workload::{Habits, OFFERED};
+
+use crate::planted_bugs;
+use crate::profile::{Media, strict};
+use crate::race::{Clients, Request};
+
+/// Reached by each seed that has a race.
+const RACED: &str = "clients-raced";
+
+pub(crate) struct MassTree(Profile);
+
+impl MassTree {
+    pub(crate) fn new() -> Self {
+        let about = "The MassTree, in memory. One seed in two races several clients.";
+        let (bugs, probes) = ([planted_bugs::MASSTREE], [harness::masstree::PROBES]);
+        let mut profile = strict(("masstree", about), Media::Memory, &bugs, &probes);
+        profile.probes.push(RACED);
+        profile.limits.key = 0..=KEY_BYTES_MAX;
+        Self(profile)
+    }
+}
+
+impl Adapter for MassTree {
+    type Settings = Settings;
+    type Op = MassOp;
+    type Habits = Habits;
+    type Session = MassSession;
+
+    fn profile(&self) -> &Profile {
+        &self.0
+    }
+
+    fn admit(&self, step: &Step<MassOp>) -> Result<(), String> {
+        self.0.medium.admit(step)?;
+        let clients = match &step.action {
+            Action::Own(MassOp::Race { clients }) => {
+                clients.admit(OFFERED)?;
+                clients.clone()
+            }
+            Action::Own(MassOp::PutIfAbsent { key, .. } | MassOp::Append { key, .. })
+            | Action::Map(MapOp::Put { key, .. }) => Clients::alone(MapOp::get(key.clone()).into()),
+            _ => return Ok(()),
+        };
+        let mut keys = clients.requests().flat_map(Request::keys);
+        keys.try_for_each(|key| self.0.limits.admit_key(key))
+    }
+
+    fn draw_swarm(&self, generator: &mut Generator) -> (Settings, Habits) {
+        Habits::swarm(generator)
+    }
+
+    fn draw_action(
+        &self,
+        habits: &mut Habits,
+        actor: Actor,
+        generator: &mut Generator,
+    ) -> Action<MassOp> {
+        habits.next(actor, generator)
+    }
+
+    fn io_of(_: &MassOp) -> Io {
+        Io::None
+    }
+
+    fn plainer(&self, action: &Action<MassOp>) -> Vec<Action<MassOp>> {
+        match action.clone() {
+            Action::Own(MassOp::Race { clients }) => clients.plainer(),
+            Action::Own(MassOp::PutIfAbsent { key, value } | MassOp::Append { key, value }) => {
+                vec![MapOp::Put { key, value }.into()]
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    fn retimed(op: &MassOp) -> Vec<MassOp> {
+        let MassOp::Race { clients } = op else {
+            return Vec::new();
+        };
+        let races = clients.retimed().into_iter();
+        races.map(|clients| MassOp::Race { clients }).collect()
+    }
+
+    fn start(
+        &self,
+        settings: &Settings,
+        plant: Option<PlantedBug>,
+        injector: &Injector,
+    ) -> MassSession {
+        MassSession::new(
+            *settings,
+            plant.and_then(planted_bugs::in_engine),
+            injector.clone(),
+        )
+    }
+}

@@ -1,0 +1,294 @@
+//! What a client can ask of a map, and what that means.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use strum::EnumDiscriminants;
+use treefall_core::engine::plan::{Action, Bytes, MapOp};
+use treefall_core::engine::run::Reply;
+use treefall_disk::is_default;
+
+use super::transaction::Transaction;
+
+// The judge's work grows exponentially with these.
+const CLIENTS_MAX: usize = 6;
+const CALLS_MAX: usize = 24;
+const YIELDS_MAX: usize = 16;
+
+pub(crate) type Contents = BTreeMap<Bytes, Bytes>;
+
+/// Each write answers with the value that its key had.
+#[derive(Clone, Debug, PartialEq, EnumDiscriminants, Serialize, Deserialize)]
+#[serde(tag = "op", rename_all = "kebab-case", deny_unknown_fields)]
+#[strum_discriminants(name(Kind), vis(pub(crate)), derive(strum::Display))]
+#[strum_discriminants(strum(serialize_all = "kebab-case"))]
+pub(crate) enum Request {
+    Get {
+        key: Bytes,
+    },
+    Put {
+        key: Bytes,
+        value: Bytes,
+    },
+    Delete {
+        key: Bytes,
+    },
+    PutIfAbsent {
+        key: Bytes,
+        value: Bytes,
+    },
+    /// Adds to the end of the key's value, if it has one.
+    Append {
+        key: Bytes,
+        value: Bytes,
+    },
+    /// Replaces any value that `to` has.
+    Rename {
+        from: Bytes,
+        to: Bytes,
+    },
+    /// From `from`, inclusive, to `to`, exclusive.
+    Range {
+        from: Option<Bytes>,
+        to: Option<Bytes>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        reverse: bool,
+    },
+    Transaction(Transaction),
+    Commit {},
+    Evict {},
+    Checkpoint {},
+    Compact {},
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Answer {
+    Done,
+    /// For a rename, `None` says that there was nothing to rename.
+    Value(Option<Bytes>),
+    Pairs(Vec<(Bytes, Bytes)>),
+}
+
+impl Request {
+    /// Does to `contents` what an engine should, and gives the answer that it should.
+    pub(crate) fn apply(&self, contents: &mut Contents) -> Answer {
+        Answer::Value(match self.clone() {
+            Self::Get { key } => contents.get(&key).cloned(),
+            Self::Put { key, value } => contents.insert(key, value),
+            Self::Delete { key } => contents.remove(&key),
+            Self::PutIfAbsent { key, value } => {
+                let old = contents.get(&key).cloned();
+                contents.entry(key).or_insert(value);
+                old
+            }
+            Self::Append { key, value } => (contents.get_mut(&key))
+                .map(|old| std::mem::replace(old, [&old[..], &value].concat().into())),
+            Self::Rename { from, to } => match contents.remove(&from) {
+                Some(value) => {
+                    contents.insert(to, value);
+                    return Answer::Done;
+                }
+                None => None,
+            },
+            Self::Range { reverse, .. } => {
+                let mut pairs = Vec::from_iter(contents.clone());
+                pairs.retain(|(key, _)| self.covers(key));
+                if reverse {
+                    pairs.reverse();
+                }
+                return Answer::Pairs(pairs);
+            }
+            Self::Transaction(transaction) => {
+                let found = contents.get(&transaction.read).cloned();
+                let changes = transaction.changes(found.as_deref());
+                for (key, value) in changes.into_iter().filter(|_| !transaction.rollback) {
+                    match value {
+                        Some(value) => contents.insert(key.clone(), value),
+                        None => contents.remove(key),
+                    };
+                }
+                found
+            }
+            Self::Commit {} | Self::Evict {} | Self::Checkpoint {} | Self::Compact {} => {
+                return Answer::Done;
+            }
+        })
+    }
+
+    /// Whether it is a range that `key` is in.
+    pub(crate) fn covers(&self, key: &[u8]) -> bool {
+        let Self::Range { from, to, .. } = self else {
+            return false;
+        };
+        from.as_deref().is_none_or(|from| from <= key) && to.as_deref().is_none_or(|to| key < to)
+    }
+
+    /// The keys that it reads or writes by name.
+    pub(crate) fn keys(&self) -> Vec<&Bytes> {
+        match self {
+            Self::Get { key }
+            | Self::Put { key, .. }
+            | Self::Delete { key }
+            | Self::PutIfAbsent { key, .. }
+            | Self::Append { key, .. } => vec![key],
+            Self::Rename { from, to } => vec![from, to],
+            Self::Transaction(transaction) => transaction.keys(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Whether `answer` shows that it wrote something.
+    pub(super) fn wrote(&self, answer: &Answer) -> bool {
+        let found_nothing = *answer == Answer::Value(None);
+        match self {
+            Self::Put { .. } => true,
+            Self::PutIfAbsent { .. } => found_nothing,
+            Self::Delete { .. } | Self::Append { .. } => !found_nothing,
+            Self::Rename { from, to } => !found_nothing && from != to,
+            Self::Transaction(it) => {
+                let deleted = !found_nothing && it.delete.contains(&it.read);
+                !it.rollback && (deleted || !it.put.is_empty())
+            }
+            _ => false,
+        }
+    }
+
+    /// Whether it is a transaction that means to commit.
+    pub(super) fn commits_its_writes(&self) -> bool {
+        matches!(self, Self::Transaction(transaction) if !transaction.rollback)
+    }
+
+    /// The shared operation that comes nearest.
+    pub(crate) fn plainest(self) -> Option<MapOp> {
+        Some(match self {
+            Self::Get { key } => MapOp::get(key),
+            Self::Put { key, value }
+            | Self::PutIfAbsent { key, value }
+            | Self::Append { key, value } => MapOp::Put { key, value },
+            Self::Delete { key } => MapOp::Delete { key },
+            Self::Range { from, to, .. } => MapOp::range(from, to),
+            Self::Commit {} | Self::Checkpoint {} => MapOp::Commit {},
+            Self::Transaction(Transaction { mut put, value, .. }) => {
+                let key = put.pop()?;
+                MapOp::Put { key, value }
+            }
+            Self::Rename { .. } | Self::Evict {} | Self::Compact {} => return None,
+        })
+    }
+}
+
+impl From<MapOp> for Request {
+    fn from(op: MapOp) -> Self {
+        match op {
+            MapOp::Put { key, value } => Self::Put { key, value },
+            MapOp::Get { key, .. } => Self::Get { key },
+            MapOp::Delete { key } => Self::Delete { key },
+            MapOp::Range { from, to, .. } => {
+                let reverse = false;
+                Self::Range { from, to, reverse }
+            }
+            MapOp::Commit {} => Self::Commit {},
+        }
+    }
+}
+
+impl fmt::Display for Request {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", Kind::from(self))?;
+        match self {
+            Self::Put { key, value }
+            | Self::PutIfAbsent { key, value }
+            | Self::Append { key, value } => write!(f, " {key} {value}"),
+            Self::Range { from, to, .. } => {
+                from.iter().try_for_each(|from| write!(f, " from {from}"))?;
+                to.iter().try_for_each(|to| write!(f, " to {to}"))
+            }
+            Self::Transaction(transaction) => write!(f, " {transaction}"),
+            _ => self.keys().iter().try_for_each(|key| write!(f, " {key}")),
+        }
+    }
+}
+
+impl From<Answer> for Reply {
+    fn from(answer: Answer) -> Self {
+        match answer {
+            Answer::Done => Self::Done,
+            Answer::Value(value) => Self::Value(value),
+            Answer::Pairs(pairs) => Self::Keys(pairs.into_iter().map(|(key, _)| key).collect()),
+        }
+    }
+}
+
+/// A request, and where its client gives up its turn in it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Call {
+    #[serde(flatten)]
+    pub request: Request,
+    /// The client passes this many scheduling points, yields, and does so again with the next. Like
+    /// a fault, it belongs to its call, so removing one call leaves the others' as they were.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub yields: Vec<u32>,
+}
+
+/// Each client's calls.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Clients(pub(super) Vec<Vec<Call>>);
+
+impl Clients {
+    /// One client, with one call.
+    pub(crate) fn alone(request: Request) -> Self {
+        let yields = Vec::new();
+        Self(vec![vec![Call { request, yields }]])
+    }
+
+    pub(crate) fn requests(&self) -> impl Iterator<Item = &Request> {
+        self.0.iter().flatten().map(|call| &call.request)
+    }
+
+    /// Refuses a race that is too large to judge, or that asks what the engine does not offer.
+    pub(crate) fn admit(&self, offered: &[(Kind, u32)]) -> Result<(), String> {
+        if self.0.len() > CLIENTS_MAX || self.requests().count() > CALLS_MAX {
+            return Err(format!(
+                "a race may have {CLIENTS_MAX} clients at most, and {CALLS_MAX} calls in all"
+            ));
+        }
+        if self
+            .0
+            .iter()
+            .flatten()
+            .any(|it| it.yields.len() > YIELDS_MAX)
+        {
+            return Err(format!("a call may have {YIELDS_MAX} yields at most"));
+        }
+        let mut kinds = self.requests().map(Kind::from);
+        match kinds.find(|kind| offered.iter().all(|(offered, _)| offered != kind)) {
+            Some(kind) => Err(format!("this engine's clients cannot `{kind}`")),
+            None => Ok(()),
+        }
+    }
+
+    /// Each call as a step by itself, for the shrinker.
+    pub(crate) fn plainer<O>(&self) -> Vec<Action<O>> {
+        let plain = self.requests().cloned().filter_map(Request::plainest);
+        plain.map(Action::from).collect()
+    }
+
+    /// The race with one yield moved. In a smaller tree a call comes to the same place sooner.
+    pub(crate) fn retimed(&self) -> Vec<Self> {
+        let mut all = Vec::new();
+        for (client, calls) in self.0.iter().enumerate() {
+            for (number, call) in calls.iter().enumerate() {
+                let Some(&points) = call.yields.first() else {
+                    continue;
+                };
+                for moved in points.saturating_sub(40)..points.saturating_add(4) {
+                    let mut race = self.clone();
+                    race.0[client][number].yields[0] = moved;
+                    all.push(race);
+                }
+            }
+        }
+        all
+    }
+}

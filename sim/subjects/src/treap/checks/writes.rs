@@ -1,0 +1,124 @@
+//! `minimal-writes`: nothing is made dirty, or written, without need.
+
+use std::collections::BTreeSet;
+
+use treefall_core::oracle::{Check, Violation};
+use treefall_engine::harness::blob_object;
+use treefall_engine::store::ObjectId;
+
+use super::{Deed, Transition};
+use crate::treap::accounting::Calls;
+use crate::treap::tree::{Node, Tree};
+
+/// Checks which nodes have lost or changed their ids, and adds what a commit had to write to `due`.
+pub(in crate::treap) fn minimal_writes(
+    &Transition {
+        before,
+        after,
+        deed,
+        ..
+    }: &Transition<'_>,
+    due: &mut Vec<ObjectId>,
+) -> Result<(), Violation> {
+    let (keys, mut superseded) = match deed {
+        Deed::Opened => return Ok(()),
+        Deed::Changed(keys) if !keys.is_empty() => (keys, after.superseded.clone()),
+        Deed::Transacted(keys) => (keys, replaced(before, after, due)?),
+        _ => return same_ids(before, after, *deed == Deed::Committed, due),
+    };
+    // A change moves the nodes above its key, and rotates those whose subtrees border on it.
+    let is_near_a_change = |node: &Node| {
+        let [floor, ceiling] = node
+            .bounds
+            .map(|at| at.map(|at| &before.nodes[at].entry.key));
+        let from = floor.map_or(0, |floor| keys.partition_point(|key| key < floor));
+        keys.get(from)
+            .is_some_and(|key| ceiling.is_none_or(|ceiling| key <= ceiling))
+    };
+    superseded.sort_unstable();
+    let is_soiled = |node: &&Node| {
+        node.id
+            .is_some_and(|id| superseded.binary_search(&id).is_ok())
+    };
+    match before
+        .nodes
+        .iter()
+        .filter(is_soiled)
+        .find(|node| !is_near_a_change(node))
+    {
+        Some(node) => Err(Check::MinimalWrites.fails(
+            "dirty without need",
+            format!(
+                "key {} became dirty, and no change came near it",
+                node.entry.key
+            ),
+        )),
+        None => Ok(()),
+    }
+}
+
+/// The objects that a commit has replaced. It adds those that replace them to `due`.
+fn replaced(
+    before: &Tree,
+    after: &Tree,
+    due: &mut Vec<ObjectId>,
+) -> Result<Vec<ObjectId>, Violation> {
+    if let Some(node) = after.nodes.iter().find(|node| node.id.is_none()) {
+        let message = format!("the commit left key {} dirty", node.entry.key);
+        return Err(Check::MinimalWrites.fails("left dirty", message));
+    }
+    let [mut old, new] =
+        [before, after].map(|tree| BTreeSet::from_iter(tree.objects().map(|(id, _)| id)));
+    // A written blob that had no owner is among these.
+    old.extend(&before.superseded);
+    due.extend(new.difference(&old));
+    Ok(old.difference(&new).copied().collect())
+}
+
+fn same_ids(
+    before: &Tree,
+    after: &Tree,
+    committed: bool,
+    due: &mut Vec<ObjectId>,
+) -> Result<(), Violation> {
+    Check::MinimalWrites.same("the count of nodes", before.nodes.len(), after.nodes.len())?;
+    for (old, new) in before.nodes.iter().zip(&after.nodes) {
+        let key = &old.entry.key;
+        let (cause, message) = match (old.id, new.id) {
+            _ if old.children != new.children => ("moved", format!("key {key} has moved")),
+            (None, None) if committed => ("left dirty", format!("the commit left key {key} dirty")),
+            (None, Some(id)) if committed => {
+                let blob = old
+                    .entry
+                    .payload
+                    .blob
+                    .filter(|it| before.unwritten_blobs.contains_key(it));
+                due.extend([id].into_iter().chain(blob.map(blob_object)));
+                continue;
+            }
+            (old, new) if old == new => continue,
+            (old, new) => {
+                let message = format!("expected key {key} to keep the id {old:?}; found {new:?}");
+                ("id changed", message)
+            }
+        };
+        return Err(Check::MinimalWrites.fails(cause, message));
+    }
+    Ok(())
+}
+
+/// A step has written the objects that were `due`, each once, and in one batch if it could.
+pub(in crate::treap) fn only_dirty_written(
+    calls: &Calls,
+    mut due: Vec<ObjectId>,
+) -> Result<(), Violation> {
+    let mut written: Vec<_> = calls.written.iter().map(|object| object.id).collect();
+    written.sort_unstable();
+    due.sort_unstable();
+    Check::MinimalWrites.same_items("the objects written", &due, &written)?;
+    if calls.unbatched {
+        let message = "the store granted a run, so expected one batched write; found single ones";
+        return Err(Check::MinimalWrites.fails("unbatched", message));
+    }
+    Ok(())
+}

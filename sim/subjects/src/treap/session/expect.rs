@@ -1,0 +1,74 @@
+//! The `expect` step, in which a Plan's author says what should be so.
+
+use std::sync::Arc;
+
+use treefall_core::engine::plan::Bytes;
+use treefall_core::engine::run::{Halt, Reply};
+use treefall_core::oracle::Check;
+use treefall_core::oracle::picture::Residency;
+
+use super::{StepKind, TreapSession};
+use crate::treap::accounting::Object;
+use crate::treap::ops::TreapOp;
+
+impl TreapSession {
+    pub(super) fn expect(&mut self, op: &TreapOp) -> Result<Reply, Halt> {
+        let TreapOp::Expect {
+            shape,
+            resident,
+            dirty,
+            evicted,
+            superseded,
+            read,
+            written,
+            freed,
+        } = op
+        else {
+            return Ok(Reply::Skipped);
+        };
+        self.step_kind = StepKind::Expect;
+        let (tree, calls) = (&self.slots[self.selected as usize].tree, &self.last_calls);
+        let accounts = self.accounts.lock();
+        let those = |residency: Residency| {
+            let nodes = tree.in_order().filter(|node| node.residency == residency);
+            nodes.map(|node| node.entry.key.clone()).collect()
+        };
+        let pre_order = tree
+            .nodes
+            .iter()
+            .map(|node| node.entry.key.clone())
+            .collect();
+        let replaced = tree
+            .superseded
+            .iter()
+            .filter_map(|id| accounts.objects.get(id));
+        let comparisons: [(_, _, Vec<Bytes>); 8] = [
+            ("shape", shape, pre_order),
+            ("resident", resident, those(Residency::Resident)),
+            ("dirty", dirty, those(Residency::Dirty)),
+            ("evicted", evicted, those(Residency::Evicted)),
+            ("superseded", superseded, sorted(keys(replaced))),
+            ("read", read, keys(&calls.read)),
+            ("written", written, keys(&calls.written)),
+            ("freed", freed, sorted(keys(&calls.freed))),
+        ];
+        for (what, expected, found) in comparisons {
+            if let Some(expected) = expected {
+                Check::Expectation.same_items(what, expected, &found)?;
+            }
+        }
+        Ok(Reply::Done)
+    }
+}
+
+fn keys<'a>(objects: impl IntoIterator<Item = &'a Arc<Object>>) -> Vec<Bytes> {
+    objects
+        .into_iter()
+        .filter_map(|object| object.key().cloned())
+        .collect()
+}
+
+fn sorted(mut keys: Vec<Bytes>) -> Vec<Bytes> {
+    keys.sort();
+    keys
+}

@@ -1,0 +1,92 @@
+//! Operations that change no entry: eviction, the clock, snapshots, and the upkeep of the store.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use treefall_core::engine::run::{Halt, Reply};
+use treefall_core::oracle::Oracle;
+use treefall_engine::{Result as EngineResult, Volume};
+
+use super::{Slot, TreapSession};
+use crate::treap::checks::Deed;
+use crate::treap::handle::Eviction;
+use crate::treap::model::Forest;
+use crate::treap::ops::Root;
+
+impl TreapSession {
+    pub(super) fn evict(&mut self, eviction: Eviction) -> Result<Reply, Halt> {
+        let count = self
+            .slot()
+            .handle
+            .evict(&eviction)
+            .map_err(|error| self.halt(error))?;
+        self.slot().deed = Deed::Evicted(eviction, count);
+        Ok(Reply::Count(count))
+    }
+
+    pub(super) fn set_budget(&mut self, bytes: u64) -> Result<Reply, Halt> {
+        self.slot()
+            .handle
+            .set_budget(bytes)
+            .map_err(|error| self.halt(error))?;
+        self.slot().budget = bytes;
+        self.slot().deed = Deed::BudgetSet;
+        Ok(Reply::Done)
+    }
+
+    pub(super) fn tick(&self, seconds: u32) -> Reply {
+        // The engine keeps nanoseconds in 64 bits, which is some 580 years.
+        let now = self.clock_seconds.load(Relaxed) + u64::from(seconds);
+        self.clock_seconds.store(now.min(u32::MAX.into()), Relaxed);
+        Reply::Done
+    }
+
+    pub(super) fn select(&mut self, root: Root) -> Reply {
+        if root as usize >= self.slots.len() {
+            return Reply::Skipped;
+        }
+        self.selected = root;
+        Reply::Done
+    }
+
+    pub(super) fn snapshot(&mut self, oracle: &Oracle<Forest>) -> Result<Reply, Halt> {
+        let selected = self.selected as usize;
+        let source = self
+            .clones
+            .get(selected)
+            .unwrap_or(&self.slots[selected].handle);
+        let copy = source.copy().map_err(|error| self.halt(error))?;
+        let snapshot = Slot::new(copy, self.slot().budget);
+        if let Some(committed) = oracle.durable().0.get(selected) {
+            self.snapshot_contents.clone_from(committed);
+        }
+        self.slots.truncate(Root::Snapshot as usize);
+        self.slots.push(snapshot);
+        Ok(Reply::Done)
+    }
+
+    pub(super) fn drop_snapshot(&mut self) -> Reply {
+        self.slots.truncate(Root::Snapshot as usize);
+        if self.selected == Root::Snapshot {
+            self.selected = Root::Main;
+        }
+        Reply::Done
+    }
+
+    pub(super) fn compact(&self) -> Result<Reply, Halt> {
+        let reply = self.maintain(|volume| volume.compact().map(|()| Reply::Done))?;
+        let is_unhindered =
+            self.slots.len() == Root::WRITABLE.len() && !self.backing.medium().is_damaged();
+        if let Some(volume) = self.volume.as_ref().filter(|_| is_unhindered) {
+            self.backing.audit_compacted(volume)?;
+        }
+        Ok(reply)
+    }
+
+    pub(super) fn maintain(
+        &self,
+        upkeep: impl FnOnce(&Volume) -> EngineResult<Reply>,
+    ) -> Result<Reply, Halt> {
+        let result = self.volume.as_ref().map_or(Ok(Reply::Skipped), upkeep);
+        result.map_err(|error| self.halt(error))
+    }
+}

@@ -1,0 +1,322 @@
+//! One run of a treap: the engine's handles, and the harness's view of each.
+
+mod blobs;
+mod callback;
+mod expect;
+mod handles;
+mod inspect;
+mod maintenance;
+mod picture;
+mod reads;
+mod transaction;
+mod writes;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use treefall_core::engine::plan::{Action, MapOp};
+use treefall_core::engine::run::{Halt, Reply, Session};
+use treefall_core::oracle::{Oracle, Picture, Tally, Violation};
+use treefall_disk::Medium;
+use treefall_engine::harness::{self, Bug, Hooks};
+use treefall_engine::treap::Options;
+use treefall_engine::{Error, Volume};
+
+use super::accounting::{Accounts, Calls, Nodes, SharedAccounts};
+use super::checks::{Claims, Deed, Uses};
+use super::data::Key;
+use super::handle::{Eviction, Handle};
+use super::model::{Contents, Forest};
+use super::ops::{Order, Root, Settings, TreapOp};
+use super::tree::Tree;
+use crate::profile;
+use crate::volume::{Backing, IdSet, ObservedStore};
+
+pub(crate) struct TreapSession {
+    settings: Settings,
+    backing: Backing,
+    hooks: Hooks,
+    accounts: SharedAccounts,
+    clock_seconds: Arc<AtomicU64>,
+    volume: Option<Volume>,
+    /// Indexed by [`Root`]: none while closed, and otherwise two or, with a snapshot, three.
+    slots: Vec<Slot>,
+    selected: Root,
+    snapshot_contents: Contents,
+    /// What stands in for the store, for treaps in memory.
+    clones: Vec<Handle>,
+    /// What the durable roots reach.
+    durable: IdSet,
+    claims: Claims,
+    /// The calls of the last step that was not an `expect`.
+    last_calls: Calls,
+    step_kind: StepKind,
+    /// Damage may have kept the engine from finding the orphans when it opened.
+    opened_damaged: bool,
+    /// A root has failed to open again, so one of `slots` is missing.
+    lacks_handle: bool,
+    keys_alive_at_start: usize,
+}
+
+struct Slot {
+    handle: Handle,
+    /// As the last check found it.
+    tree: Tree,
+    deed: Deed,
+    budget: u64,
+    uses: Uses,
+    /// Blobs that no entry owns, the newest last.
+    spares: Vec<blobs::Spare>,
+}
+
+/// What kind of step the next check follows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum StepKind {
+    #[default]
+    Ordinary,
+    Expect,
+    CommitFailed,
+}
+
+impl Slot {
+    fn new(handle: Handle, budget: u64) -> Self {
+        Self {
+            handle,
+            tree: Tree::default(),
+            deed: Deed::Opened,
+            budget,
+            uses: Uses::default(),
+            spares: Vec::new(),
+        }
+    }
+}
+
+impl TreapSession {
+    pub(super) fn new(settings: Settings, backing: Backing, bug: Option<Bug>) -> Self {
+        let blank = |_| Handle::in_memory(settings.structure, settings.seed);
+        let in_memory = Root::WRITABLE
+            .iter()
+            .filter(|_| !settings.structure.is_persistent());
+        Self {
+            clones: in_memory.map(blank).collect(),
+            settings,
+            backing,
+            hooks: Hooks::new(bug),
+            accounts: SharedAccounts::default(),
+            clock_seconds: Arc::default(),
+            volume: None,
+            slots: Vec::new(),
+            selected: Root::Main,
+            snapshot_contents: Contents::default(),
+            durable: IdSet::default(),
+            claims: Claims::default(),
+            last_calls: Calls::default(),
+            step_kind: StepKind::Ordinary,
+            opened_damaged: false,
+            lacks_handle: false,
+            keys_alive_at_start: Key::alive(),
+        }
+    }
+
+    fn slot(&mut self) -> &mut Slot {
+        &mut self.slots[self.selected as usize]
+    }
+
+    /// What `root` should hold.
+    fn contents<'a>(&'a self, root: Root, oracle: &'a Oracle<Forest>) -> &'a Contents {
+        oracle
+            .live
+            .0
+            .get(root as usize)
+            .unwrap_or(&self.snapshot_contents)
+    }
+
+    fn halt(&self, error: Error) -> Halt {
+        self.accounts.lock().halt(&error)
+    }
+
+    /// Runs a write, and holds the engine to refusing it in a snapshot or after a failed sync.
+    /// `None` is a write to a snapshot, duly refused.
+    fn writing<T>(
+        &mut self,
+        write: impl FnOnce(&mut Self) -> Result<T, Error>,
+    ) -> Result<Option<T>, Halt> {
+        let read_only = self.selected == Root::Snapshot;
+        if read_only && !self.settings.structure.is_persistent() {
+            return Ok(None);
+        }
+        let poisoned = self.accounts.lock().poisoned;
+        let written = write(self);
+        self.accounts
+            .lock()
+            .judge_write(written, read_only, poisoned)
+    }
+
+    fn open_handles(&mut self) -> Result<Vec<Handle>, Error> {
+        let structure = self.settings.structure;
+        if !structure.is_persistent() {
+            return self.clones.iter().map(Handle::copy).collect();
+        }
+        *self.accounts.lock() = Accounts::new(Nodes {
+            is_set: structure.is_set(),
+        });
+        let store = self.backing.store(&self.hooks);
+        let observed = ObservedStore::new(store, self.backing.clone(), self.accounts.clone());
+        let volume = harness::open_volume(observed, self.hooks.clone())?;
+        let open = |&root| Handle::open(&volume, root, structure, self.options());
+        let handles = Root::WRITABLE.iter().map(open).collect();
+        self.volume = Some(volume);
+        handles
+    }
+
+    fn options(&self) -> Options {
+        let seconds = Arc::clone(&self.clock_seconds);
+        Options::new()
+            .seed(self.settings.seed.into())
+            .memory_budget(self.budget_at_open())
+            .clock(move || Duration::from_secs(seconds.load(Relaxed)))
+    }
+
+    fn budget_at_open(&self) -> u64 {
+        self.settings.budget.map_or(u64::MAX, u64::from)
+    }
+}
+
+impl Session for TreapSession {
+    type Op = TreapOp;
+    type Model = Forest;
+
+    fn medium(&self) -> &dyn Medium {
+        self.backing.medium()
+    }
+
+    fn open(&mut self, oracle: &mut Oracle<Forest>) -> Result<(), Halt> {
+        self.opened_damaged = self.medium().is_damaged();
+        let handles = self.open_handles().map_err(|error| self.halt(error))?;
+        let budget = self.budget_at_open();
+        self.slots = handles
+            .into_iter()
+            .map(|handle| Slot::new(handle, budget))
+            .collect();
+        self.step_kind = StepKind::Ordinary;
+        let Some(volume) = &self.volume else {
+            // What the clones hold is for the checks that follow to say.
+            return Ok(oracle.recovered(oracle.durable().clone(), false)?);
+        };
+        let discarded = volume.discarded_commit();
+        Ok(oracle.recovered(self.read_durable()?, discarded)?)
+    }
+
+    fn close(&mut self) -> Result<(), Halt> {
+        self.drop_snapshot();
+        self.slots.clear();
+        self.lacks_handle = false;
+        self.volume = None;
+        Ok(())
+    }
+
+    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<Forest>) -> Result<Reply, Halt> {
+        match op {
+            MapOp::Put { key, value } => self.insert(key, value, None, oracle),
+            MapOp::Get { key, .. } => self.get(key, oracle),
+            MapOp::Delete { key } => self.delete(key, oracle),
+            MapOp::Range { from, to, .. } => {
+                let bounds = reads::bounds((from, false), (to, false));
+                self.scan(bounds, Order::Forward, None, oracle)
+            }
+            MapOp::Commit {} => self.commit(oracle),
+        }
+    }
+
+    fn own_op(&mut self, op: &TreapOp, oracle: &mut Oracle<Forest>) -> Result<Reply, Halt> {
+        use TreapOp::*;
+        match op {
+            Insert {
+                key,
+                value,
+                priority,
+            } => self.insert(key, value, Some(*priority), oracle),
+            Update { key, value } => self.update(key, value, oracle),
+            SetPriority { key, priority } => self.set_priority(key, *priority, oracle),
+            Mutate { edits, stop } => self.mutate(edits, *stop, oracle),
+            Search { key, stop } => self.search(key, *stop, oracle),
+            Contains { key } => self.contains(key, oracle),
+            First {} => self.extreme(0, Handle::first),
+            Last {} => self.extreme(1, Handle::last),
+            Scan {
+                from,
+                to,
+                exclude_from,
+                include_to,
+                order,
+                limit,
+            } => {
+                let bounds = reads::bounds((from, *exclude_from), (to, *include_to));
+                self.scan(bounds, *order, *limit, oracle)
+            }
+            Visit { walk, stop } => self.visit(*walk, *stop),
+            Compare { with, stop } => self.compare(*with, *stop),
+            CreateBlob { blob } => self.create_blob(blob),
+            AttachBlob { key, from } => self.attach_blob(key, from.as_ref(), oracle),
+            DetachBlob { key } => self.detach_blob(key, oracle),
+            TrashBlob { key } => self.trash_blob(key.as_ref()),
+            ReadBlob { key } => self.read_blob(key),
+            Evict { key } => self.evict(Eviction::Subtree(key.clone())),
+            EvictAll {} => self.evict(Eviction::All),
+            EvictOlderThan { seconds } => {
+                self.evict(Eviction::OlderThan(Duration::from_secs((*seconds).into())))
+            }
+            EvictOldest { percent } => self.evict(Eviction::Oldest(*percent)),
+            Budget { bytes } => self.set_budget((*bytes).into()),
+            Tick { seconds } => Ok(self.tick(*seconds)),
+            Persist {} => self.persist(oracle),
+            Transaction { ops, other, end } => self.transaction((ops, other), *end, oracle),
+            Select { root } => Ok(self.select(*root)),
+            Snapshot {} => self.snapshot(oracle),
+            DropSnapshot {} => Ok(self.drop_snapshot()),
+            Reclaim {} => self.maintain(|volume| volume.reclaim().map(Reply::Count)),
+            Compact {} => self.compact(),
+            Verify {} => self.maintain(|volume| volume.verify().map(|()| Reply::Done)),
+            Reload {} => self.reload(oracle),
+            TryLimits {} => self.try_limits(),
+            TryTraits {} => self.try_traits(),
+            TryCopy { with } => self.backing.try_copy(*with),
+            Expect { .. } => self.expect(op),
+        }
+    }
+
+    fn carry_on(&mut self, _: &mut Oracle<Forest>) -> Result<bool, Violation> {
+        Ok(!self.lacks_handle)
+    }
+
+    fn check(&mut self, oracle: &Oracle<Forest>, tally: &mut Tally) -> Result<(), Halt> {
+        Ok(self.inspect(oracle, tally)?)
+    }
+
+    fn check_at_rest(&mut self, _: &mut Oracle<Forest>, tally: &mut Tally) -> Result<(), Halt> {
+        Ok(self.inspect_at_rest(tally)?)
+    }
+
+    fn emptying(&self, oracle: &Oracle<Forest>) -> Vec<Action<TreapOp>> {
+        let mut actions = Vec::new();
+        for (&root, contents) in Root::WRITABLE.iter().zip(&oracle.live.0).rev() {
+            actions.push(Action::Own(TreapOp::Select { root }));
+            actions.extend(MapOp::deleting(contents.entries.keys()));
+        }
+        actions
+    }
+
+    fn compacting(&self) -> Vec<Action<TreapOp>> {
+        vec![Action::Own(TreapOp::Compact {})]
+    }
+
+    fn picture(&self, _: &Oracle<Forest>) -> Picture {
+        self.draw()
+    }
+
+    fn probes(&self) -> Vec<&'static str> {
+        profile::reached(&self.hooks)
+    }
+}

@@ -1,0 +1,268 @@
+//! Changes and commits, each made to the engine and then to the model.
+
+use treefall_core::engine::plan::Bytes;
+use treefall_core::engine::run::{Halt, Reply};
+use treefall_core::oracle::{Check, Oracle};
+use treefall_engine::Result as EngineResult;
+
+use super::callback::Callback;
+use super::reads::{answer, keys_of};
+use super::{StepKind, TreapSession};
+use crate::treap::checks::Deed;
+use crate::treap::data::{Payload, Seen};
+use crate::treap::handle::{Change, Ended, Handle};
+use crate::treap::model::{Contents, Forest, Item};
+use crate::treap::ops::{Root, Rule, Stop};
+use crate::treap::tree::Tree;
+
+impl TreapSession {
+    /// Runs `change` on the engine. Unless that is duly refused, `follow` makes it in the model, and
+    /// says whether the entry of `key` had to be written anew.
+    pub(super) fn changing<T>(
+        &mut self,
+        key: &Bytes,
+        oracle: &mut Oracle<Forest>,
+        change: impl FnOnce(&mut Handle) -> EngineResult<T>,
+        follow: impl FnOnce(&mut Contents, T) -> Result<(Reply, bool), Halt>,
+    ) -> Result<Reply, Halt> {
+        self.slot().deed = Deed::Changed(Vec::new());
+        let Some(result) = self.writing(|this| change(&mut this.slot().handle))? else {
+            return Ok(Reply::Skipped);
+        };
+        let (reply, changed) = follow(&mut oracle.live.0[self.selected as usize], result)?;
+        self.slot().deed = Deed::Changed(Vec::from_iter(changed.then(|| key.clone())));
+        Ok(reply)
+    }
+
+    pub(super) fn insert(
+        &mut self,
+        key: &Bytes,
+        value: &Bytes,
+        priority: Option<u32>,
+        oracle: &mut Oracle<Forest>,
+    ) -> Result<Reply, Halt> {
+        let (is_set, seed) = (self.settings.structure.is_set(), self.settings.seed);
+        let value = if is_set {
+            Bytes::default()
+        } else {
+            value.clone()
+        };
+        let payload = Payload::new(&value, None);
+        let insert = |handle: &mut Handle| handle.insert(key, payload, priority);
+        self.changing(key, oracle, insert, |contents, found| {
+            let kept = contents.entries.get(key).map(|old| old.priority);
+            let priority = priority.or(kept).unwrap_or_else(|| contents.draw(seed));
+            let item = Item {
+                value,
+                priority,
+                blob: None,
+            };
+            let old = contents.entries.insert(key.clone(), item);
+            Ok((
+                answer(old.as_ref(), found)?,
+                !is_set || kept != Some(priority),
+            ))
+        })
+    }
+
+    pub(super) fn delete(
+        &mut self,
+        key: &Bytes,
+        oracle: &mut Oracle<Forest>,
+    ) -> Result<Reply, Halt> {
+        self.changing(
+            key,
+            oracle,
+            |handle| handle.remove(key),
+            |contents, found| {
+                let old = contents.entries.remove(key);
+                Ok((answer(old.as_ref(), found)?, old.is_some()))
+            },
+        )
+    }
+
+    pub(super) fn update(
+        &mut self,
+        key: &Bytes,
+        value: &Bytes,
+        oracle: &mut Oracle<Forest>,
+    ) -> Result<Reply, Halt> {
+        if self.settings.structure.is_set() {
+            return Ok(Reply::Skipped);
+        }
+        let update = |handle: &mut Handle| handle.update(key, |old| Payload::new(value, old.blob));
+        self.changing(key, oracle, update, |contents, found| {
+            let reply = answer(contents.entries.get(key), found)?;
+            let item = contents.entries.get_mut(key);
+            Ok((reply, item.map(|item| item.value = value.clone()).is_some()))
+        })
+    }
+
+    pub(super) fn set_priority(
+        &mut self,
+        key: &Bytes,
+        priority: u32,
+        oracle: &mut Oracle<Forest>,
+    ) -> Result<Reply, Halt> {
+        let set = |handle: &mut Handle| handle.set_priority(key, priority);
+        self.changing(key, oracle, set, |contents, found| {
+            let item = contents.entries.get_mut(key);
+            let old = item.map(|item| std::mem::replace(&mut item.priority, priority));
+            Check::Model.same("the old priority", old, found)?;
+            let reply = old.map_or(Reply::Value(None), |old| Reply::Count(old.into()));
+            Ok((reply, old.is_some_and(|old| old != priority)))
+        })
+    }
+
+    pub(super) fn mutate(
+        &mut self,
+        rules: &[Rule],
+        stop: Option<Stop>,
+        oracle: &mut Oracle<Forest>,
+    ) -> Result<Reply, Halt> {
+        let is_set = self.settings.structure.is_set();
+        let mut callback = Callback::new(stop);
+        let mut changes: Vec<(Seen, Change)> = Vec::new();
+        self.slot().deed = Deed::Changed(Vec::new());
+        let walked = self.writing(|this| {
+            let result = callback.run(|callback| {
+                this.slot().handle.mutate(&mut |entry| {
+                    let position = callback.shown.len();
+                    callback.call(entry.clone())?;
+                    let rule = rules.iter().find(|rule| rule.matches(&entry.key, position));
+                    let change = rule
+                        .map(|rule| change(rule, &entry, is_set))
+                        .unwrap_or_default();
+                    if change != Change::default() {
+                        changes.push((entry, change.clone()));
+                    }
+                    Ok(change)
+                })
+            });
+            match result {
+                Err(Ended::Failed(error)) if callback.shown.is_empty() => Err(error),
+                result => Ok(result),
+            }
+        })?;
+        let Some(result) = walked else {
+            return Ok(Reply::Skipped);
+        };
+        let before = &self.slots[self.selected as usize].tree;
+        // Each edit may keep its path, and load the two spines that it sinks through.
+        callback.held_within((before.height() + changes.len()) * (1 + 3 * changes.len()))?;
+        let expected = before.in_order().map(|node| node.entry.clone()).collect();
+        let result = callback.judge(expected, result)?;
+        if result.is_err() && self.last_edit_failed(&changes, &callback.shown)? {
+            changes.pop();
+        }
+        let contents = &mut oracle.live.0[self.selected as usize];
+        changes.retain(|(entry, change)| follow(contents, entry, change));
+        self.slot().deed = match changes.is_empty() && result.is_ok() {
+            true => Deed::Toured,
+            false => Deed::Changed(changes.into_iter().map(|(entry, _)| entry.key).collect()),
+        };
+        result.map_err(|error| self.halt(error))?;
+        Ok(keys_of(callback.shown))
+    }
+
+    /// An edit that sinks its node must load others, and so may be what the error undid.
+    fn last_edit_failed(&self, changes: &[(Seen, Change)], shown: &[Seen]) -> Result<bool, Halt> {
+        let Some((entry, change)) = changes.last().filter(|(it, _)| Some(it) == shown.last())
+        else {
+            return Ok(false);
+        };
+        let sinks = change.remove || change.priority.is_some_and(|new| new < entry.priority);
+        let now = Tree::of(
+            &self.slots[self.selected as usize].handle,
+            &self.accounts.lock(),
+        )?;
+        Ok(sinks
+            && now
+                .find(&entry.key)
+                .is_some_and(|node| node.entry == *entry))
+    }
+
+    /// Commits both roots as one, whichever is selected.
+    pub(super) fn commit(&mut self, oracle: &mut Oracle<Forest>) -> Result<Reply, Halt> {
+        let selected = std::mem::replace(&mut self.selected, Root::Main);
+        let result = self.committing(&Root::WRITABLE, oracle, |this| {
+            let roots = this.slots[..2]
+                .iter()
+                .filter_map(|slot| slot.handle.as_persist());
+            let roots: Vec<_> = roots.collect();
+            this.volume
+                .as_ref()
+                .map_or(Ok(()), |volume| volume.persist(&roots))
+        });
+        self.selected = selected;
+        result
+    }
+
+    pub(super) fn persist(&mut self, oracle: &mut Oracle<Forest>) -> Result<Reply, Halt> {
+        let roots = Vec::from_iter((self.selected != Root::Snapshot).then_some(self.selected));
+        self.committing(&roots, oracle, |this| this.slot().handle.persist())
+    }
+
+    fn committing(
+        &mut self,
+        roots: &[Root],
+        oracle: &mut Oracle<Forest>,
+        commit: impl FnOnce(&mut Self) -> EngineResult<()>,
+    ) -> Result<Reply, Halt> {
+        let mut state = oracle.durable().clone();
+        for &root in roots {
+            state.0[root as usize].clone_from(&oracle.live.0[root as usize]);
+        }
+        // What a poisoned engine must refuse is no attempt.
+        if !self.accounts.lock().poisoned {
+            oracle.attempt(state);
+        }
+        self.step_kind = StepKind::CommitFailed;
+        if self.writing(commit)?.is_none() {
+            return Ok(Reply::Skipped);
+        }
+        self.step_kind = StepKind::Ordinary;
+        oracle.acknowledge();
+        for &root in roots {
+            let slot = &mut self.slots[root as usize];
+            slot.spares.retain(|spare| !spare.released);
+            if let Some(clone) = self.clones.get_mut(root as usize) {
+                *clone = slot.handle.copy().expect("cloning cannot fail");
+            } else {
+                slot.deed = Deed::Committed;
+            }
+        }
+        Ok(Reply::Done)
+    }
+}
+
+/// What `rule` asks for `entry`.
+fn change(rule: &Rule, entry: &Seen, is_set: bool) -> Change {
+    let Payload { value, blob } = &entry.payload;
+    let trash = blob.filter(|_| rule.trash);
+    let value = rule
+        .value
+        .as_ref()
+        .filter(|_| !is_set)
+        .or(trash.and(Some(&value.0)));
+    Change {
+        remove: rule.remove,
+        payload: value.map(|value| Payload::new(value, blob.filter(|_| !rule.trash))),
+        priority: rule.priority,
+        trash,
+    }
+}
+
+/// Makes `change` in the model, and says whether the entry had to be written anew.
+fn follow(contents: &mut Contents, entry: &Seen, change: &Change) -> bool {
+    if change.remove {
+        contents.entries.remove(&entry.key);
+    } else if let Some(item) = contents.entries.get_mut(&entry.key) {
+        item.priority = change.priority.unwrap_or(item.priority);
+        if let Some(payload) = &change.payload {
+            item.value = payload.value.0.clone();
+            item.blob = payload.blob.and(item.blob.take());
+        }
+    }
+    change.remove || change.payload.is_some() || change.priority != Some(entry.priority)
+}

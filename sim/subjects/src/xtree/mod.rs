@@ -1,0 +1,141 @@
+//! The subject `xtree`: the spatial index, in a file on a simulated disk or on a simulated store.
+//!
+//! A run has two durable indexes, one in memory, and perhaps a snapshot. Each entry's payload is a
+//! key and a value, so the shared operations work: `put` gives a key a box that follows from it.
+//! After each step a [`survey`] reads every node, from memory or else from the accounts, and the
+//! [`checks`] judge that by rules of their own.
+
+mod checks;
+mod copy;
+mod handle;
+mod model;
+mod ops;
+mod session;
+mod survey;
+mod workload;
+
+use ops::{InnerOp, Settings, XTreeOp};
+use session::XTreeSession;
+use treefall_core::engine::draw::{Actor, Generator};
+use treefall_core::engine::plan::{Action, MapOp, PlantedBug, Step};
+use treefall_core::engine::run::{Adapter, Io, Profile};
+use treefall_disk::Injector;
+use treefall_engine::harness;
+use workload::Habits;
+
+use crate::planted_bugs;
+use crate::profile::{Media, strict};
+use crate::volume::Backing;
+
+/// A key and a value of this length are together within what the engine takes as a payload.
+const DATUM_BYTES_MAX: usize = 128 << 10;
+
+pub(crate) struct SpatialIndex(Profile);
+
+impl SpatialIndex {
+    pub(crate) fn new() -> Self {
+        let about = "The X-tree, in memory and on a simulated disk or a simulated object store.";
+        let probes = [
+            harness::xtree::PROBES,
+            harness::VOLUME_PROBES,
+            harness::FILE_STORE_PROBES,
+        ];
+        Self(strict(
+            ("xtree", about),
+            Media::Both,
+            &[planted_bugs::XTREE],
+            &probes,
+        ))
+    }
+}
+
+impl Adapter for SpatialIndex {
+    type Settings = Settings;
+    type Op = XTreeOp;
+    type Habits = Habits;
+    type Session = XTreeSession;
+
+    fn profile(&self) -> &Profile {
+        &self.0
+    }
+
+    fn admit(&self, step: &Step<XTreeOp>) -> Result<(), String> {
+        let written = match &step.action {
+            Action::Map(MapOp::Put { key, value })
+            | Action::Own(XTreeOp::Place { key, value, .. }) => vec![key, value],
+            Action::Own(XTreeOp::BulkLoad { keys }) => keys.iter().collect(),
+            Action::Own(XTreeOp::Transaction { ops, other, .. }) => (ops.iter().chain(other))
+                .flat_map(|op| match op {
+                    InnerOp::Put { key, value, .. } => vec![key, value],
+                    _ => Vec::new(),
+                })
+                .collect(),
+            _ => Vec::new(),
+        };
+        match written.iter().find(|it| it.len() > DATUM_BYTES_MAX) {
+            Some(datum) => Err(format!(
+                "a key or value has {} bytes, and the limit is {DATUM_BYTES_MAX}",
+                datum.len()
+            )),
+            None => Ok(()),
+        }
+    }
+
+    fn draw_swarm(&self, generator: &mut Generator) -> (Settings, Habits) {
+        Habits::swarm(generator)
+    }
+
+    fn draw_action(
+        &self,
+        habits: &mut Habits,
+        actor: Actor,
+        generator: &mut Generator,
+    ) -> Action<XTreeOp> {
+        habits.next(actor, generator)
+    }
+
+    fn io_of(op: &XTreeOp) -> Io {
+        use XTreeOp::*;
+        match op {
+            Persist {} | Convert {} | Migrate {} | Compact {} | Reclaim {} => Io::Commits,
+            Transaction { .. } => Io::Commits,
+            Place { .. } | Query { .. } | Nearest { .. } | Clear {} | Verify {} => Io::Reads,
+            BulkLoad { .. } | Misuse { .. } | Select { .. } | Budget { .. } => Io::None,
+            Snapshot {} => Io::Reads,
+            DropSnapshot {} | TryCopy { .. } | Expect { .. } => Io::None,
+        }
+    }
+
+    fn plainer(&self, action: &Action<XTreeOp>) -> Vec<Action<XTreeOp>> {
+        let Action::Own(op) = action.clone() else {
+            return Vec::new();
+        };
+        let put = |key, value| MapOp::Put { key, value }.into();
+        match op {
+            XTreeOp::Place { key, value, .. } => vec![put(key, value)],
+            XTreeOp::BulkLoad { keys } => (keys.into_iter().take(1))
+                .map(|key| put(key, "1".into()))
+                .collect(),
+            XTreeOp::Query { .. } | XTreeOp::Nearest { .. } => {
+                vec![MapOp::range(None, None).into()]
+            }
+            XTreeOp::Persist {} | XTreeOp::Transaction { .. } => vec![MapOp::Commit {}.into()],
+            _ => Vec::new(),
+        }
+    }
+
+    fn start(
+        &self,
+        settings: &Settings,
+        plant: Option<PlantedBug>,
+        injector: &Injector,
+    ) -> XTreeSession {
+        let backing = Backing::new(settings.medium, injector, "xtree", settings.file);
+        XTreeSession::new(
+            settings.clone(),
+            backing,
+            plant.and_then(planted_bugs::in_engine),
+            injector.clone(),
+        )
+    }
+}

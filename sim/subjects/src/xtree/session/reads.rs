@@ -1,0 +1,83 @@
+//! Queries.
+
+use treefall_core::engine::plan::Bytes;
+use treefall_core::engine::run::{Halt, Reply};
+use treefall_core::oracle::Oracle;
+
+use super::XTreeSession;
+use crate::xtree::checks;
+use crate::xtree::handle::{Answer, rect};
+use crate::xtree::model::{Atlas, Contents, Region};
+use crate::xtree::ops::Relation;
+
+impl XTreeSession {
+    /// The entries that stand so to a box, or else all of them, once they are known to be right.
+    pub(super) fn query(
+        &mut self,
+        query: Option<(Relation, &Region)>,
+        oracle: &Oracle<Atlas>,
+    ) -> Result<Contents, Halt> {
+        let corners = query.map(|(relation, window)| (relation, window.corners()));
+        let asked = corners.as_ref().map(|(relation, it)| (*relation, rect(it)));
+        let reads_before = self.accounts.lock().calls.read.len();
+        let answer = self
+            .slot()
+            .handle
+            .query(asked)
+            .map_err(|it| self.halt(it))?;
+        checks::region(&answer, self.contents(self.selected, oracle), |region| {
+            query.is_none_or(|(relation, window)| region.is(relation, window))
+        })?;
+        let items = self.whole(answer)?;
+        self.check_caching(reads_before)?;
+        Ok(items.into_iter().collect())
+    }
+
+    /// Looks where the key is, or where `put` would put it.
+    pub(super) fn get(&mut self, key: &Bytes, oracle: &Oracle<Atlas>) -> Result<Reply, Halt> {
+        let region = self.region_of(key, oracle);
+        let mut found = self.query(Some((Relation::Containing, &region)), oracle)?;
+        Ok(Reply::Value(found.remove(key).map(|item| item.value)))
+    }
+
+    pub(super) fn range(
+        &mut self,
+        from: Option<&Bytes>,
+        to: Option<&Bytes>,
+        oracle: &Oracle<Atlas>,
+    ) -> Result<Reply, Halt> {
+        let keys = self.query(None, oracle)?.into_keys();
+        let keys = keys.filter(|key| Some(key) >= from && to.is_none_or(|to| key < to));
+        Ok(Reply::Keys(keys.collect()))
+    }
+
+    pub(super) fn nearest(
+        &mut self,
+        at: &[i16],
+        count: u16,
+        oracle: &Oracle<Atlas>,
+    ) -> Result<Vec<Bytes>, Halt> {
+        let [point, _] = Region::new(at, &[], &self.settings).corners();
+        let answer = self.slot().handle.nearest(&point, count.into());
+        let answer = answer.map_err(|error| self.halt(error))?;
+        let contents = self.contents(self.selected, oracle);
+        let distance_of = |region: &Region| region.distance(&point, &self.settings);
+        checks::nearest(&answer, contents, count.into(), distance_of)?;
+        Ok(Vec::from_iter(
+            self.whole(answer)?.into_iter().map(|(_, (key, _))| key),
+        ))
+    }
+
+    pub(super) fn region_of(&self, key: &Bytes, oracle: &Oracle<Atlas>) -> Region {
+        match self.contents(self.selected, oracle).get(key) {
+            Some(item) => item.region.clone(),
+            None => Region::of_key(key, &self.settings),
+        }
+    }
+
+    fn whole<T>(&self, answer: Answer<T>) -> Result<Vec<T>, Halt> {
+        answer
+            .error
+            .map_or(Ok(answer.items), |error| Err(self.halt(error)))
+    }
+}

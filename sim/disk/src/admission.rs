@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crate::fault::{Call, Effect, Fault, FaultKind, Survival, Tear};
 use crate::names::FileId;
-use crate::state::State;
+use crate::state::DiskState;
 use crate::{Injector, Ruling};
 
 /// Why a call is to change nothing.
@@ -37,7 +37,7 @@ pub struct Admitted {
     pub fault: Option<Fault>,
 }
 
-impl State {
+impl DiskState {
     /// Returns any fault that the call must obey.
     pub fn admit(
         &mut self,

@@ -10,13 +10,13 @@ use crate::image::Mode;
 use crate::names::{Entry, FileId, Kind};
 use crate::operation::{Operation, Scope};
 use crate::path::Name;
-use crate::state::{Handle, HandleId, Lock, State};
+use crate::state::{DiskState, Handle, HandleId, Lock};
 use crate::{Metadata, OpenOptions};
 
 /// As on Linux.
 const FILE_BYTES_MAX: u64 = i64::MAX as u64;
 
-impl State {
+impl DiskState {
     /// Runs a call that a fault can stop or cut off, but cannot otherwise alter.
     fn serve<T>(
         &mut self,

@@ -5,13 +5,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::blocks::Blocks;
-use crate::doubts::{Remains, Verdicts};
 use crate::event::{Event, Verb};
 use crate::fault::Effect;
 use crate::image::{Image, Mode, PAGE_BYTES};
 use crate::names::FileId;
 use crate::operation::Scope;
 use crate::path::Name;
+use crate::unsynced::{Loss, Surviving};
 
 /// Orders all that is done to a disk. The first has 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -104,7 +104,7 @@ impl Change {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Contents {
+pub(super) struct FileData {
     cache: Image,
     medium: Image,
     unsynced: Vec<Change>,
@@ -114,7 +114,7 @@ pub(super) struct Contents {
     damage: BTreeMap<u64, u8>,
 }
 
-impl Contents {
+impl FileData {
     /// A file that durably holds `image`.
     pub(super) fn holding(image: Image) -> Self {
         Self {
@@ -194,14 +194,14 @@ impl Contents {
     }
 
     /// The changes whose fate is open, oldest first.
-    pub(super) fn in_doubt(&self) -> impl Iterator<Item = &Change> {
+    pub(super) fn unsynced(&self) -> impl Iterator<Item = &Change> {
         self.unsynced.iter().filter(|change| !change.landed)
     }
 
-    /// Drops for good the bytes that `verdicts` do not keep, though the cache goes on showing them.
+    /// Drops for good the bytes that `loss` do not keep, though the cache goes on showing them.
     ///
     /// A length is not kept in the pages that a failed sync gives up, so it merely stays unsynced.
-    pub(super) fn fail_sync(&mut self, verdicts: &Verdicts) {
+    pub(super) fn fail_sync(&mut self, loss: &Loss) {
         for change in std::mem::take(&mut self.unsynced) {
             let mut keep = |edit, landed| {
                 self.unsynced.push(Change {
@@ -210,9 +210,9 @@ impl Contents {
                     ..change
                 });
             };
-            let (pieces, keeps_length) = match verdicts.on(change.tick) {
-                Remains::Nothing if !change.landed => (&[][..], false),
-                Remains::Part {
+            let (pieces, keeps_length) = match loss.on(change.tick) {
+                Surviving::Nothing if !change.landed => (&[][..], false),
+                Surviving::Part {
                     pieces,
                     keeps_length,
                 } => (&pieces[..], *keeps_length),
@@ -238,11 +238,11 @@ impl Contents {
         }
     }
 
-    pub(super) fn lose_power(&mut self, verdicts: &Verdicts) {
+    pub(super) fn lose_power(&mut self, loss: &Loss) {
         if self.unsynced.is_empty() && !self.stale {
             return;
         }
-        self.fail_sync(verdicts);
+        self.fail_sync(loss);
         let count = self.unsynced.len();
         self.unsynced.retain(|change| change.landed);
         self.stale |= self.unsynced.len() < count;

@@ -9,14 +9,14 @@ use crate::tree::{Node, Tree};
 
 /// What the run had told the world by the time of a crash.
 #[derive(Clone, Default)]
-pub struct Said {
+pub struct RunOutput {
     /// All that it ever printed, and how much of that it had.
     pub output: Arc<[u8]>,
     pub printed: usize,
     pub status: Option<i32>,
 }
 
-impl Said {
+impl RunOutput {
     pub fn new(output: &[u8], status: Option<i32>) -> Self {
         Self {
             output: output.into(),
@@ -32,16 +32,16 @@ impl Said {
 
 /// A state to be checked.
 #[derive(Clone, Default)]
-pub struct Crashed {
+pub struct CrashState {
     /// What is the same in every state of one recording, and so costs nothing from one to the next.
     pub fixed: Arc<Tree>,
     /// The rest. It has the directories above what it holds, and every file of several names.
     pub varying: Tree,
-    pub said: Said,
+    pub said: RunOutput,
 }
 
-impl Crashed {
-    pub fn whole(varying: Tree, said: Said) -> Self {
+impl CrashState {
+    pub fn whole(varying: Tree, said: RunOutput) -> Self {
         Self {
             fixed: Arc::default(),
             varying,
@@ -63,12 +63,12 @@ impl Crashed {
     }
 
     /// Equal for equal states of one recording. A check that is no command hears nothing.
-    pub fn digest(&self, is_heard: bool) -> u128 {
-        let Said {
+    pub fn digest(&self, sees_output: bool) -> u128 {
+        let RunOutput {
             printed, status, ..
         } = self.said;
         let said = [printed as u128, status.map_or(0, |it| it as u128 + 1)]
-            .map(|it| it * u128::from(is_heard));
+            .map(|it| it * u128::from(sees_output));
         xxh3_128(
             [self.varying.digest(), said[0], said[1]]
                 .map(u128::to_le_bytes)

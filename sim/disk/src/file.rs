@@ -11,7 +11,7 @@ use crate::image::Mode;
 use crate::names::Kind;
 use crate::operation::Scope;
 use crate::path::Name;
-use crate::state::{HandleId, Lock, State};
+use crate::state::{DiskState, HandleId, Lock};
 
 /// The most that `allocate` writes at once.
 const ZEROS_BYTES_MAX: usize = 1 << 20;
@@ -245,19 +245,19 @@ impl File {
         }
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, DiskState> {
         self.0.disk.state()
     }
 
-    fn reading(&self) -> io::Result<MutexGuard<'_, State>> {
+    fn reading(&self) -> io::Result<MutexGuard<'_, DiskState>> {
         self.state_if(self.0.options.read, "the file is not open for reading")
     }
 
-    fn writing(&self) -> io::Result<MutexGuard<'_, State>> {
+    fn writing(&self) -> io::Result<MutexGuard<'_, DiskState>> {
         self.state_if(self.0.options.writes(), "the file is not open for writing")
     }
 
-    fn state_if(&self, allowed: bool, refusal: &str) -> io::Result<MutexGuard<'_, State>> {
+    fn state_if(&self, allowed: bool, refusal: &str) -> io::Result<MutexGuard<'_, DiskState>> {
         if !allowed {
             return Err(io::Error::new(ErrorKind::PermissionDenied, refusal));
         }

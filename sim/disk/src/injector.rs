@@ -61,7 +61,7 @@ pub struct Record {
     pub failed_calls: u64,
     /// How many calls have changed or synced anything.
     pub changing_calls: u64,
-    pub aim: Landings,
+    pub aim: AimCounts,
     /// What was done to a disk, if the run was traced.
     pub timeline: Vec<Event>,
     /// What a real process did that the model does not show.
@@ -70,7 +70,7 @@ pub struct Record {
 
 /// How many faults met the call that they waited for, and where.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Landings {
+pub struct AimCounts {
     pub aimed: u64,
     /// By the kind of call.
     pub landed: BTreeMap<Call, u64>,
@@ -80,7 +80,7 @@ pub struct Landings {
     pub longest_step: u32,
 }
 
-impl Landings {
+impl AimCounts {
     pub fn add(&mut self, other: &Self) {
         self.aimed = self.aimed.saturating_add(other.aimed);
         for (&call, &count) in &other.landed {
@@ -94,10 +94,10 @@ impl Landings {
 
 /// The handle that a medium and the runner share. The default one is armed with nothing.
 #[derive(Clone, Debug, Default)]
-pub struct Injector(Arc<Mutex<State>>);
+pub struct Injector(Arc<Mutex<InjectorState>>);
 
 #[derive(Debug, Default)]
-struct State {
+struct InjectorState {
     disk: DiskKind,
     /// The faults still to strike, each with the number of calls that it will let pass first.
     armed: Vec<(Fault, u32)>,
@@ -115,7 +115,7 @@ struct State {
     log: Option<Vec<String>>,
 }
 
-impl State {
+impl InjectorState {
     fn log(&mut self, line: impl FnOnce() -> String) {
         if let Some(log) = &mut self.log {
             log.push(line());
@@ -294,7 +294,7 @@ impl Injector {
         self.state().suspended
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, InjectorState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -379,15 +379,15 @@ impl Injector {
     /// Runs `check`, whose calls no fault strikes or counts. They do show in the trace.
     pub fn shield<T>(&self, check: impl FnOnce() -> T) -> T {
         /// Ends the shelter after a panic too.
-        struct Shelter<'a>(&'a Injector, bool);
+        struct Shield<'a>(&'a Injector, bool);
 
-        impl Drop for Shelter<'_> {
+        impl Drop for Shield<'_> {
             fn drop(&mut self) {
                 self.0.state().shielded = self.1;
             }
         }
 
-        let _shelter = Shelter(self, std::mem::replace(&mut self.state().shielded, true));
+        let _shield = Shield(self, std::mem::replace(&mut self.state().shielded, true));
         check()
     }
 

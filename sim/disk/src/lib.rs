@@ -9,7 +9,6 @@ mod calls;
 mod contents;
 mod crash_state;
 pub mod digest;
-mod doubts;
 pub mod error;
 mod event;
 pub mod fault;
@@ -28,6 +27,7 @@ mod state;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod unsynced;
 #[cfg(feature = "engines")]
 mod vfs;
 
@@ -40,13 +40,13 @@ use image::Mode;
 use path::Name;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use state::State;
+use state::DiskState;
 
 use crate::fault::{Effects, FaultKind, Keep, Survival, Tear};
 
 pub use event::{Event, Verb};
 pub use file::{File, Metadata, OpenOptions};
-pub use injector::{Activity, CALLS_PER_STEP_MAX, Injector, Landings, Record, Ruling, Runaway};
+pub use injector::{Activity, AimCounts, CALLS_PER_STEP_MAX, Injector, Record, Ruling, Runaway};
 pub use medium::Medium;
 pub use path::Text;
 
@@ -57,14 +57,14 @@ pub use kind::DiskKind;
 pub mod model {
     pub use super::admission::Refusal;
     pub use super::contents::{Edit, Tick};
-    pub use super::crash_state::{Crashed, Said};
-    pub use super::doubts::{Bias, Doubt, Doubts, Remains, Verdicts};
+    pub use super::crash_state::{CrashState, RunOutput};
     pub use super::image::{Image, Mode, PAGE_BYTES};
     pub use super::names::{Entry, FileId, Kind, Slot};
     pub use super::operation::{Home, Operation, Scope};
-    pub use super::path::{Name, Spelling};
-    pub use super::state::State;
+    pub use super::path::{Name, TextOrBytes};
+    pub use super::state::DiskState;
     pub use super::tree::{Node, Tree};
+    pub use super::unsynced::{Loss, OnConflict, Surviving, UnsyncedChange, UnsyncedChanges};
 }
 
 mod probes {
@@ -110,7 +110,7 @@ pub fn probes_under(faults: &[FaultKind]) -> Vec<&'static str> {
 ///
 /// Paths are Unicode, and the working directory is the root.
 #[derive(Clone, Default)]
-pub struct SimDisk(Arc<Mutex<State>>);
+pub struct SimDisk(Arc<Mutex<DiskState>>);
 
 impl SimDisk {
     /// An empty disk, on which a write can tear at any byte.
@@ -313,7 +313,7 @@ impl SimDisk {
         }
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, DiskState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

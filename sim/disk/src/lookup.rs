@@ -9,12 +9,12 @@ use crate::image::Mode;
 use crate::names::{Entry, FileId, Kind, Slot};
 use crate::operation::{Home, Operation};
 use crate::path::{Name, Text};
-use crate::state::State;
+use crate::state::DiskState;
 
 /// As on Linux.
 const LINKS_FOLLOWED_MAX: usize = 40;
 
-impl State {
+impl DiskState {
     /// The same place as `name`, by a path with no symbolic link but perhaps its last part.
     pub(super) fn resolve(&self, name: &Name, follows_last: bool) -> io::Result<Name> {
         let mut name = name.clone();

@@ -168,7 +168,7 @@ impl Names {
     }
 
     /// The unsynced changes, oldest first.
-    pub(super) fn in_doubt(&self) -> &[Arc<Relink>] {
+    pub(super) fn unsynced(&self) -> &[Arc<Relink>] {
         &self.unsynced
     }
 

@@ -3,13 +3,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::contents::{Contents, Edit};
+use crate::contents::{Edit, FileData};
 use crate::event::{Event, Verb};
 use crate::fault::Survival;
 use crate::image::{Image, Mode};
 use crate::names::{Entry, FileId, Kind, Slot};
 use crate::path::Name;
-use crate::state::{File, State};
+use crate::state::{DiskState, File};
 use crate::{DiskKind, probes};
 
 /// What a sync covers of its file.
@@ -52,7 +52,7 @@ pub enum Operation {
     Mark(Box<Event>),
 }
 
-impl State {
+impl DiskState {
     /// What `operation` will be called, if it is applied next.
     pub fn describe(&self, operation: &Operation) -> Event {
         let of = |call, id: FileId| Event {
@@ -162,7 +162,7 @@ impl State {
 
     pub(super) fn add_file(&mut self, Entry { id, kind }: Entry, name: Name, image: Image) {
         self.last_file = self.last_file.max(id);
-        let contents = Contents::holding(image);
+        let contents = FileData::holding(image);
         self.files.insert(
             id,
             File {
@@ -204,8 +204,8 @@ impl State {
     fn needs_journal(&self, id: FileId, scope: &Scope) -> bool {
         let File { contents, kind, .. } = &self.files[&id];
         let takes_all = *scope == Scope::All || *kind == Kind::Directory;
-        let mut relinks = self.names.in_doubt().iter();
-        (contents.in_doubt()).any(|change| takes_all || change.takes_room && change.is_in(scope))
+        let mut relinks = self.names.unsynced().iter();
+        (contents.unsynced()).any(|change| takes_all || change.takes_room && change.is_in(scope))
             || relinks.any(|it| it.touches(id) && (takes_all || it.event.call == Verb::Create))
     }
 

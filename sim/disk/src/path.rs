@@ -11,18 +11,18 @@ use serde::{Deserialize, Serialize};
 ///
 /// A directory sorts ahead of all that is in it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(from = "Spelling", into = "Spelling")]
+#[serde(from = "TextOrBytes", into = "TextOrBytes")]
 pub struct Name(Arc<[u8]>);
 
 /// Any bytes in JSON: as text if they are UTF-8, and otherwise as numbers.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(untagged)]
-pub enum Spelling {
+pub enum TextOrBytes {
     Text(String),
     Bytes(Vec<u8>),
 }
 
-impl Spelling {
+impl TextOrBytes {
     pub fn of(bytes: &[u8]) -> Self {
         String::from_utf8(bytes.to_vec())
             .map_or_else(|error| Self::Bytes(error.into_bytes()), Self::Text)
@@ -36,13 +36,13 @@ impl Spelling {
     }
 }
 
-impl From<Spelling> for Name {
-    fn from(spelling: Spelling) -> Self {
+impl From<TextOrBytes> for Name {
+    fn from(spelling: TextOrBytes) -> Self {
         Self(spelling.bytes().into())
     }
 }
 
-impl From<Name> for Spelling {
+impl From<Name> for TextOrBytes {
     fn from(name: Name) -> Self {
         Self::of(&name.0)
     }

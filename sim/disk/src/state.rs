@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::contents::{Change, Contents, Tick};
-use crate::doubts::{Bias, Remains, Verdicts};
+use crate::contents::{Change, FileData, Tick};
 use crate::event::{Event, Verb};
 use crate::fault::{Effect, Fate, Survival};
 use crate::image::{Image, Mode};
 use crate::names::{Entry, FileId, Kind, Names, Slot};
 use crate::path::Name;
+use crate::unsynced::{Loss, OnConflict, Surviving};
 use crate::{DiskKind, Injector, probes};
 
 /// How many bytes rot looks at for one that is not zero.
@@ -44,7 +44,7 @@ pub(super) struct File {
     pub kind: Kind,
     /// Its latest name, for the trace.
     pub name: Name,
-    pub contents: Contents,
+    pub contents: FileData,
 }
 
 enum Unsynced<'a> {
@@ -69,7 +69,7 @@ impl Unsynced<'_> {
 }
 
 #[derive(Clone)]
-pub struct State {
+pub struct DiskState {
     pub(super) kind: DiskKind,
     /// `None` for a disk that is used alone.
     pub(super) injector: Option<Injector>,
@@ -88,7 +88,7 @@ pub struct State {
     pub(super) last_handle: HandleId,
 }
 
-impl Default for State {
+impl Default for DiskState {
     fn default() -> Self {
         let mut state = Self {
             kind: DiskKind::default(),
@@ -110,7 +110,7 @@ impl Default for State {
     }
 }
 
-impl State {
+impl DiskState {
     /// From now on it puts every call to `injector`, and is the kind of disk that that says.
     pub fn answer_to(&mut self, injector: Injector) {
         self.kind = injector.disk();
@@ -198,7 +198,7 @@ impl State {
     }
 
     pub fn kill_process(&mut self) {
-        if !self.in_doubt().is_empty() {
+        if !self.unsynced().is_empty() {
             self.probe(probes::KILLED_WITH_UNSYNCED);
         }
         self.happened(Verb::Kill);
@@ -216,32 +216,35 @@ impl State {
             return self.kill_process();
         }
         self.end_process();
-        let doubts = self.doubts();
-        let verdicts = doubts.settle(&doubts.dealt(survival, self.atomic_unit), Bias::KeepBoth);
+        let unsynced = self.unsynced_changes();
+        let loss = unsynced.nearest_allowed(
+            &unsynced.loss_under(survival, self.atomic_unit),
+            OnConflict::KeepBoth,
+        );
         if let Some(injector) = &self.injector {
-            let fates = Vec::from_iter(verdicts.0.iter().map(|(_, remains)| remains.fate()));
+            let fates = Vec::from_iter(loss.0.iter().map(|(_, surviving)| surviving.fate()));
             if !fates.is_sorted_by_key(|&fate| fate == Fate::Lost) {
                 injector.probe(probes::CHANGES_REORDERED);
             }
             // The trace lists them oldest first, as a Plan lists their fates.
-            for (change, fate) in self.in_doubt().into_iter().zip(fates) {
+            for (change, fate) in self.unsynced().into_iter().zip(fates) {
                 self.settled(&change, fate);
             }
         }
         self.happened(Verb::Crash);
-        self.suffer(&verdicts);
+        self.apply_loss(&loss);
         for (name, entry) in self.names.walk() {
             self.file(entry.id).name = name;
         }
         self.collect_garbage();
     }
 
-    /// The power fails, and `verdicts` are what that leaves.
-    pub fn suffer(&mut self, verdicts: &Verdicts) {
-        (self.names).land(|relink| *verdicts.on(relink.event.tick) != Remains::Nothing);
+    /// The power fails, and `loss` are what that leaves.
+    pub fn apply_loss(&mut self, loss: &Loss) {
+        (self.names).land(|relink| *loss.on(relink.event.tick) != Surviving::Nothing);
         self.names.revert();
         for file in self.files.values_mut() {
-            file.contents.lose_power(verdicts);
+            file.contents.lose_power(loss);
         }
     }
 
@@ -256,30 +259,30 @@ impl State {
     pub(super) fn fail_sync(&mut self, id: FileId, survival: &Survival) {
         self.effect(Effect::SyncError);
         if self.files[&id].kind == Kind::Directory {
-            let within = self.names.in_doubt().iter().filter(|it| it.belongs_to(id));
-            let verdicts = Verdicts::dealt(within.map(|it| (it.event.tick, None)), survival, 0);
-            return self.land_early(|tick| verdicts.0.contains(&(tick, Remains::All)));
+            let within = self.names.unsynced().iter().filter(|it| it.belongs_to(id));
+            let loss = Loss::loss_under(within.map(|it| (it.event.tick, None)), survival, 0);
+            return self.land_early(|tick| loss.0.contains(&(tick, Surviving::All)));
         }
-        let changes = || self.files[&id].contents.in_doubt();
+        let changes = || self.files[&id].contents.unsynced();
         let spans = changes().map(|change| (change.tick, change.edit.span()));
-        let verdicts = Verdicts::dealt(spans, survival, self.atomic_unit);
-        for (change, (_, remains)) in changes().zip(&verdicts.0) {
-            if change.edit.span().is_some() || *remains == Remains::All {
-                self.settled(&Unsynced::Edit(id, change), remains.fate());
+        let loss = Loss::loss_under(spans, survival, self.atomic_unit);
+        for (change, (_, surviving)) in changes().zip(&loss.0) {
+            if change.edit.span().is_some() || *surviving == Surviving::All {
+                self.settled(&Unsynced::Edit(id, change), surviving.fate());
             }
         }
-        self.file(id).contents.fail_sync(&verdicts);
+        self.file(id).contents.fail_sync(&loss);
     }
 
     pub fn write_back(&mut self, pick: u32) {
-        let changes = self.in_doubt();
+        let changes = self.unsynced();
         let picked = changes.get(pick as usize % changes.len().max(1));
         let Some(picked) = picked.map(Unsynced::tick) else {
             return;
         };
         let before = Vec::from_iter(changes.iter().map(|change| self.event_of(change)));
         self.land_early(|tick| tick == picked);
-        let left = BTreeSet::from_iter(self.in_doubt().iter().map(Unsynced::tick));
+        let left = BTreeSet::from_iter(self.unsynced().iter().map(Unsynced::tick));
         for landed in before.iter().filter(|event| !left.contains(&event.tick)) {
             self.note(|| format!("{landed} reached the medium"));
         }
@@ -287,13 +290,15 @@ impl State {
 
     /// The chosen changes reach the medium with no sync, and so do those that they need.
     fn land_early(&mut self, chosen: impl Fn(Tick) -> bool) {
-        let wish = |tick| match chosen(tick) {
-            true => (tick, Remains::All),
-            false => (tick, Remains::Nothing),
+        let want = |tick| match chosen(tick) {
+            true => (tick, Surviving::All),
+            false => (tick, Surviving::Nothing),
         };
-        let wishes = Verdicts(self.in_doubt().iter().map(|it| wish(it.tick())).collect());
-        let verdicts = self.doubts().settle(&wishes, Bias::KeepBoth);
-        let lands = |tick| chosen(tick) || verdicts.0.contains(&(tick, Remains::All));
+        let wanted = Loss(self.unsynced().iter().map(|it| want(it.tick())).collect());
+        let loss = self
+            .unsynced_changes()
+            .nearest_allowed(&wanted, OnConflict::KeepBoth);
+        let lands = |tick| chosen(tick) || loss.0.contains(&(tick, Surviving::All));
         self.names.land(|relink| lands(relink.event.tick));
         for file in self.files.values_mut() {
             file.contents.land(|change| lands(change.tick));
@@ -357,11 +362,11 @@ impl State {
     }
 
     /// Every change whose fate is open, oldest first.
-    fn in_doubt(&self) -> Vec<Unsynced<'_>> {
+    fn unsynced(&self) -> Vec<Unsynced<'_>> {
         let edits = self.files.iter().flat_map(|(&id, file)| {
-            (file.contents.in_doubt()).map(move |change| Unsynced::Edit(id, change))
+            (file.contents.unsynced()).map(move |change| Unsynced::Edit(id, change))
         });
-        let relinks = self.names.in_doubt().iter();
+        let relinks = self.names.unsynced().iter();
         let mut changes =
             Vec::from_iter(edits.chain(relinks.map(|it| Unsynced::Relink(&it.event))));
         changes.sort_by_key(Unsynced::tick);

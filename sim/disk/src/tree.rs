@@ -10,7 +10,7 @@ use crate::image::{Image, Mode};
 use crate::names::{Entry, FileId, Kind, Slot};
 use crate::operation::{Home, Operation};
 use crate::path::Name;
-use crate::state::State;
+use crate::state::DiskState;
 
 #[derive(Clone)]
 pub struct Node {
@@ -132,14 +132,14 @@ impl Operation {
     }
 }
 
-impl State {
+impl DiskState {
     /// About how much there is to copy in a clone.
     pub fn size(&self) -> usize {
         let files = self
             .files
             .values()
-            .map(|file| 8 + file.contents.in_doubt().count());
-        files.sum::<usize>() + self.names.in_doubt().len()
+            .map(|file| 8 + file.contents.unsynced().count());
+        files.sum::<usize>() + self.names.unsynced().len()
     }
 
     pub fn is_losing_power(&self) -> bool {
@@ -149,7 +149,7 @@ impl State {
     }
 
     pub fn unsynced_count(&self, id: FileId) -> usize {
-        self.files[&id].contents.in_doubt().count()
+        self.files[&id].contents.unsynced().count()
     }
 
     /// A disk that durably holds `tree`.

@@ -17,7 +17,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use inotify::{EventMask, Inotify, WatchDescriptor, WatchMask};
 use treefall_disk::Error;
-use treefall_disk::model::{Crashed, Image, Kind, Mode, Name, Node, Tree};
+use treefall_disk::model::{CrashState, Image, Kind, Mode, Name, Node, Tree};
 
 use crate::recorder::path_in;
 
@@ -104,11 +104,11 @@ pub fn remove_all(path: &Path) -> io::Result<()> {
 }
 
 /// A directory with the state in `folder`, and what the run had printed in `output`.
-pub struct Workplace {
+pub struct StateFolder {
     home: PathBuf,
     folder: PathBuf,
     /// What was last put there, unless there is no telling what has become of it.
-    held: Option<Crashed>,
+    held: Option<CrashState>,
     watch: Option<Watch>,
 }
 
@@ -117,7 +117,7 @@ struct Watch {
     directories: HashMap<WatchDescriptor, Name>,
 }
 
-impl Workplace {
+impl StateFolder {
     /// It can be made to hold many states.
     pub fn new(home: PathBuf) -> Self {
         let watch = Inotify::init().ok().map(|inotify| Watch {
@@ -151,7 +151,7 @@ impl Workplace {
         self.home.join("output")
     }
 
-    pub fn hold(&mut self, state: &Crashed) -> Result<(), Error> {
+    pub fn hold(&mut self, state: &CrashState) -> Result<(), Error> {
         let held = self.touched().zip(self.held.take());
         let restored = self.restore(state, held);
         restored.map_err(|error| Error::io("write a crash state to", &self.folder, error))?;
@@ -163,8 +163,8 @@ impl Workplace {
 
     /// Has a folder that is known to hold `old` hold `new`.
     pub fn change(&mut self, old: Tree, new: Tree) -> Result<(), Error> {
-        let old = Crashed::whole(old, Default::default());
-        let new = Crashed {
+        let old = CrashState::whole(old, Default::default());
+        let new = CrashState {
             varying: new,
             ..old.clone()
         };
@@ -201,8 +201,8 @@ impl Workplace {
 
     fn restore(
         &mut self,
-        new: &Crashed,
-        held: Option<(BTreeSet<Name>, Crashed)>,
+        new: &CrashState,
+        held: Option<(BTreeSet<Name>, CrashState)>,
     ) -> io::Result<()> {
         let (touched, old) = held.unwrap_or_default();
         if old.varying.0.is_empty() {
@@ -215,7 +215,7 @@ impl Workplace {
         }
         let (mut opened, mut first_names) = (BTreeSet::new(), HashMap::new());
         for (name, is_trusted) in work(&old, new, touched) {
-            let is_directory = |state: &Crashed, name: &Name| {
+            let is_directory = |state: &CrashState, name: &Name| {
                 state
                     .get(name)
                     .is_some_and(|it| it.entry.kind == Kind::Directory)
@@ -258,7 +258,7 @@ impl Workplace {
     fn open_above(
         &self,
         name: &Name,
-        old: &Crashed,
+        old: &CrashState,
         opened: &mut BTreeSet<Name>,
     ) -> io::Result<()> {
         let mut above = Name::default();
@@ -296,12 +296,12 @@ impl Workplace {
 }
 
 /// Each name that has to be put right, and whether it still holds what `old` says.
-fn work(old: &Crashed, new: &Crashed, touched: BTreeSet<Name>) -> BTreeMap<Name, bool> {
+fn work(old: &CrashState, new: &CrashState, touched: BTreeSet<Name>) -> BTreeMap<Name, bool> {
     let fixed = (!Arc::ptr_eq(&old.fixed, &new.fixed)).then_some([&*old.fixed, &*new.fixed]);
     let trees = [&old.varying, &new.varying]
         .into_iter()
         .chain(fixed.into_iter().flatten());
-    let look = |state: &Crashed, name| state.get(name).map(|it| (it.image.mode, it.digest()));
+    let look = |state: &CrashState, name| state.get(name).map(|it| (it.image.mode, it.digest()));
     let differing = trees
         .flat_map(|tree| tree.0.keys())
         .filter(|name| look(old, name) != look(new, name));

@@ -10,11 +10,11 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use treefall_disk::model::Said;
+use treefall_disk::model::RunOutput;
 use treefall_disk::{Error, Text};
 
 use crate::os::{self, Pid, Tail};
-use crate::scratch::Workplace;
+use crate::scratch::StateFolder;
 
 /// How soon Ctrl-C, or the end of a command whose output something still holds open, is noticed.
 const WATCH_INTERVAL: Duration = Duration::from_millis(10);
@@ -30,7 +30,7 @@ const FOLDER_VARIABLE: &str = "TREEFALL_FOLDER";
 /// Makes commands for one folder.
 #[derive(Clone, Copy)]
 pub struct Shell<'a> {
-    pub workplace: &'a Workplace,
+    pub state_folder: &'a StateFolder,
     pub origin: &'a Path,
 }
 
@@ -42,7 +42,7 @@ pub enum Finish {
 
 impl Shell<'_> {
     pub fn command(self, script: &OsStr) -> Command {
-        let (mut command, folder) = (Command::new("/bin/sh"), self.workplace.folder());
+        let (mut command, folder) = (Command::new("/bin/sh"), self.state_folder.folder());
         command
             .arg0("sh")
             .arg("-c")
@@ -57,9 +57,9 @@ impl Shell<'_> {
     }
 
     /// The workplace holds the output already.
-    pub fn check(self, script: &OsStr, said: &Said) -> Command {
+    pub fn check(self, script: &OsStr, said: &RunOutput) -> Command {
         let mut command = self.command(script);
-        command.env("TREEFALL_OUTPUT", self.workplace.output());
+        command.env("TREEFALL_OUTPUT", self.state_folder.output());
         command.env(
             "TREEFALL_STATUS",
             said.status.map(|it| it.to_string()).unwrap_or_default(),
@@ -115,7 +115,7 @@ impl Shell<'_> {
                     .collect()
             }
         };
-        let folder = self.workplace.folder();
+        let folder = self.state_folder.folder();
         let mark = [
             FOLDER_VARIABLE.as_bytes(),
             b"=",

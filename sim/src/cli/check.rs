@@ -10,7 +10,7 @@ use treefall_engine::store::{FileReport, FileStore};
 use treefall_engine::{Error as EngineError, RootKind, Volume, VolumeReport, xtree};
 
 use super::args::CheckFile;
-use super::{Verdict, say, say_json};
+use super::{Exit, say, say_json};
 
 /// The version of what `--json` prints.
 const VERSION: u32 = 1;
@@ -23,11 +23,11 @@ struct Checked {
     #[serde(skip_serializing_if = "Option::is_none")]
     damage: Option<String>,
     #[serde(flatten)]
-    contents: Option<Contents>,
+    contents: Option<StoreSummary>,
 }
 
 #[derive(Serialize)]
-struct Contents {
+struct StoreSummary {
     roots: Vec<RootRow>,
     objects: u64,
     live_bytes: u64,
@@ -70,9 +70,9 @@ struct Spatial {
 }
 
 /// Damage fails the check. A file that is no store of ours, or cannot be read, is bad input.
-pub(super) fn check(args: &CheckFile) -> Result<Verdict, Error> {
+pub(super) fn check(args: &CheckFile) -> Result<Exit, Error> {
     let verified = match args.file.is_dir() {
-        true => Art::verify(&args.file, art::Options::new()).map(Contents::from),
+        true => Art::verify(&args.file, art::Options::new()).map(StoreSummary::from),
         false => verify_volume(&args.file),
     };
     let (contents, damage) = match verified {
@@ -94,16 +94,16 @@ pub(super) fn check(args: &CheckFile) -> Result<Verdict, Error> {
             args.file.display(),
             checked.damage.as_deref().unwrap_or("sound")
         ));
-        checked.contents.iter().for_each(Contents::print);
+        checked.contents.iter().for_each(StoreSummary::print);
     }
     Ok(if checked.sound {
-        Verdict::Held
+        Exit::Held
     } else {
-        Verdict::Failed
+        Exit::Failed
     })
 }
 
-fn verify_volume(path: &Path) -> Result<Contents, EngineError> {
+fn verify_volume(path: &Path) -> Result<StoreSummary, EngineError> {
     let VolumeReport { roots, file, .. } = Volume::verify_file(&FileStore::new(path))?;
     let volume = Volume::open_read_only(path)?;
     let mut rows = Vec::new();
@@ -120,10 +120,10 @@ fn verify_volume(path: &Path) -> Result<Contents, EngineError> {
             }),
         });
     }
-    Ok(Contents::new(rows, file))
+    Ok(StoreSummary::new(rows, file))
 }
 
-impl From<art::Report> for Contents {
+impl From<art::Report> for StoreSummary {
     fn from(report: art::Report) -> Self {
         let root = RootRow {
             name: "art".to_owned(),
@@ -139,7 +139,7 @@ impl From<art::Report> for Contents {
     }
 }
 
-impl Contents {
+impl StoreSummary {
     fn new(roots: Vec<RootRow>, file: FileReport) -> Self {
         Self {
             roots,

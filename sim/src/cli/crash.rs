@@ -10,20 +10,20 @@ use treefall_disk::Error;
 use treefall_record::os::catch_interrupts;
 
 use super::args::Crash;
-use super::output::{Kind, Sink};
-use super::{Verdict, progress_bar, quoted, say, say_json};
+use super::output::{Kind, Reporter};
+use super::{Exit, progress_bar, quoted, say, say_json};
 
 /// Where the failing states are kept, within the output folder.
 pub(super) const KEPT_FOLDER: &str = "crash";
 
-pub(super) fn crash(args: &Crash) -> Result<Verdict, Error> {
+pub(super) fn crash(args: &Crash) -> Result<Exit, Error> {
     catch_interrupts();
     if let Some(kept) = &args.again {
         return again(kept, args);
     }
     let recipe = recipe(args)?;
     let inputs = recipe.dir.iter().chain(&args.recipe).map(PathBuf::as_path);
-    let mut sink = Sink::new(&args.output, &Vec::from_iter(inputs))?;
+    let mut reporter = Reporter::new(&args.output, &Vec::from_iter(inputs))?;
     let search = Search {
         recipe,
         jobs: args.jobs.unwrap_or(Config::default().jobs),
@@ -32,15 +32,15 @@ pub(super) fn crash(args: &Crash) -> Result<Verdict, Error> {
     };
     let bar = progress_bar("crash");
     bar.set_message("recording");
-    let found = program::search(&search, &mut sink.folder, &|states, done| {
+    let found = program::search(&search, &mut reporter.folder, &|states, done| {
         bar.set_position((done * 1000.0) as u64);
         bar.set_message(counted(states, "state"));
     });
     bar.finish_and_clear();
     let (searched, findings) = found?;
-    sink.say(&searched);
-    sink.summary.searched = Some(searched);
-    sink.summary.shards.push(ShardOf {
+    reporter.say(&searched);
+    reporter.summary.searched = Some(searched);
+    reporter.summary.shards.push(ShardOf {
         shard: search.shard,
         seeds: search.recipe.seed..search.recipe.seed.saturating_add(1),
         steps: None,
@@ -49,8 +49,8 @@ pub(super) fn crash(args: &Crash) -> Result<Verdict, Error> {
     });
     findings
         .into_iter()
-        .for_each(|finding| sink.add(finding, &[]));
-    sink.finish(Kind::Campaign)
+        .for_each(|finding| reporter.add(finding, &[]));
+    reporter.finish(Kind::Campaign)
 }
 
 /// A flag overrides what the file says.
@@ -90,7 +90,7 @@ fn script(words: &[OsString]) -> OsString {
     Vec::from_iter(words.iter().map(quoted)).join(" ").into()
 }
 
-fn again(kept: &Path, args: &Crash) -> Result<Verdict, Error> {
+fn again(kept: &Path, args: &Crash) -> Result<Exit, Error> {
     let patience = args
         .check_timeout
         .unwrap_or(Recipe::new(OsString::new()).check_timeout);
@@ -102,5 +102,5 @@ fn again(kept: &Path, args: &Crash) -> Result<Verdict, Error> {
         Some(complaint) => say(format_args!("FAILED: {complaint}\n")),
         None => say("The check held.\n"),
     }
-    Ok(complaint.map_or(Verdict::Held, |_| Verdict::Failed))
+    Ok(complaint.map_or(Exit::Held, |_| Exit::Failed))
 }

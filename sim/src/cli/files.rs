@@ -13,19 +13,19 @@ use treefall_disk::Error;
 use treefall_record::os::{catch_interrupts, is_interrupted};
 
 use super::args::{Overrides, Replay, Shrink, Sweep, Watch};
-use super::output::{Kind, Sink};
-use super::{Verdict, warn};
+use super::output::{Kind, Reporter};
+use super::{Exit, warn};
 
-pub(super) fn replay(subjects: &[Subject], args: &Replay) -> Result<Verdict, Error> {
+pub(super) fn replay(subjects: &[Subject], args: &Replay) -> Result<Exit, Error> {
     let plans = load(&args.paths, &args.overrides, subjects)?;
     let inputs = Vec::from_iter(plans.iter().map(|(path, _)| &**path));
-    let (config, mut sink) = (
+    let (config, mut reporter) = (
         config(&args.watch, subjects),
-        Sink::new(&args.output, &inputs)?,
+        Reporter::new(&args.output, &inputs)?,
     );
     catch_interrupts();
     for (path, plan) in plans.iter().take_while(|_| !is_interrupted()) {
-        let case = as_written(path, plan, &args.overrides, &config, &mut sink);
+        let case = as_written(path, plan, &args.overrides, &config, &mut reporter);
         if case.failure.is_none() && !case.outcome.is_cut_short && case.outcome.trouble.is_none() {
             for kind in plan.idle_faults(&case.outcome) {
                 warn(format_args!(
@@ -41,17 +41,17 @@ pub(super) fn replay(subjects: &[Subject], args: &Replay) -> Result<Verdict, Err
         if args.trace && args.output.json {
             warn(&case.outcome.trace);
         } else if args.trace {
-            sink.say(&case.outcome.trace);
+            reporter.say(&case.outcome.trace);
         }
         with_seeded_faults(
             path,
             case,
             args.seeds.clone().unwrap_or_default(),
             &config,
-            &mut sink,
+            &mut reporter,
         );
     }
-    sink.finish(Kind::Files)
+    reporter.finish(Kind::Files)
 }
 
 /// Replays a scenario that has no file, and so must be saved if it fails. It adds to no totals.
@@ -60,21 +60,21 @@ pub(super) fn replay_built_in(
     plan: &Plan,
     seeds: Range<u64>,
     config: &Config,
-    sink: &mut Sink<'_>,
+    reporter: &mut Reporter<'_>,
 ) {
-    let (case, totals) = (config.replay(plan), sink.summary.totals.clone());
+    let (case, totals) = (config.replay(plan), reporter.summary.totals.clone());
     if case.failure.is_some() {
-        sink.save(Finding::new(case.clone(), None), &stem(name.as_ref()));
+        reporter.save(Finding::new(case.clone(), None), &stem(name.as_ref()));
     }
-    with_seeded_faults(name.as_ref(), case, seeds, config, sink);
-    sink.summary.totals = totals;
+    with_seeded_faults(name.as_ref(), case, seeds, config, reporter);
+    reporter.summary.totals = totals;
 }
 
-pub(super) fn shrink(subjects: &[Subject], args: &Shrink) -> Result<Verdict, Error> {
+pub(super) fn shrink(subjects: &[Subject], args: &Shrink) -> Result<Exit, Error> {
     let plan = load_one(&args.file, &args.overrides, subjects)?;
-    let (config, mut sink) = (
+    let (config, mut reporter) = (
         config(&args.watch, subjects),
-        Sink::new(&args.output, &[&args.file])?,
+        Reporter::new(&args.output, &[&args.file])?,
     );
     catch_interrupts();
     let Case {
@@ -86,34 +86,34 @@ pub(super) fn shrink(subjects: &[Subject], args: &Shrink) -> Result<Verdict, Err
             "{} passes, so there is nothing to shrink.",
             args.file.display()
         ));
-        sink.write_files(Kind::Files);
-        return sink.verdict();
+        reporter.write_files(Kind::Files);
+        return reporter.verdict();
     };
     let case = campaign::shrunk(&plan, &failure, &config);
     // Only the Plan goes to stdout, so that it can be redirected to a file.
-    sink.say(case.file_text());
-    sink.save(Finding::new(case, None), &(stem(&args.file) + "-shrunk"));
-    for finding in &sink.summary.failures {
+    reporter.say(case.file_text());
+    reporter.save(Finding::new(case, None), &(stem(&args.file) + "-shrunk"));
+    for finding in &reporter.summary.failures {
         let (before, after) = (counted(plan.step_count() as u64, "step"), finding.steps);
         warn(format_args!(
             "Shrunk from {before} to {after}: {}",
             finding.file.display()
         ));
     }
-    sink.write_files(Kind::Files);
-    sink.verdict()
+    reporter.write_files(Kind::Files);
+    reporter.verdict()
 }
 
-pub(super) fn sweep(subjects: &[Subject], args: &Sweep) -> Result<Verdict, Error> {
+pub(super) fn sweep(subjects: &[Subject], args: &Sweep) -> Result<Exit, Error> {
     let plans = load(&args.paths, &args.overrides, subjects)?;
     let inputs = Vec::from_iter(plans.iter().map(|(path, _)| &**path));
-    let (config, mut sink) = (
+    let (config, mut reporter) = (
         config(&args.watch, subjects),
-        Sink::new(&args.output, &inputs)?,
+        Reporter::new(&args.output, &inputs)?,
     );
     catch_interrupts();
     for (path, plan) in plans.iter().take_while(|_| !is_interrupted()) {
-        let case = as_written(path, plan, &args.overrides, &config, &mut sink);
+        let case = as_written(path, plan, &args.overrides, &config, &mut reporter);
         let once = Config {
             check_determinism: false,
             ..config.clone()
@@ -128,13 +128,13 @@ pub(super) fn sweep(subjects: &[Subject], args: &Sweep) -> Result<Verdict, Error
             swept.single + swept.double,
             swept.failure,
             &config,
-            &mut sink,
+            &mut reporter,
         );
         let left = match swept.skipped {
             0 => String::new(),
             count => format!("; at least {} more were left untried", grouped(count)),
         };
-        sink.say(format_args!(
+        reporter.say(format_args!(
             "       {} tried: {} at its {}, {} with a second crash in recovery{left}\n",
             counted(swept.single + swept.double, "crash state"),
             grouped(swept.single),
@@ -142,7 +142,7 @@ pub(super) fn sweep(subjects: &[Subject], args: &Sweep) -> Result<Verdict, Error
             grouped(swept.double),
         ));
     }
-    sink.finish(Kind::Files)
+    reporter.finish(Kind::Files)
 }
 
 fn as_written(
@@ -150,10 +150,11 @@ fn as_written(
     plan: &Plan,
     overrides: &Overrides,
     config: &Config,
-    sink: &mut Sink<'_>,
+    reporter: &mut Reporter<'_>,
 ) -> Case {
     let case = config.replay(plan);
-    sink.summary
+    reporter
+        .summary
         .totals
         .add_run(&plan.profile().name, 0, &case.outcome);
     if case.failure.is_some() {
@@ -175,9 +176,9 @@ fn as_written(
         );
         let mut finding = Finding::new(case.clone(), None);
         // The evidence of the run that the Plan was saved from stays as it is.
-        sink.keep_evidence(&mut finding, &(stem(path) + "-replayed"));
+        reporter.keep_evidence(&mut finding, &(stem(path) + "-replayed"));
         finding.file = path.to_owned();
-        sink.add(finding, &flags);
+        reporter.add(finding, &flags);
     }
     case
 }
@@ -187,20 +188,20 @@ fn with_seeded_faults(
     case: Case,
     seeds: Range<u64>,
     config: &Config,
-    sink: &mut Sink<'_>,
+    reporter: &mut Reporter<'_>,
 ) {
     let (mut runs, mut failed) = (0, None);
     for seed in seeds.take_while(|_| case.failure.is_none() && !is_interrupted()) {
         let plan = case.plan.with_seeded_faults(seed);
         let outcome = config.run(&plan);
         runs += 1;
-        (sink.summary.totals).add_run(&plan.profile().name, seed, &outcome);
+        (reporter.summary.totals).add_run(&plan.profile().name, seed, &outcome);
         failed = outcome.failure.map(|failure| (plan, failure));
         if failed.is_some() {
             break;
         }
     }
-    conclude(path, case, runs, failed, config, sink);
+    conclude(path, case, runs, failed, config, reporter);
 }
 
 /// Records a Plan, with what the runs that added faults to it came to.
@@ -210,7 +211,7 @@ fn conclude(
     faulted_runs: u64,
     failed: Option<(Plan, Failure)>,
     config: &Config,
-    sink: &mut Sink<'_>,
+    reporter: &mut Reporter<'_>,
 ) {
     if case.outcome.trouble.is_some() {
         return;
@@ -224,17 +225,17 @@ fn conclude(
         passed: case.failure.is_none() && failed.is_none(),
         case: Some(case),
     };
-    if sink.lists_plans || !replayed.passed {
-        sink.say(&replayed);
+    if reporter.lists_plans || !replayed.passed {
+        reporter.say(&replayed);
     }
-    sink.summary.plans.push(replayed);
+    reporter.summary.plans.push(replayed);
     if let Some((plan, failure)) = failed {
         let name = stem(path) + "-faulted";
-        sink.announce(
+        reporter.announce(
             &Finding::new(campaign::unshrunk(&plan, &failure), None),
             &name,
         );
-        sink.save(
+        reporter.save(
             Finding::new(campaign::shrunk(&plan, &failure, config), None),
             &name,
         );

@@ -8,7 +8,7 @@ use treefall_core::oracle::Check;
 use treefall_disk::fault::Effect;
 
 use super::args::{List, Listing};
-use super::{Verdict, say, say_json};
+use super::{Exit, say, say_json};
 
 #[derive(Serialize)]
 struct Row<'a> {
@@ -18,7 +18,7 @@ struct Row<'a> {
     subject: Option<&'a str>,
 }
 
-pub(super) fn list(subjects: &[Subject], args: &List) -> Verdict {
+pub(super) fn list(subjects: &[Subject], args: &List) -> Exit {
     let row = |name, about| Row {
         name,
         about,
@@ -42,7 +42,7 @@ pub(super) fn list(subjects: &[Subject], args: &List) -> Verdict {
     };
     if args.json {
         say_json(&rows);
-        return Verdict::Held;
+        return Exit::Held;
     }
     let width = rows.iter().map(|row| row.name.len()).max().unwrap_or(0);
     for Row {
@@ -54,7 +54,7 @@ pub(super) fn list(subjects: &[Subject], args: &List) -> Verdict {
         let subject = subject.map(|name| format!("({name}) ")).unwrap_or_default();
         say(format_args!("{name:width$}  {subject}{about}\n"));
     }
-    Verdict::Held
+    Exit::Held
 }
 
 fn documented<T: IntoEnumIterator + EnumMessage + Into<&'static str>>() -> Vec<Row<'static>> {

@@ -12,14 +12,14 @@ use treefall_core::report::{Finding, Reach, ShardOf, Summary, VERSION};
 use treefall_core::versioned;
 use treefall_disk::Error;
 
-use super::Verdict;
+use super::Exit;
 use super::args::Merge;
 use super::crash::KEPT_FOLDER;
-use super::output::{Kind, SUMMARY_FILE, Sink};
+use super::output::{Kind, Reporter, SUMMARY_FILE};
 
 const SUMMARY_BYTES_MAX: u64 = 64 << 20;
 
-pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Verdict, Error> {
+pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Exit, Error> {
     let parts = args
         .folders
         .iter()
@@ -27,10 +27,10 @@ pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Verdict, Error
     let parts = parts.collect::<Result<Vec<_>, Error>>()?;
     let inputs = Vec::from_iter(args.folders.iter().map(|it| it.join(SUMMARY_FILE)));
     let inputs = Vec::from_iter(inputs.iter().map(|it| &**it));
-    let mut sink = Sink::new(&args.output, &inputs)?;
+    let mut reporter = Reporter::new(&args.output, &inputs)?;
     for (index, (folder, part)) in parts.iter().enumerate() {
         let refuse = |cause: String| Err(Error::new(cause).in_file(folder));
-        if fs::canonicalize(folder).ok() == fs::canonicalize(sink.folder.path()).ok() {
+        if fs::canonicalize(folder).ok() == fs::canonicalize(reporter.folder.path()).ok() {
             return refuse("the merged report would overwrite it: choose another --out".to_owned());
         }
         for (other, earlier) in &parts[..index] {
@@ -39,32 +39,37 @@ pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Verdict, Error
             }
         }
     }
-    sink.trouble = gap(&Vec::from_iter(parts.iter().map(|(_, part)| part))).map(Error::new);
+    reporter.trouble = gap(&Vec::from_iter(parts.iter().map(|(_, part)| part))).map(Error::new);
     let (config, mut findings) = (Config::without_seeds().isolated(subjects), Vec::new());
     for (folder, part) in parts {
         part.subjects
             .into_iter()
-            .for_each(|subject| sink.summary.add_subject(subject));
-        match (&mut sink.summary.searched, part.searched) {
+            .for_each(|subject| reporter.summary.add_subject(subject));
+        match (&mut reporter.summary.searched, part.searched) {
             (Some(searched), Some(more)) => searched.add(more),
             (searched, more) => *searched = searched.take().or(more),
         }
-        sink.summary.plans.extend(part.plans);
-        sink.summary.shards.extend(part.shards);
-        sink.summary.interrupted |= part.interrupted;
+        reporter.summary.plans.extend(part.plans);
+        reporter.summary.shards.extend(part.shards);
+        reporter.summary.interrupted |= part.interrupted;
         findings.extend(
             part.failures
                 .into_iter()
                 .map(|it| retraced(it, folder, subjects, &config)),
         );
     }
-    sink.summary
+    reporter
+        .summary
         .shards
         .sort_by_key(|part| (part.seeds.start, part.shard));
-    if let Some(searched) = &mut sink.summary.searched {
-        searched.exhaustive = searched.reach == Reach::Everything && sink.trouble.is_none();
+    if let Some(searched) = &mut reporter.summary.searched {
+        searched.exhaustive = searched.reach == Reach::Everything && reporter.trouble.is_none();
     }
-    sink.summary.searched.iter().for_each(|it| sink.say(it));
+    reporter
+        .summary
+        .searched
+        .iter()
+        .for_each(|it| reporter.say(it));
     let disk = |finding: &Finding| finding.diagnosis.as_ref().map(|it| it.disk);
     findings.sort_by_key(|it| (it.steps, it.seed, disk(it)));
     for finding in findings {
@@ -74,7 +79,7 @@ pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Verdict, Error
                 signature(it.check, &it.cause, &it.faults),
             )
         };
-        match sink
+        match reporter
             .summary
             .failures
             .iter_mut()
@@ -85,14 +90,15 @@ pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Verdict, Error
                 group.seeds.extend(finding.seeds);
                 group.seeds.sort_unstable();
             }
-            None => sink.add(finding, &[]),
+            None => reporter.add(finding, &[]),
         }
     }
-    sink.summary
+    reporter
+        .summary
         .subjects
         .iter()
-        .for_each(|subject| sink.say_subject(subject));
-    sink.finish(Kind::Campaign)
+        .for_each(|subject| reporter.say_subject(subject));
+    reporter.finish(Kind::Campaign)
 }
 
 fn read(path: &Path) -> Result<Summary, Error> {

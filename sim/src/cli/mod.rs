@@ -28,7 +28,7 @@ static IS_ON_TERMINAL: LazyLock<bool> = LazyLock::new(|| io::stdout().is_termina
 
 /// How a command that could run has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Verdict {
+enum Exit {
     Held,
     Failed,
 }
@@ -60,7 +60,7 @@ pub fn main_from(
                 return ExitCode::from(2);
             }
             note_stdout(printed);
-            return exit_code(Ok(Verdict::Held));
+            return exit_code(Ok(Exit::Held));
         }
     };
     let subjects = match cli.command.as_ref().and_then(Command::driver) {
@@ -91,7 +91,7 @@ pub fn main_from(
     exit_code(verdict)
 }
 
-fn exit_code(verdict: Result<Verdict, Error>) -> ExitCode {
+fn exit_code(verdict: Result<Exit, Error>) -> ExitCode {
     note_stdout(io::stdout().flush());
     let unwritten = STDOUT_ERROR
         .lock()
@@ -103,9 +103,9 @@ fn exit_code(verdict: Result<Verdict, Error>) -> ExitCode {
         ));
     }
     ExitCode::from(match verdict {
-        Ok(Verdict::Held) if unwritten.is_some() => 2,
-        Ok(Verdict::Held) => 0,
-        Ok(Verdict::Failed) => 1,
+        Ok(Exit::Held) if unwritten.is_some() => 2,
+        Ok(Exit::Held) => 0,
+        Ok(Exit::Failed) => 1,
         Err(error) => {
             warn(format_args!("error: {error}"));
             2

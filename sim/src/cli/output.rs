@@ -16,7 +16,7 @@ use treefall_disk::{DiskKind, Error};
 use treefall_record::os::{is_interrupted, private_folder};
 
 use super::args::Output;
-use super::{Verdict, command_line, say, say_json, warn};
+use super::{Exit, command_line, say, say_json, warn};
 
 const FOLDER_DEFAULT: &str = "reports/latest";
 /// Of a program's failures, the rest get a line each.
@@ -31,7 +31,7 @@ pub(super) enum Kind {
     Files,
 }
 
-pub(super) struct Sink<'a> {
+pub(super) struct Reporter<'a> {
     args: &'a Output,
     pub folder: OutputFolder,
     /// When the file of `--junit` had last been written, as the run began.
@@ -43,7 +43,7 @@ pub(super) struct Sink<'a> {
     pub trouble: Option<Error>,
 }
 
-impl<'a> Sink<'a> {
+impl<'a> Reporter<'a> {
     /// Makes the folder now, so that a long run does not end with nowhere to put what it found.
     ///
     /// It replaces none of `inputs`, and unless it is told to, it writes nothing in one.
@@ -172,7 +172,7 @@ impl<'a> Sink<'a> {
         let driver = finding
             .case
             .iter()
-            .flat_map(|it| it.plan.profile().way.flags());
+            .flat_map(|it| it.plan.profile().access.flags());
         let file = finding.file.as_os_str();
         finding.replay = Some(match finding.output {
             Some(_) => command_line(["crash".as_ref(), "--again".as_ref(), file]),
@@ -187,7 +187,7 @@ impl<'a> Sink<'a> {
     }
 
     /// Writes the files, and prints the failures, the verdict and what was not tried.
-    pub(super) fn finish(mut self, kind: Kind) -> Result<Verdict, Error> {
+    pub(super) fn finish(mut self, kind: Kind) -> Result<Exit, Error> {
         let page = self.write_files(kind);
         let is_brief = self.summary.searched.is_some() && !self.args.verbose;
         let shown = if is_brief {
@@ -300,16 +300,16 @@ impl<'a> Sink<'a> {
     }
 
     /// Prints the JSON, if that was asked for.
-    pub(super) fn verdict(self) -> Result<Verdict, Error> {
+    pub(super) fn verdict(self) -> Result<Exit, Error> {
         if self.args.json {
             say_json(&self.summary);
         }
         let trouble = self.summary.totals.trouble.map(Error::new).or(self.trouble);
         match (self.summary.failures.is_empty(), trouble) {
-            (true, trouble) => trouble.map_or(Ok(Verdict::Held), Err),
+            (true, trouble) => trouble.map_or(Ok(Exit::Held), Err),
             (false, trouble) => {
                 trouble.inspect(|error| warn(format_args!("error: {error}")));
-                Ok(Verdict::Failed)
+                Ok(Exit::Failed)
             }
         }
     }

@@ -13,8 +13,8 @@ use treefall_disk::{DiskKind, Error};
 use treefall_record::os::{catch_interrupts, is_interrupted};
 
 use super::args::{Output, PrintPlan, Run};
-use super::output::{Kind, Sink};
-use super::{Verdict, command_line, files, progress_bar, say, warn};
+use super::output::{Kind, Reporter};
+use super::{Exit, command_line, files, progress_bar, say, warn};
 
 /// The main job gives each subject its default seeds, or as many as fit in this time.
 const MAIN_JOB_TIME: Duration = Duration::from_secs(4);
@@ -24,9 +24,9 @@ pub(super) fn main_job(
     subjects: &[Subject],
     disk: Option<DiskKind>,
     output: &Output,
-) -> Result<Verdict, Error> {
-    let mut sink = Sink::new(output, &[])?;
-    sink.lists_plans = output.verbose;
+) -> Result<Exit, Error> {
+    let mut reporter = Reporter::new(output, &[])?;
+    reporter.lists_plans = output.verbose;
     catch_interrupts();
     let config = Config {
         time: Some(MAIN_JOB_TIME),
@@ -34,7 +34,7 @@ pub(super) fn main_job(
         ..Config::default()
     }
     .isolated(subjects);
-    sink.summary.shards.push(shard_of(&config, None));
+    reporter.summary.shards.push(shard_of(&config, None));
     let scenarios = crate::scenarios::scenarios(subjects);
     for (name, plan) in &scenarios {
         files::replay_built_in(
@@ -42,16 +42,16 @@ pub(super) fn main_job(
             &plan.on_disk(config.disk),
             0..MAIN_JOB_FAULT_SEEDS,
             &config,
-            &mut sink,
+            &mut reporter,
         );
     }
     if !scenarios.is_empty() {
-        let plans = &sink.summary.plans;
+        let plans = &reporter.summary.plans;
         let (passed, runs) = (
             plans.iter().filter(|it| it.passed).count(),
             plans.iter().map(|it| it.faulted_runs).sum(),
         );
-        sink.say(format_args!(
+        reporter.say(format_args!(
             "scenarios: {passed} of {} passed, as written and in {} with faults added\n",
             plans.len(),
             counted(runs, "run")
@@ -59,11 +59,11 @@ pub(super) fn main_job(
     }
     subjects
         .iter()
-        .for_each(|subject| campaign(subject, &config, &mut sink));
-    sink.finish(Kind::Campaign)
+        .for_each(|subject| campaign(subject, &config, &mut reporter));
+    reporter.finish(Kind::Campaign)
 }
 
-pub(super) fn run(subjects: &[Subject], args: &Run) -> Result<Verdict, Error> {
+pub(super) fn run(subjects: &[Subject], args: &Run) -> Result<Exit, Error> {
     let chosen = choose(subjects, args)?;
     let defaults = Config::default();
     let endless = args.time.map(|_| 0..u64::MAX);
@@ -83,9 +83,10 @@ pub(super) fn run(subjects: &[Subject], args: &Run) -> Result<Verdict, Error> {
         ..Config::default()
     };
     catch_interrupts();
-    let mut sink = Sink::new(&args.output, &[])?;
+    let mut reporter = Reporter::new(&args.output, &[])?;
     let config = args.watch.applied(config, subjects);
-    sink.summary
+    reporter
+        .summary
         .shards
         .push(shard_of(&config, args.plant.clone()));
     if config.seed_count() == 0 {
@@ -95,18 +96,18 @@ pub(super) fn run(subjects: &[Subject], args: &Run) -> Result<Verdict, Error> {
         ));
     }
     for (subject, plant) in chosen {
-        if args.keep_going || sink.summary.failures.is_empty() {
+        if args.keep_going || reporter.summary.failures.is_empty() {
             campaign(
                 subject,
                 &Config {
                     plant,
                     ..config.clone()
                 },
-                &mut sink,
+                &mut reporter,
             );
         }
     }
-    sink.finish(Kind::Campaign)
+    reporter.finish(Kind::Campaign)
 }
 
 fn shard_of(config: &Config, plant: Option<String>) -> ShardOf {
@@ -151,7 +152,7 @@ fn choose<'a>(
     chosen.into_iter().map(with_bug).collect()
 }
 
-fn campaign(subject: &Subject, config: &Config, sink: &mut Sink<'_>) {
+fn campaign(subject: &Subject, config: &Config, reporter: &mut Reporter<'_>) {
     if is_interrupted() {
         return;
     }
@@ -160,7 +161,7 @@ fn campaign(subject: &Subject, config: &Config, sink: &mut Sink<'_>) {
     flags.extend(config.plant.map(|bug| format!(" --plant {}", bug.name)));
     flags.extend((config.disk != DiskKind::default()).then(|| format!(" --disk {}", config.disk)));
     flags.extend(config.check_determinism.then_some(" --check-determinism"));
-    let mut words = subject.profile().way.flags();
+    let mut words = subject.profile().access.flags();
     if words.is_empty() {
         words = vec!["--subject".as_ref(), subject.name().as_ref()];
     }
@@ -170,8 +171,8 @@ fn campaign(subject: &Subject, config: &Config, sink: &mut Sink<'_>) {
     let start = Instant::now();
     let name = |finding: &Finding| finding.seed.unwrap_or_default().to_string();
     let notify = |notice: Notice<'_>| match notice {
-        Notice::Failed(finding) => bar.suspend(|| sink.announce(finding, &name(finding))),
-        Notice::Shrunk(finding) => sink.write_plan(&mut finding.clone(), &name(finding)),
+        Notice::Failed(finding) => bar.suspend(|| reporter.announce(finding, &name(finding))),
+        Notice::Shrunk(finding) => reporter.write_plan(&mut finding.clone(), &name(finding)),
         Notice::Progress(_) if bar.is_hidden() => {}
         Notice::Progress(totals) => {
             let by_time = config
@@ -188,15 +189,15 @@ fn campaign(subject: &Subject, config: &Config, sink: &mut Sink<'_>) {
     };
     let (summary, findings) = campaign::run(subject, config, &command, notify);
     bar.finish_and_clear();
-    sink.say_subject(&summary);
-    sink.summary.add_subject(summary);
+    reporter.say_subject(&summary);
+    reporter.summary.add_subject(summary);
     for finding in findings {
         let name = name(&finding);
-        sink.save(finding, &name);
+        reporter.save(finding, &name);
     }
 }
 
-pub(super) fn print_plan(subjects: &[Subject], args: &PrintPlan) -> Result<Verdict, Error> {
+pub(super) fn print_plan(subjects: &[Subject], args: &PrintPlan) -> Result<Exit, Error> {
     let disk = args.disk.disk.unwrap_or_default();
     if let Some(path) = &args.from_fuzz {
         let mut input = Vec::new();
@@ -207,7 +208,7 @@ pub(super) fn print_plan(subjects: &[Subject], args: &PrintPlan) -> Result<Verdi
         say(Plan::from_fuzz(&input, subjects)
             .ok_or_else(empty)?
             .on_disk(disk));
-        return Ok(Verdict::Held);
+        return Ok(Exit::Held);
     }
     let name = args.subject.as_deref().unwrap_or(subjects[0].name());
     let config = Config {
@@ -217,5 +218,5 @@ pub(super) fn print_plan(subjects: &[Subject], args: &PrintPlan) -> Result<Verdi
     };
     let subject = engine::find(subjects, name).map_err(Error::new)?;
     say(config.plan(subject, args.seed.unwrap_or_default()));
-    Ok(Verdict::Held)
+    Ok(Exit::Held)
 }

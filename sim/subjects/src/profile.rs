@@ -2,7 +2,7 @@
 
 use strum::IntoEnumIterator;
 use treefall_core::engine::plan::Limits;
-use treefall_core::engine::run::{MediumKind, Profile, Way, probes};
+use treefall_core::engine::run::{Access, MediumKind, Profile, probes};
 use treefall_disk::fault::{Class, Effect, FaultKind};
 use treefall_engine::harness::{Hooks, Probe};
 
@@ -69,7 +69,7 @@ pub(super) fn strict(
         name: name.to_owned(),
         about: about.to_owned(),
         medium,
-        way: Way::Simulated,
+        access: Access::Simulated,
         effects: effects.chain(media.losses().iter().copied()).collect(),
         faults,
         bugs: planted_bugs::of(bugs),

@@ -167,19 +167,19 @@ fn unsynced(first: &Event, lost: &[Event], trigger: &Event) -> (String, String) 
     };
     let is_again = (trigger.call, trigger.file) == (first.call, first.file);
     let again = if is_again { " again" } else { "" };
-    let (mut then, mut deed) = (past(trigger), doing(trigger));
+    let (mut then, mut last_change) = (past(trigger), doing(trigger));
     if first.path == trigger.path && !first.call.changes_names() {
         then = then.replacen(&format!("`{}`", first.path), "it", 1);
     }
     if targets == trigger.path && trigger.file.is_some() {
-        deed = doing(&Event {
+        last_change = doing(&Event {
             path: "it".to_owned(),
             ..trigger.clone()
         });
     }
     (
         format!("{}{gap} before {then}{again}", past(first)),
-        format!("sync {targets} before {deed}{again}"),
+        format!("sync {targets} before {last_change}{again}"),
     )
 }
 

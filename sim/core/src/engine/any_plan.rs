@@ -57,7 +57,7 @@ impl Plan {
 
     /// Runs the Plan on this thread, with every check after every step.
     pub fn run(&self) -> Result<(), Failure> {
-        let failure = self.outcome(Detail::Verdict).failure;
+        let failure = self.outcome(Detail::Brief).failure;
         // Only a traced run can say what became of each unsynced write.
         let explained = |failure| self.outcome(Detail::Trace).failure.unwrap_or(failure);
         failure.map(explained).map_or(Ok(()), Err)
@@ -65,8 +65,8 @@ impl Plan {
 
     /// The smallest Plan that could be found to fail as this one does, or `None` if this passes.
     pub fn shrink(&self) -> Option<Self> {
-        let failure = self.outcome(Detail::Verdict).failure?;
-        Some(self.shrunk(&failure, &|plan| Some(plan.outcome(Detail::Verdict))))
+        let failure = self.outcome(Detail::Brief).failure?;
+        Some(self.shrunk(&failure, &|plan| Some(plan.outcome(Detail::Brief))))
     }
 
     /// How many steps there are.
@@ -108,7 +108,7 @@ impl Plan {
     pub fn perform(&self, task: Task) -> Outcome {
         match (task.detail, task.twice) {
             (_, false) => self.0.outcome(task),
-            (Detail::Verdict, true) => self.outcome_twice(task),
+            (Detail::Brief, true) => self.outcome_twice(task),
             (Detail::Trace, true) => {
                 let mut outcome = self.0.outcome(task);
                 let varied = self.outcome_twice(task).failure;

@@ -6,7 +6,7 @@ use treefall_disk::{Medium, SimDisk};
 
 use super::map::{self, Engine, Opened, Settings, Site};
 use crate::engine::Subject;
-use crate::engine::run::Way;
+use crate::engine::run::Access;
 
 struct Simulated {
     disk: SimDisk,
@@ -28,7 +28,7 @@ impl Subject {
     pub fn of<E: Engine>() -> Self {
         let about = format!("{}, on a simulated disk.", std::any::type_name::<E>());
         let sites = sites(map::open::<E, SimDisk>);
-        map::subject((E::NAME, about), Way::Simulated, E::promises(), sites)
+        map::subject((E::NAME, about), Access::Simulated, E::promises(), sites)
     }
 }
 

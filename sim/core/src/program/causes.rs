@@ -3,10 +3,10 @@
 use std::collections::{BTreeSet, HashMap};
 
 use treefall_disk::fault::Fate;
-use treefall_disk::model::{Bias, Crashed, Remains, Tick, Verdicts};
+use treefall_disk::model::{CrashState, Loss, OnConflict, Surviving, Tick};
 use treefall_disk::{DiskKind, Error, Event, Verb};
 
-use super::checker::{Checker, Complaint, Verdict, Worker};
+use super::checker::{CheckFailure, Checker, Verdict, Worker};
 use super::explore::Explored;
 use crate::diagnose::{Diagnosis, smallest};
 use crate::search::{History, Point};
@@ -36,8 +36,8 @@ pub(super) struct Signature {
 pub(super) struct Cause {
     pub signature: Signature,
     pub diagnosis: Diagnosis,
-    pub complaint: Complaint,
-    pub crashed: Crashed,
+    pub complaint: CheckFailure,
+    pub crashed: CrashState,
     pub count: u64,
     /// If it loses nothing: the calls after which it has been seen.
     last_calls: BTreeSet<u64>,
@@ -49,8 +49,8 @@ impl Cause {
     pub(super) fn new(
         signature: Signature,
         diagnosis: Diagnosis,
-        complaint: Complaint,
-        crashed: Crashed,
+        complaint: CheckFailure,
+        crashed: CrashState,
     ) -> Self {
         Self {
             signature,
@@ -76,7 +76,7 @@ pub(super) struct Causes {
 struct Crash {
     point: Point,
     disk: DiskKind,
-    lost: Vec<(Tick, Remains)>,
+    lost: Vec<(Tick, Surviving)>,
 }
 
 impl Causes {
@@ -177,33 +177,33 @@ impl Examiner<'_> {
         let mut alike = crash
             .lost
             .iter()
-            .filter(|(tick, _)| Some(history.likeness(*tick)) == lost);
-        let undoes = |(tick, _): &(Tick, _)| cause.losses.contains(&history.likeness(*tick));
+            .filter(|(tick, _)| Some(history.call_pattern(*tick)) == lost);
+        let undoes = |(tick, _): &(Tick, _)| cause.losses.contains(&history.call_pattern(*tick));
         match (lost, trigger) {
             (None, _) if crash.lost.iter().any(undoes) => true,
             (None, _) => {
                 let killed = self
                     .verdicts
                     .get(&self.checker.digest(&history.killed(crash.point)));
-                cause.last_calls.contains(&history.likeness(last))
+                cause.last_calls.contains(&history.call_pattern(last))
                     && matches!(killed, Some(Verdict::Failed(_)))
             }
-            (_, None) => alike.any(|(_, remains)| remains.fate() == Fate::Torn),
+            (_, None) => alike.any(|(_, surviving)| surviving.fate() == Fate::Torn),
             (_, Some(trigger)) => alike.next().is_some_and(|(first, _)| {
                 let survives = |tick| crash.lost.binary_search_by_key(&tick, |it| it.0).is_err();
                 (first.0 + 1..=last.0)
                     .map(Tick)
-                    .any(|tick| history.likeness(tick) == trigger && survives(tick))
+                    .any(|tick| history.call_pattern(tick) == trigger && survives(tick))
             }),
         }
     }
 
-    fn state(&self, Crash { point, disk, lost }: &Crash) -> (Crashed, Verdicts) {
-        (self.history.moment(*point, *disk)).crash(&Verdicts(lost.clone()), Bias::LoseBoth)
+    fn state(&self, Crash { point, disk, lost }: &Crash) -> (CrashState, Loss) {
+        (self.history.moment(*point, *disk)).crash(&Loss(lost.clone()), OnConflict::LoseBoth)
     }
 
     /// Once the checks have run out, a state that is not known to fail counts as sound.
-    fn complaint(&mut self, crashed: &Crashed) -> Option<Complaint> {
+    fn complaint(&mut self, crashed: &CrashState) -> Option<CheckFailure> {
         let digest = self.checker.digest(crashed);
         if !self.verdicts.contains_key(&digest) {
             self.checks_left = self.checks_left.checked_sub(1)?;
@@ -231,12 +231,12 @@ impl Examiner<'_> {
         };
         cause
             .last_calls
-            .insert(self.history.likeness(self.last_tick(found_at)));
+            .insert(self.history.call_pattern(self.last_tick(found_at)));
         cause.losses.extend(
             found
                 .lost
                 .iter()
-                .map(|(tick, _)| self.history.likeness(*tick)),
+                .map(|(tick, _)| self.history.call_pattern(*tick)),
         );
         self.checks_left = CHECKS_MAX;
         let on_ext4 = [least.point, found_at].map(|point| Crash {
@@ -290,7 +290,7 @@ impl Examiner<'_> {
         let crash = self.lose_least(crash);
         // To lose the last call whole is to crash before it.
         match crash.lost.last() {
-            Some((tick, Remains::Nothing)) if self.history.point_after(*tick) == crash.point => {
+            Some((tick, Surviving::Nothing)) if self.history.point_after(*tick) == crash.point => {
                 let earlier = Crash {
                     point: Point(crash.point.0 - 1),
                     ..crash.clone()
@@ -306,14 +306,14 @@ impl Examiner<'_> {
     }
 
     fn lose_least(&mut self, crash: Crash) -> Crash {
-        let with = |lost: &[(Tick, Remains)]| Crash {
+        let with = |lost: &[(Tick, Surviving)]| Crash {
             lost: lost.to_vec(),
             ..crash
         };
         let mut lost = smallest(self.state(&crash).1.0, |lost| self.fails(&with(lost)));
         for index in 0..lost.len().min(PLACES_MAX) {
             let mut whole = lost.clone();
-            whole[index].1 = Remains::Nothing;
+            whole[index].1 = Surviving::Nothing;
             let is_no_more = |whole: &[_]| {
                 self.state(&with(whole)).1.0.len() <= self.state(&with(&lost)).1.0.len()
             };
@@ -344,8 +344,8 @@ impl Examiner<'_> {
             ..event.clone()
         };
         let mut events = history.recording.events[..last.0].to_vec();
-        for doubt in history.moment(crash.point, crash.disk).doubts.all {
-            events[doubt.tick.0 - 1].fate = Some(lost.on(doubt.tick).fate());
+        for change in history.moment(crash.point, crash.disk).unsynced.all {
+            events[change.tick.0 - 1].fate = Some(lost.on(change.tick).fate());
         }
         for (Tick(tick), _) in lost.0.iter().take(PLACES_MAX) {
             events[tick - 1] = placed(&events[tick - 1]);
@@ -360,8 +360,8 @@ impl Examiner<'_> {
         };
         let signature = Signature {
             stage: self.stage,
-            lost: culprit.map(|(tick, _)| history.likeness(*tick)),
-            trigger: trigger.as_ref().map(|it| history.likeness(it.tick)),
+            lost: culprit.map(|(tick, _)| history.call_pattern(*tick)),
+            trigger: trigger.as_ref().map(|it| history.call_pattern(it.tick)),
         };
         events.push(Event::new(
             if lost.0.is_empty() {

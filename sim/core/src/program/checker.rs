@@ -8,9 +8,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use treefall_disk::Error;
-use treefall_disk::model::Crashed;
+use treefall_disk::model::CrashState;
 use treefall_record::os;
-use treefall_record::scratch::Workplace;
+use treefall_record::scratch::StateFolder;
 use treefall_record::shell::{Finish, Shell, text_of};
 
 use crate::oracle::Check;
@@ -28,7 +28,7 @@ pub(super) enum Judge {
 
 /// What a check that fails has to say.
 #[derive(Clone)]
-pub(super) struct Complaint {
+pub(super) struct CheckFailure {
     pub check: Check,
     pub text: String,
 }
@@ -36,7 +36,7 @@ pub(super) struct Complaint {
 #[derive(Clone)]
 pub(super) enum Verdict {
     Held,
-    Failed(Complaint),
+    Failed(CheckFailure),
     Interrupted,
 }
 
@@ -50,7 +50,7 @@ pub(super) struct Checker {
     pub patience: Duration,
     /// How long the check takes on a sound state.
     pub usual: Duration,
-    workplaces: Vec<Mutex<Workplace>>,
+    state_folders: Vec<Mutex<StateFolder>>,
     has_hung: AtomicBool,
 }
 
@@ -65,21 +65,21 @@ impl Checker {
             origin,
             patience,
             usual: patience,
-            workplaces: Vec::new(),
+            state_folders: Vec::new(),
             has_hung: AtomicBool::new(false),
         }
     }
 
     /// From now on there is a worker for each of these.
     pub(super) fn work_in(&mut self, homes: impl IntoIterator<Item = PathBuf>) {
-        self.workplaces = homes
+        self.state_folders = homes
             .into_iter()
-            .map(|it| Mutex::new(Workplace::new(it)))
+            .map(|it| Mutex::new(StateFolder::new(it)))
             .collect();
         self.has_hung.store(false, SeqCst);
     }
 
-    pub(super) fn digest(&self, crashed: &Crashed) -> u128 {
+    pub(super) fn digest(&self, crashed: &CrashState) -> u128 {
         crashed.digest(matches!(self.judge, Judge::Command(_)))
     }
 
@@ -87,19 +87,19 @@ impl Checker {
     pub(super) fn in_state<T>(
         &self,
         Worker(worker): Worker,
-        crashed: &Crashed,
+        crashed: &CrashState,
         work: impl FnOnce(Shell<'_>) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let mut workplace = lock(&self.workplaces[worker]);
-        workplace.hold(crashed)?;
+        let mut state_folder = lock(&self.state_folders[worker]);
+        state_folder.hold(crashed)?;
         work(Shell {
-            workplace: &workplace,
+            state_folder: &state_folder,
             origin: &self.origin,
         })
     }
 
-    pub(super) fn check(&self, worker: Worker, crashed: &Crashed) -> Result<Verdict, Error> {
-        let failed = |check, text| Verdict::Failed(Complaint { check, text });
+    pub(super) fn check(&self, worker: Worker, crashed: &CrashState) -> Result<Verdict, Error> {
+        let failed = |check, text| Verdict::Failed(CheckFailure { check, text });
         let script = match &self.judge {
             _ if os::is_interrupted() => return Ok(Verdict::Interrupted),
             Judge::Command(script) => script,
@@ -144,7 +144,7 @@ impl Checker {
         jobs: impl Iterator<Item = J> + Send,
         work: impl Fn(Worker, J) -> Result<R, Error> + Sync,
     ) -> Result<Vec<R>, Error> {
-        side_by_side(self.workplaces.len(), jobs, |index, job| {
+        side_by_side(self.state_folders.len(), jobs, |index, job| {
             work(Worker(index), job)
         })
     }

@@ -4,19 +4,19 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use treefall_disk::fault::Fate;
-use treefall_disk::model::{Crashed, Said, Tree};
+use treefall_disk::model::{CrashState, RunOutput, Tree};
 use treefall_disk::{DiskKind, Error, Event, Verb};
 use treefall_record::recorder::{Ending, Sabotage, record};
 use treefall_record::shell::Shell;
 
 use super::causes::{Cause, Causes, Signature, Stage};
-use super::checker::{Checker, Complaint, Verdict, Worker};
-use super::explore::Allowance;
+use super::checker::{CheckFailure, Checker, Verdict, Worker};
+use super::explore::SearchBudget;
 use crate::diagnose::Diagnosis;
 use crate::oracle::Check;
 use crate::program::Recipe;
 use crate::report::Reach;
-use crate::search::{History, likeness};
+use crate::search::{History, call_pattern};
 
 pub(super) struct Errors<'a> {
     pub recipe: &'a Recipe,
@@ -31,7 +31,7 @@ impl Errors<'_> {
     pub(super) fn explore(
         &self,
         history: &History,
-        allowance: Allowance,
+        allowance: SearchBudget,
         causes: &mut Causes,
         tick: &(dyn Fn() + Sync),
     ) -> Result<(u64, Reach), Error> {
@@ -39,7 +39,7 @@ impl Errors<'_> {
         let (mut counts, mut sabotages) = (HashMap::new(), Vec::new());
         for call in &history.recording.fallible {
             let rank: &mut u64 = counts
-                .entry((call.stack, call.event.call, likeness(&call.event)))
+                .entry((call.stack, call.event.call, call_pattern(&call.event)))
                 .or_default();
             *rank += 1;
             let ways = [false]
@@ -90,9 +90,9 @@ impl Errors<'_> {
             atomic_unit,
             ..
         } = self.recipe;
-        let start = Crashed::whole(self.start.clone(), Said::default());
+        let start = CrashState::whole(self.start.clone(), RunOutput::default());
         let recorded = |shell: Shell<'_>| {
-            let place = (shell.workplace.folder(), self.start);
+            let place = (shell.state_folder.folder(), self.start);
             record(
                 shell.command(run),
                 place,
@@ -115,7 +115,7 @@ impl Errors<'_> {
         let mut verdict = match history.recording.ending {
             Ending::Exited(_) => self.checker.check(worker, &crashed)?,
             Ending::Interrupted => Verdict::Interrupted,
-            Ending::TimedOut => Verdict::Failed(Complaint {
+            Ending::TimedOut => Verdict::Failed(CheckFailure {
                 check: Check::Hang,
                 text: "was not reached, since the run hung".to_owned(),
             }),
@@ -146,7 +146,7 @@ impl Errors<'_> {
         let signature = Signature {
             stage: Stage::Errors,
             lost: None,
-            trigger: Some(likeness(&call.event) ^ u64::from(sabotage.stops_short)),
+            trigger: Some(call_pattern(&call.event) ^ u64::from(sabotage.stops_short)),
         };
         let stack = history.recording.stacks.describe(call.stack);
         let diagnosis = Diagnosis::of_error(

@@ -20,7 +20,7 @@ const WORK_MIN: usize = 16;
 
 /// How much one part of a search may do.
 #[derive(Clone, Copy)]
-pub(super) struct Allowance {
+pub(super) struct SearchBudget {
     /// How many states, those of the other shards included.
     pub states: u64,
     pub deadline: Option<Instant>,
@@ -28,7 +28,7 @@ pub(super) struct Allowance {
     pub seed: u64,
 }
 
-impl Allowance {
+impl SearchBudget {
     pub(super) fn is_over(&self) -> bool {
         os::is_interrupted() || self.deadline.is_some_and(|it| Instant::now() >= it)
     }
@@ -49,7 +49,7 @@ pub(super) struct Explored {
 pub(super) fn explore(
     history: &History,
     checker: &Checker,
-    allowance: Allowance,
+    allowance: SearchBudget,
     tick: &(dyn Fn() + Sync),
 ) -> Result<Explored, Error> {
     let mut candidates = Candidates::new(history, allowance.seed);

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use treefall_disk::Error;
-use treefall_disk::model::{Crashed, Said, Spelling};
-use treefall_record::recorder::{Whose, read_tree};
-use treefall_record::scratch::{Scratch, Workplace};
+use treefall_disk::model::{CrashState, RunOutput, TextOrBytes};
+use treefall_record::recorder::{Ownership, read_tree};
+use treefall_record::scratch::{Scratch, StateFolder};
 
 use super::checker::{Checker, Judge, Verdict, Worker};
 use crate::program::WholeFiles;
@@ -26,19 +26,19 @@ pub(super) const RUN_HOME: &str = "run";
 struct Kept {
     version: u32,
     /// The command, unless the rule for a program that has none applies to these files.
-    check: Option<Spelling>,
+    check: Option<TextOrBytes>,
     files: WholeFiles,
-    origin: Spelling,
+    origin: TextOrBytes,
     status: Option<i32>,
     /// The scratch folder, if the program has stored its path.
-    scratch: Option<Spelling>,
+    scratch: Option<TextOrBytes>,
 }
 
-fn spelled(text: impl AsRef<OsStr>) -> Spelling {
-    Spelling::of(text.as_ref().as_bytes())
+fn spelled(text: impl AsRef<OsStr>) -> TextOrBytes {
+    TextOrBytes::of(text.as_ref().as_bytes())
 }
 
-fn text(spelling: Spelling) -> OsString {
+fn text(spelling: TextOrBytes) -> OsString {
     OsStr::from_bytes(spelling.bytes()).to_owned()
 }
 
@@ -58,12 +58,12 @@ pub(super) fn free_home(folder: &Path) -> PathBuf {
 
 pub(super) fn keep(
     home: &Path,
-    crashed: &Crashed,
+    crashed: &CrashState,
     checker: &Checker,
     scratch: Option<&Path>,
-) -> Result<Workplace, Error> {
-    let mut workplace = Workplace::for_one_state(home.to_owned());
-    workplace.hold(crashed)?;
+) -> Result<StateFolder, Error> {
+    let mut state_folder = StateFolder::for_one_state(home.to_owned());
+    state_folder.hold(crashed)?;
     let (check, files) = match &checker.judge {
         Judge::Command(script) => (Some(spelled(script)), WholeFiles::default()),
         Judge::WholeFiles(files) => (None, files.clone()),
@@ -76,10 +76,10 @@ pub(super) fn keep(
         status: crashed.said.status,
         scratch: scratch.map(spelled),
     };
-    let path = workplace.home().join(STATE_FILE);
+    let path = state_folder.home().join(STATE_FILE);
     let json = serde_json::to_string_pretty(&kept).expect("a state is plain data") + "\n";
     fs::write(&path, json).map_err(|error| Error::io("write", &path, error))?;
-    Ok(workplace)
+    Ok(state_folder)
 }
 
 /// Runs the check, or another, on a copy of the state in `home`. Returns what it has to complain of.
@@ -92,12 +92,12 @@ pub fn check_again(
     let read = |path: PathBuf| fs::read(&path).map_err(|error| Error::io("read", &path, error));
     let (path, place) = (
         home.join(STATE_FILE),
-        Workplace::for_one_state(home.to_owned()),
+        StateFolder::for_one_state(home.to_owned()),
     );
     let kept: Kept = versioned::from_json(&read(path.clone())?, "a kept state", VERSION)
         .map_err(|error| error.in_file(&path))?;
-    let said = Said::new(&read(place.output())?, kept.status);
-    let crashed = Crashed::whole(read_tree(place.folder(), Whose::Ours)?, said);
+    let said = RunOutput::new(&read(place.output())?, kept.status);
+    let crashed = CrashState::whole(read_tree(place.folder(), Ownership::Ours)?, said);
     let scratch = kept
         .scratch
         .map_or_else(Scratch::new, |path| Scratch::at(text(path).as_ref()))?;

@@ -6,10 +6,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use treefall_disk::model::{Crashed, Image, Kind, Said, Tree};
+use treefall_disk::model::{CrashState, Image, Kind, RunOutput, Tree};
 use treefall_disk::{Error, Text, Verb};
-use treefall_record::recorder::{Call, Ending, Recording, Whose, path_in, read_tree, record};
-use treefall_record::scratch::{Scratch, Workplace, remove_all};
+use treefall_record::recorder::{Call, Ending, Ownership, Recording, path_in, read_tree, record};
+use treefall_record::scratch::{Scratch, StateFolder, remove_all};
 use treefall_record::shell::{Finish, Shell, status_of, text_of};
 
 use super::Search;
@@ -29,7 +29,7 @@ pub(super) fn copy_of(dir: &Path, results: &[PathBuf]) -> Result<Tree, Error> {
     if !real.is_dir() {
         return Err(Error::new("this is not a folder").in_file(dir));
     }
-    let mut tree = read_tree(&real, Whose::Theirs)?;
+    let mut tree = read_tree(&real, Ownership::Theirs)?;
     for result in results.iter().flat_map(fs::canonicalize) {
         (tree.0).retain(|name, _| !path_in(&real, name).starts_with(&result));
     }
@@ -60,10 +60,10 @@ pub(super) fn run(
     origin: &Path,
 ) -> Result<(Tree, Recording, Duration), Error> {
     let interrupted = || Error::new("interrupted before any state was checked");
-    let mut workplace = Workplace::for_one_state(scratch.path().join(RUN_HOME));
-    workplace.hold(&Crashed::whole(copy, Said::default()))?;
+    let mut state_folder = StateFolder::for_one_state(scratch.path().join(RUN_HOME));
+    state_folder.hold(&CrashState::whole(copy, RunOutput::default()))?;
     let shell = Shell {
-        workplace: &workplace,
+        state_folder: &state_folder,
         origin,
     };
     match recipe
@@ -81,10 +81,13 @@ pub(super) fn run(
         }
         Some(_) => return Err(interrupted()),
     }
-    let (start, began) = (read_tree(workplace.folder(), Whose::Ours)?, Instant::now());
+    let (start, began) = (
+        read_tree(state_folder.folder(), Ownership::Ours)?,
+        Instant::now(),
+    );
     let recording = record(
         shell.command(&recipe.run),
-        (workplace.folder(), &start),
+        (state_folder.folder(), &start),
         None,
         None,
     )?;

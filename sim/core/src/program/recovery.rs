@@ -5,7 +5,7 @@ use treefall_record::recorder::{Ending, record};
 
 use super::causes::{Causes, Stage};
 use super::checker::{Checker, Judge, Verdict, Worker};
-use super::explore::{Allowance, Explored, explore};
+use super::explore::{Explored, SearchBudget, explore};
 use crate::report::{Reach, Shard};
 use crate::search::History;
 
@@ -18,7 +18,7 @@ const STATES_MAX: u64 = 1000;
 pub(super) fn recoveries(
     (history, explored): (&History, &Explored),
     checker: &Checker,
-    allowance: Allowance,
+    allowance: SearchBudget,
     causes: &mut Causes,
     tick: &(dyn Fn() + Sync),
 ) -> Result<(u64, Reach), Error> {
@@ -43,7 +43,7 @@ pub(super) fn recoveries(
         let recording = checker.in_state(Worker::default(), &crashed, |shell| {
             record(
                 shell.check(script, &crashed.said),
-                (shell.workplace.folder(), &start),
+                (shell.state_folder.folder(), &start),
                 None,
                 Some(checker.patience),
             )
@@ -58,7 +58,7 @@ pub(super) fn recoveries(
                 history.atomic_unit,
                 Some(crashed.said),
             );
-            let allowance = Allowance {
+            let allowance = SearchBudget {
                 states: (budget / SHARE)
                     .clamp(STATES_MIN, STATES_MAX)
                     .min(budget - states),

@@ -6,13 +6,13 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use treefall_disk::model::State;
+use treefall_disk::model::DiskState;
 use treefall_disk::{DiskKind, Error, Text};
-use treefall_record::scratch::{Scratch, Workplace};
+use treefall_record::scratch::{Scratch, StateFolder};
 
 use super::causes::{Cause, Causes, Stage};
 use super::errors::Errors;
-use super::explore::{Allowance, explore};
+use super::explore::{SearchBudget, explore};
 use super::prepare::{checker, copy_of, describe, run};
 use super::recovery::recoveries;
 use super::{Search, kept};
@@ -38,7 +38,7 @@ pub fn search(
     let origin = fs::canonicalize(&recipe.origin)
         .map_err(|error| Error::io("find", &recipe.origin, error))?;
     let copy = recipe.dir.as_deref().map_or_else(
-        || Ok(State::default().tree()),
+        || Ok(DiskState::default().tree()),
         |dir| copy_of(dir, &output.earlier_results()),
     )?;
     let scratch = Scratch::new()?;
@@ -72,7 +72,7 @@ pub fn search(
             .time
             .map(|time| time.saturating_sub(began.elapsed()) / parts_left);
         parts_left -= 1;
-        Allowance {
+        SearchBudget {
             states: budget,
             deadline: share.map(|share| Instant::now() + share),
             shard: search.shard,
@@ -153,7 +153,7 @@ fn finding(
         ..
     }: Cause,
     program: &str,
-    kept: &Workplace,
+    kept: &StateFolder,
 ) -> Finding {
     let story = diagnosis.story.as_deref().unwrap_or_default();
     let cause = match signature.stage {

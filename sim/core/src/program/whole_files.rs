@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
-use treefall_disk::model::{Crashed, Kind, Name, Tree};
+use treefall_disk::model::{CrashState, Kind, Name, Tree};
 
 /// Each file that the run touches.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -36,7 +36,7 @@ impl WholeFiles {
     }
 
     /// What is wrong with `crashed`, if anything.
-    pub fn complaint(&self, crashed: &Crashed) -> Option<String> {
+    pub fn complaint(&self, crashed: &CrashState) -> Option<String> {
         let node = |file: &Versions| {
             crashed
                 .get(&file.name)

@@ -286,11 +286,16 @@ fn is_below(path: &Path, folder: &Path) -> bool {
 
 #[cfg(recorder)]
 mod kept {
-    use treefall_record::recorder::{Whose, read_tree};
+    use treefall_record::recorder::{Ownership, read_tree};
     pub(super) use treefall_record::scratch::remove_all;
 
     pub(super) fn digest(folder: &std::path::Path) -> Option<[u8; 16]> {
-        Some(read_tree(folder, Whose::Ours).ok()?.digest().to_le_bytes())
+        Some(
+            read_tree(folder, Ownership::Ours)
+                .ok()?
+                .digest()
+                .to_le_bytes(),
+        )
     }
 }
 

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use treefall_disk::digest::Digest;
 use treefall_disk::fault::Effect;
-use treefall_disk::{DiskKind, Error, Landings};
+use treefall_disk::{AimCounts, DiskKind, Error};
 
 use super::{Case, OutputFolder, Replays, Searched};
 use crate::diagnose::Diagnosis;
@@ -62,7 +62,7 @@ pub struct Totals {
     pub large_seeds: u64,
     pub crashes_on_unsynced: u64,
     #[serde(default)]
-    pub aim: Landings,
+    pub aim: AimCounts,
     /// The seeds in which the subject's process ended after a simulated crash, so that none followed.
     #[serde(default)]
     pub cut_short: u64,
@@ -282,7 +282,7 @@ impl Totals {
                 .map(|name| (name.to_owned(), 0))
                 .collect(),
             unseen: (profile
-                .way
+                .access
                 .is_real()
                 .then(|| NEVER_ON_REAL_FILES.to_owned()))
             .into_iter()

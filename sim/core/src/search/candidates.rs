@@ -7,7 +7,9 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
 
 use treefall_disk::fault::{Keep, Survival, Tear};
-use treefall_disk::model::{Bias, Crashed, Doubt, Doubts, Remains, Tick, Verdicts};
+use treefall_disk::model::{
+    CrashState, Loss, OnConflict, Surviving, Tick, UnsyncedChange, UnsyncedChanges,
+};
 use treefall_disk::{DiskKind, Verb};
 
 use super::history::{History, Point};
@@ -20,7 +22,7 @@ const STRIDE: u64 = 16_411;
 const TEARS: u64 = 7;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Way {
+enum LossPattern {
     Nothing,
     Everything,
     EveryWrite,
@@ -31,17 +33,17 @@ enum Way {
 }
 
 /// Those most likely to find something, on the disks that matter most, come first.
-const SINGLE_WAYS: [(Way, DiskKind); 10] = [
-    (Way::Nothing, DiskKind::Kill),
-    (Way::EveryWrite, DiskKind::Ext4),
-    (Way::Everything, DiskKind::Ext4),
-    (Way::EachAlone, DiskKind::Ext4),
-    (Way::EachAlone, DiskKind::Posix),
-    (Way::EachTorn, DiskKind::Ext4),
-    (Way::EachTorn, DiskKind::Posix),
-    (Way::EveryWrite, DiskKind::Posix),
-    (Way::Everything, DiskKind::Posix),
-    (Way::AllButNewest, DiskKind::Posix),
+const SINGLE_PATTERNS: [(LossPattern, DiskKind); 10] = [
+    (LossPattern::Nothing, DiskKind::Kill),
+    (LossPattern::EveryWrite, DiskKind::Ext4),
+    (LossPattern::Everything, DiskKind::Ext4),
+    (LossPattern::EachAlone, DiskKind::Ext4),
+    (LossPattern::EachAlone, DiskKind::Posix),
+    (LossPattern::EachTorn, DiskKind::Ext4),
+    (LossPattern::EachTorn, DiskKind::Posix),
+    (LossPattern::EveryWrite, DiskKind::Posix),
+    (LossPattern::Everything, DiskKind::Posix),
+    (LossPattern::AllButNewest, DiskKind::Posix),
 ];
 
 /// All that it takes to make one state again.
@@ -49,13 +51,13 @@ const SINGLE_WAYS: [(Way, DiskKind); 10] = [
 pub struct Candidate {
     pub point: Point,
     pub disk: DiskKind,
-    way: Way,
+    pattern: LossPattern,
     index: u64,
 }
 
 /// The points of one place, each with how far into its states it starts, and how many it has had.
 struct Lane {
-    way: Way,
+    pattern: LossPattern,
     disk: DiskKind,
     points: VecDeque<(Point, u64, u64)>,
 }
@@ -86,10 +88,10 @@ impl<'a> Candidates<'a> {
                 .rev()
                 .for_each(|index| points.swap(index, 2 + dice.below(index - 1)));
         }
-        let mut lanes = |(way, disk): (Way, DiskKind)| {
+        let mut lanes = |(pattern, disk): (LossPattern, DiskKind)| {
             let lane = |points: &Vec<Point>| {
-                let start = |ordinal| match way {
-                    Way::Combination => u64::from(dice.seed()) << 24,
+                let start = |ordinal| match pattern {
+                    LossPattern::Combination => u64::from(dice.seed()) << 24,
                     _ => ordinal + u64::from(seed as u32),
                 };
                 let starts = (0..).map(start);
@@ -98,20 +100,20 @@ impl<'a> Candidates<'a> {
                     .zip(starts)
                     .map(|(&point, start)| (point, start, 0));
                 Lane {
-                    way,
+                    pattern,
                     disk,
                     points: points.collect(),
                 }
             };
             Vec::from_iter(places.iter().map(lane))
         };
-        let ways = SINGLE_WAYS
+        let patterns = SINGLE_PATTERNS
             .into_iter()
             .filter(|(_, disk)| *disk <= history.disk);
         Self {
             history,
-            lanes: ways.flat_map(&mut lanes).collect(),
-            later: Some(lanes((Way::Combination, history.disk)).into()),
+            lanes: patterns.flat_map(&mut lanes).collect(),
+            later: Some(lanes((LossPattern::Combination, history.disk)).into()),
         }
     }
 
@@ -121,17 +123,17 @@ impl<'a> Candidates<'a> {
     }
 
     /// The next turn of a lane, with its state unless it has none, and how much work that was.
-    pub fn next(&mut self) -> Option<(Option<(Candidate, Crashed)>, usize)> {
+    pub fn next(&mut self) -> Option<(Option<(Candidate, CrashState)>, usize)> {
         if self.lanes.is_empty() {
             self.lanes = self.later.take()?;
         }
         let mut lane = self.lanes.pop_front()?;
         let (point, start, done) = lane.points.pop_front()?;
-        let (way, disk, history) = (lane.way, lane.disk, self.history);
+        let (pattern, disk, history) = (lane.pattern, lane.disk, self.history);
         let moment = history.moment(point, disk);
         let (count, work) = (
-            way.count(&moment.doubts, history.atomic_unit),
-            moment.doubts.all.len(),
+            pattern.count(&moment.unsynced, history.atomic_unit),
+            moment.unsynced.all.len(),
         );
         if done + 1 < count {
             lane.points.push_back((point, start, done + 1));
@@ -143,11 +145,11 @@ impl<'a> Candidates<'a> {
             let candidate = Candidate {
                 point,
                 disk,
-                way,
+                pattern,
                 index,
             };
-            let (wishes, bias) = candidate.wishes(&moment.doubts, history)?;
-            Some((candidate, moment.crash(&wishes, bias).0))
+            let (wanted, bias) = candidate.wanted(&moment.unsynced, history)?;
+            Some((candidate, moment.crash(&wanted, bias).0))
         });
         let files = state
             .as_ref()
@@ -156,46 +158,46 @@ impl<'a> Candidates<'a> {
     }
 }
 
-impl Way {
-    fn count(self, doubts: &Doubts, unit: u64) -> u64 {
-        let writes = doubts.all.iter().filter(|it| it.span.is_some());
+impl LossPattern {
+    fn count(self, unsynced: &UnsyncedChanges, unit: u64) -> u64 {
+        let writes = unsynced.all.iter().filter(|it| it.span.is_some());
         match self {
             Self::Nothing => 1,
-            _ if doubts.all.is_empty() => 0,
+            _ if unsynced.all.is_empty() => 0,
             Self::Everything | Self::EveryWrite | Self::AllButNewest => 1,
-            Self::EachAlone => doubts.all.len() as u64,
+            Self::EachAlone => unsynced.all.len() as u64,
             Self::EachTorn => writes.count() as u64 * TEARS,
-            Self::Combination => combinations(doubts, unit).unwrap_or(u64::MAX),
+            Self::Combination => combinations(unsynced, unit).unwrap_or(u64::MAX),
         }
     }
 }
 
 impl Candidate {
     /// Its state, and what has been lost for that.
-    pub fn crash(self, history: &History) -> (Crashed, Verdicts) {
+    pub fn crash(self, history: &History) -> (CrashState, Loss) {
         let moment = history.moment(self.point, self.disk);
-        let (wishes, bias) = self
-            .wishes(&moment.doubts, history)
+        let (wanted, bias) = self
+            .wanted(&moment.unsynced, history)
             .expect("it has had a state");
-        moment.crash(&wishes, bias)
+        moment.crash(&wanted, bias)
     }
 
-    fn wishes(self, doubts: &Doubts, history: &History) -> Option<(Verdicts, Bias)> {
-        let lose = |doubt: &Doubt| (doubt.tick, Remains::Nothing);
-        let (all, unit) = (doubts.all.iter(), history.atomic_unit);
-        let wishes = match self.way {
-            Way::Nothing => Vec::new(),
-            Way::Everything => all.map(lose).collect(),
-            Way::EveryWrite => {
+    fn wanted(self, unsynced: &UnsyncedChanges, history: &History) -> Option<(Loss, OnConflict)> {
+        let lose = |change: &UnsyncedChange| (change.tick, Surviving::Nothing);
+        let (all, unit) = (unsynced.all.iter(), history.atomic_unit);
+        let wanted = match self.pattern {
+            LossPattern::Nothing => Vec::new(),
+            LossPattern::Everything => all.map(lose).collect(),
+            LossPattern::EveryWrite => {
                 let writes = all.filter(|it| history.event(it.tick).call == Verb::Write);
-                return Some((Verdicts(writes.map(lose).collect()), Bias::KeepBoth));
+                return Some((Loss(writes.map(lose).collect()), OnConflict::KeepBoth));
             }
-            Way::AllButNewest => {
-                let older = all.take(doubts.all.len() - 1);
-                return Some((Verdicts(older.map(lose).collect()), Bias::KeepBoth));
+            LossPattern::AllButNewest => {
+                let older = all.take(unsynced.all.len() - 1);
+                return Some((Loss(older.map(lose).collect()), OnConflict::KeepBoth));
             }
-            Way::EachAlone => vec![lose(spread(all, history)[self.index as usize])],
-            Way::EachTorn => {
+            LossPattern::EachAlone => vec![lose(spread(all, history)[self.index as usize])],
+            LossPattern::EachTorn => {
                 let writes = spread(all.filter(|it| it.span.is_some()), history);
                 let (tear, write) = (
                     self.index / writes.len() as u64,
@@ -204,28 +206,28 @@ impl Candidate {
                 let write = writes[write as usize];
                 vec![(write.tick, torn(write, tear, unit)?)]
             }
-            Way::Combination => match combinations(doubts, unit) {
-                Some(count) => combination(doubts, unit, self.index * STRIDE % count),
-                None => return Some(drawn(doubts, unit, self.index)),
+            LossPattern::Combination => match combinations(unsynced, unit) {
+                Some(count) => combination(unsynced, unit, self.index * STRIDE % count),
+                None => return Some(drawn(unsynced, unit, self.index)),
             },
         };
-        Some((Verdicts(wishes), Bias::LoseBoth))
+        Some((Loss(wanted), OnConflict::LoseBoth))
     }
 }
 
 /// The newest change from each place in the program, then the next newest from each, and so on.
 fn spread<'a>(
-    doubts: impl DoubleEndedIterator<Item = &'a Doubt>,
+    unsynced: impl DoubleEndedIterator<Item = &'a UnsyncedChange>,
     history: &History,
-) -> Vec<&'a Doubt> {
+) -> Vec<&'a UnsyncedChange> {
     let mut counts = HashMap::new();
-    let ranked = doubts.rev().map(|doubt| {
-        let count: &mut usize = counts.entry(history.place(doubt.tick)).or_default();
-        (std::mem::replace(count, *count + 1), doubt)
+    let ranked = unsynced.rev().map(|change| {
+        let count: &mut usize = counts.entry(history.place(change.tick)).or_default();
+        (std::mem::replace(count, *count + 1), change)
     });
     let mut ranked = Vec::from_iter(ranked);
     ranked.sort_by_key(|(rank, _)| *rank);
-    ranked.into_iter().map(|(_, doubt)| doubt).collect()
+    ranked.into_iter().map(|(_, change)| change).collect()
 }
 
 fn units(span: &Range<u64>, unit: u64) -> u64 {
@@ -238,7 +240,7 @@ fn part(
     unit: u64,
     kept: impl IntoIterator<Item = Range<u64>>,
     keeps_length: bool,
-) -> Remains {
+) -> Surviving {
     let offset = |index: u64| ((span.start / unit + index) * unit).clamp(span.start, span.end);
     let mut pieces: Vec<Range<u64>> = Vec::new();
     for kept in kept.into_iter().filter(|it| !it.is_empty()) {
@@ -247,10 +249,10 @@ fn part(
             _ => pieces.push(offset(kept.start)..offset(kept.end)),
         }
     }
-    Remains::of(pieces, span, keeps_length)
+    Surviving::of(pieces, span, keeps_length)
 }
 
-fn torn(write: &Doubt, tear: u64, unit: u64) -> Option<Remains> {
+fn torn(write: &UnsyncedChange, tear: u64, unit: u64) -> Option<Surviving> {
     let span = write.span.as_ref()?;
     let (count, none) = (units(span, unit), 0..0);
     let (kept, keeps_length) = match tear {
@@ -262,57 +264,57 @@ fn torn(write: &Doubt, tear: u64, unit: u64) -> Option<Remains> {
         5 => ([0..count / 2, count / 2 + 1..count], write.grew),
         _ => ([0..count / 2, none], write.grew),
     };
-    Some(part(span, unit, kept, keeps_length)).filter(|it| matches!(it, Remains::Part { .. }))
+    Some(part(span, unit, kept, keeps_length)).filter(|it| matches!(it, Surviving::Part { .. }))
 }
 
 /// How many things can be left of one change. On ext4, the changes in the journal count together.
-fn choices(doubt: &Doubt, disk: DiskKind, unit: u64) -> Option<u64> {
-    match (&doubt.span, disk) {
+fn choices(change: &UnsyncedChange, disk: DiskKind, unit: u64) -> Option<u64> {
+    match (&change.span, disk) {
         (None, DiskKind::Ext4) => Some(1),
         (None, _) => Some(2),
-        (Some(span), DiskKind::Ext4) if doubt.grew => Some(units(span, unit) + 1),
+        (Some(span), DiskKind::Ext4) if change.grew => Some(units(span, unit) + 1),
         (Some(span), _) => 1u64.checked_shl(
-            (units(span, unit) + u64::from(doubt.grew))
+            (units(span, unit) + u64::from(change.grew))
                 .try_into()
                 .ok()?,
         ),
     }
 }
 
-fn journal_length(doubts: &Doubts) -> u64 {
-    let journalled = doubts
+fn journal_length(unsynced: &UnsyncedChanges) -> u64 {
+    let journalled = unsynced
         .all
         .iter()
-        .filter(|it| doubts.kind == DiskKind::Ext4 && it.span.is_none());
+        .filter(|it| unsynced.kind == DiskKind::Ext4 && it.span.is_none());
     journalled.count() as u64
 }
 
 /// `None` if there are too many to go through.
-fn combinations(doubts: &Doubts, unit: u64) -> Option<u64> {
-    doubts
+fn combinations(unsynced: &UnsyncedChanges, unit: u64) -> Option<u64> {
+    unsynced
         .all
         .iter()
-        .try_fold(journal_length(doubts) + 1, |count, doubt| {
-            let count = count.checked_mul(choices(doubt, doubts.kind, unit)?);
+        .try_fold(journal_length(unsynced) + 1, |count, change| {
+            let count = count.checked_mul(choices(change, unsynced.kind, unit)?);
             count.filter(|&count| count <= ENUMERATED_MAX)
         })
 }
 
 /// Reads `index` as a number with a digit for each change.
-fn combination(doubts: &Doubts, unit: u64, mut index: u64) -> Vec<(Tick, Remains)> {
+fn combination(unsynced: &UnsyncedChanges, unit: u64, mut index: u64) -> Vec<(Tick, Surviving)> {
     let mut digit = |base: u64| {
         let digit = index % base;
         index /= base;
         digit
     };
-    let mut journal = 0..digit(journal_length(doubts) + 1);
-    let remains = |doubt: &Doubt| {
-        let choice = digit(choices(doubt, doubts.kind, unit).unwrap_or(1));
-        let remains = match (&doubt.span, doubts.kind) {
-            (None, DiskKind::Ext4) if journal.next().is_some() => Remains::All,
-            (None, _) if choice == 1 => Remains::All,
-            (None, _) => Remains::Nothing,
-            (Some(span), DiskKind::Ext4) if doubt.grew => part(span, unit, Some(0..choice), false),
+    let mut journal = 0..digit(journal_length(unsynced) + 1);
+    let surviving = |change: &UnsyncedChange| {
+        let choice = digit(choices(change, unsynced.kind, unit).unwrap_or(1));
+        let surviving = match (&change.span, unsynced.kind) {
+            (None, DiskKind::Ext4) if journal.next().is_some() => Surviving::All,
+            (None, _) if choice == 1 => Surviving::All,
+            (None, _) => Surviving::Nothing,
+            (Some(span), DiskKind::Ext4) if change.grew => part(span, unit, Some(0..choice), false),
             (Some(span), _) => {
                 let kept = (0..units(span, unit)).filter(|bit| choice >> bit & 1 == 1);
                 part(
@@ -323,13 +325,13 @@ fn combination(doubts: &Doubts, unit: u64, mut index: u64) -> Vec<(Tick, Remains
                 )
             }
         };
-        (doubt.tick, remains)
+        (change.tick, surviving)
     };
-    doubts.all.iter().map(remains).collect()
+    unsynced.all.iter().map(surviving).collect()
 }
 
 /// As a seeded Plan's crash deals them.
-fn drawn(doubts: &Doubts, unit: u64, index: u64) -> (Verdicts, Bias) {
+fn drawn(unsynced: &UnsyncedChanges, unit: u64, index: u64) -> (Loss, OnConflict) {
     let mut dice = Dice::seeded(index);
     let survival = Survival {
         keep: dice.pick(&[Keep::Random, Keep::Most]),
@@ -337,7 +339,7 @@ fn drawn(doubts: &Doubts, unit: u64, index: u64) -> (Verdicts, Bias) {
         seed: dice.within(0..=u32::MAX - 1),
     };
     (
-        doubts.dealt(&survival, unit),
-        dice.pick(&[Bias::KeepBoth, Bias::LoseBoth]),
+        unsynced.loss_under(&survival, unit),
+        dice.pick(&[OnConflict::KeepBoth, OnConflict::LoseBoth]),
     )
 }

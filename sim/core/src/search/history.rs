@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use treefall_disk::model::{
-    Bias, Crashed, Doubts, Name, Remains, Said, Slot, State, Tick, Tree, Verdicts,
+    CrashState, DiskState, Loss, Name, OnConflict, RunOutput, Slot, Surviving, Tick, Tree,
+    UnsyncedChanges,
 };
 use treefall_disk::{DiskKind, Event, Verb};
 use treefall_record::recorder::{Ending, Recording, StackId};
@@ -24,12 +25,12 @@ pub struct History {
     pub disk: DiskKind,
     pub atomic_unit: u64,
     /// For each operation, what it has in common with those that do the same to a file of the same kind.
-    pub likenesses: Vec<u64>,
+    pub call_patterns: Vec<u64>,
     fixed: Arc<Tree>,
     /// For each disk, its state after so many operations.
-    checkpoints: BTreeMap<(DiskKind, usize), State>,
+    checkpoints: BTreeMap<(DiskKind, usize), DiskState>,
     /// At the end of the recording.
-    said: Said,
+    said: RunOutput,
     /// It is of a check, so that what was said stays as it is.
     is_of_check: bool,
 }
@@ -38,8 +39,8 @@ pub struct History {
 pub struct Moment<'a> {
     history: &'a History,
     point: Point,
-    state: State,
-    pub doubts: Doubts,
+    state: DiskState,
+    pub unsynced: UnsyncedChanges,
 }
 
 impl History {
@@ -49,12 +50,12 @@ impl History {
         recording: Recording,
         disk: DiskKind,
         atomic_unit: u64,
-        said: Option<Said>,
+        said: Option<RunOutput>,
     ) -> Self {
         let (fixed, varying) = split(start, &recording);
         let (operations, mut checkpoints) = (&recording.operations, BTreeMap::new());
         for disk in disk.and_milder() {
-            let (mut state, mut due) = (State::holding(&varying, disk, atomic_unit), 0);
+            let (mut state, mut due) = (DiskState::holding(&varying, disk, atomic_unit), 0);
             for (done, operation) in operations.iter().enumerate() {
                 if done == due {
                     let distance = (operations.len() / CHECKPOINTS_MAX).max(state.size() / 2);
@@ -71,11 +72,11 @@ impl History {
         Self {
             disk,
             atomic_unit,
-            likenesses: recording.events.iter().map(likeness).collect(),
+            call_patterns: recording.events.iter().map(call_pattern).collect(),
             fixed: Arc::new(fixed),
             checkpoints,
             is_of_check: said.is_some(),
-            said: said.unwrap_or_else(|| Said::new(&recording.output, status)),
+            said: said.unwrap_or_else(|| RunOutput::new(&recording.output, status)),
             recording,
         }
     }
@@ -105,15 +106,15 @@ impl History {
         &self.recording.events[tick - 1]
     }
 
-    pub fn likeness(&self, Tick(tick): Tick) -> u64 {
-        self.likenesses[tick - 1]
+    pub fn call_pattern(&self, Tick(tick): Tick) -> u64 {
+        self.call_patterns[tick - 1]
     }
 
     /// Where in the program the operation of `tick` was made.
     pub fn place(&self, tick: Tick) -> (StackId, u64) {
         (
             self.recording.calls[self.point_after(tick).0 - 1].stack,
-            self.likeness(tick),
+            self.call_pattern(tick),
         )
     }
 
@@ -128,35 +129,35 @@ impl History {
         Moment {
             history: self,
             point,
-            doubts: state.doubts(),
+            unsynced: state.unsynced_changes(),
             state,
         }
     }
 
     /// With nothing lost.
-    pub fn killed(&self, point: Point) -> Crashed {
+    pub fn killed(&self, point: Point) -> CrashState {
         self.moment(point, DiskKind::Kill).crashed()
     }
 }
 
 impl Moment<'_> {
-    /// The state nearest to `wishes`, and what has been lost for it.
-    pub fn crash(mut self, wishes: &Verdicts, bias: Bias) -> (Crashed, Verdicts) {
-        let mut verdicts = self.doubts.settle(wishes, bias);
-        verdicts.0.retain(|(_, remains)| *remains != Remains::All);
-        if !verdicts.0.is_empty() {
-            self.state.suffer(&verdicts);
+    /// The state nearest to `wanted`, and what has been lost for it.
+    pub fn crash(mut self, wanted: &Loss, bias: OnConflict) -> (CrashState, Loss) {
+        let mut loss = self.unsynced.nearest_allowed(wanted, bias);
+        loss.0.retain(|(_, surviving)| *surviving != Surviving::All);
+        if !loss.0.is_empty() {
+            self.state.apply_loss(&loss);
         }
-        (self.crashed(), verdicts)
+        (self.crashed(), loss)
     }
 
     /// With the cache gone, so that what a failed sync dropped is gone too.
-    pub fn forgetful(mut self) -> Crashed {
+    pub fn forgetful(mut self) -> CrashState {
         self.state.drop_cache();
         self.crashed()
     }
 
-    fn crashed(&self) -> Crashed {
+    fn crashed(&self) -> CrashState {
         let History {
             recording,
             said,
@@ -169,7 +170,7 @@ impl Moment<'_> {
             (said.printed, said.status) =
                 (last.map_or(0, |last| recording.calls[last].printed), None);
         }
-        Crashed {
+        CrashState {
             fixed: Arc::clone(&self.history.fixed),
             varying: self.state.tree(),
             said,
@@ -207,7 +208,7 @@ fn split(start: &Tree, recording: &Recording) -> (Tree, Tree) {
 }
 
 /// The same for calls that differ only in the counters, hashes and random letters in their paths.
-pub fn likeness(event: &Event) -> u64 {
+pub fn call_pattern(event: &Event) -> u64 {
     let class = match event.call {
         Verb::Print | Verb::Exit => return 0,
         Verb::Write | Verb::Truncate => Verb::Write,

@@ -4,4 +4,4 @@ mod candidates;
 mod history;
 
 pub use candidates::{Candidate, Candidates};
-pub use history::{History, Point, likeness};
+pub use history::{History, Point, call_pattern};

@@ -55,17 +55,17 @@ pub fn path_in(folder: &Path, name: &Name) -> PathBuf {
 
 /// Whether a file that its owner may not read can be made readable for a moment.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Whose {
+pub enum Ownership {
     Ours,
     /// Nothing may be changed in it.
     Theirs,
 }
 
 /// Runs `read`, with the owner's permission to read and search `path` if it lacks that.
-pub(super) fn with_access<T>(path: &Path, whose: Whose, read: impl FnOnce() -> T) -> T {
-    match whose {
-        Whose::Ours => with_permission(path, 0o400, read),
-        Whose::Theirs => read(),
+pub(super) fn with_access<T>(path: &Path, ownership: Ownership, read: impl FnOnce() -> T) -> T {
+    match ownership {
+        Ownership::Ours => with_permission(path, 0o400, read),
+        Ownership::Theirs => read(),
     }
 }
 
@@ -132,7 +132,7 @@ pub(super) fn differences(
 pub(super) fn walk(
     folder: &Path,
     name: Name,
-    whose: Whose,
+    ownership: Ownership,
     visit: &mut dyn FnMut(&Name, &Path, Kind, &Metadata) -> io::Result<()>,
 ) -> Result<(), Error> {
     let path = path_in(folder, &name);
@@ -147,7 +147,7 @@ pub(super) fn walk(
     if kind == Kind::Symlink {
         return visit(&name, &path, kind, &metadata).map_err(unreadable);
     }
-    with_access(&path, whose, || {
+    with_access(&path, ownership, || {
         visit(&name, &path, kind, &metadata).map_err(unreadable)?;
         if kind == Kind::File {
             return Ok(());
@@ -157,18 +157,18 @@ pub(super) fn walk(
         let mut names: Vec<_> = names.collect::<io::Result<_>>().map_err(unreadable)?;
         names.sort();
         let mut names = names.iter().map(|part| name.join(part.as_bytes()));
-        names.try_for_each(|name| walk(folder, name, whose, visit))
+        names.try_for_each(|name| walk(folder, name, ownership, visit))
     })
 }
 
 /// All that is at `folder`, which may also be a single file.
-pub fn read_tree(folder: &Path, whose: Whose) -> Result<Tree, Error> {
+pub fn read_tree(folder: &Path, ownership: Ownership) -> Result<Tree, Error> {
     let (mut tree, mut bytes) = (Tree::default(), 0);
     let mut seen: HashMap<Identity, Name> = HashMap::new();
     walk(
         folder,
         Name::default(),
-        whose,
+        ownership,
         &mut |name, path, kind, metadata| {
             let first_name = seen.entry(Identity::of(metadata)).or_insert(name.clone());
             if let Some(node) = tree.0.get(first_name).filter(|_| kind != Kind::Directory) {
@@ -212,7 +212,7 @@ pub(super) fn compare(folder: &Path, model: &Tree) -> Result<(), Error> {
     walk(
         folder,
         Name::default(),
-        Whose::Ours,
+        Ownership::Ours,
         &mut |name, path, kind, metadata| {
             let how = match unmatched.remove(name) {
                 None => Some("exists, and no recorded call created it".to_owned()),

@@ -9,14 +9,14 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 use std::{io, panic};
 
-use treefall_disk::model::{Image, Kind, State, Tree};
+use treefall_disk::model::{DiskState, Image, Kind, Tree};
 use treefall_disk::{DiskKind, Error, Injector};
 
+use super::core_pin::CorePin;
 use super::mirror::Mirror;
-use super::observer::{Faults, Observer, Purpose, Rigour};
-use super::seat::Seat;
+use super::observer::{Faults, ModelOptions, Observer, Purpose};
 use super::tracer::{self, Launch, Tracees};
-use super::{Unseen, Whose, folder, path_in, read_tree};
+use super::{Ownership, Unseen, folder, path_in, read_tree};
 
 /// Only a write that waits for a pipe stays in the kernel this long.
 const CALL_PATIENCE: Duration = Duration::from_secs(1);
@@ -24,7 +24,7 @@ const CALL_PATIENCE: Duration = Duration::from_secs(1);
 pub struct Live {
     observer: Arc<Mutex<Observer>>,
     program: Option<Program>,
-    seat: Option<Seat>,
+    core_pin: Option<CorePin>,
     /// Some process of the program has started a thread or a process.
     is_threaded: bool,
 }
@@ -36,23 +36,27 @@ struct Program {
 
 impl Live {
     /// What `folder` holds is durable.
-    pub fn new(folder: &Path, injector: Injector, rigour: Rigour) -> Result<Self, Error> {
-        let tree = read_tree(folder, Whose::Ours)?;
-        let mut state = State::holding(&tree, DiskKind::default(), rigour.atomic_unit);
+    pub fn new(folder: &Path, injector: Injector, options: ModelOptions) -> Result<Self, Error> {
+        let tree = read_tree(folder, Ownership::Ours)?;
+        let mut state = DiskState::holding(&tree, DiskKind::default(), options.atomic_unit);
         state.answer_to(injector);
-        let purpose = Purpose::Faults(Faults::new(rigour));
+        let purpose = Purpose::Faults(Faults::new(options));
         let observer = Observer::new(Mirror::new(folder, state, &tree)?, purpose);
         Ok(Self {
             observer: Arc::new(Mutex::new(observer)),
             program: None,
-            seat: None,
+            core_pin: None,
             is_threaded: false,
         })
     }
 
     pub fn start(&mut self, launch: Launch) -> Result<(), Error> {
         self.stop();
-        let (core, anywhere) = self.seat.as_ref().map(|it| (it.core, it.anywhere)).unzip();
+        let (core, anywhere) = self
+            .core_pin
+            .as_ref()
+            .map(|it| (it.core, it.anywhere))
+            .unzip();
         let (tracees, (started, has_started)) =
             (Arc::new(Tracees::freed_to(anywhere)), mpsc::channel());
         let (theirs, observer) = (Arc::clone(&tracees), Arc::clone(&self.observer));
@@ -83,7 +87,7 @@ impl Live {
         let status = joined(program.tracer);
         self.observer().end_program();
         self.is_threaded |= program.tracees.were_several();
-        self.seat.take_if(|_| self.is_threaded);
+        self.core_pin.take_if(|_| self.is_threaded);
         status.ok()
     }
 
@@ -94,8 +98,8 @@ impl Live {
             .program
             .as_ref()
             .is_some_and(|it| !it.tracees.were_several());
-        if is_alone && !self.is_threaded && self.seat.is_none() {
-            self.seat = Seat::take();
+        if is_alone && !self.is_threaded && self.core_pin.is_none() {
+            self.core_pin = CorePin::take();
         }
     }
 
@@ -131,7 +135,7 @@ impl Live {
     }
 
     /// For what leaves the files reading as they did.
-    pub fn with_disk<T>(&self, act: impl FnOnce(&mut State) -> T) -> T {
+    pub fn with_disk<T>(&self, act: impl FnOnce(&mut DiskState) -> T) -> T {
         act(&mut self.observer().mirror.state)
     }
 
@@ -139,7 +143,7 @@ impl Live {
     /// the first tree into one that holds the second.
     pub fn reboot(
         &mut self,
-        befall: impl FnOnce(&mut State),
+        befall: impl FnOnce(&mut DiskState),
         rewrite: impl FnOnce(Tree, Tree) -> Result<(), Error>,
     ) -> Result<(), Error> {
         self.stop();

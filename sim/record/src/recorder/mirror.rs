@@ -9,17 +9,17 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use treefall_disk::model::{
-    Edit, Entry, FileId, Home, Kind, Name, Operation, Scope, Slot, State, Tree,
+    DiskState, Edit, Entry, FileId, Home, Kind, Name, Operation, Scope, Slot, Tree,
 };
 use treefall_disk::{Error, Event};
 
-use super::folder::{self, Identity, Whose, kind_of, mode_of, path_in, with_access};
+use super::folder::{self, Identity, Ownership, kind_of, mode_of, path_in, with_access};
 use super::{BYTES_MAX, OPERATIONS_MAX, too_large};
 
 pub(super) struct Mirror {
     pub folder: PathBuf,
     pub device: u64,
-    pub state: State,
+    pub state: DiskState,
     /// Kept only for a recording.
     pub history: Option<History>,
     /// The files outside the folder that have been written and not synced, should any be moved in.
@@ -38,7 +38,7 @@ pub(super) struct History {
 
 impl Mirror {
     /// `state` shows `tree`, which is what the folder holds.
-    pub(super) fn new(folder: &Path, state: State, tree: &Tree) -> Result<Self, Error> {
+    pub(super) fn new(folder: &Path, state: DiskState, tree: &Tree) -> Result<Self, Error> {
         let mut mirror = Self {
             folder: folder.to_owned(),
             device: 0,
@@ -59,7 +59,7 @@ impl Mirror {
         folder::walk(
             &self.folder,
             Name::default(),
-            Whose::Ours,
+            Ownership::Ours,
             &mut |name, _, _, real| {
                 let node = tree.0.get(name);
                 (self.known).extend(node.map(|node| (Identity::of(real), node.entry)));
@@ -257,6 +257,6 @@ impl Mirror {
 }
 
 pub(super) fn open_to_read(path: &Path) -> Result<File, Error> {
-    let opened = with_access(path, Whose::Ours, || File::open(path));
+    let opened = with_access(path, Ownership::Ours, || File::open(path));
     opened.map_err(|error| Error::io("read back", path, error))
 }

@@ -4,6 +4,7 @@
 //! process look. Only one such call is in the kernel at a time, so their order is known. The real
 //! folder plays the kernel's cache, and at the end it must equal the model.
 
+mod core_pin;
 mod filter;
 mod folder;
 mod forker;
@@ -11,7 +12,6 @@ mod live;
 mod mappings;
 mod mirror;
 mod observer;
-mod seat;
 mod stacks;
 mod symbols;
 mod sys;
@@ -29,17 +29,17 @@ use std::time::{Duration, Instant};
 use std::{fs, panic, thread};
 
 use mirror::Mirror;
-use observer::{Observer, Purpose, Tape};
+use observer::{CallLog, Observer, Purpose};
 use tracer::Tracees;
-use treefall_disk::model::{Operation, State, Tree};
+use treefall_disk::model::{DiskState, Operation, Tree};
 use treefall_disk::{DiskKind, Error, Event, Text, Verb};
 
 use crate::os::{self, Tail};
 
-pub use folder::{Identity, Whose, path_in, read_tree};
+pub use folder::{Identity, Ownership, path_in, read_tree};
 pub use forker::Forker;
 pub use live::Live;
-pub use observer::Rigour;
+pub use observer::ModelOptions;
 pub use stacks::{StackId, Stacks};
 pub use tracer::Launch;
 
@@ -128,10 +128,10 @@ pub fn record(
     command.stdout(stdout_writer).stderr(stderr_writer);
     let stdout = fs::File::from(OwnedFd::from(stdout));
     let stdout_identity = Identity::of(&stdout.metadata().map_err(trouble)?);
-    let mut mirror = Mirror::new(folder, State::holding(start, DiskKind::Posix, 1), start)?;
+    let mut mirror = Mirror::new(folder, DiskState::holding(start, DiskKind::Posix, 1), start)?;
     mirror.history.get_or_insert_default();
-    let tape = Box::new(Tape::new(stdout_identity, sabotage));
-    let observer = Mutex::new(Observer::new(mirror, Purpose::Tape(tape)));
+    let call_log = Box::new(CallLog::new(stdout_identity, sabotage));
+    let observer = Mutex::new(Observer::new(mirror, Purpose::CallLog(call_log)));
     let (tracees, deadline) = (Tracees::default(), patience.map(|it| Instant::now() + it));
     let (mut output, mut errors, mut cut_short) = (Vec::new(), Tail::default(), None);
     let mut pipes = vec![(stdout, true), (OwnedFd::from(stderr).into(), false)];

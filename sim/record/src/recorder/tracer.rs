@@ -15,7 +15,7 @@ const GRACE: Duration = Duration::from_secs(1);
 const GRACE_INTERVAL: Duration = Duration::from_micros(200);
 /// To wake a thread on another core takes longer than a busy program does to make its next call. So the
 /// tracer looks for that call this long before it sleeps.
-const VIGIL: Duration = Duration::from_micros(60);
+const SPIN_TIME: Duration = Duration::from_micros(60);
 
 /// What is to be traced.
 pub enum Launch {
@@ -39,10 +39,10 @@ impl Launch {
 
 /// The threads that are being traced, for another thread to end them by.
 #[derive(Default)]
-pub(super) struct Tracees(Mutex<Roll>);
+pub(super) struct Tracees(Mutex<TraceeSet>);
 
 #[derive(Default)]
-struct Roll {
+struct TraceeSet {
     alive: BTreeSet<Tid>,
     are_doomed: bool,
     were_several: bool,
@@ -53,44 +53,44 @@ struct Roll {
 impl Tracees {
     /// Kills them, and any that they have just started.
     pub(super) fn kill(&self) {
-        let mut roll = self.roll();
-        roll.are_doomed = true;
-        roll.alive.iter().for_each(|tid| tid.signal(libc::SIGKILL));
+        let mut set = self.set();
+        set.are_doomed = true;
+        set.alive.iter().for_each(|tid| tid.signal(libc::SIGKILL));
     }
 
     /// For a program that starts on one core.
     pub(super) fn freed_to(anywhere: Option<Cores>) -> Self {
-        Self(Mutex::new(Roll {
+        Self(Mutex::new(TraceeSet {
             anywhere,
-            ..Roll::default()
+            ..TraceeSet::default()
         }))
     }
 
     /// Whether there have ever been two at once.
     pub(super) fn were_several(&self) -> bool {
-        self.roll().were_several
+        self.set().were_several
     }
 
     pub(super) fn alive(&self) -> Vec<Tid> {
-        self.roll().alive.iter().copied().collect()
+        self.set().alive.iter().copied().collect()
     }
 
     fn note(&self, tid: Tid, is_alive: bool) {
-        let mut roll = self.roll();
+        let mut set = self.set();
         if !is_alive {
-            roll.alive.remove(&tid);
-        } else if roll.alive.insert(tid) && roll.are_doomed {
+            set.alive.remove(&tid);
+        } else if set.alive.insert(tid) && set.are_doomed {
             tid.signal(libc::SIGKILL);
         }
-        if roll.alive.len() > 1 {
-            roll.were_several = true;
-            if let Some(anywhere) = roll.anywhere.take() {
-                (roll.alive.iter().chain([&Tid::CALLER])).for_each(|&tid| anywhere.confine(tid));
+        if set.alive.len() > 1 {
+            set.were_several = true;
+            if let Some(anywhere) = set.anywhere.take() {
+                (set.alive.iter().chain([&Tid::CALLER])).for_each(|&tid| anywhere.confine(tid));
             }
         }
     }
 
-    fn roll(&self) -> MutexGuard<'_, Roll> {
+    fn set(&self) -> MutexGuard<'_, TraceeSet> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -117,15 +117,15 @@ pub(super) fn trace(
         waiting: VecDeque::new(),
     };
     let observer = || observer.lock().unwrap_or_else(PoisonError::into_inner);
-    let is_vigilant = matches!(observer().purpose, Purpose::Tape(_));
-    let (mut status, mut grace_ends, mut vigil_ends) = (None, None, None);
+    let spins = matches!(observer().purpose, Purpose::CallLog(_));
+    let (mut status, mut grace_ends, mut spin_ends) = (None, None, None);
     loop {
-        vigil_ends.take_if(|end| Instant::now() >= *end);
-        match sys::wait(grace_ends.is_none() && vigil_ends.is_none()) {
+        spin_ends.take_if(|end| Instant::now() >= *end);
+        match sys::wait(grace_ends.is_none() && spin_ends.is_none()) {
             Waited::NobodyLeft => {
                 return status.ok_or_else(|| io::Error::other("its end was not reported"));
             }
-            Waited::NothingYet if vigil_ends.is_some() => std::thread::yield_now(),
+            Waited::NothingYet if spin_ends.is_some() => std::thread::yield_now(),
             Waited::NothingYet => std::thread::sleep(GRACE_INTERVAL),
             Waited::Stop(tid, stop) => {
                 if let (Stop::Ended(ended), true) = (&stop, tid == leader && status.is_none()) {
@@ -136,7 +136,7 @@ pub(super) fn trace(
                 if observer.has_given_up() {
                     tracees.kill();
                 }
-                vigil_ends = is_vigilant.then(|| Instant::now() + VIGIL);
+                spin_ends = spins.then(|| Instant::now() + SPIN_TIME);
             }
         }
         if grace_ends.take_if(|end| Instant::now() >= *end).is_some() {
@@ -171,7 +171,7 @@ impl Tracer<'_> {
                 tid.resume(Resume::Freely);
             }
             Stop::Spawned => {
-                self.tracees.roll().were_several = true;
+                self.tracees.set().were_several = true;
                 tid.resume(Resume::Freely);
             }
             Stop::Signalled(signal) => tid.resume(Resume::WithSignal(signal)),
@@ -237,8 +237,8 @@ impl Tracer<'_> {
         }
         self.turn.take_if(|turn| *turn == tid);
         self.waiting.retain(|other| *other != tid);
-        if let Purpose::Tape(tape) = &mut observer.purpose {
-            tape.stacks.forget(tid);
+        if let Purpose::CallLog(call_log) = &mut observer.purpose {
+            call_log.stacks.forget(tid);
         }
     }
 }

@@ -17,7 +17,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::backing::{DIRECTORY, FRAMES_PATH};
 use super::ops::Settings;
-use crate::copy::{MARKERS, Verdict, at_most, edited, refused, spoil};
+use crate::copy::{Checked, MARKERS, at_most, edited, refused, spoil};
 
 const LOG_PATH: &str = "art/log.treefall";
 /// Where fields of the log's header are.
@@ -40,7 +40,7 @@ pub(crate) enum Experiment {
 }
 
 impl Experiment {
-    pub(super) fn run(self, disk: &SimDisk, settings: &Settings) -> Verdict {
+    pub(super) fn run(self, disk: &SimDisk, settings: &Settings) -> Checked {
         let (disk, opener) = (&disk.fork(), Opener(settings));
         let art = || opener.open(disk);
         match self {
@@ -75,7 +75,7 @@ impl Opener<'_> {
     }
 
     /// Opening `disk` is refused as corrupt, to a reader and a writer, and leaves it as it was.
-    fn is_corrupt(&self, what: &str, disk: &SimDisk) -> Verdict {
+    fn is_corrupt(&self, what: &str, disk: &SimDisk) -> Checked {
         let before = files(disk)?;
         for read_only in [true, false] {
             refused!(what, self.open_at(DIRECTORY, disk, read_only), Corrupt(_))?;
@@ -84,7 +84,7 @@ impl Opener<'_> {
         Ok(Check::Errors.same("changing files that are refused", false, is_changed)?)
     }
 
-    fn records(&self, disk: &SimDisk, art: &Art) -> Verdict {
+    fn records(&self, disk: &SimDisk, art: &Art) -> Checked {
         log_markers(art)?;
         let spoilt = |index| edited(disk, LOG_PATH, |it| spoil(it, MARKERS[index]));
         let opened = self.open(&spoilt(0)?);
@@ -99,7 +99,7 @@ impl Opener<'_> {
     }
 
     /// Both a verification and an opening find the first `whole` of the markers.
-    fn recovers(&self, disk: &SimDisk, whole: usize, is_torn: bool) -> Verdict {
+    fn recovers(&self, disk: &SimDisk, whole: usize, is_torn: bool) -> Checked {
         let report = Art::verify(DIRECTORY, self.options(disk, true))?;
         let found = (report.log_records as usize, report.discarded_commit);
         Check::Invariants.same("the records verified, and a tear", (whole, is_torn), found)?;
@@ -108,7 +108,7 @@ impl Opener<'_> {
         Ok(Check::Durability.same("the records recovered, and a tear", (whole, is_torn), found)?)
     }
 
-    fn header(&self, disk: &SimDisk, art: &Art) -> Verdict {
+    fn header(&self, disk: &SimDisk, art: &Art) -> Checked {
         log_markers(art)?;
         let at = art.len() as usize % HEADER_BYTES;
         let opened = self.open(&edited(disk, LOG_PATH, |it| it[at] ^= 1)?);
@@ -129,7 +129,7 @@ impl Opener<'_> {
     }
 
     /// Once the log is empty a checkpoint is the only copy, so recovery may not go back from it.
-    fn checkpoint(&self, disk: &SimDisk, art: &Art) -> Verdict {
+    fn checkpoint(&self, disk: &SimDisk, art: &Art) -> Checked {
         art.put(b"", b"an earlier checkpoint")?;
         art.checkpoint()?;
         log_markers(art)?;
@@ -147,7 +147,7 @@ impl Opener<'_> {
         Ok(())
     }
 
-    fn files(&self, disk: &SimDisk, art: &Art) -> Verdict {
+    fn files(&self, disk: &SimDisk, art: &Art) -> Checked {
         let older = disk.read(FRAMES_PATH)?;
         log_markers(art)?;
         art.checkpoint()?;
@@ -181,7 +181,7 @@ impl Opener<'_> {
         Ok(refused!("verifying another directory", verified, Foreign)?)
     }
 
-    fn read_only(&self, disk: &SimDisk, art: &Art) -> Verdict {
+    fn read_only(&self, disk: &SimDisk, art: &Art) -> Checked {
         log_markers(art)?;
         let copy = disk.fork();
         let before = files(&copy)?;
@@ -196,7 +196,7 @@ impl Opener<'_> {
     }
 
     /// After a `fork`, the process that only drops its handle leaves the other's log alone.
-    fn fork(&self, disk: &SimDisk) -> Verdict {
+    fn fork(&self, disk: &SimDisk) -> Checked {
         let options = self.options(disk, false).durability(Durability::Buffered);
         let art = open(DIRECTORY, &options)?;
         art.put(MARKERS[0], b"")?;
@@ -207,7 +207,7 @@ impl Opener<'_> {
     }
 
     /// The file itself keeps to `log_bytes`, and no more than an eighth of that is buffered.
-    fn long_log(&self, disk: &SimDisk) -> Verdict {
+    fn long_log(&self, disk: &SimDisk) -> Checked {
         const LIMIT: u64 = 800;
         const RECORD_BYTES: u64 = 34 + MARKERS[0].len() as u64;
         for durability in [Durability::Synced, Durability::Buffered] {
@@ -246,12 +246,12 @@ fn markers(art: &Art) -> Result<usize> {
     MARKERS.iter().map(has).sum()
 }
 
-fn files(disk: &SimDisk) -> Verdict<[Vec<u8>; 2]> {
+fn files(disk: &SimDisk) -> Checked<[Vec<u8>; 2]> {
     Ok([disk.read(LOG_PATH)?, disk.read(FRAMES_PATH)?])
 }
 
 /// A copy in which the field of the log's header `at` is one more, under a true checksum.
-fn forged(disk: &SimDisk, at: usize) -> Verdict<SimDisk> {
+fn forged(disk: &SimDisk, at: usize) -> Checked<SimDisk> {
     edited(disk, LOG_PATH, |log| {
         let field = log[at..].first_chunk_mut().expect("it is in the header");
         *field = (u64::from_le_bytes(*field) + 1).to_le_bytes();

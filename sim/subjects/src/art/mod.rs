@@ -23,7 +23,7 @@ use treefall_core::engine::run::{Adapter, Io, Profile};
 use treefall_disk::Injector;
 use treefall_engine::art::KEY_BYTES_MAX;
 use treefall_engine::harness;
-use workload::Habits;
+use workload::Workload;
 
 use crate::planted_bugs;
 use crate::profile::{Media, strict};
@@ -48,7 +48,7 @@ impl RadixTree {
 impl Adapter for RadixTree {
     type Settings = Settings;
     type Op = ArtOp;
-    type Habits = Habits;
+    type Workload = Workload;
     type Session = ArtSession;
 
     fn profile(&self) -> &Profile {
@@ -64,17 +64,17 @@ impl Adapter for RadixTree {
         (written.iter()).try_for_each(|key| self.0.limits.admit_key(key))
     }
 
-    fn draw_swarm(&self, generator: &mut Generator) -> (Settings, Habits) {
-        Habits::swarm(generator)
+    fn draw_swarm(&self, generator: &mut Generator) -> (Settings, Workload) {
+        Workload::swarm(generator)
     }
 
     fn draw_action(
         &self,
-        habits: &mut Habits,
+        workload: &mut Workload,
         actor: Actor,
         generator: &mut Generator,
     ) -> Action<ArtOp> {
-        habits.next(actor, generator)
+        workload.next(actor, generator)
     }
 
     fn io_of(op: &ArtOp) -> Io {

@@ -32,7 +32,7 @@ enum Read {
     Advance,
 }
 
-pub(crate) struct Habits {
+pub(crate) struct Workload {
     writes: Menu<Write>,
     reads: Menu<Read>,
     upkeep: Menu<ArtOp>,
@@ -58,7 +58,7 @@ impl Settings {
     }
 }
 
-impl Habits {
+impl Workload {
     pub(super) fn swarm(generator: &mut Generator) -> (Settings, Self) {
         generator.swarm_values(&[(8, 12), (0, 1), (40, 4), (400, 1)]);
         let dice = &mut generator.dice;
@@ -102,7 +102,7 @@ impl Habits {
                 1,
             ),
         ];
-        let habits = Self {
+        let workload = Self {
             writes: Menu::swarm(dice, &writes),
             reads: Menu::swarm(dice, &reads),
             upkeep: Menu::swarm(dice, &upkeep),
@@ -110,7 +110,7 @@ impl Habits {
             fans: dice.one_in(8),
             guess: Contents::new(),
         };
-        (settings, habits)
+        (settings, workload)
     }
 
     pub(super) fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<ArtOp> {

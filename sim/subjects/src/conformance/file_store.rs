@@ -29,7 +29,7 @@ const FAULTS: &[FaultKind] = &[
 
 /// A record, and the objects that exist with it.
 #[derive(Clone, Debug, Default, PartialEq)]
-struct State {
+struct Commit {
     record: Option<Vec<u8>>,
     objects: BTreeMap<ObjectId, Vec<u8>>,
 }
@@ -50,14 +50,14 @@ struct Run {
     hooks: Hooks,
     store: FileStore,
     session: Session,
-    previous: State,
-    committed: State,
-    attempted: Option<State>,
+    previous: Commit,
+    committed: Commit,
+    attempted: Option<Commit>,
     records: u32,
 }
 
 /// How the store broke its contract.
-type Verdict<T = ()> = std::result::Result<T, String>;
+type Checked<T = ()> = std::result::Result<T, String>;
 
 impl Run {
     fn new(seed: u64, hooks: Hooks) -> Self {
@@ -79,8 +79,8 @@ impl Run {
             hooks,
             store: FileStore::new("not opened yet"),
             session: Session::default(),
-            previous: State::default(),
-            committed: State::default(),
+            previous: Commit::default(),
+            committed: Commit::default(),
             attempted: None,
             records: 0,
         }
@@ -105,7 +105,7 @@ impl Run {
     }
 
     /// Runs `act`, perhaps under a fault. Returns `None` if the store has to be opened again.
-    fn under_fault<T>(&mut self, act: impl FnOnce(&mut Self) -> Result<T>) -> Verdict<Option<T>> {
+    fn under_fault<T>(&mut self, act: impl FnOnce(&mut Self) -> Result<T>) -> Checked<Option<T>> {
         let count = self.rng.random_range(0..5u8).saturating_sub(2);
         let faults: Vec<_> = (0..count).map(|_| self.fault()).collect();
         self.injector.arm(&faults, 0);
@@ -122,7 +122,7 @@ impl Run {
         Ok(None)
     }
 
-    fn reopen(&mut self) -> Verdict {
+    fn reopen(&mut self) -> Checked {
         let record = loop {
             self.store.close();
             match self.rng.random_range(0..6) {
@@ -182,7 +182,7 @@ impl Run {
         Ok(())
     }
 
-    fn write_some(&mut self, next: &mut State) -> Result<()> {
+    fn write_some(&mut self, next: &mut Commit) -> Result<()> {
         let count = self.rng.random_range(0..5) * self.rng.random_range(0..5);
         let run = self.store.allocate_run(count)?;
         (self.session.reserved).extend(run.into_iter().flat_map(|run| run.iter()));
@@ -208,7 +208,7 @@ impl Run {
         Ok(())
     }
 
-    fn step(&mut self) -> Verdict {
+    fn step(&mut self) -> Checked {
         let outcome = match self.rng.random_range(0..20) {
             0 => None,
             1 => self.under_fault(|run| match run.store.compact() {
@@ -227,7 +227,7 @@ impl Run {
         self.injector.suspend(|| self.check())
     }
 
-    fn check(&self) -> Verdict {
+    fn check(&self) -> Checked {
         let mut objects = self.committed.objects.clone();
         objects.extend(self.session.held.clone());
         let counted = self.store.usage().map(|usage| usage.objects);
@@ -245,7 +245,7 @@ impl Run {
 
     /// Damages the file after a crash. It must then give the exact answer, a corruption error, or
     /// the commit before along with a report of that.
-    fn check_damage(&mut self) -> Verdict {
+    fn check_damage(&mut self) -> Checked {
         self.crash();
         for _ in 0..20 {
             let disk = self.disk.fork();
@@ -284,7 +284,7 @@ impl Run {
         Ok(())
     }
 
-    fn play(&mut self) -> Verdict {
+    fn play(&mut self) -> Checked {
         self.reopen()?;
         (0..60).try_for_each(|_| self.step())?;
         self.disk.set_capacity(Some(self.disk.used_bytes()));

@@ -7,14 +7,14 @@ use treefall_engine::store::{FileStore, ObjectStore};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::file::{StoreFile, commit, ids, read};
-use super::{MARKERS, Verdict, refused, spoil};
+use super::{Checked, MARKERS, refused, spoil};
 
 const HEADERS: [usize; 2] = [0, 4096];
 const HEADER_BYTES: usize = 64;
 const DATA_START: usize = 8192;
 
 /// Opens `file` with `edit` made to it. If that is refused, the file must be as it was.
-fn opening(file: &StoreFile, edit: impl FnOnce(&mut Vec<u8>)) -> Verdict<Result<FileStore>> {
+fn opening(file: &StoreFile, edit: impl FnOnce(&mut Vec<u8>)) -> Checked<Result<FileStore>> {
     let file = file.edited(edit)?;
     let (before, opened) = (file.bytes()?, file.open());
     let is_changed = opened.is_err() && file.bytes()? != before;
@@ -28,7 +28,7 @@ fn seal(bytes: &mut [u8]) {
     checksum.copy_from_slice(&xxh3_64(covered).to_le_bytes());
 }
 
-pub(super) fn headers(file: &StoreFile, store: &FileStore) -> Verdict {
+pub(super) fn headers(file: &StoreFile, store: &FileStore) -> Checked {
     commit(store, b"", b"")?;
     let objects = ids(store)?;
     for at in HEADERS {
@@ -58,7 +58,7 @@ pub(super) fn headers(file: &StoreFile, store: &FileStore) -> Verdict {
     Ok(refused!("data with no header", blanked?, Foreign)?)
 }
 
-pub(super) fn truncation(file: &StoreFile, store: &FileStore) -> Verdict {
+pub(super) fn truncation(file: &StoreFile, store: &FileStore) -> Checked {
     commit(store, MARKERS[0], b"")?;
     store.compact()?;
     for length in [5, 40, HEADER_BYTES, DATA_START, file.length()? as usize - 1] {
@@ -73,7 +73,7 @@ pub(super) fn truncation(file: &StoreFile, store: &FileStore) -> Verdict {
 
 /// A manifest begins with the segment size, the journal's offset and length, and the highest serial.
 /// It ends with a page's last segment, and the bytes needed of that.
-pub(super) fn manifest(file: &StoreFile, store: &FileStore) -> Verdict {
+pub(super) fn manifest(file: &StoreFile, store: &FileStore) -> Checked {
     commit(store, MARKERS[0], b"")?;
     store.compact()?;
     let bytes = file.bytes()?;
@@ -113,7 +113,7 @@ pub(super) fn manifest(file: &StoreFile, store: &FileStore) -> Verdict {
     Ok(())
 }
 
-pub(super) fn commits(file: &StoreFile, store: &FileStore) -> Verdict {
+pub(super) fn commits(file: &StoreFile, store: &FileStore) -> Checked {
     let [earlier_record, record, object] = MARKERS;
     commit(store, b"", earlier_record)?;
     let earlier = ids(store)?;

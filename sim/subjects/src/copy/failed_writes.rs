@@ -16,13 +16,13 @@ use treefall_engine::store::{FileStore, ObjectStore};
 use treefall_engine::vfs::{LockMode, OpenMode, Vfs, VfsFile};
 
 use super::file::{StoreFile, commit, ids, write};
-use super::{MARKERS, Verdict, refused};
+use super::{Checked, MARKERS, refused};
 
 /// How many segments the dead objects take, and so about how many can be written over.
 const DEAD_SEGMENTS: usize = 24;
 const FAILED_RECORD: &[u8] = MARKERS[0];
 
-pub(super) fn failed_writes(file: &StoreFile, store: &FileStore) -> Verdict {
+pub(super) fn failed_writes(file: &StoreFile, store: &FileStore) -> Checked {
     store.compact()?;
     store.close();
     let disk = Failing(file.disk.clone(), Trap::default());
@@ -34,7 +34,7 @@ pub(super) fn failed_writes(file: &StoreFile, store: &FileStore) -> Verdict {
 }
 
 /// A commit whose write has failed is not recovered, even if all of it has reached the file.
-fn cancelled_commit(file: &StoreFile, store: &FileStore, trap: &Trap) -> Verdict {
+fn cancelled_commit(file: &StoreFile, store: &FileStore, trap: &Trap) -> Checked {
     let record = MARKERS[1];
     commit(store, b"", record)?;
     trap.set(Failure::AfterTheFrame);
@@ -46,7 +46,7 @@ fn cancelled_commit(file: &StoreFile, store: &FileStore, trap: &Trap) -> Verdict
 }
 
 /// What a checkpoint has freed is not written over while the file may still name the one before.
-fn pending_header(file: &StoreFile, store: &FileStore, trap: &Trap) -> Verdict {
+fn pending_header(file: &StoreFile, store: &FileStore, trap: &Trap) -> Checked {
     let object = vec![7; file.sizes.segment as usize];
     let committed = ids(store)?;
     let dead = (0..DEAD_SEGMENTS).map(|_| write(store, &object));

@@ -6,7 +6,7 @@ use treefall_disk::SimDisk;
 use treefall_engine::Result;
 use treefall_engine::store::{FileOptions, FileStore, ObjectId, ObjectStore};
 
-use super::{Verdict, damage, edited, failed_writes, removals, service};
+use super::{Checked, damage, edited, failed_writes, removals, service};
 use crate::file_sizes::FileSizes;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray, Serialize, Deserialize)]
@@ -25,7 +25,7 @@ pub(crate) enum FileExperiment {
 }
 
 impl FileExperiment {
-    pub(crate) fn run(self, disk: &SimDisk, path: &'static str, sizes: FileSizes) -> Verdict {
+    pub(crate) fn run(self, disk: &SimDisk, path: &'static str, sizes: FileSizes) -> Checked {
         let disk = disk.fork();
         let file = StoreFile { disk, path, sizes };
         let store = file.open()?;
@@ -66,15 +66,15 @@ impl StoreFile {
         store.open().map(|_| store)
     }
 
-    pub(super) fn bytes(&self) -> Verdict<Vec<u8>> {
+    pub(super) fn bytes(&self) -> Checked<Vec<u8>> {
         Ok(self.disk.read(self.path)?)
     }
 
-    pub(super) fn length(&self) -> Verdict<u64> {
+    pub(super) fn length(&self) -> Checked<u64> {
         Ok(self.disk.metadata(self.path)?.len())
     }
 
-    pub(super) fn edited(&self, edit: impl FnOnce(&mut Vec<u8>)) -> Verdict<Self> {
+    pub(super) fn edited(&self, edit: impl FnOnce(&mut Vec<u8>)) -> Checked<Self> {
         let disk = edited(&self.disk, self.path, edit)?;
         Ok(Self { disk, ..*self })
     }

@@ -19,7 +19,7 @@ use treefall_engine::Error;
 /// Ends an experiment. No fault reaches a copy, so nothing excuses an error.
 pub(crate) struct Failed(Violation);
 
-pub(crate) type Verdict<T = ()> = Result<T, Failed>;
+pub(crate) type Checked<T = ()> = Result<T, Failed>;
 
 impl From<Violation> for Failed {
     fn from(violation: Violation) -> Self {
@@ -62,7 +62,7 @@ macro_rules! refused {
 pub(crate) use refused;
 
 /// Fails `check` unless `found` is `limit` at most.
-pub(crate) fn at_most(check: Check, what: &str, limit: u64, found: u64) -> Verdict {
+pub(crate) fn at_most(check: Check, what: &str, limit: u64, found: u64) -> Checked {
     let message = || format!("{what}: expected {limit} at most, found {found}");
     match found <= limit {
         true => Ok(()),
@@ -75,7 +75,7 @@ pub(crate) fn edited(
     disk: &SimDisk,
     path: &str,
     edit: impl FnOnce(&mut Vec<u8>),
-) -> Verdict<SimDisk> {
+) -> Checked<SimDisk> {
     let copy = disk.fork();
     let mut bytes = copy.read(path)?;
     edit(&mut bytes);

@@ -8,7 +8,7 @@ use treefall_disk::SimDisk;
 use treefall_engine::treap::{Options, PersistentTreapMap};
 use treefall_engine::{Error, Result, Volume};
 
-use super::Verdict;
+use super::Checked;
 use super::file::StoreFile;
 
 /// The two headers come before the first segment.
@@ -18,7 +18,7 @@ const UNIT_BYTES_MIN: u64 = 512;
 /// The sizes of the disks in segments, each with the size of its values in 64ths of a segment.
 const DISKS: [(u64, u64); 7] = [(6, 1), (7, 1), (8, 1), (6, 4), (7, 4), (16, 40), (30, 144)];
 
-pub(super) fn each_is_taken(file: &StoreFile) -> Verdict {
+pub(super) fn each_is_taken(file: &StoreFile) -> Checked {
     let unit_bytes = u64::from(file.sizes.segment).max(UNIT_BYTES_MIN);
     for (segments, share) in DISKS {
         let disk = SimDisk::new();

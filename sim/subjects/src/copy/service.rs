@@ -6,9 +6,9 @@ use treefall_engine::Error::{self, InvalidInput, Locked, NoSuchObject, ReadOnly}
 use treefall_engine::store::{FileStore, ObjectId, ObjectStore, RECORD_BYTES_MAX};
 
 use super::file::{StoreFile, commit, ids, read, write};
-use super::{MARKERS, Verdict, at_most, refused};
+use super::{Checked, MARKERS, at_most, refused};
 
-pub(super) fn misuse(file: &StoreFile, store: &FileStore) -> Verdict {
+pub(super) fn misuse(file: &StoreFile, store: &FileStore) -> Checked {
     let opened = |options| {
         let store = FileStore::with_options(file.path, options);
         store.open().map(|_| store)
@@ -50,7 +50,7 @@ pub(super) fn misuse(file: &StoreFile, store: &FileStore) -> Verdict {
 }
 
 /// Objects are read, listed and deleted before their commit, and the store counts them after it.
-pub(super) fn staging(file: &StoreFile, store: &FileStore) -> Verdict {
+pub(super) fn staging(file: &StoreFile, store: &FileStore) -> Checked {
     let (mut expected, mut deleted) = (ids(store)?, Vec::new());
     let large = vec![7; file.sizes.segment.max(file.sizes.journal) as usize];
     for (index, object) in [&large, MARKERS[0], &large, MARKERS[1], MARKERS[2]]
@@ -63,7 +63,7 @@ pub(super) fn staging(file: &StoreFile, store: &FileStore) -> Verdict {
     }
     // One is committed, and one is only reserved.
     deleted.extend([expected.remove(0), store.allocate()?]);
-    let holds_the_rest = |store: &FileStore| -> Verdict {
+    let holds_the_rest = |store: &FileStore| -> Checked {
         for &id in &deleted {
             refused!("reading a deleted object", read(store, id), NoSuchObject(_))?;
         }
@@ -87,7 +87,7 @@ pub(super) fn staging(file: &StoreFile, store: &FileStore) -> Verdict {
 }
 
 /// A checkpoint comes once `checkpoint_bytes` have changed, and not with each small commit.
-pub(super) fn checkpoints(file: &StoreFile, store: &FileStore) -> Verdict {
+pub(super) fn checkpoints(file: &StoreFile, store: &FileStore) -> Checked {
     const CHECKPOINT_BYTES: usize = 2048;
     store.compact()?;
     store.close();
@@ -112,7 +112,7 @@ pub(super) fn checkpoints(file: &StoreFile, store: &FileStore) -> Verdict {
 }
 
 /// What was read last needs no disk, and no more than `cache_bytes` does without one.
-pub(super) fn cache(file: &StoreFile, store: &FileStore) -> Verdict {
+pub(super) fn cache(file: &StoreFile, store: &FileStore) -> Checked {
     const CACHE_BYTES: u64 = 8192;
     const OBJECT: [u8; 512] = [0; _];
     store.close();
@@ -137,7 +137,7 @@ pub(super) fn cache(file: &StoreFile, store: &FileStore) -> Verdict {
 
 /// A commit that fails gives back its room, and what is deleted on a full disk can be written again
 /// with no call of `compact`, even if it lay among what is kept.
-pub(super) fn full_disk(file: &StoreFile, store: &FileStore) -> Verdict {
+pub(super) fn full_disk(file: &StoreFile, store: &FileStore) -> Checked {
     const BATCH: usize = 8;
     commit(store, b"", b"")?;
     let (segment, before) = (u64::from(file.sizes.segment), file.length()?);

@@ -17,7 +17,7 @@ use treefall_core::engine::run::{Adapter, Io, Profile};
 use treefall_disk::Injector;
 use treefall_engine::harness;
 use treefall_engine::masstree::KEY_BYTES_MAX;
-use workload::{Habits, OFFERED};
+use workload::{OFFERED, Workload};
 
 use crate::planted_bugs;
 use crate::profile::{Media, strict};
@@ -42,7 +42,7 @@ impl MassTree {
 impl Adapter for MassTree {
     type Settings = Settings;
     type Op = MassOp;
-    type Habits = Habits;
+    type Workload = Workload;
     type Session = MassSession;
 
     fn profile(&self) -> &Profile {
@@ -64,17 +64,17 @@ impl Adapter for MassTree {
         keys.try_for_each(|key| self.0.limits.admit_key(key))
     }
 
-    fn draw_swarm(&self, generator: &mut Generator) -> (Settings, Habits) {
-        Habits::swarm(generator)
+    fn draw_swarm(&self, generator: &mut Generator) -> (Settings, Workload) {
+        Workload::swarm(generator)
     }
 
     fn draw_action(
         &self,
-        habits: &mut Habits,
+        workload: &mut Workload,
         actor: Actor,
         generator: &mut Generator,
     ) -> Action<MassOp> {
-        habits.next(actor, generator)
+        workload.next(actor, generator)
     }
 
     fn io_of(_: &MassOp) -> Io {

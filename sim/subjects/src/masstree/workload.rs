@@ -35,13 +35,13 @@ enum Read {
     Prefix,
 }
 
-pub(crate) struct Habits {
+pub(crate) struct Workload {
     writes: Menu<Write>,
     reads: Menu<Read>,
-    races: Option<race::Habits>,
+    races: Option<race::Workload>,
 }
 
-impl Habits {
+impl Workload {
     pub(super) fn swarm(generator: &mut Generator) -> (Settings, Self) {
         use {Read::*, Write::*};
         // A prefix moves the slices' edges about, and an ending makes suffixes of each length.
@@ -60,15 +60,15 @@ impl Habits {
             values: dice.pick(&[Values::Shared, Values::Shared, Values::Inline]),
             pinned: dice.one_in(2),
         };
-        let habits = Self {
+        let workload = Self {
             writes: Menu::swarm(
                 dice,
                 &[(Put, 8), (Delete, 6), (PutIfAbsent, 1), (Append, 1)],
             ),
             reads: Menu::swarm(dice, &[(Get, 4), (Range, 1), (Scan, 3), (Prefix, 2)]),
-            races: (dice.one_in(RACE_ODDS)).then(|| race::Habits::swarm(generator, OFFERED)),
+            races: (dice.one_in(RACE_ODDS)).then(|| race::Workload::swarm(generator, OFFERED)),
         };
-        (settings, habits)
+        (settings, workload)
     }
 
     pub(super) fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<MassOp> {

@@ -18,7 +18,7 @@ use treefall_engine::harness::Hooks;
 use treefall_engine::{Error, Result as EngineResult};
 
 use super::{
-    Answer, Clients, Contents, Durability, Habits, History, Judgement, Kind, Request, Target,
+    Answer, Clients, Contents, Durability, History, Judgement, Kind, Request, Target, Workload,
 };
 use crate::profile;
 
@@ -72,7 +72,7 @@ impl Op for RaceOp {}
 impl<R: Racer> Adapter for Durable<R> {
     type Settings = R::Settings;
     type Op = RaceOp;
-    type Habits = Habits;
+    type Workload = Workload;
     type Session = DurableSession<R>;
 
     fn profile(&self) -> &Profile {
@@ -90,17 +90,17 @@ impl<R: Racer> Adapter for Durable<R> {
         clients.admit(R::OFFERED)
     }
 
-    fn draw_swarm(&self, generator: &mut Generator) -> (R::Settings, Habits) {
+    fn draw_swarm(&self, generator: &mut Generator) -> (R::Settings, Workload) {
         generator.swarm_values(&[(8, 12), (40, 4), (200, 1)]);
         (
             R::draw_settings(generator),
-            Habits::swarm(generator, R::OFFERED),
+            Workload::swarm(generator, R::OFFERED),
         )
     }
 
     fn draw_action(
         &self,
-        habits: &mut Habits,
+        workload: &mut Workload,
         actor: Actor,
         generator: &mut Generator,
     ) -> Action<RaceOp> {
@@ -109,7 +109,7 @@ impl<R: Racer> Adapter for Durable<R> {
             Actor::Writer if generator.dice.one_in(2) => generator.put().into(),
             Actor::Reader if generator.dice.one_in(2) => MapOp::get(generator.key()).into(),
             _ => Action::Own(RaceOp::Race {
-                clients: habits.race(generator),
+                clients: workload.race(generator),
             }),
         }
     }

@@ -57,7 +57,7 @@ impl History {
         injector: &Injector,
     ) -> Result<Self, Violation> {
         let history = Arc::new(Mutex::new(Self::default()));
-        let track = Track {
+        let track = SharedRace {
             history: Arc::clone(&history),
             target: Arc::clone(target),
             injector: injector.clone(),
@@ -115,14 +115,14 @@ impl fmt::Display for Ending {
 }
 
 /// What the clients share.
-struct Track<T: ?Sized> {
+struct SharedRace<T: ?Sized> {
     history: Arc<Mutex<History>>,
     target: Arc<T>,
     injector: Injector,
     clients: Clients,
 }
 
-impl<T: Target + ?Sized> Track<T> {
+impl<T: Target + ?Sized> SharedRace<T> {
     fn run(&self, client: usize) {
         for Call { request, yields } in &self.clients.0[client] {
             if self.injector.is_dead() || self.note(|history| history.violation.is_some()) {

@@ -21,4 +21,4 @@ pub(crate) use judge::{Durability, Judgement};
 pub(crate) use primitives::Scheduled;
 pub(crate) use request::{Answer, Clients, Contents, Kind, Request};
 pub(crate) use store::Yielding;
-pub(crate) use workload::Habits;
+pub(crate) use workload::Workload;

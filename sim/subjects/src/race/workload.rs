@@ -10,7 +10,7 @@ const READERS: u32 = 5;
 /// The last byte of the readers' key, which the crowd's splits will therefore move.
 const ABOVE_CROWD: u8 = 0x80;
 
-pub(crate) struct Habits {
+pub(crate) struct Workload {
     kinds: Menu<Kind>,
     /// A melee keeps to this many neighbouring keys, so that its clients meet.
     neighbours: usize,
@@ -19,14 +19,14 @@ pub(crate) struct Habits {
     /// One race in this many is a melee of calls drawn at random, and the others are ambushes.
     melee_odds: u32,
     /// The keys that the last ambush has added.
-    crowd: Option<Crowd>,
+    crowd: Option<NearbyKeys>,
     /// One call in this many does not yield.
     calm_odds: u32,
     /// A turn that ends in a yield lasts up to this many scheduling points.
     points_max: u32,
 }
 
-impl Habits {
+impl Workload {
     /// `offered` is what the engine's clients can ask, each with its weight.
     pub(crate) fn swarm(generator: &mut Generator, offered: &[(Kind, u32)]) -> Self {
         let dice = &mut generator.dice;
@@ -70,9 +70,12 @@ impl Habits {
     /// Several clients stop in the middle of a call, and then another changes the ground under
     /// them. It crowds their keys with new ones, which splits nodes, or takes the last crowd away.
     fn ambush(&mut self, generator: &mut Generator) -> Clients {
-        let (Crowd { old, new }, kind) = match self.crowd.take() {
+        let (NearbyKeys { old, new }, kind) = match self.crowd.take() {
             Some(crowd) => (crowd, Kind::Delete),
-            None => (self.crowd.insert(Crowd::new(generator)).clone(), Kind::Put),
+            None => (
+                self.crowd.insert(NearbyKeys::new(generator)).clone(),
+                Kind::Put,
+            ),
         };
         let keys = match generator.dice.one_in(if kind == Kind::Put { 4 } else { 2 }) {
             true => [&old[..], &new].concat(),
@@ -133,12 +136,12 @@ impl Habits {
 
 /// Some neighbouring keys of the generator, and new ones just above the first of them.
 #[derive(Clone)]
-struct Crowd {
+struct NearbyKeys {
     old: Vec<Bytes>,
     new: Vec<Bytes>,
 }
 
-impl Crowd {
+impl NearbyKeys {
     fn new(generator: &mut Generator) -> Self {
         let old = generator.neighbouring_keys(3);
         let dice = &mut generator.dice;

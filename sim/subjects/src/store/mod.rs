@@ -16,7 +16,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use state::{Change, State};
+use state::{Change, StoreState};
 use treefall_core::oracle::listed;
 use treefall_disk::fault::{Call, Effect, Fault, FaultKind, Survival};
 use treefall_disk::{Injector, Medium, Ruling};
@@ -31,7 +31,7 @@ pub(crate) type Intact = (Option<Arc<[u8]>>, BTreeMap<ObjectId, Arc<[u8]>>);
 /// Clones share one medium.
 #[derive(Clone, Default)]
 pub(crate) struct SimStore {
-    state: Arc<Mutex<State>>,
+    state: Arc<Mutex<StoreState>>,
     injector: Injector,
 }
 
@@ -47,7 +47,7 @@ impl SimStore {
         (state.cache.record.clone(), state.cache.objects.clone())
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, StoreState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

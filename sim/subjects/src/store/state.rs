@@ -14,11 +14,11 @@ use super::DELETE_LANDED_AFTER_CRASH;
 const SLOT_FIRST: u64 = 101;
 
 #[derive(Default)]
-pub(super) struct State {
+pub(super) struct StoreState {
     /// What reads see.
-    pub cache: Contents,
+    pub cache: StoredObjects,
     /// What a crash leaves, before the unsynced changes meet their fates.
-    medium: Contents,
+    medium: StoredObjects,
     unsynced: Vec<Change>,
     /// Deletes that have yet to land, each with whether the power has failed since.
     delayed: Vec<(ObjectId, bool)>,
@@ -31,7 +31,7 @@ pub(super) struct State {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Contents {
+pub(super) struct StoredObjects {
     pub record: Option<Arc<[u8]>>,
     pub objects: BTreeMap<ObjectId, Arc<[u8]>>,
 }
@@ -63,7 +63,7 @@ impl fmt::Display for Change {
     }
 }
 
-impl Contents {
+impl StoredObjects {
     /// Returns what the change replaced.
     fn apply(&mut self, change: Change) -> Option<Arc<[u8]>> {
         match change {
@@ -75,7 +75,7 @@ impl Contents {
 }
 
 /// Ids.
-impl State {
+impl StoreState {
     pub(super) fn fresh_id(&self) -> ObjectId {
         ObjectId::new(SLOT_FIRST + self.slots_used, 0).expect("no run uses 2^48 slots")
     }
@@ -103,7 +103,7 @@ impl State {
 }
 
 /// The subject's calls.
-impl State {
+impl StoreState {
     pub(super) fn change(&mut self, change: Change) {
         self.flipped.remove(&change.target());
         let replaced = self.cache.apply(change.clone());
@@ -150,7 +150,7 @@ impl State {
 }
 
 /// What happens to it.
-impl State {
+impl StoreState {
     /// Gives each unsynced change its fate. The cache goes on showing them all.
     pub(super) fn settle(&mut self, survival: &Survival, injector: &Injector) {
         for (index, change) in std::mem::take(&mut self.unsynced).into_iter().enumerate() {

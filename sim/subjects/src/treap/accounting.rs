@@ -4,7 +4,7 @@ use treefall_core::engine::plan::Bytes;
 use treefall_engine::harness;
 use treefall_engine::store::ObjectId;
 
-use super::data::{Carried, Payload, Seen};
+use super::data::{Carried, EntryCopy, Payload};
 use crate::volume::{self, Decoder, Raw};
 
 pub(super) type Accounts = volume::Accounts<Nodes>;
@@ -19,7 +19,7 @@ pub(super) struct Nodes {
 }
 
 pub(super) enum Decoded {
-    Node(Seen, [Option<ObjectId>; 2]),
+    Node(EntryCopy, [Option<ObjectId>; 2]),
     Blob(Bytes),
     /// With the reason why it is not a node.
     Garbage(String),
@@ -63,7 +63,7 @@ where
     V: Carried + serde::de::DeserializeOwned,
 {
     harness::decode_node::<Raw, V, _>(id, bytes, |entry, children| {
-        let seen = Seen {
+        let seen = EntryCopy {
             key: entry.key().0.clone(),
             payload: entry.payload().payload(),
             priority: entry.priority().0,

@@ -98,13 +98,13 @@ impl Carried for () {
 
 /// A copy of an entry.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Seen {
+pub(super) struct EntryCopy {
     pub key: Bytes,
     pub payload: Payload,
     pub priority: u32,
 }
 
-impl Seen {
+impl EntryCopy {
     pub(super) fn of<V: Carried>(entry: Entry<'_, Key, V>) -> Self {
         Self {
             key: entry.key().bytes(),

@@ -11,7 +11,7 @@ use treefall_engine::treap::{
 };
 use treefall_engine::{BlobId, Error, Persist, Result, Volume};
 
-use super::data::{Carried, Key, Payload, Seen};
+use super::data::{Carried, EntryCopy, Key, Payload};
 use super::ops::{Root, Structure, Walk};
 
 pub(super) enum Handle {
@@ -54,7 +54,7 @@ pub(super) enum Eviction {
 pub(super) type Bounds<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
 pub(super) type Pair = (Bytes, Payload);
 type Pairs<'a> = Box<dyn DoubleEndedIterator<Item = Result<Pair>> + 'a>;
-type Visitor<'a, T = Seen, R = ()> = &'a mut dyn FnMut(T) -> Result<R, Ended>;
+type Visitor<'a, T = EntryCopy, R = ()> = &'a mut dyn FnMut(T) -> Result<R, Ended>;
 
 fn pair(key: &Key, carried: &impl Carried) -> Pair {
     (key.bytes(), carried.payload())
@@ -145,10 +145,16 @@ impl Handle {
 
     pub(super) fn search(&self, key: &[u8], visit: Visitor<'_>) -> Result<Option<Payload>, Ended> {
         match self {
-            Map(map) => map.search(key, |entry| visit(Seen::of(entry))),
-            Set(set) => set.search(key, |entry| visit(Seen::of(entry))).map(present),
-            MemoryMap(map) => Ok(map.search(key, |entry| visit(Seen::of(entry)))?.cloned()),
-            MemorySet(set) => set.search(key, |entry| visit(Seen::of(entry))).map(present),
+            Map(map) => map.search(key, |entry| visit(EntryCopy::of(entry))),
+            Set(set) => set
+                .search(key, |entry| visit(EntryCopy::of(entry)))
+                .map(present),
+            MemoryMap(map) => Ok(map
+                .search(key, |entry| visit(EntryCopy::of(entry)))?
+                .cloned()),
+            MemorySet(set) => set
+                .search(key, |entry| visit(EntryCopy::of(entry)))
+                .map(present),
         }
     }
 
@@ -207,16 +213,16 @@ impl Handle {
     pub(super) fn compare(
         &self,
         other: &Self,
-        visit: Visitor<'_, (Bytes, [Option<Seen>; 2])>,
+        visit: Visitor<'_, (Bytes, [Option<EntryCopy>; 2])>,
     ) -> Result<(), Ended> {
-        fn sides<V: Carried>(both: Comparison<'_, Key, V, V>) -> (Bytes, [Option<Seen>; 2]) {
+        fn sides<V: Carried>(both: Comparison<'_, Key, V, V>) -> (Bytes, [Option<EntryCopy>; 2]) {
             let key = both.key().bytes();
             let entries = match both {
                 Comparison::OnlyInThis(this) => [Some(this), None],
                 Comparison::InBoth(this, other) => [Some(this), Some(other)],
                 Comparison::OnlyInOther(other) => [None, Some(other)],
             };
-            (key, entries.map(|entry| entry.map(Seen::of)))
+            (key, entries.map(|entry| entry.map(EntryCopy::of)))
         }
         match (self, other) {
             (Map(this), Map(other)) => this.compare(other, |both| visit(sides(both))),
@@ -233,7 +239,7 @@ impl Handle {
 }
 
 fn copying<V: Carried>(visit: Visitor<'_>) -> impl FnMut(Entry<'_, Key, V>) -> Result<(), Ended> {
-    move |entry| visit(Seen::of(entry))
+    move |entry| visit(EntryCopy::of(entry))
 }
 
 /// Changing. Each returns what it replaced.
@@ -290,13 +296,13 @@ impl Handle {
         Ok(old.map(|Priority(old)| old))
     }
 
-    pub(super) fn mutate(&mut self, decide: Visitor<'_, Seen, Change>) -> Result<(), Ended> {
+    pub(super) fn mutate(&mut self, decide: Visitor<'_, EntryCopy, Change>) -> Result<(), Ended> {
         fn editing<V: Carried>(
-            decide: Visitor<'_, Seen, Change>,
+            decide: Visitor<'_, EntryCopy, Change>,
             carry: fn(Payload) -> V,
         ) -> impl FnMut(Entry<'_, Key, V>) -> Result<Edit<V>, Ended> {
             move |entry| {
-                let change = decide(Seen::of(entry))?;
+                let change = decide(EntryCopy::of(entry))?;
                 let edit = if change.remove {
                     Edit::remove()
                 } else {

@@ -23,7 +23,7 @@ use treefall_core::engine::plan::{Action, MapOp, PlantedBug};
 use treefall_core::engine::run::{Adapter, Io, MediumKind, Profile};
 use treefall_disk::Injector;
 use treefall_engine::harness;
-use workload::Habits;
+use workload::Workload;
 
 use crate::file_sizes::FileSizes;
 use crate::planted_bugs;
@@ -60,33 +60,33 @@ impl Treap {
 impl Adapter for Treap {
     type Settings = Settings;
     type Op = TreapOp;
-    type Habits = Habits;
+    type Workload = Workload;
     type Session = TreapSession;
 
     fn profile(&self) -> &Profile {
         &self.0
     }
 
-    fn draw_swarm(&self, generator: &mut Generator) -> (Settings, Habits) {
+    fn draw_swarm(&self, generator: &mut Generator) -> (Settings, Workload) {
         use Structure::*;
         if self.0.medium == MediumKind::Store {
-            return Habits::swarm(
+            return Workload::swarm(
                 generator,
                 &[(Map, 24), (Set, 5), (MemoryMap, 2), (MemorySet, 1)],
             );
         }
         let file = FileSizes::swarm(&mut generator.dice);
-        let (settings, habits) = Habits::swarm(generator, &[(Map, 7), (Set, 1)]);
-        (Settings { file, ..settings }, habits)
+        let (settings, workload) = Workload::swarm(generator, &[(Map, 7), (Set, 1)]);
+        (Settings { file, ..settings }, workload)
     }
 
     fn draw_action(
         &self,
-        habits: &mut Habits,
+        workload: &mut Workload,
         actor: Actor,
         generator: &mut Generator,
     ) -> Action<TreapOp> {
-        habits.next(actor, generator)
+        workload.next(actor, generator)
     }
 
     fn io_of(op: &TreapOp) -> Io {

@@ -28,13 +28,13 @@ impl fmt::Display for Item {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Contents {
+pub(crate) struct RootContents {
     pub entries: BTreeMap<Bytes, Item>,
     /// How many priorities have been drawn from the seed.
     pub drawn: u64,
 }
 
-impl Contents {
+impl RootContents {
     /// The next priority of `seed`. Shapes replay only if the engine's is the same.
     pub(super) fn draw(&mut self, seed: u32) -> u32 {
         let mut stream = ChaCha8Rng::seed_from_u64(seed.into());
@@ -46,7 +46,7 @@ impl Contents {
 
 /// The contents of `main` and of `other`.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Forest(pub [Contents; 2]);
+pub(crate) struct Forest(pub [RootContents; 2]);
 
 impl Model for Forest {
     fn key_count(&self) -> usize {

@@ -11,9 +11,9 @@ use treefall_engine::treap::Stats;
 use treefall_engine::{BlobId, Root};
 
 use super::accounting::{Accounts, Decoded};
-use super::data::{Carried, Key, Seen};
+use super::data::{Carried, EntryCopy, Key};
 use super::handle::Handle;
-use super::model::{Contents, Item};
+use super::model::{Item, RootContents};
 use super::ops::Walk;
 
 #[derive(Clone, Default)]
@@ -31,7 +31,7 @@ pub(super) struct Tree {
 
 #[derive(Clone)]
 pub(super) struct Node {
-    pub entry: Seen,
+    pub entry: EntryCopy,
     /// The contents of its blob.
     pub blob: Option<Bytes>,
     pub id: Option<ObjectId>,
@@ -58,7 +58,7 @@ impl<'a, V> Link<'a, V> {
     }
 }
 
-type Grown<L> = (Seen, Option<ObjectId>, Residency, [Option<L>; 2]);
+type NodeCopy<L> = (EntryCopy, Option<ObjectId>, Residency, [Option<L>; 2]);
 
 /// Building.
 impl Tree {
@@ -128,7 +128,7 @@ impl Tree {
                 let (entry, children) = view.resident().expect("it was resident a moment ago");
                 let residency = view.id().map_or(Residency::Dirty, |_| Residency::Resident);
                 Ok((
-                    Seen::of(entry),
+                    EntryCopy::of(entry),
                     view.id(),
                     residency,
                     children.map(Link::of),
@@ -205,7 +205,7 @@ impl Tree {
     pub(super) fn grow<L>(
         &mut self,
         root: Option<L>,
-        mut expand: impl FnMut(L, Option<&Bytes>) -> Result<Grown<L>, Violation>,
+        mut expand: impl FnMut(L, Option<&Bytes>) -> Result<NodeCopy<L>, Violation>,
     ) -> Result<(), Violation> {
         let mut pending: Vec<(L, Option<(usize, usize)>)> = Vec::with_capacity(32);
         pending.extend(root.map(|link| (link, None)));
@@ -307,7 +307,7 @@ impl Tree {
             .collect()
     }
 
-    pub(super) fn holds(&self, contents: &Contents) -> bool {
+    pub(super) fn holds(&self, contents: &RootContents) -> bool {
         let same = |(node, (key, item)): (&Node, (&Bytes, &Item))| {
             node.entry.key == *key
                 && node.entry.payload.value.0 == item.value

@@ -10,10 +10,10 @@ use super::ops::{InnerOp, Order, Root, Rule, Settings, Stop, Structure, TreapOp,
 use crate::copy::FileExperiment;
 use crate::volume::End;
 
-type Move = fn(&mut Habits, &mut Generator) -> Action<TreapOp>;
+type Move = fn(&mut Workload, &mut Generator) -> Action<TreapOp>;
 
 /// One seed's share of the operations, and its way with priorities.
-pub(crate) struct Habits {
+pub(crate) struct Workload {
     writer: Menu<Move>,
     reader: Menu<Move>,
     maintainer: Menu<Move>,
@@ -48,11 +48,11 @@ const WRITER: &[(Move, u32)] = &[
         10,
     ),
     (
-        |habits, generator| {
+        |workload, generator| {
             own(TreapOp::Insert {
                 key: generator.key_to_write(),
                 value: generator.value(),
-                priority: habits.priority(generator),
+                priority: workload.priority(generator),
             })
         },
         10,
@@ -67,26 +67,26 @@ const WRITER: &[(Move, u32)] = &[
         5,
     ),
     (
-        |habits, generator| {
+        |workload, generator| {
             own(TreapOp::SetPriority {
                 key: generator.key(),
-                priority: habits.priority(generator),
+                priority: workload.priority(generator),
             })
         },
         5,
     ),
     (
-        |habits, generator| {
+        |workload, generator| {
             own(TreapOp::Mutate {
                 edits: (0..generator.dice.below(4))
-                    .map(|_| habits.rule(generator))
+                    .map(|_| workload.rule(generator))
                     .collect(),
                 stop: stop(generator),
             })
         },
         6,
     ),
-    (Habits::blob, 8),
+    (Workload::blob, 8),
 ];
 
 const READER: &[(Move, u32)] = &[
@@ -205,11 +205,14 @@ const KEEPER: &[(Move, u32)] = &[
         },
         2,
     ),
-    (|habits, generator| habits.go_to(Root::Other, generator), 3),
     (
-        |habits, generator| match generator.dice.below(3) {
+        |workload, generator| workload.go_to(Root::Other, generator),
+        3,
+    ),
+    (
+        |workload, generator| match generator.dice.below(3) {
             0 => own(TreapOp::Snapshot {}),
-            1 => habits.go_to(Root::Snapshot, generator),
+            1 => workload.go_to(Root::Snapshot, generator),
             _ => own(generator
                 .dice
                 .pick(&[TreapOp::Snapshot {}, TreapOp::DropSnapshot {}])),
@@ -248,10 +251,10 @@ const KEEPER: &[(Move, u32)] = &[
 const COMMITTER: &[(Move, u32)] = &[
     (|_, _| MapOp::Commit {}.into(), 2),
     (|_, _| own(TreapOp::Persist {}), 1),
-    (Habits::transaction, 2),
+    (Workload::transaction, 2),
 ];
 
-impl Habits {
+impl Workload {
     pub(super) fn swarm(
         generator: &mut Generator,
         structures: &[(Structure, u32)],
@@ -264,7 +267,7 @@ impl Habits {
             ..Settings::default()
         };
         let dice = &mut generator.dice;
-        let habits = Self {
+        let workload = Self {
             writer: Menu::swarm(dice, WRITER),
             reader: Menu::swarm(dice, READER),
             maintainer: Menu::swarm(dice, KEEPER),
@@ -274,7 +277,7 @@ impl Habits {
             sequel: None,
             steps_away: None,
         };
-        (settings, habits)
+        (settings, workload)
     }
 
     pub(super) fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<TreapOp> {

@@ -12,9 +12,9 @@ use treefall_engine::xtree::{self, DurableXTree, Options, Rect, XTree};
 use treefall_engine::{Result, Volume, harness};
 
 use super::handle::{Payload, entries, rect};
-use super::model::Contents;
+use super::model::IndexContents;
 use super::ops::Settings;
-use crate::copy::{Verdict, refused};
+use crate::copy::{Checked, refused};
 
 const NAME: &str = "copy";
 const PAYLOAD_BYTES_MAX: usize = 512 << 10;
@@ -29,7 +29,7 @@ pub(crate) enum Experiment {
 }
 
 impl Experiment {
-    pub(super) fn run(self, contents: &Contents, settings: &Settings) -> Verdict {
+    pub(super) fn run(self, contents: &IndexContents, settings: &Settings) -> Checked {
         let (store, mut draft) = (MemoryStore::new(), XTree::with_options(settings.options())?);
         let (corners, payloads) = entries(contents);
         draft.bulk_load(corners.iter().map(rect).zip(payloads))?;
@@ -52,7 +52,7 @@ struct IndexCopy<'a> {
 
 /// A root's state: its version, its shape, its level and its encoding.
 #[derive(Serialize, Deserialize)]
-struct State {
+struct RootState {
     version: u8,
     dimensions: u32,
     leaf: u32,
@@ -95,7 +95,7 @@ impl IndexCopy<'_> {
     }
 
     /// Down the first children, each node in turn is given each flaw under a true checksum.
-    fn forged_nodes(&self) -> Verdict {
+    fn forged_nodes(&self) -> Checked {
         let root = self.volume()?.roots()?.get(NAME).cloned();
         let top = root.as_ref().and_then(harness::root_object);
         let mut next = top;
@@ -133,11 +133,11 @@ impl IndexCopy<'_> {
         Ok(())
     }
 
-    fn forged_root(&self) -> Verdict {
+    fn forged_root(&self) -> Checked {
         let report = self.verify()?;
         let record = self.store.open()?.record.unwrap_or_default();
         self.store.close();
-        let forge = |more_entries: u64, edit: fn(&mut State)| {
+        let forge = |more_entries: u64, edit: fn(&mut RootState)| {
             let forged = harness::edit_roots(&record, |entries, bytes| {
                 let mut state = postcard::from_bytes(bytes).expect("the state is as documented");
                 edit(&mut state);
@@ -150,7 +150,7 @@ impl IndexCopy<'_> {
         refused!("a wrong count of entries", self.verify(), Corrupt(_))?;
         forge(0, |it| it.version += 1)?;
         refused!("a later version", self.read_all(), NewerFormat { .. })?;
-        let malformed: [Forgery<State>; 4] = [
+        let malformed: [Forgery<RootState>; 4] = [
             ("a root of no version", |it| it.version = 0),
             ("a root of no dimensions", |it| it.dimensions = 0),
             ("a root too high", |it| it.level = 65),
@@ -169,7 +169,7 @@ impl IndexCopy<'_> {
         Ok(())
     }
 
-    fn wrong_opening(&self) -> Verdict {
+    fn wrong_opening(&self) -> Checked {
         let options = || self.settings.options();
         let wider = || Options::new(usize::from(self.settings.dimensions) + 1);
         let opened = self.open::<Payload>(wider());
@@ -192,7 +192,7 @@ impl IndexCopy<'_> {
         Ok(refused!("a new root in a snapshot", opened, NoSuchRoot(_))?)
     }
 
-    fn bad_payloads(&self) -> Verdict {
+    fn bad_payloads(&self) -> Checked {
         let volume = self.volume()?;
         // The length takes three bytes.
         let [longest, too_long] = [3, 2].map(|less| "x".repeat(PAYLOAD_BYTES_MAX - less));

@@ -5,7 +5,7 @@ use treefall_engine::harness::xtree::{self as inspect, TreeView};
 use treefall_engine::xtree::{DurableXTree, Rect, XTree};
 use treefall_engine::{Error, Result};
 
-use super::model::{Contents, Item, Region};
+use super::model::{IndexContents, Item, Region};
 use super::ops::Relation;
 use crate::volume::Raw;
 
@@ -96,7 +96,7 @@ impl Handle {
         Ok(either!(self, index => index.remove(rect, |it| it.0.0 == *key))?.map(|old| old.1.0))
     }
 
-    pub(super) fn bulk_load(&mut self, contents: &Contents) -> Result<()> {
+    pub(super) fn bulk_load(&mut self, contents: &IndexContents) -> Result<()> {
         let (corners, payloads) = entries(contents);
         either!(self, index => index.bulk_load(corners.iter().map(rect).zip(payloads)))
     }
@@ -144,7 +144,7 @@ pub(super) fn rect([low, high]: &[Vec<f64>; 2]) -> Rect<'_> {
     Rect::new(low, high)
 }
 
-pub(super) fn entries(contents: &Contents) -> (Vec<[Vec<f64>; 2]>, Vec<Payload>) {
+pub(super) fn entries(contents: &IndexContents) -> (Vec<[Vec<f64>; 2]>, Vec<Payload>) {
     let entry = |(key, item): (_, &Item)| (item.region.corners(), payload(key, &item.value));
     contents.iter().map(entry).unzip()
 }

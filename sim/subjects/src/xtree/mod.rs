@@ -21,7 +21,7 @@ use treefall_core::engine::plan::{Action, MapOp, PlantedBug, Step};
 use treefall_core::engine::run::{Adapter, Io, Profile};
 use treefall_disk::Injector;
 use treefall_engine::harness;
-use workload::Habits;
+use workload::Workload;
 
 use crate::planted_bugs;
 use crate::profile::{Media, strict};
@@ -52,7 +52,7 @@ impl SpatialIndex {
 impl Adapter for SpatialIndex {
     type Settings = Settings;
     type Op = XTreeOp;
-    type Habits = Habits;
+    type Workload = Workload;
     type Session = XTreeSession;
 
     fn profile(&self) -> &Profile {
@@ -81,17 +81,17 @@ impl Adapter for SpatialIndex {
         }
     }
 
-    fn draw_swarm(&self, generator: &mut Generator) -> (Settings, Habits) {
-        Habits::swarm(generator)
+    fn draw_swarm(&self, generator: &mut Generator) -> (Settings, Workload) {
+        Workload::swarm(generator)
     }
 
     fn draw_action(
         &self,
-        habits: &mut Habits,
+        workload: &mut Workload,
         actor: Actor,
         generator: &mut Generator,
     ) -> Action<XTreeOp> {
-        habits.next(actor, generator)
+        workload.next(actor, generator)
     }
 
     fn io_of(op: &XTreeOp) -> Io {

@@ -91,15 +91,15 @@ impl fmt::Display for Item {
     }
 }
 
-pub(super) type Contents = BTreeMap<Bytes, Item>;
+pub(super) type IndexContents = BTreeMap<Bytes, Item>;
 
 /// The contents of `main` and of `other`.
 #[derive(Clone, Default, PartialEq)]
-pub(crate) struct Atlas(pub(super) [Contents; 2]);
+pub(crate) struct Indexes(pub(super) [IndexContents; 2]);
 
-impl Model for Atlas {
+impl Model for Indexes {
     fn key_count(&self) -> usize {
-        self.0.iter().map(Contents::len).sum()
+        self.0.iter().map(IndexContents::len).sum()
     }
 
     fn differences(&self, found: &Self) -> Vec<String> {

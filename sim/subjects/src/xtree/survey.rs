@@ -7,7 +7,7 @@ use treefall_engine::harness::xtree::{self as inspect, LinkView, NodeView};
 use treefall_engine::store::ObjectId;
 
 use super::handle::Payload;
-use super::model::{Contents, Item, Region, Span, shown};
+use super::model::{IndexContents, Item, Region, Span, shown};
 use super::ops::Settings;
 use crate::volume::{self, Decoder};
 
@@ -146,7 +146,7 @@ impl<'a> Survey<'a> {
         pairs.map(|((key, value), spans)| (&key.0, &value.0, spans))
     }
 
-    pub(super) fn contents(&self) -> Contents {
+    pub(super) fn contents(&self) -> IndexContents {
         let entries = self.entries().map(|(key, value, spans)| {
             let (region, value) = (Region(spans.into()), value.clone());
             (key.clone(), Item { region, value })

@@ -39,7 +39,7 @@ enum Move {
     Convert,
 }
 
-pub(crate) struct Habits {
+pub(crate) struct Workload {
     /// By [`Actor`].
     menus: [Menu<Move>; 4],
     settings: Settings,
@@ -47,7 +47,7 @@ pub(crate) struct Habits {
     pending: Vec<Action<XTreeOp>>,
 }
 
-impl Habits {
+impl Workload {
     pub(super) fn swarm(generator: &mut Generator) -> (Settings, Self) {
         use {Move::*, Relation::*};
         generator.swarm_values(&[(8, 12), (0, 1), (40, 2), (400, 1)]);
@@ -102,12 +102,12 @@ impl Habits {
             (Migrate, 1),
             (Transaction, 8),
         ];
-        let habits = Self {
+        let workload = Self {
             menus: [&writes[..], &reads, &upkeep, &commits].map(|moves| Menu::swarm(dice, moves)),
             settings: settings.clone(),
             pending: Vec::new(),
         };
-        (settings, habits)
+        (settings, workload)
     }
 
     pub(super) fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<XTreeOp> {

@@ -84,13 +84,13 @@ impl Config {
     }
 
     pub fn run(&self, plan: &Plan) -> Outcome {
-        self.perform(Work::Plan(plan.clone()), Detail::Verdict)
+        self.perform(Work::Plan(plan.clone()), Detail::Brief)
     }
 
     pub(super) fn run_seed(&self, subject: &Subject, seed: u64) -> Outcome {
         self.perform(
             Work::Seed(subject.clone(), self.seeded(seed)),
-            Detail::Verdict,
+            Detail::Brief,
         )
     }
 

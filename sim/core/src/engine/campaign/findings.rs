@@ -112,7 +112,7 @@ pub fn shrunk(plan: &Plan, failure: &Failure, config: &Config) -> Case {
     };
     // A thread that has been given up on goes on running, so hangs on threads must stay few.
     let has_hung = Cell::new(failure.is_timeout());
-    let (is_real, original) = (plan.profile().way.is_real(), unshrunk(plan, failure));
+    let (is_real, original) = (plan.profile().access.is_real(), unshrunk(plan, failure));
     let must_stop =
         || os::is_interrupted() || has_hung.get() && !executor.is_isolated() && !is_real;
     if failure.violation.check == Check::Determinism || must_stop() {
@@ -123,7 +123,7 @@ pub fn shrunk(plan: &Plan, failure: &Failure, config: &Config) -> Case {
             true => (*patience / HASTE).max(HASTY_PATIENCE_MIN.min(*patience)),
             false => *patience,
         };
-        let outcome = run(plan, Detail::Verdict, patience);
+        let outcome = run(plan, Detail::Brief, patience);
         has_hung.set(has_hung.get() || outcome.failure.as_ref().is_some_and(Failure::is_timeout));
         outcome
     };
@@ -171,14 +171,14 @@ pub fn shrunk(plan: &Plan, failure: &Failure, config: &Config) -> Case {
 /// On real files the closing steps take as long as a short Plan, so they run only if `failure` is in them.
 fn seeking(failure: &Failure, plan: &Plan, detail: Detail) -> Task {
     Task {
-        closes: failure.closing || !plan.profile().way.is_real(),
+        closes: failure.closing || !plan.profile().access.is_real(),
         ..detail.into()
     }
 }
 
 /// Tells when `time` is over. Only on real files is it ever, since all else must replay exactly.
 fn clock(plan: &Plan, time: Duration) -> impl Fn() -> bool + use<> {
-    let start = plan.profile().way.is_real().then(Instant::now);
+    let start = plan.profile().access.is_real().then(Instant::now);
     move || start.is_some_and(|start| start.elapsed() > time)
 }
 
@@ -193,7 +193,7 @@ pub(super) fn diagnosed(
     let (has_hung, is_late) = (Cell::new(false), clock(plan, REAL_DIAGNOSIS_TIME));
     let run = |plan: &Plan, detail: Detail| {
         // The traces at the end are few, and without them there is no diagnosis.
-        if has_hung.get() || os::is_interrupted() || detail == Detail::Verdict && is_late() {
+        if has_hung.get() || os::is_interrupted() || detail == Detail::Brief && is_late() {
             return None;
         }
         let task = Task {

@@ -52,7 +52,7 @@ pub fn run(
             origin(seed),
         )
     };
-    let is_real = subject.profile().way.is_real();
+    let is_real = subject.profile().access.is_real();
     let mut workers = Workers::start(subject, config);
     while let Some((seed, mut outcome)) = workers.next() {
         totals.add_run(subject.name(), seed, &outcome);

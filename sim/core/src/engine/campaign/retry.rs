@@ -26,7 +26,7 @@ pub(super) fn replay(
     run: impl Fn() -> Outcome,
 ) -> (Outcome, Option<Replays>) {
     let (start, mut shown) = (Instant::now(), run());
-    if !plan.profile().way.is_real() {
+    if !plan.profile().access.is_real() {
         return (shown, None);
     }
     let is_wanted = |it: &Outcome| {

@@ -44,7 +44,7 @@ pub fn fuzz(input: &[u8], subjects: &[Subject]) {
     let Some(plan) = Plan::from_fuzz(input, subjects) else {
         return;
     };
-    if let Some(failure) = plan.outcome(Detail::Verdict).failure {
+    if let Some(failure) = plan.outcome(Detail::Brief).failure {
         panic!(
             "{}",
             super::shrunk(&plan, &failure, &Config::default()).file_text()
@@ -157,7 +157,7 @@ impl Campaign {
             return Err(Error::new("there is no seed to run, and no saved Plan"));
         }
         // An engine on real files runs in copies of a process, which had better have no other threads.
-        let isolates = self.subject.profile().way.is_real()
+        let isolates = self.subject.profile().access.is_real()
             || env::var_os("TREEFALL_ISOLATE").is_some_and(|it| !it.is_empty() && it != "0");
         let count = if isolates { self.config.jobs } else { 1 };
         let processes = Executor::processes(self.subjects(), count);

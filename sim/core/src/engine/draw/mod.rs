@@ -4,12 +4,12 @@
 //! Then, step by step, it picks who moves, and aims faults at the steps that should do I/O.
 
 mod dice;
+mod fault_swarm;
 mod generator;
-mod hazards;
 
 pub use dice::{Concern, Dice, Menu};
+use fault_swarm::FaultSwarm;
 pub use generator::Generator;
-use hazards::Hazards;
 
 use super::run::{Adapter, Io, MediumKind};
 use crate::engine::plan::{Action, LifeOp, MapOp, Script, Step};
@@ -57,7 +57,7 @@ pub fn schedule<A: Adapter>(adapter: &A, mut dice: Dice, length: Option<usize>) 
     let mut drain_at = dice
         .one_in(5)
         .then(|| preload + dice.below(length.unwrap_or(usual_length).max(1)));
-    let mut hazards = Hazards::swarm(profile, &mut dice);
+    let mut fault_swarm = FaultSwarm::swarm(profile, &mut dice);
     let mut weight = |weights: &[u32]| dice.pick(weights);
     let stores = u32::from(profile.medium != MediumKind::Memory);
     let movers = Menu::new(vec![
@@ -72,11 +72,11 @@ pub fn schedule<A: Adapter>(adapter: &A, mut dice: Dice, length: Option<usize>) 
         (Mover::Fate, stores * weight(&[1, 0, 2, 5])),
     ]);
     let mut generator = Generator::new(dice, key_count, &profile.limits);
-    let (settings, mut habits) = adapter.draw_swarm(&mut generator);
+    let (settings, mut workload) = adapter.draw_swarm(&mut generator);
 
     let mut steps: Vec<Step<A::Op>> = Vec::new();
     if profile.creation_is_safe && generator.dice.one_in(4) {
-        let faults = hazards.aim_at_creation(&mut generator.dice);
+        let faults = fault_swarm.aim_at_creation(&mut generator.dice);
         let action = LifeOp::Open {}.into();
         steps.push(Step { action, faults });
     }
@@ -89,19 +89,19 @@ pub fn schedule<A: Adapter>(adapter: &A, mut dice: Dice, length: Option<usize>) 
         let faults = if large {
             Vec::new()
         } else {
-            hazards.aim(Io::Commits, &mut generator.dice)
+            fault_swarm.aim(Io::Commits, &mut generator.dice)
         };
         let action = MapOp::Commit {}.into();
         steps.push(Step { action, faults });
     }
-    let bulk_load = adapter.draw_bulk_load(&habits, &mut generator);
+    let bulk_load = adapter.draw_bulk_load(&workload, &mut generator);
     let length = length.unwrap_or(match bulk_load.len() {
         0 => usual_length,
         count => steps.len() + count + STEPS_AFTER_BULK_LOAD,
     });
     if !bulk_load.is_empty() {
         // Escaping a full disk takes a step for each key.
-        hazards = hazards.roomy();
+        fault_swarm = fault_swarm.roomy();
     }
     steps.extend(bulk_load.into_iter().map(Step::from));
     while steps.len() < length && !generator.dice.is_spent() {
@@ -113,16 +113,16 @@ pub fn schedule<A: Adapter>(adapter: &A, mut dice: Dice, length: Option<usize>) 
         let mover = movers.draw(&mut generator.dice);
         generator.dice.turn_to(Concern::Operations);
         let action = match mover {
-            Mover::Application(actor) => adapter.draw_action(&mut habits, actor, &mut generator),
-            Mover::Medium => hazards.drift(&mut generator.dice).into(),
-            Mover::Fate => hazards.upset(&mut generator.dice).into(),
+            Mover::Application(actor) => adapter.draw_action(&mut workload, actor, &mut generator),
+            Mover::Medium => fault_swarm.drift(&mut generator.dice).into(),
+            Mover::Fate => fault_swarm.upset(&mut generator.dice).into(),
         };
         generator.dice.turn_to(Concern::Faults);
-        let faults = hazards.aim(io_of::<A>(&action), &mut generator.dice);
-        let sequel = hazards.sequel(&faults, &mut generator.dice);
+        let faults = fault_swarm.aim(io_of::<A>(&action), &mut generator.dice);
+        let sequel = fault_swarm.sequel(&faults, &mut generator.dice);
         generator.dice.turn_to(Concern::Retries);
         let may_retry = sequel.is_none() && matches!(action, Action::Map(MapOp::Commit {}));
-        let ending = may_retry.then(|| hazards.after_retry(&faults, &mut generator.dice));
+        let ending = may_retry.then(|| fault_swarm.after_retry(&faults, &mut generator.dice));
         generator.dice.turn_to(Concern::Faults);
         steps.push(Step { action, faults });
         let retry = retry::<A>(&steps, &mut generator);
@@ -147,7 +147,8 @@ pub fn schedule<A: Adapter>(adapter: &A, mut dice: Dice, length: Option<usize>) 
 fn retry<A: Adapter>(steps: &[Step<A::Op>], generator: &mut Generator) -> Option<Vec<Step<A::Op>>> {
     let (commit, earlier) = steps.split_last()?;
     let is_commit = io_of::<A>(&commit.action) == Io::Commits;
-    let fault = hazards::second_tear(&commit.faults, &mut generator.dice).filter(|_| is_commit)?;
+    let fault =
+        fault_swarm::second_tear(&commit.faults, &mut generator.dice).filter(|_| is_commit)?;
     let begins_anew =
         |step: &Step<_>| matches!(io_of::<A>(&step.action), Io::Commits | Io::Recovers);
     let transaction = earlier.rsplit(begins_anew).next()?;
@@ -163,12 +164,12 @@ fn retry<A: Adapter>(steps: &[Step<A::Op>], generator: &mut Generator) -> Option
 /// `script` with one seed's faults added. Its expectations lapse at the first of them.
 pub fn with_seeded_faults<A: Adapter>(adapter: &A, script: &Script<A>, seed: u64) -> Script<A> {
     let mut dice = Dice::seeded(seed);
-    let hazards = Hazards::swarm(adapter.profile(), &mut dice).intensified();
+    let fault_swarm = FaultSwarm::swarm(adapter.profile(), &mut dice).intensified();
     dice.turn_to(Concern::Faults);
     let mut script = script.clone();
     let mut first = None;
     for (index, step) in script.steps.iter_mut().enumerate() {
-        let faults = hazards.aim(io_of::<A>(&step.action), &mut dice);
+        let faults = fault_swarm.aim(io_of::<A>(&step.action), &mut dice);
         first = first.or((!faults.is_empty()).then_some(index));
         step.faults.extend(faults);
     }

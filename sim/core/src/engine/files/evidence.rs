@@ -4,8 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use treefall_disk::Error;
-use treefall_disk::model::{Crashed, Tree};
-use treefall_record::scratch::Workplace;
+use treefall_disk::model::{CrashState, Tree};
+use treefall_record::scratch::StateFolder;
 
 use crate::engine::plan::{file, unhex};
 use crate::engine::run::Evidence;
@@ -13,16 +13,16 @@ use crate::engine::run::Evidence;
 /// Writes it beside the Plan file `plan`, over any that is there, and returns the crashed folder's path.
 pub fn keep(evidence: &Evidence, plan: &Path) -> Result<PathBuf, Error> {
     let tree = unhex(&evidence.folder).and_then(|packed| Tree::unpack(&packed));
-    let mut workplace = Workplace::for_one_state(file::evidence_of(plan));
-    workplace.hold(&Crashed::whole(
+    let mut state_folder = StateFolder::for_one_state(file::evidence_of(plan));
+    state_folder.hold(&CrashState::whole(
         tree.unwrap_or_default(),
         Default::default(),
     ))?;
-    let _ = fs::remove_file(workplace.output());
+    let _ = fs::remove_file(state_folder.output());
     // A test keeps this among Plans that are to be committed.
     for (name, text) in [("calls.txt", &*evidence.calls), (".gitignore", "*\n")] {
-        let path = workplace.home().join(name);
+        let path = state_folder.home().join(name);
         fs::write(&path, text).map_err(|error| Error::io("write", &path, error))?;
     }
-    Ok(workplace.folder().to_owned())
+    Ok(state_folder.folder().to_owned())
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde::Deserialize;
 use treefall_disk::Error;
 
-use super::host::{Host, Silence};
-use super::{Guest, Introduction};
+use super::host::{Host, NoReply};
+use super::{EngineProgram, Introduction};
 use crate::engine::map::request::Reply;
 use crate::engine::map::{Atomicity, Declared, Ends, Isolation, Promises, SavepointScope};
 use crate::oracle::Check;
@@ -140,24 +140,24 @@ impl Stated {
 }
 
 pub(super) fn introduce(command: &OsStr, patience: Duration) -> Result<Introduction, Error> {
-    let guest = Guest::Driver {
+    let program = EngineProgram::Driver {
         command: command.to_owned(),
         checks_invariants: false,
     };
     let mut host = Host::new(
-        &guest,
+        &program,
         &Default::default(),
         &Promises::new(Atomicity::Batches),
     )?;
     (host.patience, host.is_on_trial) = (patience, true);
     let refusal = |op, silence| match silence {
-        Silence::Broken(it) if it.check == Check::Recording => Error::new(it.message),
-        Silence::Broken(it) => Error::new(format!(
+        NoReply::Broken(it) if it.check == Check::Recording => Error::new(it.message),
+        NoReply::Broken(it) => Error::new(format!(
             "the driver `{}` failed at `{op}`: {}",
             command.display(),
             it.message
         )),
-        Silence::Struck => unreachable!("no fault is armed"),
+        NoReply::Struck => unreachable!("no fault is armed"),
     };
     let introduction = host
         .start()
@@ -175,7 +175,7 @@ pub(super) fn introduce(command: &OsStr, patience: Duration) -> Result<Introduct
     Ok(introduction)
 }
 
-fn judged<T>(host: &mut Host, result: Result<T, String>) -> Result<T, Silence> {
+fn judged<T>(host: &mut Host, result: Result<T, String>) -> Result<T, NoReply> {
     result.map_err(|why| host.broken(Check::Protocol.fails("refused", why)))
 }
 

@@ -4,14 +4,14 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use treefall_disk::model::{State, Tree};
+use treefall_disk::model::{DiskState, Tree};
 use treefall_disk::{Error, Injector, Text};
 use treefall_record::os;
-use treefall_record::recorder::{Live, Rigour};
-use treefall_record::scratch::{Scratch, Workplace};
+use treefall_record::recorder::{Live, ModelOptions};
+use treefall_record::scratch::{Scratch, StateFolder};
 
-use super::Guest;
-use super::line::{Heard, Line};
+use super::EngineProgram;
+use super::connection::{Connection, Received};
 use super::protocol::VERSION;
 use crate::engine::map::request::{Reply, Request};
 use crate::engine::map::{Promises, Settings};
@@ -32,7 +32,7 @@ const LINE_SHOWN_BYTES_MAX: usize = 200;
 const FOLDER: &str = "(the folder)";
 
 pub(super) struct Host {
-    pub guest: Guest,
+    pub program: EngineProgram,
     pub patience: Duration,
     /// A driver is being started for the first time, for no Plan.
     pub is_on_trial: bool,
@@ -40,24 +40,24 @@ pub(super) struct Host {
     pub opened_on: Tree,
     /// It stops before the folder goes.
     pub live: Live,
-    line: Option<Line>,
+    line: Option<Connection>,
     /// How many threads the process had before it had opened anything.
     idle_thread_count: usize,
     /// What has gone wrong outside any request.
     trouble: Option<Error>,
     injector: Injector,
-    workplace: Workplace,
+    state_folder: StateFolder,
     _scratch: Scratch,
 }
 
 /// Why a request has no reply. The process is gone by then.
-pub(super) enum Silence {
+pub(super) enum NoReply {
     /// A crash or a kill has struck.
     Struck,
     Broken(Violation),
 }
 
-impl From<Error> for Silence {
+impl From<Error> for NoReply {
     fn from(why: Error) -> Self {
         Self::Broken(super::unusable::trouble(&why))
     }
@@ -65,37 +65,37 @@ impl From<Error> for Silence {
 
 impl Host {
     pub(super) fn new(
-        guest: &Guest,
+        program: &EngineProgram,
         injector: &Injector,
         promises: &Promises,
     ) -> Result<Self, Error> {
         let scratch = Scratch::new()?;
-        let workplace = Workplace::for_one_state(scratch.path().to_owned());
-        let folder = workplace.folder();
+        let state_folder = StateFolder::for_one_state(scratch.path().to_owned());
+        let folder = state_folder.folder();
         fs::create_dir(folder).map_err(|error| Error::io("create the folder", folder, error))?;
-        let rigour = Rigour {
+        let options = ModelOptions {
             atomic_unit: promises.atomic_unit,
             counts_room: promises.escapes_full_disk,
             failed_writes_may_land: promises.durable_recovery,
         };
         Ok(Self {
-            guest: guest.clone(),
+            program: program.clone(),
             patience: PATIENCE_DEFAULT,
             is_on_trial: false,
             opened_on: Tree::default(),
-            live: Live::new(folder, injector.clone(), rigour)?,
+            live: Live::new(folder, injector.clone(), options)?,
             line: None,
             idle_thread_count: 0,
             trouble: None,
             injector: injector.clone(),
-            workplace,
+            state_folder,
             _scratch: scratch,
         })
     }
 
     /// Starts a process, and returns its reply to `hello`.
-    pub(super) fn start(&mut self) -> Result<Reply, Silence> {
-        let connected = Line::to(&self.guest);
+    pub(super) fn start(&mut self) -> Result<Reply, NoReply> {
+        let connected = Connection::to(&self.program);
         let (line, launch) =
             connected.map_err(|error| Error::new(format!("cannot record the engine: {error}")))?;
         self.live.start(launch)?;
@@ -105,7 +105,7 @@ impl Host {
         reply
     }
 
-    pub(super) fn open(&mut self, settings: &Settings) -> Result<Reply, Silence> {
+    pub(super) fn open(&mut self, settings: &Settings) -> Result<Reply, NoReply> {
         self.opened_on = self.live.with_disk(|disk| disk.tree());
         if self.line.is_none()
             && let refusal @ Reply::Error(_) = self.start()?
@@ -123,7 +123,7 @@ impl Host {
     }
 
     /// A process is used again only if nothing of the engine can be left in it.
-    pub(super) fn close(&mut self) -> Result<Reply, Silence> {
+    pub(super) fn close(&mut self) -> Result<Reply, NoReply> {
         let reply = self.ask(&Request::Close {})?;
         if !matches!(reply, Reply::Done) || self.live.thread_count() > self.idle_thread_count {
             self.stop();
@@ -131,7 +131,7 @@ impl Host {
         Ok(reply)
     }
 
-    pub(super) fn ask(&mut self, request: &Request) -> Result<Reply, Silence> {
+    pub(super) fn ask(&mut self, request: &Request) -> Result<Reply, NoReply> {
         let reply = self.exchange(request);
         if let Some(trouble) = self.trouble.take().or_else(|| self.live.take_trouble()) {
             self.stop();
@@ -144,8 +144,8 @@ impl Host {
         }
     }
 
-    fn exchange(&mut self, request: &Request) -> Result<Reply, Silence> {
-        let line = self.line.as_mut().ok_or(Silence::Struck)?;
+    fn exchange(&mut self, request: &Request) -> Result<Reply, NoReply> {
+        let line = self.line.as_mut().ok_or(NoReply::Struck)?;
         let calls_before = self.injector.with_record(|record| record.changing_calls);
         line.send(request);
         let patience = match request {
@@ -165,8 +165,8 @@ impl Host {
                 return reply.map_err(|why| self.broken(junk(request, &message, &why)));
             }
             match line.wait(WATCH_INTERVAL) {
-                Heard::End => return Err(self.ended()),
-                Heard::Nothing if self.live.has_ended() || self.live.is_doomed() => {
+                Received::End => return Err(self.ended()),
+                Received::Nothing if self.live.has_ended() || self.live.is_doomed() => {
                     return Err(self.ended());
                 }
                 _ => {}
@@ -187,17 +187,17 @@ impl Host {
 
     /// Lets the process run for `time`, unless it has no thread but the one that waits for a request.
     pub(super) fn wait(&mut self, time: Duration) {
-        let is_still = matches!(self.guest, Guest::Rust(_)) && !self.live.has_spawned();
+        let is_still = matches!(self.program, EngineProgram::Rust(_)) && !self.live.has_spawned();
         let end = Instant::now() + time;
         while let Some(line) = self.line.as_mut().filter(|_| !is_still)
             && let Some(left) = end.checked_duration_since(Instant::now())
-            && line.wait(left.min(WATCH_INTERVAL)) != Heard::End
+            && line.wait(left.min(WATCH_INTERVAL)) != Received::End
         {
             heartbeat::beat_again();
         }
     }
 
-    fn ended(&mut self) -> Silence {
+    fn ended(&mut self) -> NoReply {
         let deadline = Instant::now() + END_PATIENCE;
         while !self.live.has_ended() && !self.live.is_doomed() && Instant::now() < deadline {
             thread::sleep(END_INTERVAL);
@@ -205,7 +205,7 @@ impl Host {
         }
         if self.live.is_doomed() {
             self.stop();
-            return Silence::Struck;
+            return NoReply::Struck;
         }
         let has_ended = self.live.has_ended();
         let status = self.live.stop().filter(|_| has_ended);
@@ -217,12 +217,12 @@ impl Host {
     }
 
     /// Stops the process, and adds what it had printed.
-    pub(super) fn broken(&mut self, mut violation: Violation) -> Silence {
+    pub(super) fn broken(&mut self, mut violation: Violation) -> NoReply {
         let words = self.last_words();
         if let Some(fragment) = self
             .line
             .as_ref()
-            .map(Line::fragment)
+            .map(Connection::fragment)
             .filter(|it| !it.is_empty())
         {
             violation.message += &format!(
@@ -232,7 +232,7 @@ impl Host {
         }
         violation.message = self.in_general(&(violation.message + &os::last_words(&words)));
         self.stop();
-        Silence::Broken(violation)
+        NoReply::Broken(violation)
     }
 
     fn last_words(&mut self) -> String {
@@ -260,11 +260,11 @@ impl Host {
     }
 
     /// Stops the process, lets `befall` change the disk, and has the folder show what that leaves.
-    pub(super) fn reboot(&mut self, befall: impl FnOnce(&mut State)) {
+    pub(super) fn reboot(&mut self, befall: impl FnOnce(&mut DiskState)) {
         self.stop();
         let rebooted = self
             .live
-            .reboot(befall, |old, new| self.workplace.change(old, new));
+            .reboot(befall, |old, new| self.state_folder.change(old, new));
         self.note(rebooted);
     }
 
@@ -273,7 +273,7 @@ impl Host {
     }
 
     fn folder(&self) -> &Path {
-        self.workplace.folder()
+        self.state_folder.folder()
     }
 
     fn in_general(&self, text: &str) -> String {

@@ -2,13 +2,13 @@
 //! language behind a driver.
 
 #[cfg(recorder)]
+mod connection;
+#[cfg(recorder)]
 mod evidence;
 #[cfg(recorder)]
 mod hello;
 #[cfg(recorder)]
 mod host;
-#[cfg(recorder)]
-mod line;
 #[cfg(recorder)]
 mod protocol;
 #[cfg(recorder)]
@@ -25,7 +25,7 @@ use treefall_disk::Error;
 
 use super::map::{self, Engine, Opened, Promises, Settings};
 use crate::engine::Subject;
-use crate::engine::run::Way;
+use crate::engine::run::Access;
 
 #[cfg(recorder)]
 pub use evidence::keep;
@@ -41,7 +41,7 @@ use unusable::{introduce, site};
 /// What runs in the other process.
 #[derive(Clone)]
 #[cfg_attr(not(recorder), allow(dead_code))]
-enum Guest {
+enum EngineProgram {
     Rust(fn(&Path, &Settings) -> Opened),
     Driver {
         command: OsString,
@@ -60,8 +60,8 @@ impl Subject {
     /// The subject that tests `E` in a real folder. Running it takes Linux on x86-64.
     pub fn on_files<E: Engine<Path>>() -> Self {
         let about = format!("{}, on real files.", std::any::type_name::<E>());
-        let sites = sites(Guest::Rust(map::open::<E, Path>));
-        map::subject((E::NAME, about), Way::Files, E::promises(), sites)
+        let sites = sites(EngineProgram::Rust(map::open::<E, Path>));
+        map::subject((E::NAME, about), Access::Files, E::promises(), sites)
     }
 
     /// The subject that tests an engine in any language, by way of the driver that `sh -c command` starts.
@@ -82,17 +82,17 @@ impl Subject {
             format!("The driver `{}`.", command.display()),
             command.to_owned(),
         );
-        let way = Way::Driver(command.clone());
-        let sites = sites(Guest::Driver {
+        let access = Access::Driver(command.clone());
+        let sites = sites(EngineProgram::Driver {
             command,
             checks_invariants,
         });
-        Ok(map::subject((&name, about), way, promises, sites))
+        Ok(map::subject((&name, about), access, promises, sites))
     }
 }
 
-fn sites(guest: Guest) -> map::Sites {
+fn sites(program: EngineProgram) -> map::Sites {
     Arc::new(move |injector, promises| {
-        site(&guest, injector, promises).unwrap_or_else(unusable::Unusable::boxed)
+        site(&program, injector, promises).unwrap_or_else(unusable::Unusable::boxed)
     })
 }

@@ -5,11 +5,11 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use treefall_disk::fault::Survival;
-use treefall_disk::model::State;
+use treefall_disk::model::DiskState;
 use treefall_disk::{Error, Injector, Medium};
 
-use super::Guest;
-use super::host::{Host, Silence};
+use super::EngineProgram;
+use super::host::{Host, NoReply};
 use crate::engine::map::request::{AnyEngine, Reply, Request};
 use crate::engine::map::{EngineError, Opened, Promises, Settings, Site};
 use crate::engine::plan::hex;
@@ -24,11 +24,11 @@ struct Remote {
 }
 
 pub(super) fn site(
-    guest: &Guest,
+    program: &EngineProgram,
     injector: &Injector,
     promises: &Promises,
 ) -> Result<Box<dyn Site>, Error> {
-    let host = Host::new(guest, injector, promises)?;
+    let host = Host::new(program, injector, promises)?;
     Ok(Box::new(RealDisk(Rc::new(RefCell::new(host)))))
 }
 
@@ -71,7 +71,7 @@ impl Medium for RealDisk {
     }
 
     fn kill_process(&self) {
-        self.0.borrow_mut().reboot(State::kill_process);
+        self.0.borrow_mut().reboot(DiskState::kill_process);
     }
 
     fn write_back(&self, pick: u32) {
@@ -96,12 +96,12 @@ impl Medium for RealDisk {
     }
 }
 
-fn accepted(reply: Result<Reply, Silence>) -> Result<Reply, EngineError> {
+fn accepted(reply: Result<Reply, NoReply>) -> Result<Reply, EngineError> {
     match reply {
         Ok(Reply::Error(text)) => Err(text.into()),
         Ok(reply) => Ok(reply),
-        Err(Silence::Struck) => Err("its process is dead".into()),
-        Err(Silence::Broken(violation)) => raise(violation),
+        Err(NoReply::Struck) => Err("its process is dead".into()),
+        Err(NoReply::Broken(violation)) => raise(violation),
     }
 }
 
@@ -109,10 +109,10 @@ impl AnyEngine for Remote {
     fn call(&mut self, request: Request) -> Result<Reply, EngineError> {
         let mut host = self.host.borrow_mut();
         if let Request::CheckInvariants {} = request
-            && let Guest::Driver {
+            && let EngineProgram::Driver {
                 checks_invariants: false,
                 ..
-            } = host.guest
+            } = host.program
         {
             return Ok(Reply::Done);
         }

@@ -39,7 +39,7 @@ pub(super) fn introduce(
 
 #[cfg(not(recorder))]
 pub(super) fn site(
-    _: &super::Guest,
+    _: &super::EngineProgram,
     _: &treefall_disk::Injector,
     _: &crate::engine::map::Promises,
 ) -> Result<Box<dyn Site>, Error> {

@@ -3,14 +3,14 @@
 use treefall_disk::error::unknown;
 
 use super::Kv;
-use super::ops::{KvOp, Run};
+use super::ops::{KeyRun, KvOp};
 use crate::engine::plan::{Action, LifeOp, MapOp, Step};
 
 impl Kv {
     pub(super) fn admit_step(&self, step: &Step<KvOp>) -> Result<(), String> {
         let (name, mut faults) = (&self.profile.name, step.faults.iter());
         if let Some(fault) = faults.find(|it| !self.profile.faults.contains(&it.kind)) {
-            return Err(match self.profile.way.has(fault.kind) {
+            return Err(match self.profile.access.has(fault.kind) {
                 true => format!("{name} does not promise to withstand `{}`", fault.kind),
                 false => format!("`{}` cannot strike an engine on real files", fault.kind),
             });
@@ -39,7 +39,7 @@ impl Kv {
             true => Ok(()),
             false => Err(unknown(what, wanted, all.iter().map(String::as_str))),
         };
-        let run = |keys: &Run| match keys.last() < Run::numbers_within(&promises.limits) {
+        let run = |keys: &KeyRun| match keys.last() < KeyRun::numbers_within(&promises.limits) {
             true => needs(promises.large_states.is_some(), "large_states"),
             false => Err(format!("{name} takes no key as long as {}", keys.last())),
         };

@@ -1,7 +1,7 @@
 //! What a campaign on an engine ought to reach, and what its promises leave out.
 
 use super::{Ends, Promises};
-use crate::engine::run::{Unpromised, Way};
+use crate::engine::run::{Access, Unpromised};
 
 pub(super) mod probes {
     pub const TABLES_IN_ONE_COMMIT: &str = "commit-of-several-tables";
@@ -14,10 +14,10 @@ pub(super) mod probes {
 }
 
 impl Promises {
-    pub(super) fn probes(&self, way: &Way) -> impl Iterator<Item = &'static str> + use<> {
+    pub(super) fn probes(&self, access: &Access) -> impl Iterator<Item = &'static str> + use<> {
         use probes::*;
         let (has_tables, iterates) = (!self.tables.is_empty(), self.iterators.is_some());
-        let can_fail_a_read = (self.io_errors || self.detects_damage) && !way.is_real();
+        let can_fail_a_read = (self.io_errors || self.detects_damage) && !access.is_real();
         let resumes = iterates && self.resumable_iterators && can_fail_a_read;
         let all = [
             (has_tables, TABLES_IN_ONE_COMMIT),
@@ -32,7 +32,7 @@ impl Promises {
     }
 
     #[rustfmt::skip]
-    pub(super) fn not_made(&self, way: &Way) -> Vec<Unpromised> {
+    pub(super) fn not_made(&self, access: &Access) -> Vec<Unpromised> {
         // One that only refines another is left out while that is not made.
         let (no_tables, no_iterators) = (self.tables.is_empty(), self.iterators.is_none());
         let ends_untried = match self.iterator_ends {
@@ -45,7 +45,7 @@ impl Promises {
             (self.io_errors, "io_errors", "calls that fail"),
             (self.commit_retries, "commit_retries", "whether a retry makes the writes of a failed commit durable"),
             (self.escapes_full_disk, "escapes_full_disk", "a disk that stays full"),
-            (self.detects_damage || way.is_real(), "detects_damage", "flipped bits and misdirected writes"),
+            (self.detects_damage || access.is_real(), "detects_damage", "flipped bits and misdirected writes"),
             (self.atomic_unit == 1, "atomic_write_unit(1)", "a write that tears within its atomic unit"),
             (self.aborts, "aborts", "undoing uncommitted writes"),
             (self.abandons || !self.aborts, "abandons", "a panic in the middle of a transaction"),

@@ -20,12 +20,12 @@ use session::KvSession;
 use strum::IntoEnumIterator;
 use treefall_disk::fault::{Class, Effect, FaultKind};
 use treefall_disk::{Error, Injector};
-use workload::Habits;
+use workload::Workload;
 
 use crate::engine::Subject;
 use crate::engine::draw::{Actor, Generator};
 use crate::engine::plan::{Action, MapOp, PlantedBug, Step};
-use crate::engine::run::{Adapter, Io, MediumKind, Profile, Way};
+use crate::engine::run::{Access, Adapter, Io, MediumKind, Profile};
 
 pub use engine::{Engine, EngineError, Entries, EntryIterator, Snapshot};
 pub(super) use erased::open;
@@ -38,12 +38,12 @@ pub(super) use site::{Site, Sites};
 
 pub(super) fn subject(
     (name, about): (&str, String),
-    way: Way,
+    access: Access,
     promises: Promises,
     sites: Sites,
 ) -> Subject {
     let faults = Vec::from_iter(FaultKind::iter().filter(|&kind| match kind.class() {
-        _ if !way.has(kind) => false,
+        _ if !access.has(kind) => false,
         Class::Fatal => true,
         Class::Error => promises.io_errors,
         Class::Damage => promises.detects_damage,
@@ -51,7 +51,7 @@ pub(super) fn subject(
     }));
     let losses = [Effect::TornWrite, Effect::LostWrite, Effect::LostLength];
     let mut probes = treefall_disk::probes_under(&faults);
-    probes.extend(promises.probes(&way));
+    probes.extend(promises.probes(&access));
     let profile = Profile {
         name: name.to_owned(),
         about,
@@ -71,9 +71,9 @@ pub(super) fn subject(
         creation_is_safe: promises.safe_creation,
         recovery_is_durable: promises.durable_recovery,
         escapes_full_disk: promises.escapes_full_disk,
-        unpromised: promises.not_made(&way),
+        unpromised: promises.not_made(&access),
         digests_io: false,
-        way,
+        access,
     };
     Subject::new(Kv {
         profile,
@@ -99,9 +99,9 @@ impl Subject {
             promises,
             sites,
         } = self.adapter().ok_or_else(refusal)?;
-        let (about, way) = (profile.about.clone(), profile.way.clone());
+        let (about, access) = (profile.about.clone(), profile.access.clone());
         let promises = change(promises.clone());
-        Ok(subject((name, about), way, promises, Arc::clone(sites)))
+        Ok(subject((name, about), access, promises, Arc::clone(sites)))
     }
 }
 
@@ -114,7 +114,7 @@ struct Kv {
 impl Adapter for Kv {
     type Settings = PlanSettings;
     type Op = KvOp;
-    type Habits = Habits;
+    type Workload = Workload;
     type Session = KvSession;
 
     fn profile(&self) -> &Profile {
@@ -129,21 +129,21 @@ impl Adapter for Kv {
         self.promises.settings.admit(&settings.engine)
     }
 
-    fn draw_swarm(&self, generator: &mut Generator) -> (PlanSettings, Habits) {
-        Habits::swarm(&self.promises, &self.profile.way, generator)
+    fn draw_swarm(&self, generator: &mut Generator) -> (PlanSettings, Workload) {
+        Workload::swarm(&self.promises, &self.profile.access, generator)
     }
 
-    fn draw_bulk_load(&self, habits: &Habits, generator: &mut Generator) -> Vec<Action<KvOp>> {
-        habits.bulk_load(&self.promises, generator)
+    fn draw_bulk_load(&self, workload: &Workload, generator: &mut Generator) -> Vec<Action<KvOp>> {
+        workload.bulk_load(&self.promises, generator)
     }
 
     fn draw_action(
         &self,
-        habits: &mut Habits,
+        workload: &mut Workload,
         actor: Actor,
         generator: &mut Generator,
     ) -> Action<KvOp> {
-        habits.next(actor, &self.promises, generator)
+        workload.next(actor, &self.promises, generator)
     }
 
     fn io_of(op: &KvOp) -> Io {

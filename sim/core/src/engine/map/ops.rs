@@ -15,7 +15,7 @@ use crate::engine::plan::{self, Bytes, Limits, Op};
 const WAIT_MILLIS_MAX: u32 = 5000;
 const RUN_KEYS_MAX: u32 = 1_000_000;
 const RUN_BYTES_MAX: u64 = 64 << 20;
-/// A key of a [`Run`] is its number in this many bytes, as far as the engine's limits allow.
+/// A key of a [`KeyRun`] is its number in this many bytes, as far as the engine's limits allow.
 const RUN_KEY_BYTES: usize = 8;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -71,14 +71,14 @@ pub enum KvOp {
         to: Option<Bytes>,
     },
     PutMany {
-        keys: Run,
+        keys: KeyRun,
         /// Of each value.
         length: u32,
         #[serde(default, skip_serializing_if = "is_default")]
         seed: u32,
     },
     DeleteMany {
-        keys: Run,
+        keys: KeyRun,
     },
     SelectTable {
         #[serde(default)]
@@ -163,7 +163,7 @@ impl Op for KvOp {
 /// Numbered keys at even distances.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Run {
+pub struct KeyRun {
     #[serde(default, skip_serializing_if = "is_default")]
     pub first: u32,
     pub count: u32,
@@ -182,7 +182,7 @@ pub enum Order {
     Scattered,
 }
 
-impl Run {
+impl KeyRun {
     fn validate(&self) -> Result<(), String> {
         match (self.count, self.every) {
             (1..=RUN_KEYS_MAX, 1..) => Ok(()),

@@ -67,19 +67,19 @@ pub(super) enum Change {
     Create,
     Clear,
     Drop,
-    Restore(State),
+    Restore(Tables),
 }
 
 /// Copies share each table until it changes, so that the oracle can keep many.
 #[derive(Clone, Default, PartialEq)]
-pub(super) struct State {
+pub(super) struct Tables {
     /// The tables that have any keys.
     entries: BTreeMap<Table, Arc<Map>>,
     /// The tables that have been created. Those that always exist are not here.
     pub created: BTreeSet<Table>,
 }
 
-impl State {
+impl Tables {
     pub(super) fn table(&self, table: &Table) -> &Arc<Map> {
         static EMPTY: LazyLock<Arc<Map>> = LazyLock::new(Arc::default);
         self.entries.get(table).unwrap_or(&EMPTY)
@@ -157,7 +157,7 @@ impl State {
     }
 }
 
-impl Model for State {
+impl Model for Tables {
     fn key_count(&self) -> usize {
         self.entries.values().map(|map| map.len()).sum()
     }

@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 
-use super::ops::{KvOp, Occasion, Order, PlanSettings, Run, Slot};
+use super::ops::{KeyRun, KvOp, Occasion, Order, PlanSettings, Slot};
 use super::state::Table;
 use super::{Promises, SavepointScope};
 use crate::engine::draw::{Actor, Dice, Generator, Menu};
 use crate::engine::plan::{Action, MapOp};
-use crate::engine::run::Way;
+use crate::engine::run::Access;
 
 /// One seed in this many begins with bulk steps. A quarter of those go to the promised size.
 const LARGE_ODDS: u32 = 24;
@@ -40,7 +40,7 @@ enum Move {
     SetSavepoint,
 }
 
-pub struct Habits {
+pub struct Workload {
     writer: Menu<Move>,
     reader: Menu<Move>,
     maintainer: Menu<Option<KvOp>>,
@@ -52,14 +52,14 @@ pub struct Habits {
     numbers: Option<u32>,
 }
 
-impl Habits {
+impl Workload {
     pub(super) fn swarm(
         promises: &Promises,
-        way: &Way,
+        access: &Access,
         generator: &mut Generator,
     ) -> (PlanSettings, Self) {
         use Move::*;
-        let compare_after = swarm_values(way, generator);
+        let compare_after = swarm_values(access, generator);
         let dice = &mut generator.dice;
         let numbers = promises.large_states.filter(|_| dice.one_in(LARGE_ODDS));
         let numbers = numbers.map(|keys| large_size(keys, promises, dice));
@@ -101,9 +101,9 @@ impl Habits {
         let mut upkeep = vec![(None, 8)];
         upkeep.extend(tasks.map(|task| (Some(KvOp::Maintain { task }), 4)));
         for (millis, weight) in [(1, 4), (4, 2), (32, 1)] {
-            upkeep.push((Some(KvOp::Wait { millis }), when(way.is_real(), weight)));
+            upkeep.push((Some(KvOp::Wait { millis }), when(access.is_real(), weight)));
         }
-        let habits = Self {
+        let workload = Self {
             writer: Menu::swarm(dice, &writes),
             reader: Menu::swarm(dice, &reads),
             maintainer: Menu::swarm(dice, &upkeep),
@@ -118,7 +118,7 @@ impl Habits {
             engine: (declared.map(|(name, all)| (name.clone(), dice.pick(all)))).collect(),
             seed: dice.seed(),
         };
-        (settings, habits)
+        (settings, workload)
     }
 
     /// The steps that load a large seed's keys. Later steps then pick their keys among those.
@@ -130,8 +130,9 @@ impl Habits {
         let Some(numbers) = self.numbers else {
             return Vec::new();
         };
-        generator
-            .replace_keys(|dice| Run::key(dice.within(0..=numbers - 1).into(), &promises.limits));
+        generator.replace_keys(|dice| {
+            KeyRun::key(dice.within(0..=numbers - 1).into(), &promises.limits)
+        });
         let dice = &mut generator.dice;
         let (parts, is_interleaved) = (dice.within(4..=6).min(numbers), dice.one_in(2));
         let part = |part: u32| {
@@ -263,9 +264,9 @@ impl Habits {
 }
 
 /// Sets what the values are like, and returns how often that allows them all to be read.
-fn swarm_values(way: &Way, generator: &mut Generator) -> Occasion {
+fn swarm_values(access: &Access, generator: &mut Generator) -> Occasion {
     use Occasion::*;
-    let (size, is_text) = (generator.dice.below(8), matches!(way, Way::Driver(_)));
+    let (size, is_text) = (generator.dice.below(8), matches!(access, Access::Driver(_)));
     // Only the largest values make a file grow in a few steps, and they are slow.
     match size {
         0..4 => generator.swarm_values(&[(8, 2), (100, 1)]),
@@ -277,7 +278,7 @@ fn swarm_values(way: &Way, generator: &mut Generator) -> Occasion {
     let wished = generator.dice.pick(&[Step, Commit, Recovery, Recovery]);
     // To send all the contents to another process after each step takes long, if they are large.
     match size {
-        7 if way.is_real() => Recovery,
+        7 if access.is_real() => Recovery,
         4.. if is_text => wished.max(Commit),
         _ => wished,
     }
@@ -285,7 +286,7 @@ fn swarm_values(way: &Way, generator: &mut Generator) -> Occasion {
 
 fn large_size(promised: u32, promises: &Promises, dice: &mut Dice) -> u32 {
     // The parts of a load may each be rounded up.
-    let room = Run::numbers_within(&promises.limits) / 2;
+    let room = KeyRun::numbers_within(&promises.limits) / 2;
     let room = room.min(u64::from(8 * BULK_BYTES) / (*promises.limits.value.start()).max(1) as u64);
     let most = u64::from(promised.min(LARGE_KEYS_MAX)).min(room).max(1) as u32;
     let [fewest, middling] = MIDDLING_KEYS;
@@ -295,9 +296,9 @@ fn large_size(promised: u32, promises: &Promises, dice: &mut Dice) -> u32 {
     }
 }
 
-fn run(first: u32, count: u32, every: u32, dice: &mut Dice) -> Run {
+fn run(first: u32, count: u32, every: u32, dice: &mut Dice) -> KeyRun {
     let order = dice.pick(&[Order::Ascending, Order::Descending, Order::Scattered]);
-    Run {
+    KeyRun {
         first,
         count,
         every,
@@ -305,7 +306,7 @@ fn run(first: u32, count: u32, every: u32, dice: &mut Dice) -> Run {
     }
 }
 
-fn put_many(keys: Run, promises: &Promises, dice: &mut Dice) -> KvOp {
+fn put_many(keys: KeyRun, promises: &Promises, dice: &mut Dice) -> KvOp {
     let (length, lengths) = (dice.pick(&[4, 8, 30, 100, 400]), &promises.limits.value);
     let length = (BULK_BYTES / keys.count).min(length) as usize;
     KvOp::PutMany {

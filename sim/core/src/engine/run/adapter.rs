@@ -17,7 +17,7 @@ pub trait Adapter: Send + Sync + Sized + 'static {
     /// The operations that it has beyond the shared ones.
     type Op: Op;
     /// The choices that shape one seed's steps, and that the steps then no longer need.
-    type Habits;
+    type Workload;
     type Session: Session<Op = Self::Op>;
 
     fn profile(&self) -> &Profile;
@@ -32,16 +32,16 @@ pub trait Adapter: Send + Sync + Sized + 'static {
         Ok(())
     }
 
-    fn draw_swarm(&self, generator: &mut Generator) -> (Self::Settings, Self::Habits);
+    fn draw_swarm(&self, generator: &mut Generator) -> (Self::Settings, Self::Workload);
 
     /// The steps with which a seed of very many keys begins. Other seeds have none.
-    fn draw_bulk_load(&self, _: &Self::Habits, _: &mut Generator) -> Vec<Action<Self::Op>> {
+    fn draw_bulk_load(&self, _: &Self::Workload, _: &mut Generator) -> Vec<Action<Self::Op>> {
         Vec::new()
     }
 
     fn draw_action(
         &self,
-        habits: &mut Self::Habits,
+        workload: &mut Self::Workload,
         actor: Actor,
         generator: &mut Generator,
     ) -> Action<Self::Op>;

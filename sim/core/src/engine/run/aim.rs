@@ -55,9 +55,9 @@ impl Pin {
 }
 
 /// The calls of the steps that have run to their end, newest last.
-pub(super) struct Precedents<O>(HashMap<StepKind<O>, Vec<Vec<Call>>>);
+pub(super) struct EarlierSteps<O>(HashMap<StepKind<O>, Vec<Vec<Call>>>);
 
-impl<O> Precedents<O> {
+impl<O> EarlierSteps<O> {
     pub(super) fn new() -> Self {
         Self(HashMap::new())
     }

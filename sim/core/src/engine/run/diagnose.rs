@@ -41,7 +41,7 @@ pub fn diagnose<A: Adapter>(
         run,
         target,
         budget,
-        variants: match adapter.profile().way.is_real() {
+        variants: match adapter.profile().access.is_real() {
             true => VARIANTS_ON_REAL_FILES,
             false => VARIANTS,
         },
@@ -106,7 +106,7 @@ impl<A: Adapter> Doctor<'_, A> {
     }
 
     fn fails(&self, script: &Script<A>) -> bool {
-        self.outcome(script, Detail::Verdict).is_some()
+        self.outcome(script, Detail::Brief).is_some()
     }
 
     /// `script`, or one that differs in what a crash keeps, if it fails on `disk`.
@@ -153,7 +153,7 @@ impl<A: Adapter> Doctor<'_, A> {
             return None;
         }
         let settled = self
-            .outcome(script, Detail::Verdict)
+            .outcome(script, Detail::Brief)
             .map_or(0, |it| it.record.settled);
         let count = FATES_MAX.min(settled as usize + 1);
         let fates = |lost: &[usize]| {

@@ -19,7 +19,7 @@ pub use adapter::{Adapter, Cause, Halt, Io, Reply, Session};
 pub use guard::{guarded, raise};
 pub use outcome::Failure;
 pub use outcome::{Detail, Evidence, Outcome, PATIENCE_DEFAULT, Phase, Task};
-pub use profile::{MediumKind, Profile, Unpromised, Way};
+pub use profile::{Access, MediumKind, Profile, Unpromised};
 pub use recovery::probes;
 pub use runner::{closing_steps, run};
 pub use trace::Trace;

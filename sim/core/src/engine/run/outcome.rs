@@ -20,7 +20,7 @@ const NO_PROGRESS: &str = "no progress";
 /// How much a run writes down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Detail {
-    Verdict,
+    Brief,
     Trace,
 }
 

@@ -12,7 +12,7 @@ pub struct Profile {
     pub name: String,
     pub about: String,
     pub medium: MediumKind,
-    pub way: Way,
+    pub access: Access,
     /// The faults that the subject claims to withstand.
     pub faults: Vec<FaultKind>,
     /// What those faults can do to it. A summary names any that never happened.
@@ -43,7 +43,7 @@ impl Profile {
 
 /// How the harness reaches an engine.
 #[derive(Clone, PartialEq, Eq)]
-pub enum Way {
+pub enum Access {
     /// In this process, on a simulated medium.
     Simulated,
     /// In a copy of this process, under the recorder.
@@ -52,7 +52,7 @@ pub enum Way {
     Driver(OsString),
 }
 
-impl Way {
+impl Access {
     /// Whether it is on real files, where two runs of a Plan need not do the same.
     pub fn is_real(&self) -> bool {
         *self != Self::Simulated

@@ -4,7 +4,7 @@ use strum::IntoEnumIterator;
 use treefall_disk::fault::{Effect, Effects, Fault, FaultKind, Keep, Tear};
 use treefall_disk::{Activity, Injector, Verb};
 
-use super::aim::{self, Pin, Precedents, StepKind};
+use super::aim::{self, EarlierSteps, Pin, StepKind};
 use super::full_disk::Goal;
 use super::guard::guarded;
 use super::heartbeat::{self, Event};
@@ -22,7 +22,7 @@ const PICTURE_KEYS_MAX: usize = 500;
 pub fn run<A: Adapter>(adapter: &A, script: &Script<A>, task: Task) -> Outcome {
     // A failure on real files may never happen again, so its first run must tell all.
     let is_traced =
-        task.detail == Detail::Trace || task.wants_evidence && adapter.profile().way.is_real();
+        task.detail == Detail::Trace || task.wants_evidence && adapter.profile().access.is_real();
     let injector = if is_traced {
         Injector::logging()
     } else {
@@ -38,7 +38,7 @@ pub fn run<A: Adapter>(adapter: &A, script: &Script<A>, task: Task) -> Outcome {
         task,
         is_traced,
         index: 0,
-        precedents: Precedents::new(),
+        earlier_steps: EarlierSteps::new(),
         effects_before_last: Effects::default(),
         created: false,
     };
@@ -77,7 +77,7 @@ pub(super) struct Runner<'a, S: Session> {
     is_traced: bool,
     /// The step under way.
     index: usize,
-    precedents: Precedents<S::Op>,
+    earlier_steps: EarlierSteps<S::Op>,
     /// As they stood before the last step in which a fault took effect.
     effects_before_last: Effects,
     /// Whether the engine has ever opened.
@@ -182,7 +182,7 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
         }
         let (index, mut since) = (self.index, earlier);
         self.index += 1;
-        if self.profile.way.is_real() {
+        if self.profile.access.is_real() {
             // So few of its failures can be shrunk that they are told apart by the fault before too.
             since = self.effects_before_last;
             if effects != earlier {
@@ -295,7 +295,7 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
         let mut faults = faults.to_vec();
         for (index, fault) in faults.iter_mut().enumerate() {
             if let Some(aim) = fault.aim.filter(|_| fault.recovery == recovery) {
-                fault.at = self.precedents.at(kind, fault, aim);
+                fault.at = self.earlier_steps.at(kind, fault, aim);
                 let pin = Pin {
                     step: self.index,
                     fault: index,
@@ -318,7 +318,7 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
                 calls: activity.calls.len() as u32,
             });
             if !activity.call_failed {
-                self.precedents.learn(kind, &activity.calls);
+                self.earlier_steps.learn(kind, &activity.calls);
             }
         }
         activity
@@ -381,7 +381,7 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
             io: self.injector.take_log(),
             digest: self.outcome.digest,
             picture: match self.oracle.live.key_count() {
-                _ if self.task.detail == Detail::Verdict => None,
+                _ if self.task.detail == Detail::Brief => None,
                 ..=PICTURE_KEYS_MAX => guarded(|| self.session.picture(&self.oracle)).ok(),
                 _ => Some(Picture::default()),
             },
@@ -406,7 +406,7 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
         }
         let mut session = self.session;
         // On real files the closing steps have tried that, and some engines take long over it.
-        let closes = !self.profile.way.is_real();
+        let closes = !self.profile.access.is_real();
         let closed = guarded(|| drop(closes.then(|| session.close())));
         let is_wanted = self.task.wants_evidence && failure.is_some();
         let folder = is_wanted.then(|| session.packed_folder()).flatten();
@@ -423,7 +423,7 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
             let calls = self.outcome.trace.to_string();
             failure.evidence = Some(Evidence { folder, calls }.into());
         }
-        if self.task.detail == Detail::Verdict {
+        if self.task.detail == Detail::Brief {
             (self.outcome.trace, self.outcome.record.timeline) = Default::default();
         }
         self.outcome.failure = failure;

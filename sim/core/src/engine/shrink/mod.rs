@@ -120,7 +120,7 @@ impl<A: Adapter> Shrinker<'_, A> {
 
     /// Draws shorter Plans from the best one and from `whole`, which has ops that the best has lost.
     fn try_miniatures(&mut self, whole: &Script<A>) {
-        let spared = match self.adapter.profile().way.is_real() {
+        let spared = match self.adapter.profile().access.is_real() {
             true => self.budget.saturating_sub(REAL_MINIATURE_STEPS),
             false => self.budget / 2,
         };

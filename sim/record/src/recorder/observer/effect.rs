@@ -10,7 +10,7 @@ use treefall_disk::model::{Edit, FileId, Home, Name, Operation, Scope};
 use treefall_disk::{Error, Event, Verb};
 
 use super::intent::{Intent, Named, Placed};
-use super::{Note, Observer, Pending, Purpose, Ruling};
+use super::{CallInfo, Observer, Pending, Purpose, Ruling};
 use crate::recorder::mirror::open_to_read;
 use crate::recorder::sys::Tid;
 use crate::recorder::syscall::{Fd, Offset, Source, Target, Write};
@@ -42,14 +42,14 @@ impl Observer {
             Intent::Print(_) => {
                 mirror.spend(result)?;
                 mirror.apply(Operation::Mark(Event::new(Verb::Print, "").into()));
-                if let Purpose::Tape(tape) = &mut self.purpose {
-                    tape.printed += result as usize;
+                if let Purpose::CallLog(call_log) = &mut self.purpose {
+                    call_log.printed += result as usize;
                 }
             }
             Intent::Resize(id, path, span) => match fs::metadata(path) {
                 Ok(real) => {
                     if let (Some(span), Purpose::Faults(faults)) = (span, &self.purpose)
-                        && faults.rigour.counts_room
+                        && faults.options.counts_room
                     {
                         mirror
                             .take_room(*id, span.start.min(real.len())..span.end.min(real.len()))?;
@@ -172,7 +172,7 @@ impl Observer {
         tid: Tid,
         intent: &Intent,
         shortened: Option<u64>,
-        note: &Note,
+        note: &CallInfo,
     ) -> Option<i64> {
         let &Intent::Write(id, write, placed) = intent else {
             return None;
@@ -200,7 +200,7 @@ impl Observer {
         tid: Tid,
         (id, write, Placed { offset, flags }): (FileId, Write, Placed),
         bytes: Arc<[u8]>,
-        note: &Note,
+        note: &CallInfo,
     ) -> Result<i64, Error> {
         let count = bytes.len() as u64;
         self.mirror.spend(count)?;
@@ -211,7 +211,7 @@ impl Observer {
         self.end_call(note.part());
         let sync = Operation::Sync(id, Scope::Within(offset..offset + count));
         let ruling = match &mut self.purpose {
-            Purpose::Tape(_) => Ruling::Proceed,
+            Purpose::CallLog(_) => Ruling::Proceed,
             Purpose::Faults(faults) => {
                 faults.rule_on_part(&mut self.mirror.state, tid, id, sync.clone())
             }

@@ -1,7 +1,7 @@
 //! Puts each real call to the injector, as the simulated disk does each of its own.
 
 use treefall_disk::fault::{Call, Effect, Fate, Fault, Keep, Survival};
-use treefall_disk::model::{FileId, Operation, Refusal, State};
+use treefall_disk::model::{DiskState, FileId, Operation, Refusal};
 
 use super::Ruling;
 use super::intent::{Intent, Named};
@@ -10,7 +10,7 @@ use crate::recorder::syscall::Source;
 
 /// What the engine is held to, as far as that bears on its calls.
 #[derive(Clone, Copy)]
-pub struct Rigour {
+pub struct ModelOptions {
     pub atomic_unit: u64,
     /// Whether `fallocate` takes room. That is costly to model, and matters only on a disk with a capacity.
     pub counts_room: bool,
@@ -20,7 +20,7 @@ pub struct Rigour {
 }
 
 pub(in crate::recorder) struct Faults {
-    pub(super) rigour: Rigour,
+    pub(super) options: ModelOptions,
     /// A crash or a kill has struck, so no other call begins.
     pub(super) is_doomed: bool,
     /// Where a short write stopped, and the error that a write from there gets.
@@ -28,29 +28,32 @@ pub(in crate::recorder) struct Faults {
 }
 
 impl Faults {
-    pub(in crate::recorder) fn new(rigour: Rigour) -> Self {
+    pub(in crate::recorder) fn new(options: ModelOptions) -> Self {
         Self {
-            rigour,
+            options,
             is_doomed: false,
             cut_short: None,
         }
     }
 
     pub(super) fn end_program(&mut self) {
-        *self = Self::new(self.rigour);
+        *self = Self::new(self.options);
     }
 
     /// Rules on the sync that is part of the latest write to a file. If it fails, it drops no other write.
     pub(super) fn rule_on_part(
         &mut self,
-        state: &mut State,
+        state: &mut DiskState,
         tid: Tid,
         id: FileId,
         sync: Operation,
     ) -> Ruling {
         match self.rule(state, tid, &Intent::Sync(vec![sync])) {
             Ruling::FailSync(survival) => {
-                let fate = self.rigour.failed_writes_may_land.then(|| survival.fate(0));
+                let fate = self
+                    .options
+                    .failed_writes_may_land
+                    .then(|| survival.fate(0));
                 let mut fates = vec![Fate::Kept; state.unsynced_count(id).saturating_sub(1)];
                 fates.extend(fate);
                 let keep = Keep::Listed(fates);
@@ -62,7 +65,7 @@ impl Faults {
         }
     }
 
-    pub(super) fn rule(&mut self, state: &mut State, tid: Tid, intent: &Intent) -> Ruling {
+    pub(super) fn rule(&mut self, state: &mut DiskState, tid: Tid, intent: &Intent) -> Ruling {
         let ruling = match intent {
             _ if self.is_doomed => Err(Refusal::Dead),
             Intent::Write(id, write, placed) => {
@@ -88,7 +91,7 @@ impl Faults {
 
     fn write(
         &mut self,
-        state: &mut State,
+        state: &mut DiskState,
         tid: Tid,
         id: FileId,
         source: Source,
@@ -130,7 +133,7 @@ impl Faults {
         Ok(Ruling::Shorten(shortened))
     }
 
-    fn other(&mut self, state: &mut State, intent: &Intent) -> Result<Ruling, Refusal> {
+    fn other(&mut self, state: &mut DiskState, intent: &Intent) -> Result<Ruling, Refusal> {
         let name = |named: &Named| named.slot.as_ref().map(|slot| state.path(slot));
         let of = |call, verb, named| name(named).map(|name| (call, format!("{verb} {name}")));
         let call = match intent {
@@ -160,8 +163,8 @@ impl Faults {
     }
 }
 
-fn sync(state: &mut State, syncs: &[Operation]) -> Result<Ruling, Refusal> {
-    let describe = |state: &State| match syncs.first() {
+fn sync(state: &mut DiskState, syncs: &[Operation]) -> Result<Ruling, Refusal> {
+    let describe = |state: &DiskState| match syncs.first() {
         Some(Operation::Sync(id, _)) => format!("sync {}", state.name(*id)),
         _ => "sync everything".to_owned(),
     };

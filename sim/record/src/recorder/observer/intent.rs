@@ -89,7 +89,7 @@ impl Observer {
             Syscall::Write(write) => {
                 let path = tid.path_to(open(write.fd));
                 let real = fs::metadata(&path).ok()?;
-                if matches!(&self.purpose, Purpose::Tape(tape) if tape.stdout == Identity::of(&real))
+                if matches!(&self.purpose, Purpose::CallLog(call_log) if call_log.stdout == Identity::of(&real))
                 {
                     return Some(Intent::Print(write));
                 }

@@ -1,15 +1,15 @@
 //! Keeps the model in step with the calls that the tracer stops, and lets each go ahead or not.
 
+mod call_log;
 mod effect;
 mod faults;
 mod intent;
-mod tape;
 
+use call_log::CallInfo;
 pub(super) use faults::Faults;
-pub use faults::Rigour;
+pub use faults::ModelOptions;
 use intent::Intent;
 use libc::c_int;
-use tape::Note;
 use treefall_disk::fault::Survival;
 use treefall_disk::model::Operation;
 use treefall_disk::{Error, Event, Verb};
@@ -20,7 +20,7 @@ use super::sys::{Registers, Tid};
 use super::syscall::{Source, Syscall};
 use super::tracer::Tracees;
 use super::{Ending, Recording, Unseen};
-pub(super) use tape::Tape;
+pub(super) use call_log::CallLog;
 
 pub(super) enum Decision {
     Ignore,
@@ -34,7 +34,7 @@ pub(super) enum Decision {
 /// A call that is in the kernel.
 pub(super) struct Pending {
     intent: Intent,
-    note: Note,
+    note: CallInfo,
     /// The count that the kernel is given, and the larger one that the program gave.
     pub shortened: Option<(u64, u64)>,
 }
@@ -54,7 +54,7 @@ impl Pending {
 /// Why the program is watched.
 pub(super) enum Purpose {
     /// Its calls are kept, to be crashed afterwards.
-    Tape(Box<Tape>),
+    CallLog(Box<CallLog>),
     /// A Plan's faults strike it as it runs.
     Faults(Faults),
 }
@@ -116,8 +116,8 @@ impl Observer {
         self.follow_mappings(tracees);
         let state = &mut self.mirror.state;
         let (ruling, note) = match &mut self.purpose {
-            Purpose::Tape(tape) => tape.rule(state, tid, registers, &intent),
-            Purpose::Faults(faults) => (faults.rule(state, tid, &intent), Note::default()),
+            Purpose::CallLog(call_log) => call_log.rule(state, tid, registers, &intent),
+            Purpose::Faults(faults) => (faults.rule(state, tid, &intent), CallInfo::default()),
         };
         let count = match (ruling, &intent) {
             (Ruling::Halt, _) => return Decision::Halt,
@@ -189,7 +189,7 @@ impl Observer {
     pub(super) fn follow_mappings(&mut self, tracees: &Tracees) {
         let followed = self.mappings.follow(&mut self.mirror, tracees);
         self.unless_trouble(followed);
-        self.end_call(Note::default());
+        self.end_call(CallInfo::default());
     }
 
     /// No process of the program is left.
@@ -202,9 +202,9 @@ impl Observer {
     }
 
     /// A crash can come here.
-    fn end_call(&mut self, note: Note) {
-        if let Purpose::Tape(tape) = &mut self.purpose {
-            tape.end_call(&self.mirror, note);
+    fn end_call(&mut self, note: CallInfo) {
+        if let Purpose::CallLog(call_log) = &mut self.purpose {
+            call_log.end_call(&self.mirror, note);
             let has_room = self.mirror.spend(0);
             self.unless_trouble(has_room);
         }
@@ -217,10 +217,12 @@ impl Observer {
     pub(super) fn into_recording(mut self, ending: Ending) -> Result<Recording, Error> {
         self.end_program();
         (self.mirror).apply(Operation::Mark(Event::new(Verb::Exit, "").into()));
-        self.end_call(Note::default());
+        self.end_call(CallInfo::default());
         match (self.trouble, self.purpose) {
             (Some(trouble), _) => Err(trouble),
-            (None, Purpose::Tape(tape)) => Ok(tape.finish(self.mirror, ending, self.unseen)),
+            (None, Purpose::CallLog(call_log)) => {
+                Ok(call_log.finish(self.mirror, ending, self.unseen))
+            }
             (None, Purpose::Faults(_)) => unreachable!("only a tape makes a recording"),
         }
     }

@@ -24,9 +24,9 @@ pub(in crate::art) fn counted_search(
     [before, after]: [Counters; 2],
 ) -> Result<(), Violation> {
     let frames = survey.frames.iter();
-    let way = frames.filter(|frame| key.starts_with(&frame.path));
+    let access = frames.filter(|frame| key.starts_with(&frame.path));
     let (misses, hits): (Vec<_>, Vec<_>) =
-        way.partition(|frame| frame.residency == Residency::Evicted);
+        access.partition(|frame| frame.residency == Residency::Evicted);
     Check::Stats.same(
         "the hits and the misses of a get",
         (hits.len() as u64, misses.len() as u64),

@@ -14,7 +14,7 @@ use crate::race::Contents;
 /// A slice has entries of up to eight bytes, and one for all that are longer.
 const ENTRIES_PER_SLICE_MAX: usize = 10;
 
-type Verdict = Result<(), Violation>;
+type Checked = Result<(), Violation>;
 
 /// A leaf, where a walk down its layer finds it.
 struct Found<'a> {
@@ -27,7 +27,7 @@ struct Found<'a> {
 }
 
 /// The checks of each layer's shape.
-pub(super) fn structure(survey: &Survey, width: usize, tally: &mut Tally) -> Verdict {
+pub(super) fn structure(survey: &Survey, width: usize, tally: &mut Tally) -> Checked {
     tally.ran(Check::Versions, versions(&survey.nodes))?;
     tally.ran(Check::Permutation, leaves(survey).try_for_each(permutation))?;
     let inner_layers = entries(survey).filter_map(|entry| match entry.target {
@@ -51,7 +51,7 @@ pub(super) fn structure(survey: &Survey, width: usize, tally: &mut Tally) -> Ver
 }
 
 /// `versions`
-fn versions(nodes: &[NodeView<Number>]) -> Verdict {
+fn versions(nodes: &[NodeView<Number>]) -> Checked {
     let Some(index) = nodes.iter().position(|it| it.is_locked || it.is_removed) else {
         return Ok(());
     };
@@ -64,7 +64,7 @@ fn versions(nodes: &[NodeView<Number>]) -> Verdict {
 }
 
 /// `permutation`
-fn permutation((index, leaf): (usize, &LeafView<Number>)) -> Verdict {
+fn permutation((index, leaf): (usize, &LeafView<Number>)) -> Checked {
     let set = leaf.order.iter().fold(0u32, |set, slot| set | 1 << slot);
     let is_right = |(at, &slot): (_, &usize)| leaf.slots[slot].is_some() == (at < leaf.len);
     if set + 1 == 1 << leaf.slots.len() && leaf.order.iter().enumerate().all(is_right) {
@@ -88,7 +88,7 @@ fn walk<'a>(
     depth: usize,
     fences: [Place; 2],
     found: &mut Vec<Found<'a>>,
-) -> Verdict {
+) -> Checked {
     let NodeView { id, body, .. } = &nodes[index];
     if nodes[index].parent != parent {
         return Err(match parent {
@@ -120,7 +120,7 @@ fn walk<'a>(
 }
 
 /// `heights`
-fn heights(found: &[Found<'_>]) -> Verdict {
+fn heights(found: &[Found<'_>]) -> Checked {
     let Some([one, other]) = found.windows(2).find(|two| two[0].depth != two[1].depth) else {
         return Ok(());
     };
@@ -137,7 +137,7 @@ fn layer_root(
     layer: LayerView,
     is_top: bool,
     found: &[Found<'_>],
-) -> Verdict {
+) -> Checked {
     let fails = |problem| {
         let message = format!("the layer whose root is node {} {problem}", layer.root);
         Err(Check::Layers.fails(problem, message))
@@ -153,7 +153,7 @@ fn layer_root(
 }
 
 /// `leaf-list`
-fn leaf_list(found: &[Found<'_>]) -> Verdict {
+fn leaf_list(found: &[Found<'_>]) -> Checked {
     for (
         at,
         Found {
@@ -179,7 +179,7 @@ fn leaf_list(found: &[Found<'_>]) -> Verdict {
 }
 
 /// `order`
-fn bounds(found: &Found<'_>, width: usize) -> Verdict {
+fn bounds(found: &Found<'_>, width: usize) -> Checked {
     let ([floor, limit], index) = (found.fences, found.index);
     let mut last = None;
     for entry in in_order(found.leaf) {
@@ -208,7 +208,7 @@ fn bounds(found: &Found<'_>, width: usize) -> Verdict {
 }
 
 /// `model`
-pub(super) fn contents(survey: &Survey, lines: &[Line], model: &Contents) -> Verdict {
+pub(super) fn contents(survey: &Survey, lines: &[Line], model: &Contents) -> Checked {
     let (mut expected, mut is_same) = (model.iter(), true);
     visit(survey, |key, number| {
         let pair = expected.next().map(|(key, value)| (&key[..], value));
@@ -225,7 +225,7 @@ pub(super) fn contents(survey: &Survey, lines: &[Line], model: &Contents) -> Ver
 }
 
 /// `drops`. There is no survey once the tree has been dropped.
-pub(super) fn drops(survey: Option<&Survey>, lines: &[Line]) -> Verdict {
+pub(super) fn drops(survey: Option<&Survey>, lines: &[Line]) -> Checked {
     let mut held = BTreeSet::new();
     for entry in survey.into_iter().flat_map(entries) {
         if let Target::Value(number) = entry.target

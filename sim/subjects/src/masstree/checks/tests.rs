@@ -38,7 +38,7 @@ impl Sample {
         }
     }
 
-    fn verdict(&self) -> Verdict {
+    fn verdict(&self) -> Checked {
         structure(&self.survey, self.width, &mut Tally::default())?;
         contents(&self.survey, &self.lines, &self.model)?;
         drops(Some(&self.survey), &self.lines)

@@ -23,7 +23,7 @@ pub(super) use crate::volume::{Claims, no_dangling, no_orphans};
 
 /// What a step has done to one root, and so what it may have changed there.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(super) enum Deed {
+pub(super) enum LastChange {
     /// Nothing, or a read-only walk.
     #[default]
     Nothing,
@@ -46,7 +46,7 @@ pub(super) enum Deed {
 pub(super) struct Transition<'a> {
     pub before: &'a Tree,
     pub after: &'a Tree,
-    pub deed: &'a Deed,
+    pub last_change: &'a LastChange,
     pub budget: u64,
     pub is_set: bool,
     pub now: Duration,

@@ -7,7 +7,7 @@ use treefall_core::engine::plan::Bytes;
 use treefall_core::oracle::picture::Residency;
 use treefall_core::oracle::{Check, Violation};
 
-use super::{Deed, Transition};
+use super::{LastChange, Transition};
 use crate::treap::handle::Eviction;
 use crate::treap::tree::{Node, Tree};
 
@@ -29,22 +29,25 @@ impl Uses {
     pub(in crate::treap) fn note(
         &mut self,
         Transition {
-            before, deed, now, ..
+            before,
+            last_change,
+            now,
+            ..
         }: &Transition<'_>,
     ) {
         self.turns += 1;
         let moment = Moment(*now, self.turns);
-        match deed {
-            Deed::Searched(path) => {
+        match last_change {
+            LastChange::Searched(path) => {
                 let keys = path.iter().map(|&at| before.nodes[at].entry.key.clone());
                 self.surely.extend(keys.map(|key| (key, moment)));
             }
-            Deed::Changed(keys) | Deed::Transacted(keys) => {
+            LastChange::Changed(keys) | LastChange::Transacted(keys) => {
                 self.surely
                     .extend(keys.iter().map(|key| (key.clone(), moment)));
                 self.possibly = moment;
             }
-            Deed::Toured => self.possibly = moment,
+            LastChange::Toured => self.possibly = moment,
             _ => {}
         }
     }
@@ -63,7 +66,7 @@ impl Uses {
 
 /// A walk has left residency as it was. How much it held on the way is checked as it goes.
 pub(in crate::treap) fn walk_memory(step: &Transition<'_>) -> Result<(), Violation> {
-    if !matches!(step.deed, Deed::Nothing | Deed::Toured) {
+    if !matches!(step.last_change, LastChange::Nothing | LastChange::Toured) {
         return Ok(());
     }
     in_memory_as(Check::WalkMemory, step, |_, old| old.is_in_memory())
@@ -73,7 +76,7 @@ pub(in crate::treap) fn residency(step: &Transition<'_>, uses: &Uses) -> Result<
     let &Transition {
         before,
         after,
-        deed,
+        last_change,
         budget,
         ..
     } = step;
@@ -106,12 +109,15 @@ pub(in crate::treap) fn residency(step: &Transition<'_>, uses: &Uses) -> Result<
         let message = format!("{held} bytes are resident, some clean, under a budget of {budget}");
         return Err(Check::Residency.fails("over budget", message));
     }
-    match deed {
-        Deed::Opened => Check::Residency.same("bytes resident after opening", 0, held),
-        Deed::Committed | Deed::BudgetSet => kept_to_budget(step, uses, &[]),
-        Deed::Searched(path) => kept_to_budget(step, uses, part_that_stays(step, path)),
-        Deed::Nothing | Deed::Toured | Deed::Changed(_) | Deed::Transacted(_) => Ok(()),
-        Deed::Evicted(eviction, count) => {
+    match last_change {
+        LastChange::Opened => Check::Residency.same("bytes resident after opening", 0, held),
+        LastChange::Committed | LastChange::BudgetSet => kept_to_budget(step, uses, &[]),
+        LastChange::Searched(path) => kept_to_budget(step, uses, part_that_stays(step, path)),
+        LastChange::Nothing
+        | LastChange::Toured
+        | LastChange::Changed(_)
+        | LastChange::Transacted(_) => Ok(()),
+        LastChange::Evicted(eviction, count) => {
             evicted_as_asked(step, uses, eviction)?;
             let gone = before.in_memory() - after.in_memory();
             Check::Residency.same("the count of evicted nodes", gone as u64, *count)

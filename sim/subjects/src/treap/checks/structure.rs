@@ -2,7 +2,7 @@
 
 use treefall_core::oracle::{Check, Model, Violation, summarised};
 
-use crate::treap::model::Contents;
+use crate::treap::model::RootContents;
 use crate::treap::tree::Tree;
 
 pub(in crate::treap) fn order(tree: &Tree) -> Result<(), Violation> {
@@ -38,7 +38,7 @@ pub(in crate::treap) fn heap(tree: &Tree) -> Result<(), Violation> {
     Ok(())
 }
 
-pub(in crate::treap) fn model(tree: &Tree, expected: &Contents) -> Result<(), Violation> {
+pub(in crate::treap) fn model(tree: &Tree, expected: &RootContents) -> Result<(), Violation> {
     if !tree.holds(expected) {
         let differences = expected.entries.differences(&tree.entries());
         return Err(Check::Model.fails("contents", summarised(differences)));

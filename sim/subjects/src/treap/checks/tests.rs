@@ -13,7 +13,7 @@ use crate::store::SimStore;
 use crate::treap::accounting::{Accounts, Calls, SharedAccounts};
 use crate::treap::data::Payload;
 use crate::treap::handle::Handle;
-use crate::treap::model::Contents;
+use crate::treap::model::RootContents;
 use crate::treap::ops::{Root, Structure};
 use crate::volume::{Backing, IdSet, ObservedStore, at_rest};
 
@@ -86,11 +86,11 @@ fn broken(
     check(&tree, &fixture.accounts.lock())
 }
 
-fn step<'a>(before: &'a Tree, after: &'a Tree, deed: &'a Deed) -> Transition<'a> {
+fn step<'a>(before: &'a Tree, after: &'a Tree, last_change: &'a LastChange) -> Transition<'a> {
     Transition {
         before,
         after,
-        deed,
+        last_change,
         budget: u64::MAX,
         is_set: false,
         now: Duration::ZERO,
@@ -119,7 +119,7 @@ fn heap_fails_on_a_child_that_outranks_its_parent() {
 
 #[test]
 fn model_fails_on_a_wrong_value_and_on_a_wrong_length() {
-    let expected = Contents {
+    let expected = RootContents {
         entries: Fixture::committed().tree().entries(),
         drawn: 0,
     };
@@ -227,11 +227,11 @@ fn walk_memory_fails_on_a_walk_that_hydrates() {
     let mut fixture = Fixture::committed();
     let evicted = fixture.after(|handle| handle.evict(&Eviction::All));
     assert_eq!(
-        walk_memory(&step(&evicted, &evicted, &Deed::Nothing)),
+        walk_memory(&step(&evicted, &evicted, &LastChange::Nothing)),
         Ok(())
     );
     let hydrated = fixture.after(|handle| handle.get(&Bytes::integer(20)));
-    let result = walk_memory(&step(&evicted, &hydrated, &Deed::Nothing));
+    let result = walk_memory(&step(&evicted, &hydrated, &LastChange::Nothing));
     assert_fails(result, Check::WalkMemory, "should be evicted");
 }
 
@@ -241,17 +241,20 @@ fn minimal_writes_fails_on_a_needless_dirty_node_and_on_a_needless_write() {
     let before = fixture.tree();
     let after = fixture.after(|handle| handle.update(&Bytes::integer(20), Payload::clone));
     let changed = |key| {
-        let deed = Deed::Changed(vec![Bytes::integer(key)]);
-        minimal_writes(&step(&before, &after, &deed), &mut Vec::new())
+        let last_change = LastChange::Changed(vec![Bytes::integer(key)]);
+        minimal_writes(&step(&before, &after, &last_change), &mut Vec::new())
     };
     assert_eq!(changed(20), Ok(()));
     assert_fails(changed(70), Check::MinimalWrites, "dirty without need");
-    let by_a_read = minimal_writes(&step(&before, &after, &Deed::Nothing), &mut Vec::new());
+    let by_a_read = minimal_writes(
+        &step(&before, &after, &LastChange::Nothing),
+        &mut Vec::new(),
+    );
     assert_fails(by_a_read, Check::MinimalWrites, "id changed");
 
     let whole_tree = std::mem::take(&mut fixture.accounts.lock().calls);
     let (committed, mut due) = (fixture.after(|handle| handle.persist()), Vec::new());
-    minimal_writes(&step(&after, &committed, &Deed::Committed), &mut due).unwrap();
+    minimal_writes(&step(&after, &committed, &LastChange::Committed), &mut due).unwrap();
     let path = std::mem::take(&mut fixture.accounts.lock().calls);
     assert_eq!(
         (due.len(), only_dirty_written(&path, due.clone())),
@@ -279,16 +282,16 @@ fn residency_fails_on_a_broken_budget_a_search_that_leaves_nothing_and_a_wrong_v
     let (resident, mut uses) = (fixture.tree(), Uses::default());
     let over = Transition {
         budget: 100,
-        ..step(&resident, &resident, &Deed::BudgetSet)
+        ..step(&resident, &resident, &LastChange::BudgetSet)
     };
     assert_fails(residency(&over, &uses), Check::Residency, "over budget");
 
     let evicted = fixture.after(|handle| handle.evict(&Eviction::Subtree(Bytes::integer(70))));
-    let searched = Deed::Searched(vec![TOP, RIGHT]);
+    let searched = LastChange::Searched(vec![TOP, RIGHT]);
     let result = residency(&step(&evicted, &evicted, &searched), &uses);
     assert_fails(result, Check::Residency, "should be in memory");
 
-    let oldest = Deed::Evicted(Eviction::Oldest(20), 1);
+    let oldest = LastChange::Evicted(Eviction::Oldest(20), 1);
     assert_eq!(
         residency(&step(&resident, &evicted, &oldest), &uses),
         Ok(())
@@ -309,7 +312,7 @@ fn residency_fails_on_a_search_near_the_budget_that_keeps_more_or_less_than_one_
     let both = fixture.after(|handle| handle.get(&leaf));
     let one = fixture.after(|handle| handle.evict(&Eviction::Subtree(leaf.clone())));
 
-    let searched = Deed::Searched(vec![TOP, LEFT, LEAF]);
+    let searched = LastChange::Searched(vec![TOP, LEFT, LEAF]);
     let judge = |after| {
         let near = Transition {
             budget: full.stats.unwrap().resident_bytes(),

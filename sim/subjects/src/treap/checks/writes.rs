@@ -6,7 +6,7 @@ use treefall_core::oracle::{Check, Violation};
 use treefall_engine::harness::blob_object;
 use treefall_engine::store::ObjectId;
 
-use super::{Deed, Transition};
+use super::{LastChange, Transition};
 use crate::treap::accounting::Calls;
 use crate::treap::tree::{Node, Tree};
 
@@ -15,16 +15,16 @@ pub(in crate::treap) fn minimal_writes(
     &Transition {
         before,
         after,
-        deed,
+        last_change,
         ..
     }: &Transition<'_>,
     due: &mut Vec<ObjectId>,
 ) -> Result<(), Violation> {
-    let (keys, mut superseded) = match deed {
-        Deed::Opened => return Ok(()),
-        Deed::Changed(keys) if !keys.is_empty() => (keys, after.superseded.clone()),
-        Deed::Transacted(keys) => (keys, replaced(before, after, due)?),
-        _ => return same_ids(before, after, *deed == Deed::Committed, due),
+    let (keys, mut superseded) = match last_change {
+        LastChange::Opened => return Ok(()),
+        LastChange::Changed(keys) if !keys.is_empty() => (keys, after.superseded.clone()),
+        LastChange::Transacted(keys) => (keys, replaced(before, after, due)?),
+        _ => return same_ids(before, after, *last_change == LastChange::Committed, due),
     };
     // A change moves the nodes above its key, and rotates those whose subtrees border on it.
     let is_near_a_change = |node: &Node| {

@@ -8,7 +8,7 @@ use treefall_engine::{BlobId, Error, Result as EngineResult};
 
 use super::TreapSession;
 use super::reads::answer;
-use crate::treap::checks::Deed;
+use crate::treap::checks::LastChange;
 use crate::treap::data::{Key, Payload};
 use crate::treap::handle::Handle;
 use crate::treap::model::Forest;
@@ -160,7 +160,7 @@ impl TreapSession {
         if self.settings.structure != Structure::Map {
             return Ok(None);
         }
-        self.slot().deed = Deed::Changed(Vec::new());
+        self.slot().last_change = LastChange::Changed(Vec::new());
         self.writing(|this| match &this.slot().handle {
             Handle::Map(map) => write(map),
             _ => unreachable!("the structure is a map"),

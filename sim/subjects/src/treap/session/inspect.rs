@@ -8,7 +8,7 @@ use treefall_engine::harness;
 
 use super::{StepKind, TreapSession};
 use crate::treap::accounting::Calls;
-use crate::treap::checks::{self, Deed, Transition};
+use crate::treap::checks::{self, LastChange, Transition};
 use crate::treap::data::Key;
 use crate::treap::model::Forest;
 use crate::treap::ops::Root;
@@ -51,10 +51,12 @@ impl TreapSession {
     ) -> Result<(), Violation> {
         let calls = std::mem::take(&mut self.accounts.lock().calls);
         let step_kind = std::mem::take(&mut self.step_kind);
-        let committed = self
-            .slots
-            .iter()
-            .any(|slot| matches!(slot.deed, Deed::Committed | Deed::Transacted(_)));
+        let committed = self.slots.iter().any(|slot| {
+            matches!(
+                slot.last_change,
+                LastChange::Committed | LastChange::Transacted(_)
+            )
+        });
         // Nothing else can have changed what the store holds.
         if committed || calls.changed_the_store() {
             let judged = self
@@ -92,7 +94,7 @@ impl TreapSession {
             let step = Transition {
                 before: &slot.tree,
                 after: &after,
-                deed: &slot.deed,
+                last_change: &slot.last_change,
                 budget: slot.budget,
                 is_set: self.settings.structure.is_set(),
                 now: Duration::from_secs(self.clock_seconds.load(Relaxed)),
@@ -104,7 +106,7 @@ impl TreapSession {
             )?;
             tally.ran(Check::WalkMemory, checks::walk_memory(&step))?;
             tally.ran(Check::Residency, checks::residency(&step, &slot.uses))?;
-            (slot.tree, slot.deed) = (after, Deed::Nothing);
+            (slot.tree, slot.last_change) = (after, LastChange::Nothing);
         }
         drop(accounts);
         if step_kind != StepKind::CommitFailed {

@@ -7,7 +7,7 @@ use treefall_core::oracle::Oracle;
 use treefall_engine::{Result as EngineResult, Volume};
 
 use super::{Slot, TreapSession};
-use crate::treap::checks::Deed;
+use crate::treap::checks::LastChange;
 use crate::treap::handle::Eviction;
 use crate::treap::model::Forest;
 use crate::treap::ops::Root;
@@ -19,7 +19,7 @@ impl TreapSession {
             .handle
             .evict(&eviction)
             .map_err(|error| self.halt(error))?;
-        self.slot().deed = Deed::Evicted(eviction, count);
+        self.slot().last_change = LastChange::Evicted(eviction, count);
         Ok(Reply::Count(count))
     }
 
@@ -29,7 +29,7 @@ impl TreapSession {
             .set_budget(bytes)
             .map_err(|error| self.halt(error))?;
         self.slot().budget = bytes;
-        self.slot().deed = Deed::BudgetSet;
+        self.slot().last_change = LastChange::BudgetSet;
         Ok(Reply::Done)
     }
 

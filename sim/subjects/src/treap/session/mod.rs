@@ -25,10 +25,10 @@ use treefall_engine::treap::Options;
 use treefall_engine::{Error, Volume};
 
 use super::accounting::{Accounts, Calls, Nodes, SharedAccounts};
-use super::checks::{Claims, Deed, Uses};
+use super::checks::{Claims, LastChange, Uses};
 use super::data::Key;
 use super::handle::{Eviction, Handle};
-use super::model::{Contents, Forest};
+use super::model::{Forest, RootContents};
 use super::ops::{Order, Root, Settings, TreapOp};
 use super::tree::Tree;
 use crate::profile;
@@ -44,7 +44,7 @@ pub(crate) struct TreapSession {
     /// Indexed by [`Root`]: none while closed, and otherwise two or, with a snapshot, three.
     slots: Vec<Slot>,
     selected: Root,
-    snapshot_contents: Contents,
+    snapshot_contents: RootContents,
     /// What stands in for the store, for treaps in memory.
     clones: Vec<Handle>,
     /// What the durable roots reach.
@@ -64,7 +64,7 @@ struct Slot {
     handle: Handle,
     /// As the last check found it.
     tree: Tree,
-    deed: Deed,
+    last_change: LastChange,
     budget: u64,
     uses: Uses,
     /// Blobs that no entry owns, the newest last.
@@ -85,7 +85,7 @@ impl Slot {
         Self {
             handle,
             tree: Tree::default(),
-            deed: Deed::Opened,
+            last_change: LastChange::Opened,
             budget,
             uses: Uses::default(),
             spares: Vec::new(),
@@ -109,7 +109,7 @@ impl TreapSession {
             volume: None,
             slots: Vec::new(),
             selected: Root::Main,
-            snapshot_contents: Contents::default(),
+            snapshot_contents: RootContents::default(),
             durable: IdSet::default(),
             claims: Claims::default(),
             last_calls: Calls::default(),
@@ -125,7 +125,7 @@ impl TreapSession {
     }
 
     /// What `root` should hold.
-    fn contents<'a>(&'a self, root: Root, oracle: &'a Oracle<Forest>) -> &'a Contents {
+    fn contents<'a>(&'a self, root: Root, oracle: &'a Oracle<Forest>) -> &'a RootContents {
         oracle
             .live
             .0

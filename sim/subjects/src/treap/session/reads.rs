@@ -10,8 +10,8 @@ use treefall_engine::Result as EngineResult;
 
 use super::TreapSession;
 use super::callback::Callback;
-use crate::treap::checks::Deed;
-use crate::treap::data::{Payload, Seen};
+use crate::treap::checks::LastChange;
+use crate::treap::data::{EntryCopy, Payload};
 use crate::treap::handle::{Bounds, Handle, Pair};
 use crate::treap::model::{Forest, Item};
 use crate::treap::ops::{Order, Root, Stop, Walk};
@@ -95,7 +95,7 @@ impl TreapSession {
             .map(|&at| slot.tree.nodes[at].entry.clone())
             .collect();
         let mut callback = Callback::new(stop);
-        slot.deed = Deed::Changed(Vec::new());
+        slot.last_change = LastChange::Changed(Vec::new());
         let result = callback.run(|callback| slot.handle.search(key, &mut |it| callback.call(it)));
         if slot
             .tree
@@ -108,7 +108,7 @@ impl TreapSession {
         let result = callback.judge(expected, result)?;
         let found = result.map_err(|error| self.halt(error))?;
         path.truncate(callback.shown.len());
-        self.slot().deed = Deed::Searched(path);
+        self.slot().last_change = LastChange::Searched(path);
         match found {
             Some(found) => Ok(answer(
                 self.contents(self.selected, oracle).entries.get(key),
@@ -125,9 +125,9 @@ impl TreapSession {
     ) -> Result<T, Halt> {
         let slot = self.slot();
         let result = search(&slot.handle);
-        slot.deed = match result {
-            Ok(_) => Deed::Searched(path),
-            Err(_) => Deed::Changed(Vec::new()),
+        slot.last_change = match result {
+            Ok(_) => LastChange::Searched(path),
+            Err(_) => LastChange::Changed(Vec::new()),
         };
         result.map_err(|error| self.halt(error))
     }
@@ -201,7 +201,7 @@ impl TreapSession {
         ) else {
             return Ok(Reply::Skipped);
         };
-        let mut expected: BTreeMap<Bytes, [Option<Seen>; 2]> = BTreeMap::new();
+        let mut expected: BTreeMap<Bytes, [Option<EntryCopy>; 2]> = BTreeMap::new();
         for (side, slot) in [this, other].into_iter().enumerate() {
             for Node { entry, .. } in &slot.tree.nodes {
                 expected.entry(entry.key.clone()).or_default()[side] = Some(entry.clone());
@@ -221,6 +221,6 @@ impl TreapSession {
     }
 }
 
-pub(super) fn keys_of(entries: Vec<Seen>) -> Reply {
+pub(super) fn keys_of(entries: Vec<EntryCopy>) -> Reply {
     Reply::Keys(entries.into_iter().map(|entry| entry.key).collect())
 }

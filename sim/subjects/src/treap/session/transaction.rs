@@ -11,10 +11,10 @@ use treefall_engine::{BlobId, Result as EngineResult};
 use super::blobs::Spare;
 use super::reads::{answer, bounds};
 use super::{StepKind, TreapSession};
-use crate::treap::checks::Deed;
+use crate::treap::checks::LastChange;
 use crate::treap::data::{Key, Payload};
 use crate::treap::handle::{Bounds, Handle, present};
-use crate::treap::model::{Contents, Forest, Item};
+use crate::treap::model::{Forest, Item, RootContents};
 use crate::treap::ops::{InnerOp, Root};
 use crate::volume::{Abort, End};
 
@@ -23,7 +23,7 @@ struct Draft<'a> {
     root: Root,
     ops: &'a [InnerOp],
     seed: u32,
-    contents: Contents,
+    contents: RootContents,
     spares: Vec<Spare>,
     /// The keys whose entries have had to be written anew.
     changed: Vec<Bytes>,
@@ -55,7 +55,7 @@ impl TreapSession {
         let mut drafts = Vec::new();
         for (root, ops) in members {
             // Unless it commits, the checks find each node in its place and with its id.
-            self.slots[root as usize].deed = Deed::Changed(Vec::new());
+            self.slots[root as usize].last_change = LastChange::Changed(Vec::new());
             drafts.push(Draft {
                 root,
                 ops,
@@ -99,7 +99,7 @@ impl TreapSession {
             let slot = &mut self.slots[draft.root as usize];
             draft.spares.retain(|spare| !spare.released);
             draft.changed.sort_unstable();
-            (slot.spares, slot.deed) = (draft.spares, Deed::Transacted(draft.changed));
+            (slot.spares, slot.last_change) = (draft.spares, LastChange::Transacted(draft.changed));
             oracle.live.0[draft.root as usize] = draft.contents;
         }
         Ok(Reply::Done)

@@ -8,10 +8,10 @@ use treefall_engine::Result as EngineResult;
 use super::callback::Callback;
 use super::reads::{answer, keys_of};
 use super::{StepKind, TreapSession};
-use crate::treap::checks::Deed;
-use crate::treap::data::{Payload, Seen};
+use crate::treap::checks::LastChange;
+use crate::treap::data::{EntryCopy, Payload};
 use crate::treap::handle::{Change, Ended, Handle};
-use crate::treap::model::{Contents, Forest, Item};
+use crate::treap::model::{Forest, Item, RootContents};
 use crate::treap::ops::{Root, Rule, Stop};
 use crate::treap::tree::Tree;
 
@@ -23,14 +23,14 @@ impl TreapSession {
         key: &Bytes,
         oracle: &mut Oracle<Forest>,
         change: impl FnOnce(&mut Handle) -> EngineResult<T>,
-        follow: impl FnOnce(&mut Contents, T) -> Result<(Reply, bool), Halt>,
+        follow: impl FnOnce(&mut RootContents, T) -> Result<(Reply, bool), Halt>,
     ) -> Result<Reply, Halt> {
-        self.slot().deed = Deed::Changed(Vec::new());
+        self.slot().last_change = LastChange::Changed(Vec::new());
         let Some(result) = self.writing(|this| change(&mut this.slot().handle))? else {
             return Ok(Reply::Skipped);
         };
         let (reply, changed) = follow(&mut oracle.live.0[self.selected as usize], result)?;
-        self.slot().deed = Deed::Changed(Vec::from_iter(changed.then(|| key.clone())));
+        self.slot().last_change = LastChange::Changed(Vec::from_iter(changed.then(|| key.clone())));
         Ok(reply)
     }
 
@@ -122,8 +122,8 @@ impl TreapSession {
     ) -> Result<Reply, Halt> {
         let is_set = self.settings.structure.is_set();
         let mut callback = Callback::new(stop);
-        let mut changes: Vec<(Seen, Change)> = Vec::new();
-        self.slot().deed = Deed::Changed(Vec::new());
+        let mut changes: Vec<(EntryCopy, Change)> = Vec::new();
+        self.slot().last_change = LastChange::Changed(Vec::new());
         let walked = self.writing(|this| {
             let result = callback.run(|callback| {
                 this.slot().handle.mutate(&mut |entry| {
@@ -157,16 +157,20 @@ impl TreapSession {
         }
         let contents = &mut oracle.live.0[self.selected as usize];
         changes.retain(|(entry, change)| follow(contents, entry, change));
-        self.slot().deed = match changes.is_empty() && result.is_ok() {
-            true => Deed::Toured,
-            false => Deed::Changed(changes.into_iter().map(|(entry, _)| entry.key).collect()),
+        self.slot().last_change = match changes.is_empty() && result.is_ok() {
+            true => LastChange::Toured,
+            false => LastChange::Changed(changes.into_iter().map(|(entry, _)| entry.key).collect()),
         };
         result.map_err(|error| self.halt(error))?;
         Ok(keys_of(callback.shown))
     }
 
     /// An edit that sinks its node must load others, and so may be what the error undid.
-    fn last_edit_failed(&self, changes: &[(Seen, Change)], shown: &[Seen]) -> Result<bool, Halt> {
+    fn last_edit_failed(
+        &self,
+        changes: &[(EntryCopy, Change)],
+        shown: &[EntryCopy],
+    ) -> Result<bool, Halt> {
         let Some((entry, change)) = changes.last().filter(|(it, _)| Some(it) == shown.last())
         else {
             return Ok(false);
@@ -229,7 +233,7 @@ impl TreapSession {
             if let Some(clone) = self.clones.get_mut(root as usize) {
                 *clone = slot.handle.copy().expect("cloning cannot fail");
             } else {
-                slot.deed = Deed::Committed;
+                slot.last_change = LastChange::Committed;
             }
         }
         Ok(Reply::Done)
@@ -237,7 +241,7 @@ impl TreapSession {
 }
 
 /// What `rule` asks for `entry`.
-fn change(rule: &Rule, entry: &Seen, is_set: bool) -> Change {
+fn change(rule: &Rule, entry: &EntryCopy, is_set: bool) -> Change {
     let Payload { value, blob } = &entry.payload;
     let trash = blob.filter(|_| rule.trash);
     let value = rule
@@ -254,7 +258,7 @@ fn change(rule: &Rule, entry: &Seen, is_set: bool) -> Change {
 }
 
 /// Makes `change` in the model, and says whether the entry had to be written anew.
-fn follow(contents: &mut Contents, entry: &Seen, change: &Change) -> bool {
+fn follow(contents: &mut RootContents, entry: &EntryCopy, change: &Change) -> bool {
     if change.remove {
         contents.entries.remove(&entry.key);
     } else if let Some(item) = contents.entries.get_mut(&entry.key) {

@@ -6,7 +6,7 @@ use treefall_core::engine::plan::Bytes;
 use treefall_core::oracle::{Check, Model, Violation, summarised};
 
 use crate::xtree::handle::Answer;
-use crate::xtree::model::{Contents, Item, Region, Span};
+use crate::xtree::model::{IndexContents, Item, Region, Span};
 
 /// `found` and `expected` both ascend by key.
 pub(super) fn same_entries<'a>(
@@ -24,7 +24,8 @@ pub(super) fn same_entries<'a>(
         let message = format!("in {place}, key {} comes twice", pair[0].0);
         return Err(Check::Model.fails("repeated", message));
     }
-    let expected = Contents::from_iter(expected.map(|(key, item)| (key.clone(), item.clone())));
+    let expected =
+        IndexContents::from_iter(expected.map(|(key, item)| (key.clone(), item.clone())));
     let found = found.into_iter().map(|(key, value, spans)| {
         let (region, value) = (Region(spans.into()), value.clone());
         (key.clone(), Item { region, value })
@@ -36,7 +37,7 @@ pub(super) fn same_entries<'a>(
 /// The answer has each entry that `matches`, once, in any order.
 pub(in crate::xtree) fn region(
     answer: &Answer<(Bytes, Item)>,
-    contents: &Contents,
+    contents: &IndexContents,
     matches: impl Fn(&Region) -> bool,
 ) -> Result<(), Violation> {
     let found = answer.items.iter();
@@ -53,7 +54,7 @@ pub(in crate::xtree) fn region(
 /// one distance, any may come first, or be the one that is left out.
 pub(in crate::xtree) fn nearest(
     answer: &Answer<(f64, (Bytes, Item))>,
-    contents: &Contents,
+    contents: &IndexContents,
     count: usize,
     distance_of: impl Fn(&Region) -> f64,
 ) -> Result<(), Violation> {

@@ -11,7 +11,7 @@ pub(super) use objects::{caching, residency, stats};
 
 use treefall_core::oracle::{Check, Tally, Violation};
 
-use super::model::Contents;
+use super::model::IndexContents;
 use super::survey::{Node, Survey};
 use crate::volume::Claims;
 
@@ -30,7 +30,11 @@ pub(super) fn structure(
 }
 
 /// `model`: the leaves hold `expected`, each entry once, and the index counts them right.
-pub(super) fn model(survey: &Survey<'_>, len: u64, expected: &Contents) -> Result<(), Violation> {
+pub(super) fn model(
+    survey: &Survey<'_>,
+    len: u64,
+    expected: &IndexContents,
+) -> Result<(), Violation> {
     let mut found = Vec::from_iter(survey.entries());
     found.sort_unstable_by_key(|entry| entry.0);
     answers::same_entries(survey.name, found, expected.iter())?;

@@ -18,7 +18,7 @@ use crate::xtree::survey::Nodes;
 struct Sample {
     view: TreeView<Payload>,
     accounts: SharedAccounts<Nodes>,
-    contents: Contents,
+    contents: IndexContents,
     stats: Stats,
 }
 
@@ -30,7 +30,7 @@ fn sample() -> Sample {
     let volume = harness::open_volume(observed, Hooks::default()).unwrap();
     let index = DurableXTree::open_in(&volume, "main", settings.options()).unwrap();
     let mut handle = Handle::Durable(index.into());
-    let contents = Contents::from_iter((0..12).map(|at: u8| {
+    let contents = IndexContents::from_iter((0..12).map(|at: u8| {
         let (region, value) = (Region::new(&[at.into()], &[], &settings), "v".into());
         (Bytes::from(vec![b'a' + at]), Item { region, value })
     }));

@@ -9,16 +9,16 @@ use treefall_engine::{Error, Root, harness};
 use super::XTreeSession;
 use crate::volume::{self, Claims};
 use crate::xtree::checks;
-use crate::xtree::model::Atlas;
+use crate::xtree::model::Indexes;
 use crate::xtree::ops::{Index, XTreeOp};
 use crate::xtree::survey::Survey;
 
 impl XTreeSession {
     /// Reads what the store's record reaches, as a recovery would.
-    pub(super) fn read_durable(&mut self) -> Result<Atlas, Violation> {
+    pub(super) fn read_durable(&mut self) -> Result<Indexes, Violation> {
         let mut accounts = self.accounts.lock();
         accounts.breach.take().map_or(Ok(()), Err)?;
-        let (roots, mut atlas) = (accounts.roots()?, Atlas::default());
+        let (roots, mut atlas) = (accounts.roots()?, Indexes::default());
         self.durable.clear();
         for (index, contents) in Index::DURABLE.iter().zip(&mut atlas.0) {
             let top = link_to(roots.get(index.name()));
@@ -34,7 +34,7 @@ impl XTreeSession {
 
     pub(super) fn inspect(
         &mut self,
-        oracle: &Oracle<Atlas>,
+        oracle: &Oracle<Indexes>,
         tally: &mut Tally,
     ) -> Result<(), Violation> {
         let calls = std::mem::take(&mut self.accounts.lock().calls);

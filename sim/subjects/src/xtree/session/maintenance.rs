@@ -6,7 +6,7 @@ use treefall_engine::{Error, xtree};
 
 use super::{Slot, XTreeSession};
 use crate::xtree::handle::Handle;
-use crate::xtree::model::Atlas;
+use crate::xtree::model::Indexes;
 use crate::xtree::ops::Index;
 
 impl XTreeSession {
@@ -18,7 +18,7 @@ impl XTreeSession {
         Reply::Done
     }
 
-    pub(super) fn snapshot(&mut self, oracle: &mut Oracle<Atlas>) -> Result<Reply, Halt> {
+    pub(super) fn snapshot(&mut self, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
         let Slot { handle, budget } = self.slot();
         let (Some(taken), budget) = (handle.durable().map(|it| it.snapshot()), *budget) else {
             return Ok(Reply::Skipped);
@@ -57,7 +57,7 @@ impl XTreeSession {
         Ok(Reply::Done)
     }
 
-    pub(super) fn verify(&self, oracle: &Oracle<Atlas>) -> Result<Reply, Halt> {
+    pub(super) fn verify(&self, oracle: &Oracle<Indexes>) -> Result<Reply, Halt> {
         let Some(committed) = oracle.durable().0.get(self.selected as usize) else {
             return Ok(Reply::Skipped);
         };

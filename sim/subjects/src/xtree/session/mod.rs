@@ -15,7 +15,7 @@ use treefall_engine::xtree::{DurableXTree, XTree};
 use treefall_engine::{Error, Volume};
 
 use super::handle::Handle;
-use super::model::{Atlas, Contents, Region};
+use super::model::{IndexContents, Indexes, Region};
 use super::ops::{Index, Settings, XTreeOp};
 use super::survey::{Accounts, Nodes};
 use crate::profile;
@@ -31,7 +31,7 @@ pub(crate) struct XTreeSession {
     /// By [`Index`].
     slots: [Option<Slot>; 4],
     /// What the draft and the snapshot should hold. The oracle knows the other two.
-    volatile: [Contents; 2],
+    volatile: [IndexContents; 2],
     selected: Index,
     /// What the durable roots reach.
     durable: IdSet,
@@ -100,7 +100,7 @@ impl XTreeSession {
     }
 
     /// What `index` should hold.
-    fn contents<'a>(&'a self, index: Index, oracle: &'a Oracle<Atlas>) -> &'a Contents {
+    fn contents<'a>(&'a self, index: Index, oracle: &'a Oracle<Indexes>) -> &'a IndexContents {
         match (index as usize).checked_sub(Index::DURABLE.len()) {
             None => &oracle.live.0[index as usize],
             Some(place) => &self.volatile[place],
@@ -110,8 +110,8 @@ impl XTreeSession {
     fn contents_mut<'a>(
         &'a mut self,
         index: Index,
-        oracle: &'a mut Oracle<Atlas>,
-    ) -> &'a mut Contents {
+        oracle: &'a mut Oracle<Indexes>,
+    ) -> &'a mut IndexContents {
         match (index as usize).checked_sub(Index::DURABLE.len()) {
             None => &mut oracle.live.0[index as usize],
             Some(place) => &mut self.volatile[place],
@@ -139,13 +139,13 @@ impl XTreeSession {
 
 impl Session for XTreeSession {
     type Op = XTreeOp;
-    type Model = Atlas;
+    type Model = Indexes;
 
     fn medium(&self) -> &dyn Medium {
         self.backing.medium()
     }
 
-    fn open(&mut self, oracle: &mut Oracle<Atlas>) -> Result<(), Halt> {
+    fn open(&mut self, oracle: &mut Oracle<Indexes>) -> Result<(), Halt> {
         (self.opened_damaged, self.has_committed) = (self.medium().is_damaged(), false);
         *self.accounts.lock() = Accounts::new(Nodes(self.settings.clone()));
         let store = self.backing.store(&self.hooks);
@@ -168,7 +168,7 @@ impl Session for XTreeSession {
         Ok(())
     }
 
-    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<Atlas>) -> Result<Reply, Halt> {
+    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
         match op {
             MapOp::Put { key, value } => {
                 self.place(key, value, Region::of_key(key, &self.settings), oracle)
@@ -180,7 +180,7 @@ impl Session for XTreeSession {
         }
     }
 
-    fn own_op(&mut self, op: &XTreeOp, oracle: &mut Oracle<Atlas>) -> Result<Reply, Halt> {
+    fn own_op(&mut self, op: &XTreeOp, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
         use XTreeOp::*;
         match op {
             Place {
@@ -222,15 +222,15 @@ impl Session for XTreeSession {
         }
     }
 
-    fn check(&mut self, oracle: &Oracle<Atlas>, tally: &mut Tally) -> Result<(), Halt> {
+    fn check(&mut self, oracle: &Oracle<Indexes>, tally: &mut Tally) -> Result<(), Halt> {
         Ok(self.inspect(oracle, tally)?)
     }
 
-    fn check_at_rest(&mut self, _: &mut Oracle<Atlas>, tally: &mut Tally) -> Result<(), Halt> {
+    fn check_at_rest(&mut self, _: &mut Oracle<Indexes>, tally: &mut Tally) -> Result<(), Halt> {
         Ok(self.backing.audit_at_rest(&self.durable, tally)?)
     }
 
-    fn emptying(&self, oracle: &Oracle<Atlas>) -> Vec<Action<XTreeOp>> {
+    fn emptying(&self, oracle: &Oracle<Indexes>) -> Vec<Action<XTreeOp>> {
         let mut actions = Vec::new();
         for (&index, contents) in Index::DURABLE.iter().zip(&oracle.live.0).rev() {
             actions.push(Action::Own(XTreeOp::Select { index }));
@@ -243,7 +243,7 @@ impl Session for XTreeSession {
         vec![Action::Own(XTreeOp::Compact {})]
     }
 
-    fn picture(&self, _: &Oracle<Atlas>) -> Picture {
+    fn picture(&self, _: &Oracle<Indexes>) -> Picture {
         self.draw()
     }
 

@@ -7,7 +7,7 @@ use treefall_core::oracle::Oracle;
 use super::XTreeSession;
 use crate::xtree::checks;
 use crate::xtree::handle::{Answer, rect};
-use crate::xtree::model::{Atlas, Contents, Region};
+use crate::xtree::model::{IndexContents, Indexes, Region};
 use crate::xtree::ops::Relation;
 
 impl XTreeSession {
@@ -15,8 +15,8 @@ impl XTreeSession {
     pub(super) fn query(
         &mut self,
         query: Option<(Relation, &Region)>,
-        oracle: &Oracle<Atlas>,
-    ) -> Result<Contents, Halt> {
+        oracle: &Oracle<Indexes>,
+    ) -> Result<IndexContents, Halt> {
         let corners = query.map(|(relation, window)| (relation, window.corners()));
         let asked = corners.as_ref().map(|(relation, it)| (*relation, rect(it)));
         let reads_before = self.accounts.lock().calls.read.len();
@@ -34,7 +34,7 @@ impl XTreeSession {
     }
 
     /// Looks where the key is, or where `put` would put it.
-    pub(super) fn get(&mut self, key: &Bytes, oracle: &Oracle<Atlas>) -> Result<Reply, Halt> {
+    pub(super) fn get(&mut self, key: &Bytes, oracle: &Oracle<Indexes>) -> Result<Reply, Halt> {
         let region = self.region_of(key, oracle);
         let mut found = self.query(Some((Relation::Containing, &region)), oracle)?;
         Ok(Reply::Value(found.remove(key).map(|item| item.value)))
@@ -44,7 +44,7 @@ impl XTreeSession {
         &mut self,
         from: Option<&Bytes>,
         to: Option<&Bytes>,
-        oracle: &Oracle<Atlas>,
+        oracle: &Oracle<Indexes>,
     ) -> Result<Reply, Halt> {
         let keys = self.query(None, oracle)?.into_keys();
         let keys = keys.filter(|key| Some(key) >= from && to.is_none_or(|to| key < to));
@@ -55,7 +55,7 @@ impl XTreeSession {
         &mut self,
         at: &[i16],
         count: u16,
-        oracle: &Oracle<Atlas>,
+        oracle: &Oracle<Indexes>,
     ) -> Result<Vec<Bytes>, Halt> {
         let [point, _] = Region::new(at, &[], &self.settings).corners();
         let answer = self.slot().handle.nearest(&point, count.into());
@@ -68,7 +68,7 @@ impl XTreeSession {
         ))
     }
 
-    pub(super) fn region_of(&self, key: &Bytes, oracle: &Oracle<Atlas>) -> Region {
+    pub(super) fn region_of(&self, key: &Bytes, oracle: &Oracle<Indexes>) -> Region {
         match self.contents(self.selected, oracle).get(key) {
             Some(item) => item.region.clone(),
             None => Region::of_key(key, &self.settings),

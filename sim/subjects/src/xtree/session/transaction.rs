@@ -9,7 +9,7 @@ use super::XTreeSession;
 use crate::volume::{Abort, End};
 use crate::xtree::checks;
 use crate::xtree::handle::{Payload, copied, payload, rect};
-use crate::xtree::model::{Atlas, Contents, Item, Region, Span};
+use crate::xtree::model::{IndexContents, Indexes, Item, Region, Span};
 use crate::xtree::ops::{Index, InnerOp, Relation};
 
 /// Each node of an index, parents first: its object, unless it is dirty, and its boxes.
@@ -21,7 +21,7 @@ impl XTreeSession {
         &mut self,
         (ops, other): (&[InnerOp], &[InnerOp]),
         end: End,
-        oracle: &mut Oracle<Atlas>,
+        oracle: &mut Oracle<Indexes>,
     ) -> Result<Reply, Halt> {
         let another = match self.selected {
             Index::Draft => return Ok(Reply::Skipped),
@@ -77,7 +77,7 @@ impl XTreeSession {
         &self,
         op: &InnerOp,
         index: &mut Transaction<'_, Payload>,
-        contents: &mut Contents,
+        contents: &mut IndexContents,
     ) -> Result<(), Abort> {
         let settings = &self.settings;
         let corners_of = |key| match contents.get(key) {

@@ -8,7 +8,7 @@ use treefall_engine::{Error, Persist, Result as EngineResult};
 
 use super::XTreeSession;
 use crate::xtree::handle::{Handle, Payload, rect};
-use crate::xtree::model::{Atlas, Contents, Item, Region};
+use crate::xtree::model::{IndexContents, Indexes, Item, Region};
 use crate::xtree::ops::{Index, Misshape, Relation};
 
 const NOT_EMPTY: &str = "not empty";
@@ -28,7 +28,7 @@ impl XTreeSession {
         key: &Bytes,
         value: &Bytes,
         region: Region,
-        oracle: &mut Oracle<Atlas>,
+        oracle: &mut Oracle<Indexes>,
     ) -> Result<Reply, Halt> {
         let (from, to) = (self.region_of(key, oracle).corners(), region.corners());
         let placed =
@@ -51,7 +51,7 @@ impl XTreeSession {
     pub(super) fn delete(
         &mut self,
         key: &Bytes,
-        oracle: &mut Oracle<Atlas>,
+        oracle: &mut Oracle<Indexes>,
     ) -> Result<Reply, Halt> {
         let corners = self.region_of(key, oracle).corners();
         let Some(found) = self.change(|handle| handle.remove(rect(&corners), key))? else {
@@ -65,9 +65,9 @@ impl XTreeSession {
     pub(super) fn bulk_load(
         &mut self,
         keys: &[Bytes],
-        oracle: &mut Oracle<Atlas>,
+        oracle: &mut Oracle<Indexes>,
     ) -> Result<Reply, Halt> {
-        let loaded = Contents::from_iter(keys.iter().map(|key| {
+        let loaded = IndexContents::from_iter(keys.iter().map(|key| {
             let (region, value) = (Region::of_key(key, &self.settings), key.clone());
             (key.clone(), Item { region, value })
         }));
@@ -83,7 +83,7 @@ impl XTreeSession {
         Ok(Reply::Done)
     }
 
-    pub(super) fn clear(&mut self, oracle: &mut Oracle<Atlas>) -> Result<Reply, Halt> {
+    pub(super) fn clear(&mut self, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
         if self.change(Handle::clear)?.is_none() {
             return Ok(Reply::Skipped);
         }
@@ -92,7 +92,11 @@ impl XTreeSession {
     }
 
     /// That nothing has changed is for the checks that follow to say.
-    pub(super) fn misuse(&mut self, with: Misshape, oracle: &Oracle<Atlas>) -> Result<Reply, Halt> {
+    pub(super) fn misuse(
+        &mut self,
+        with: Misshape,
+        oracle: &Oracle<Indexes>,
+    ) -> Result<Reply, Halt> {
         let first = self.contents(self.selected, oracle).keys().next();
         let key = first.cloned().unwrap_or_default();
         let good = self.region_of(&key, oracle).corners();
@@ -130,7 +134,7 @@ impl XTreeSession {
         Ok(Reply::Refused(with.into()))
     }
 
-    pub(super) fn commit(&mut self, oracle: &mut Oracle<Atlas>) -> Result<Reply, Halt> {
+    pub(super) fn commit(&mut self, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
         self.attempt(oracle.live.clone(), oracle);
         self.writing(Index::Main, |this| {
             let both = Index::DURABLE
@@ -141,7 +145,7 @@ impl XTreeSession {
         Ok(self.acknowledge(oracle))
     }
 
-    pub(super) fn persist(&mut self, oracle: &mut Oracle<Atlas>) -> Result<Reply, Halt> {
+    pub(super) fn persist(&mut self, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
         if self.selected == Index::Draft {
             return Ok(Reply::Skipped);
         }
@@ -155,7 +159,7 @@ impl XTreeSession {
     }
 
     /// Whatever comes of it, `other` is open afterwards, and the draft must be as it was.
-    pub(super) fn convert(&mut self, oracle: &mut Oracle<Atlas>) -> Result<Reply, Halt> {
+    pub(super) fn convert(&mut self, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
         const TARGET: usize = Index::Other as usize;
         let draft = self.contents(Index::Draft, oracle).clone();
         let mut state = oracle.durable().clone();
@@ -190,7 +194,7 @@ impl XTreeSession {
     }
 
     /// Whatever comes of it, the index is open afterwards, less what it had not committed.
-    pub(super) fn migrate(&mut self, oracle: &mut Oracle<Atlas>) -> Result<Reply, Halt> {
+    pub(super) fn migrate(&mut self, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
         let (index, mut state) = (self.selected, oracle.durable().clone());
         let has_root = self.accounts.lock().roots()?.contains_key(index.name());
         let Some(contents) = state.0.get_mut(index as usize).filter(|_| has_root) else {
@@ -226,13 +230,13 @@ impl XTreeSession {
     }
 
     /// What a poisoned engine must refuse is no attempt.
-    fn attempt(&self, state: Atlas, oracle: &mut Oracle<Atlas>) {
+    fn attempt(&self, state: Indexes, oracle: &mut Oracle<Indexes>) {
         if !self.accounts.lock().poisoned {
             oracle.attempt(state);
         }
     }
 
-    pub(super) fn acknowledge(&mut self, oracle: &mut Oracle<Atlas>) -> Reply {
+    pub(super) fn acknowledge(&mut self, oracle: &mut Oracle<Indexes>) -> Reply {
         self.has_committed = true;
         oracle.acknowledge();
         Reply::Done

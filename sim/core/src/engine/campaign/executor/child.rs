@@ -27,7 +27,7 @@ const ORPHAN_CHECK: Duration = Duration::from_millis(100);
 
 /// What the three processes share.
 #[derive(Default)]
-pub(super) struct Board {
+pub(super) struct SharedStatus {
     pub heartbeat: Heartbeat,
     pub worker: AtomicI32,
     pub hides_stderr: AtomicBool,
@@ -72,7 +72,7 @@ pub(super) fn send(mut socket: &UnixStream, message: &impl Serialize) -> io::Res
 /// Keeps a worker going until the other end of `socket` is closed.
 pub(super) fn supervise(
     socket: &UnixStream,
-    board: &Arc<Shared<Board>>,
+    board: &Arc<Shared<SharedStatus>>,
     subjects: &[Subject],
 ) -> io::Result<()> {
     let campaign = parent_id();
@@ -104,7 +104,7 @@ pub(super) fn supervise(
 }
 
 /// Passes a worker's stderr on until it ends, and returns the last that its last run wrote.
-fn relay<T>(mut stderr: PipeReader, board: &Board, meanwhile: impl Fn() -> T) -> String {
+fn relay<T>(mut stderr: PipeReader, board: &SharedStatus, meanwhile: impl Fn() -> T) -> String {
     let (mut words, mut request, mut buffer) = (Tail::default(), 0, [0; 4096]);
     loop {
         meanwhile();
@@ -126,14 +126,14 @@ fn relay<T>(mut stderr: PipeReader, board: &Board, meanwhile: impl Fn() -> T) ->
     }
 }
 
-struct Reporter {
+struct EventSender {
     socket: UnixStream,
-    board: Arc<Shared<Board>>,
+    board: Arc<Shared<SharedStatus>>,
     /// A seed's events would only slow the campaign down: if it fails, it is run again as a Plan.
     wants_events: Cell<bool>,
 }
 
-impl Listener for Reporter {
+impl Listener for EventSender {
     fn heartbeat(&self) -> &Heartbeat {
         &self.board.heartbeat
     }
@@ -152,8 +152,12 @@ impl Listener for Reporter {
     }
 }
 
-fn work(socket: &UnixStream, board: &Arc<Shared<Board>>, subjects: &[Subject]) -> io::Result<()> {
-    let reporter = Rc::new(Reporter {
+fn work(
+    socket: &UnixStream,
+    board: &Arc<Shared<SharedStatus>>,
+    subjects: &[Subject],
+) -> io::Result<()> {
+    let reporter = Rc::new(EventSender {
         socket: socket.try_clone()?,
         board: Arc::clone(board),
         wants_events: Cell::new(false),

@@ -108,7 +108,7 @@ impl Executor {
             Work::Plan(plan) => plan.profile(),
         };
         // An engine on real files is given up on by the run itself, which then still has the evidence.
-        let patience = match profile.way.is_real() {
+        let patience = match profile.access.is_real() {
             true => task.patience.saturating_add(PATIENCE_DEFAULT),
             false => task.patience,
         };

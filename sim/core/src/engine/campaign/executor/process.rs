@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use treefall_record::os::{self, Pid, Shared};
 
-use super::child::{self, Board, Panic, Reply, Request, Source};
+use super::child::{self, Panic, Reply, Request, SharedStatus, Source};
 use super::{STACK_BYTES, Stderr, Work};
 use crate::engine::Subject;
 use crate::engine::run::heartbeat::{Event, Watch};
@@ -25,14 +25,14 @@ const PANICS_MAX: usize = 2;
 
 pub struct Processes {
     subjects: Vec<Subject>,
-    idle: Mutex<Vec<Line>>,
+    idle: Mutex<Vec<Connection>>,
     returned: Condvar,
 }
 
 /// This end of the socket to one supervisor and its worker.
-struct Line {
+struct Connection {
     socket: BufReader<UnixStream>,
-    board: Arc<Shared<Board>>,
+    board: Arc<Shared<SharedStatus>>,
     supervisor: Pid,
 }
 
@@ -40,7 +40,7 @@ impl Processes {
     pub(super) fn start(subjects: &[Subject], count: usize) -> Option<Self> {
         // This installs the panic hook, which takes a lock that a copy might find held.
         let _ = guarded(|| ());
-        let start = || Vec::from_iter((0..count).map_while(|_| Line::start(subjects).ok()));
+        let start = || Vec::from_iter((0..count).map_while(|_| Connection::start(subjects).ok()));
         // A worker goes on with the stack of the thread that it was copied from.
         let on_large_stack = || {
             let builder = thread::Builder::new()
@@ -92,11 +92,11 @@ impl Processes {
     }
 }
 
-impl Line {
+impl Connection {
     fn start(subjects: &[Subject]) -> io::Result<Self> {
         let ((socket, far_end), board) = (
             UnixStream::pair()?,
-            Arc::new(Shared::new(Board::default())?),
+            Arc::new(Shared::new(SharedStatus::default())?),
         );
         let supervisor = os::fork(|| _ = child::supervise(&far_end, &board, subjects))?;
         let socket = BufReader::new(socket);
@@ -115,7 +115,7 @@ impl Line {
             .get_ref()
             .set_read_timeout(Some(watch.interval))?;
         child::send(self.socket.get_ref(), request)?;
-        let (mut remains, mut has_hung, mut line) = (Remains::default(), false, Vec::new());
+        let (mut partial, mut has_hung, mut line) = (PartialOutcome::default(), false, Vec::new());
         loop {
             match self.socket.read_until(b'\n', &mut line) {
                 Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
@@ -134,8 +134,8 @@ impl Line {
             line.clear();
             let step = board.heartbeat.step();
             match reply.flatten() {
-                Some(Reply::Event(event)) => remains.note(event),
-                Some(Reply::Panic(panic)) => remains.note_panic(panic),
+                Some(Reply::Event(event)) => partial.note(event),
+                Some(Reply::Panic(panic)) => partial.note_panic(panic),
                 Some(Reply::Done(outcome)) if !has_hung => return Ok(*outcome),
                 // It died before it took the request, which the next worker will.
                 Some(Reply::Died { .. }) if board.heartbeat.beats() == beats_before => {
@@ -146,10 +146,10 @@ impl Line {
                         true => Failure::hang(step, patience),
                         false => Failure::at(
                             step,
-                            remains.death(step, ExitStatus::from_raw(status), &words),
+                            partial.death(step, ExitStatus::from_raw(status), &words),
                         ),
                     };
-                    return Ok(remains.outcome(failure, board.heartbeat.is_dead()));
+                    return Ok(partial.outcome(failure, board.heartbeat.is_dead()));
                 }
                 Some(Reply::Done(_)) | None => {}
             }
@@ -157,7 +157,7 @@ impl Line {
     }
 }
 
-impl Drop for Line {
+impl Drop for Connection {
     fn drop(&mut self) {
         let _ = self.socket.get_ref().shutdown(Shutdown::Both);
         let _ = self.supervisor.wait();
@@ -166,7 +166,7 @@ impl Drop for Line {
 
 /// What a run has told of itself so far.
 #[derive(Default)]
-struct Remains {
+struct PartialOutcome {
     outcome: Outcome,
     /// The step under way.
     action: Option<String>,
@@ -174,7 +174,7 @@ struct Remains {
     panics: Vec<Panic>,
 }
 
-impl Remains {
+impl PartialOutcome {
     fn note(&mut self, event: Event) {
         match event {
             Event::Began(index, action) => {

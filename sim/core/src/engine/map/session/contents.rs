@@ -6,7 +6,7 @@ use super::KvSession;
 use crate::engine::map::coverage::probes;
 use crate::engine::map::ops::Occasion;
 use crate::engine::map::request::{Entry, Request};
-use crate::engine::map::state::{Map, Span, State, Table};
+use crate::engine::map::state::{Map, Span, Table, Tables};
 use crate::engine::plan::Bytes;
 use crate::engine::run::{Halt, Reply};
 use crate::oracle::{Check, Model, Tally, Violation, summarised};
@@ -28,7 +28,7 @@ pub(super) enum Touched {
 }
 
 impl KvSession {
-    pub(super) fn get(&mut self, key: &Bytes, live: &State) -> Result<Reply, Halt> {
+    pub(super) fn get(&mut self, key: &Bytes, live: &Tables) -> Result<Reply, Halt> {
         let table = self.table.clone();
         if !self.exists(&table, live) {
             return Ok(Reply::Value(None));
@@ -39,7 +39,7 @@ impl KvSession {
         Ok(Reply::Value(found))
     }
 
-    pub(super) fn range(&mut self, span: &Span, live: &State) -> Result<Reply, Halt> {
+    pub(super) fn range(&mut self, span: &Span, live: &Tables) -> Result<Reply, Halt> {
         let table = self.table.clone();
         if self.spares(span) || !self.exists(&table, live) {
             return Ok(Reply::Keys(Vec::new()));
@@ -58,11 +58,11 @@ impl KvSession {
     /// as in one of the `likely` states is shared with that, and not copied.
     pub(super) fn contents<'a>(
         &mut self,
-        likely: impl Iterator<Item = &'a State>,
-    ) -> Result<State, Halt> {
+        likely: impl Iterator<Item = &'a Tables>,
+    ) -> Result<Tables, Halt> {
         let likely = Vec::from_iter(likely);
         self.injector.clone().shield(|| {
-            let mut state = State::default();
+            let mut state = Tables::default();
             let others = match self.promises.table_changes {
                 true => self.call(Request::ListTables {})?,
                 false => self.promises.tables.clone(),
@@ -88,7 +88,7 @@ impl KvSession {
     /// A large state is compared whole only at a commit, and while the budget lasts.
     pub(super) fn compare_after_step(
         &mut self,
-        live: &State,
+        live: &Tables,
         tally: &mut Tally,
     ) -> Result<(), Halt> {
         let (occasion, touched) = (
@@ -163,7 +163,7 @@ fn ascending(entries: Vec<Entry>) -> Result<Map, Violation> {
 }
 
 /// For a state that is none of several, of which `likeliest` is one.
-pub(super) fn unexpected(likeliest: &State, found: &State, event: &str) -> Violation {
+pub(super) fn unexpected(likeliest: &Tables, found: &Tables, event: &str) -> Violation {
     let differences = summarised(likeliest.differences(found));
     let message = format!("after {event} the contents are no state that is allowed: {differences}");
     Check::Model.fails(event, message)

@@ -12,11 +12,11 @@ use contents::Touched;
 use readers::Readers;
 use transactions::{Progress, Savepoint};
 use treefall_disk::{Injector, Medium};
-use writes::Series;
+use writes::BulkWrite;
 
 use super::ops::{KvOp, Occasion, PlanSettings};
 use super::request::{Answer, AnyEngine, Id, Request};
-use super::state::{Change, Span, State, Table};
+use super::state::{Change, Span, Table, Tables};
 use super::{Atomicity, EngineError, Promises, Settings, Site};
 use crate::engine::plan::{Action, Bytes, MapOp, bound};
 use crate::engine::run::{Cause, Halt, Reply, Session};
@@ -40,11 +40,11 @@ pub(super) struct KvSession {
     /// The one that the engine has, if that is known.
     engine_table: Option<Table>,
     /// The last commit of either kind, and after it each one that failed and so may have happened.
-    committed: Vec<State>,
+    committed: Vec<Tables>,
     /// The write that the last error interrupted.
     interrupted: Option<(Table, Change)>,
     /// The bulk steps of which a recovery may show a part.
-    series: Vec<Series>,
+    bulk_writes: Vec<BulkWrite>,
     progress: Progress,
     /// Oldest first.
     savepoints: Vec<Savepoint>,
@@ -75,7 +75,7 @@ impl KvSession {
             engine_table: None,
             committed: Vec::new(),
             interrupted: None,
-            series: Vec::new(),
+            bulk_writes: Vec::new(),
             progress: Progress::default(),
             savepoints: Vec::new(),
             readers: Readers::default(),
@@ -111,7 +111,7 @@ impl KvSession {
         self.last_id
     }
 
-    fn exists(&self, table: &Table, state: &State) -> bool {
+    fn exists(&self, table: &Table, state: &Tables) -> bool {
         !self.promises.table_changes || *table == Table::MAIN || state.created.contains(table)
     }
 
@@ -134,7 +134,7 @@ impl KvSession {
 
 impl Session for KvSession {
     type Op = KvOp;
-    type Model = State;
+    type Model = Tables;
 
     fn medium(&self) -> &dyn Medium {
         self.site.medium()
@@ -148,7 +148,7 @@ impl Session for KvSession {
         self.site.packed_folder()
     }
 
-    fn open(&mut self, oracle: &mut Oracle<State>) -> Result<(), Halt> {
+    fn open(&mut self, oracle: &mut Oracle<Tables>) -> Result<(), Halt> {
         if !self.promises.durable_recovery {
             self.medium().drop_cache();
         }
@@ -183,7 +183,7 @@ impl Session for KvSession {
         engine.close().map_err(|error| self.halt(&error))
     }
 
-    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<State>) -> Result<Reply, Halt> {
+    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<Tables>) -> Result<Reply, Halt> {
         match op {
             MapOp::Put { key, value } => {
                 self.write(Change::Put(key.clone(), value.clone()), oracle)
@@ -195,7 +195,7 @@ impl Session for KvSession {
         }
     }
 
-    fn own_op(&mut self, op: &KvOp, oracle: &mut Oracle<State>) -> Result<Reply, Halt> {
+    fn own_op(&mut self, op: &KvOp, oracle: &mut Oracle<Tables>) -> Result<Reply, Halt> {
         use KvOp::*;
         if let Wait { .. } | Maintain { .. } | Abort {} | Abandon {} | CommitLazily {} = op {
             self.occasion = Occasion::Commit;
@@ -254,7 +254,7 @@ impl Session for KvSession {
         }
     }
 
-    fn carry_on(&mut self, oracle: &mut Oracle<State>) -> Result<bool, Violation> {
+    fn carry_on(&mut self, oracle: &mut Oracle<Tables>) -> Result<bool, Violation> {
         self.engine_table = None;
         self.end_savepoints();
         let interrupted = self.interrupted.take();
@@ -269,7 +269,10 @@ impl Session for KvSession {
         let is_allowed = found.is_mix_of(&[&oracle.live, done.as_ref().unwrap_or(&oracle.live)])
             || self.committed.contains(&found)
             || is_early && oracle.candidates().any(|state| *state == found)
-            || self.series.iter().any(|series| series.may_leave(&found));
+            || self
+                .bulk_writes
+                .iter()
+                .any(|bulk_writes| bulk_writes.may_leave(&found));
         if !is_allowed {
             return Err(contents::unexpected(&oracle.live, &found, "an error"));
         } else if is_early {
@@ -280,9 +283,9 @@ impl Session for KvSession {
         Ok(true)
     }
 
-    fn check(&mut self, oracle: &Oracle<State>, tally: &mut Tally) -> Result<(), Halt> {
+    fn check(&mut self, oracle: &Oracle<Tables>, tally: &mut Tally) -> Result<(), Halt> {
         if oracle.candidates().count() == 1 {
-            self.series.clear();
+            self.bulk_writes.clear();
         }
         self.readers.observe(&oracle.live);
         self.compare_after_step(&oracle.live, tally)?;
@@ -294,7 +297,11 @@ impl Session for KvSession {
         }
     }
 
-    fn check_at_rest(&mut self, oracle: &mut Oracle<State>, tally: &mut Tally) -> Result<(), Halt> {
+    fn check_at_rest(
+        &mut self,
+        oracle: &mut Oracle<Tables>,
+        tally: &mut Tally,
+    ) -> Result<(), Halt> {
         let Some(allowed) = self.promises.space_when_empty else {
             return Ok(());
         };
@@ -308,7 +315,7 @@ impl Session for KvSession {
         Ok(())
     }
 
-    fn emptying(&self, oracle: &Oracle<State>) -> Vec<Action<KvOp>> {
+    fn emptying(&self, oracle: &Oracle<Tables>) -> Vec<Action<KvOp>> {
         let mut actions = Vec::new();
         for (table, map) in oracle.live.tables() {
             let table = table.clone();
@@ -326,7 +333,7 @@ impl Session for KvSession {
             .collect()
     }
 
-    fn picture(&self, oracle: &Oracle<State>) -> Picture {
+    fn picture(&self, oracle: &Oracle<Tables>) -> Picture {
         let mut items = Vec::new();
         for (table, map) in oracle.live.tables() {
             items.extend(map.iter().map(|(key, value)| Item {

@@ -10,7 +10,7 @@ use super::cursor::{Bounds, Cursor, is_inverted};
 use crate::engine::map::coverage::probes;
 use crate::engine::map::ops::Slot;
 use crate::engine::map::request::{Data, Id, Request};
-use crate::engine::map::state::{Map, Span, State, Table};
+use crate::engine::map::state::{Map, Span, Table, Tables};
 use crate::engine::map::{Ends, Isolation};
 use crate::engine::plan::Bytes;
 use crate::engine::run::{Halt, Reply, heartbeat};
@@ -43,7 +43,7 @@ struct OpenIterator {
 
 impl Readers {
     /// To be called with each state that the engine has been in between two steps.
-    pub(super) fn observe(&mut self, state: &State) {
+    pub(super) fn observe(&mut self, state: &Tables) {
         for iterator in self.iterators.values_mut().filter(|it| it.is_live) {
             iterator.cursor.observe(state.table(&iterator.table));
         }
@@ -51,7 +51,7 @@ impl Readers {
 }
 
 impl KvSession {
-    pub(super) fn open_snapshot(&mut self, slot: Slot, live: &State) -> Result<Reply, Halt> {
+    pub(super) fn open_snapshot(&mut self, slot: Slot, live: &Tables) -> Result<Reply, Halt> {
         let (id, table) = (self.new_id(), self.table.clone());
         if !self.exists(&table, live) {
             return Ok(Reply::Skipped);
@@ -103,7 +103,7 @@ impl KvSession {
         &mut self,
         slot: Slot,
         bounds: Bounds,
-        live: &State,
+        live: &Tables,
     ) -> Result<Reply, Halt> {
         let (id, table) = (self.new_id(), self.table.clone());
         if !self.exists(&table, live) || is_inverted(&bounds) && !self.promises.inverted_bounds {
@@ -154,7 +154,7 @@ impl KvSession {
         slot: Slot,
         count: u32,
         back: bool,
-        live: &State,
+        live: &Tables,
     ) -> Result<Reply, Halt> {
         let Some(mut iterator) = self.readers.iterators.remove(&slot) else {
             return Ok(Reply::Skipped);

@@ -5,7 +5,7 @@ use super::contents::{Touched, unexpected};
 use crate::engine::map::coverage::probes;
 use crate::engine::map::ops::Occasion;
 use crate::engine::map::request::{Id, Request};
-use crate::engine::map::state::{Change, State, Table};
+use crate::engine::map::state::{Change, Table, Tables};
 use crate::engine::map::{Atomicity, SavepointScope};
 use crate::engine::run::{Halt, Reply};
 use crate::oracle::Oracle;
@@ -29,7 +29,7 @@ pub(super) struct Progress {
 
 pub(super) struct Savepoint {
     pub id: Id,
-    state: State,
+    state: Tables,
 }
 
 impl KvSession {
@@ -37,7 +37,7 @@ impl KvSession {
     pub(super) fn commit(
         &mut self,
         request: Request,
-        oracle: &mut Oracle<State>,
+        oracle: &mut Oracle<Tables>,
     ) -> Result<Reply, Halt> {
         oracle.attempt(oracle.live.clone());
         self.end_savepoints();
@@ -73,7 +73,7 @@ impl KvSession {
         Ok(Reply::Done)
     }
 
-    pub(super) fn commit_durably(&mut self, oracle: &mut Oracle<State>) -> Result<Reply, Halt> {
+    pub(super) fn commit_durably(&mut self, oracle: &mut Oracle<Tables>) -> Result<Reply, Halt> {
         self.occasion = Occasion::Commit;
         self.commit(Request::Commit {}, oracle)?;
         let vouches = !self.progress.is_recovery_in_doubt && self.committed[0] == oracle.live;
@@ -87,7 +87,7 @@ impl KvSession {
 
     /// Notes what the engine shows after an error or an abort. If it has not `rolled_back`, then of
     /// equal commits it is at the latest.
-    pub(super) fn resume_from(&mut self, shown: &State, rolled_back: bool) {
+    pub(super) fn resume_from(&mut self, shown: &Tables, rolled_back: bool) {
         let mut states = self.committed.iter();
         let at = match rolled_back {
             true => states.position(|state| state == shown),
@@ -99,7 +99,7 @@ impl KvSession {
     pub(super) fn abort(
         &mut self,
         request: Request,
-        oracle: &mut Oracle<State>,
+        oracle: &mut Oracle<Tables>,
     ) -> Result<Reply, Halt> {
         self.end_savepoints();
         self.engine_table = None;
@@ -126,7 +126,7 @@ impl KvSession {
         }
     }
 
-    pub(super) fn set_savepoint(&mut self, oracle: &Oracle<State>) -> Result<Reply, Halt> {
+    pub(super) fn set_savepoint(&mut self, oracle: &Oracle<Tables>) -> Result<Reply, Halt> {
         let is_in_transaction = self.promises.savepoints == Some(SavepointScope::Transaction);
         if self.savepoints.len() == SAVEPOINTS_MAX || self.progress.is_pending && !is_in_transaction
         {
@@ -142,7 +142,7 @@ impl KvSession {
     pub(super) fn restore_savepoint(
         &mut self,
         older: usize,
-        oracle: &mut Oracle<State>,
+        oracle: &mut Oracle<Tables>,
     ) -> Result<Reply, Halt> {
         for _ in 0..older.min(self.savepoints.len().saturating_sub(1)) {
             self.release_savepoint()?;

@@ -4,22 +4,22 @@ use super::KvSession;
 use super::contents::Touched;
 use crate::engine::map::Atomicity;
 use crate::engine::map::coverage::probes;
-use crate::engine::map::ops::Run;
+use crate::engine::map::ops::KeyRun;
 use crate::engine::map::request::Request;
-use crate::engine::map::state::{Change, Span, State, Table};
+use crate::engine::map::state::{Change, Span, Table, Tables};
 use crate::engine::plan::Bytes;
 use crate::engine::run::{Halt, Reply, heartbeat};
 use crate::oracle::Oracle;
 
 /// The writes of one bulk step. It stands for the state after each, which would be too many to keep.
-pub(super) struct Series {
-    before: State,
+pub(super) struct BulkWrite {
+    before: Tables,
     table: Table,
     changes: Vec<Change>,
 }
 
-impl Series {
-    pub(super) fn may_leave(&self, found: &State) -> bool {
+impl BulkWrite {
+    pub(super) fn may_leave(&self, found: &Tables) -> bool {
         found.is_partway(&self.before, &self.table, &self.changes)
     }
 }
@@ -27,10 +27,13 @@ impl Series {
 impl KvSession {
     /// Whether `found` is a state between commits that the engine's atomicity allows, and that the
     /// oracle does not hold by itself.
-    pub(super) fn is_partial_commit(&self, found: &State, oracle: &Oracle<State>) -> bool {
+    pub(super) fn is_partial_commit(&self, found: &Tables, oracle: &Oracle<Tables>) -> bool {
         match self.promises.atomicity {
             Atomicity::Batches => false,
-            Atomicity::Prefix => self.series.iter().any(|series| series.may_leave(found)),
+            Atomicity::Prefix => self
+                .bulk_writes
+                .iter()
+                .any(|bulk_writes| bulk_writes.may_leave(found)),
             Atomicity::EachKey => found.is_mix_of(&Vec::from_iter(oracle.candidates())),
         }
     }
@@ -39,7 +42,7 @@ impl KvSession {
     pub(super) fn write(
         &mut self,
         change: Change,
-        oracle: &mut Oracle<State>,
+        oracle: &mut Oracle<Tables>,
     ) -> Result<Reply, Halt> {
         let table = self.table_to_write(oracle)?;
         self.touched = match &change {
@@ -52,20 +55,20 @@ impl KvSession {
 
     pub(super) fn write_many(
         &mut self,
-        keys: &Run,
+        keys: &KeyRun,
         change: impl Fn(Bytes, u64) -> Change,
-        oracle: &mut Oracle<State>,
+        oracle: &mut Oracle<Tables>,
     ) -> Result<Reply, Halt> {
         let table = self.table_to_write(oracle)?;
         let limits = &self.promises.limits;
         let (changes, beyond) = (keys.changes(limits, change), keys.last() + 1);
         self.touched = Touched::Span(Span {
-            from: Run::key(keys.first.into(), limits),
-            to: (beyond < Run::numbers_within(limits)).then(|| Run::key(beyond, limits)),
+            from: KeyRun::key(keys.first.into(), limits),
+            to: (beyond < KeyRun::numbers_within(limits)).then(|| KeyRun::key(beyond, limits)),
         });
         if self.promises.atomicity != Atomicity::Batches {
             oracle.attempt(oracle.live.after(&table, &changes));
-            self.series.push(Series {
+            self.bulk_writes.push(BulkWrite {
                 before: oracle.live.clone(),
                 table: table.clone(),
                 changes: changes.clone(),
@@ -84,7 +87,7 @@ impl KvSession {
         &mut self,
         name: &str,
         change: Change,
-        oracle: &mut Oracle<State>,
+        oracle: &mut Oracle<Tables>,
     ) -> Result<Reply, Halt> {
         let table = Table::named(name);
         if self.exists(&table, &oracle.live) == matches!(change, Change::Create) {
@@ -101,7 +104,7 @@ impl KvSession {
     }
 
     /// The selected table, which is created if it does not exist.
-    fn table_to_write(&mut self, oracle: &mut Oracle<State>) -> Result<Table, Halt> {
+    fn table_to_write(&mut self, oracle: &mut Oracle<Tables>) -> Result<Table, Halt> {
         let table = self.table.clone();
         if let Some(name) = &table.0
             && self.promises.table_changes
@@ -116,7 +119,7 @@ impl KvSession {
         &mut self,
         table: &Table,
         change: &Change,
-        oracle: &mut Oracle<State>,
+        oracle: &mut Oracle<Tables>,
     ) -> Result<Reply, Halt> {
         if self.promises.atomicity != Atomicity::Batches {
             oracle.attempt(oracle.live.after(table, [change]));
@@ -124,7 +127,7 @@ impl KvSession {
         self.send(table, change, &mut oracle.live)
     }
 
-    fn send(&mut self, table: &Table, change: &Change, live: &mut State) -> Result<Reply, Halt> {
+    fn send(&mut self, table: &Table, change: &Change, live: &mut Tables) -> Result<Reply, Halt> {
         self.progress.is_pending = true;
         self.interrupted = Some((table.clone(), change.clone()));
         self.tell(self.request(table, change))?;
@@ -155,7 +158,7 @@ impl KvSession {
     }
 
     /// Empties the engine, measures it, and puts the contents back.
-    pub(super) fn measure_empty(&mut self, live: &State) -> Result<u64, Halt> {
+    pub(super) fn measure_empty(&mut self, live: &Tables) -> Result<u64, Halt> {
         self.for_each_entry(live, |key, _| Change::Delete(key.clone()))?;
         self.for_each_created_table(live, &Change::Drop)?;
         self.tell(Request::Commit {})?;
@@ -171,7 +174,7 @@ impl KvSession {
 
     fn for_each_entry(
         &mut self,
-        state: &State,
+        state: &Tables,
         change: impl Fn(&Bytes, &Bytes) -> Change,
     ) -> Result<(), Halt> {
         for (table, map) in state.tables() {
@@ -185,7 +188,7 @@ impl KvSession {
         Ok(())
     }
 
-    fn for_each_created_table(&mut self, state: &State, change: &Change) -> Result<(), Halt> {
+    fn for_each_created_table(&mut self, state: &Tables, change: &Change) -> Result<(), Halt> {
         self.engine_table = None;
         (state.created.iter()).try_for_each(|table| self.call(self.request(table, change)))
     }

@@ -18,11 +18,11 @@ use crate::blocks::Blocks;
 use crate::contents::{Change, Edit, Tick};
 use crate::fault::{Fate, Survival};
 use crate::names::FileId;
-use crate::state::State;
+use crate::state::DiskState;
 
 /// What is left of one unsynced change.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Remains {
+pub enum Surviving {
     Nothing,
     All,
     /// These bytes of a write, which ascend and do not touch.
@@ -33,7 +33,7 @@ pub enum Remains {
     },
 }
 
-impl Remains {
+impl Surviving {
     pub fn fate(&self) -> Fate {
         match self {
             Self::Nothing => Fate::Lost,
@@ -64,42 +64,42 @@ impl Remains {
 
 /// What becomes of each unsynced change, oldest first.
 #[derive(Clone, Debug, Default)]
-pub struct Verdicts(pub Vec<(Tick, Remains)>);
+pub struct Loss(pub Vec<(Tick, Surviving)>);
 
-impl Verdicts {
+impl Loss {
     /// A change that it does not list is kept.
-    pub fn on(&self, tick: Tick) -> &Remains {
+    pub fn on(&self, tick: Tick) -> &Surviving {
         let index = self.0.binary_search_by_key(&tick, |(tick, _)| *tick);
-        index.map_or(&Remains::All, |index| &self.0[index].1)
+        index.map_or(&Surviving::All, |index| &self.0[index].1)
     }
 
     /// What `survival` deals to `changes`, whatever they need of each other.
-    pub(super) fn dealt(
+    pub(super) fn loss_under(
         changes: impl Iterator<Item = (Tick, Option<Range<u64>>)>,
         survival: &Survival,
         atomic_unit: u64,
     ) -> Self {
-        let remains = |index, span| match (survival.fate(index), span) {
-            (Fate::Lost, _) => Remains::Nothing,
-            (Fate::Torn, Some(span)) => Remains::Part {
+        let surviving = |index, span| match (survival.fate(index), span) {
+            (Fate::Lost, _) => Surviving::Nothing,
+            (Fate::Torn, Some(span)) => Surviving::Part {
                 pieces: survival.pieces(index, span, atomic_unit),
                 keeps_length: (survival.seed as usize ^ index) % 2 == 1,
             },
-            _ => Remains::All,
+            _ => Surviving::All,
         };
-        let dealt = |(index, (tick, span))| (tick, remains(index, span));
-        Self(changes.enumerate().map(dealt).collect())
+        let loss_under = |(index, (tick, span))| (tick, surviving(index, span));
+        Self(changes.enumerate().map(loss_under).collect())
     }
 }
 
 /// What gives way when a change is to survive, and one that it needs is not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Bias {
+pub enum OnConflict {
     KeepBoth,
     LoseBoth,
 }
 
-pub struct Doubt {
+pub struct UnsyncedChange {
     pub tick: Tick,
     /// The bytes that it covers, if it is a write.
     pub span: Option<Range<u64>>,
@@ -111,29 +111,29 @@ pub struct Doubt {
 }
 
 /// Every change whose fate is open, oldest first.
-pub struct Doubts {
-    pub all: Vec<Doubt>,
+pub struct UnsyncedChanges {
+    pub all: Vec<UnsyncedChange>,
     pub kind: DiskKind,
 }
 
-impl State {
-    pub fn doubts(&self) -> Doubts {
+impl DiskState {
+    pub fn unsynced_changes(&self) -> UnsyncedChanges {
         let (mut all, is_ext4) = (Vec::new(), self.kind == DiskKind::Ext4);
         let mut writes: BTreeMap<FileId, Vec<Tick>> = BTreeMap::new();
         if self.kind == DiskKind::Kill {
-            return Doubts {
+            return UnsyncedChanges {
                 all,
                 kind: self.kind,
             };
         }
         for id in self.names.reachable() {
             let mut growth = Vec::new();
-            for change in self.files[&id].contents.in_doubt() {
+            for change in self.files[&id].contents.unsynced() {
                 let needs = is_ext4.then(|| length_needed(change, &mut growth));
                 if is_ext4 && change.edit.span().is_some() {
                     writes.entry(id).or_default().push(change.tick);
                 }
-                all.push(Doubt {
+                all.push(UnsyncedChange {
                     tick: change.tick,
                     span: change.edit.span(),
                     grew: change.grew(),
@@ -142,12 +142,12 @@ impl State {
                 });
             }
         }
-        for relink in self.names.in_doubt() {
+        for relink in self.names.unsynced() {
             let (tick, mut needs) = (relink.event.tick, relink.needs.clone());
             if let Some(writes) = relink.replacement.and_then(|id| writes.get_mut(&id)) {
                 needs.extend(writes.drain(..writes.partition_point(|&write| write < tick)));
             }
-            all.push(Doubt {
+            all.push(UnsyncedChange {
                 tick,
                 span: None,
                 grew: false,
@@ -155,15 +155,15 @@ impl State {
                 needs,
             });
         }
-        all.sort_by_key(|doubt| doubt.tick);
+        all.sort_by_key(|change| change.tick);
         let mut journal = None;
-        for doubt in all.iter_mut().filter(|_| is_ext4) {
-            match doubt.span {
-                None => doubt.needs.extend(journal.replace(doubt.tick)),
-                Some(_) => doubt.needs.extend(journal.filter(|_| doubt.grew)),
+        for change in all.iter_mut().filter(|_| is_ext4) {
+            match change.span {
+                None => change.needs.extend(journal.replace(change.tick)),
+                Some(_) => change.needs.extend(journal.filter(|_| change.grew)),
             }
         }
-        Doubts {
+        UnsyncedChanges {
             all,
             kind: self.kind,
         }
@@ -185,46 +185,42 @@ fn length_needed(change: &Change, growth: &mut Vec<(u64, Tick)>) -> Option<Tick>
     needed.map(|(_, tick)| tick)
 }
 
-impl Doubts {
-    pub fn dealt(&self, survival: &Survival, atomic_unit: u64) -> Verdicts {
+impl UnsyncedChanges {
+    pub fn loss_under(&self, survival: &Survival, atomic_unit: u64) -> Loss {
         let changes = self.all.iter().map(|it| (it.tick, it.span.clone()));
-        Verdicts::dealt(changes, survival, atomic_unit)
+        Loss::loss_under(changes, survival, atomic_unit)
     }
 
-    /// The verdicts nearest to `wishes` that this disk allows.
-    pub fn settle(&self, wishes: &Verdicts, bias: Bias) -> Verdicts {
-        let wish = |doubt: &Doubt| (doubt.tick, wishes.on(doubt.tick).clone());
-        let mut verdicts = Vec::from_iter(self.all.iter().map(wish));
+    /// The verdicts nearest to `wanted` that this disk allows.
+    pub fn nearest_allowed(&self, wanted: &Loss, bias: OnConflict) -> Loss {
+        let want = |change: &UnsyncedChange| (change.tick, wanted.on(change.tick).clone());
+        let mut loss = Vec::from_iter(self.all.iter().map(want));
         // For each file, the sectors that later writes have kept, or that earlier ones have lost.
         let mut sectors: BTreeMap<FileId, Blocks> = BTreeMap::new();
-        for turn in 0..verdicts.len() {
+        for turn in 0..loss.len() {
             let index = match bias {
-                Bias::KeepBoth => verdicts.len() - 1 - turn,
-                Bias::LoseBoth => turn,
+                OnConflict::KeepBoth => loss.len() - 1 - turn,
+                OnConflict::LoseBoth => turn,
             };
-            let doubt = &self.all[index];
+            let change = &self.all[index];
             let index_of = |tick: &Tick| self.all.binary_search_by_key(tick, |it| it.tick).ok();
-            let mut needs = doubt.needs.iter().filter_map(index_of);
-            if bias == Bias::LoseBoth && needs.any(|need| verdicts[need].1 != Remains::All) {
-                verdicts[index].1 = Remains::Nothing;
+            let mut needs = change.needs.iter().filter_map(index_of);
+            if bias == OnConflict::LoseBoth && needs.any(|need| loss[need].1 != Surviving::All) {
+                loss[index].1 = Surviving::Nothing;
             }
-            if let (DiskKind::Ext4, Some(file)) = (self.kind, doubt.file) {
-                doubt.hold_to_sectors(
-                    &mut verdicts[index].1,
-                    sectors.entry(file).or_default(),
-                    bias,
-                );
+            if let (DiskKind::Ext4, Some(file)) = (self.kind, change.file) {
+                change.hold_to_sectors(&mut loss[index].1, sectors.entry(file).or_default(), bias);
             }
-            if bias == Bias::KeepBoth && verdicts[index].1 != Remains::Nothing {
-                needs.for_each(|need| verdicts[need].1 = Remains::All);
+            if bias == OnConflict::KeepBoth && loss[index].1 != Surviving::Nothing {
+                needs.for_each(|need| loss[need].1 = Surviving::All);
             }
         }
-        Verdicts(verdicts)
+        Loss(loss)
     }
 }
 
-impl Doubt {
-    fn hold_to_sectors(&self, remains: &mut Remains, sectors: &mut Blocks, bias: Bias) {
+impl UnsyncedChange {
+    fn hold_to_sectors(&self, surviving: &mut Surviving, sectors: &mut Blocks, bias: OnConflict) {
         let Some(span) = &self.span else {
             // Cutting a file gives it new sectors.
             if !self.grew {
@@ -232,26 +228,30 @@ impl Doubt {
             }
             return;
         };
-        let wished = remains.pieces(span);
+        let wanted_pieces = surviving.pieces(span);
         let mut pieces = match bias {
-            Bias::KeepBoth => {
-                let lost = gaps(&wished, span).into_iter();
+            OnConflict::KeepBoth => {
+                let lost = gaps(&wanted_pieces, span).into_iter();
                 gaps(&Vec::from_iter(lost.flat_map(|it| sectors.holes(it))), span)
             }
-            Bias::LoseBoth => (wished.into_iter().flat_map(|it| sectors.holes(it))).collect(),
+            OnConflict::LoseBoth => {
+                (wanted_pieces.into_iter().flat_map(|it| sectors.holes(it))).collect()
+            }
         };
         if self.grew {
             let prefix = match bias {
-                Bias::KeepBoth => pieces.last(),
-                Bias::LoseBoth => pieces.first().filter(|first| first.start == span.start),
+                OnConflict::KeepBoth => pieces.last(),
+                OnConflict::LoseBoth => pieces.first().filter(|first| first.start == span.start),
             };
             pieces = Vec::from_iter(prefix.map(|piece| span.start..piece.end));
         }
         match bias {
-            Bias::KeepBoth => pieces.iter().for_each(|kept| sectors.fill(kept.clone())),
-            Bias::LoseBoth => (gaps(&pieces, span).into_iter()).for_each(|lost| sectors.fill(lost)),
+            OnConflict::KeepBoth => pieces.iter().for_each(|kept| sectors.fill(kept.clone())),
+            OnConflict::LoseBoth => {
+                (gaps(&pieces, span).into_iter()).for_each(|lost| sectors.fill(lost))
+            }
         }
-        *remains = Remains::of(pieces, span, false);
+        *surviving = Surviving::of(pieces, span, false);
     }
 }
 

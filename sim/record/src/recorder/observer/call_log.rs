@@ -1,6 +1,6 @@
 //! Keeps a program's calls, with where each was made, and makes one of them fail if asked to.
 
-use treefall_disk::model::{Operation, State};
+use treefall_disk::model::{DiskState, Operation};
 use treefall_disk::{Event, Verb};
 
 use super::Ruling;
@@ -12,7 +12,7 @@ use crate::recorder::{
     Call, Ending, Fallible, Identity, Recording, Sabotage, StackId, Stacks, Unseen,
 };
 
-pub(in crate::recorder) struct Tape {
+pub(in crate::recorder) struct CallLog {
     pub stacks: Stacks,
     pub(super) stdout: Identity,
     pub(super) printed: usize,
@@ -24,12 +24,12 @@ pub(in crate::recorder) struct Tape {
 }
 
 /// What is known of a call as it begins.
-pub(super) struct Note {
+pub(super) struct CallInfo {
     stack: StackId,
     fallible: Option<Fallible>,
 }
 
-impl Default for Note {
+impl Default for CallInfo {
     fn default() -> Self {
         Self {
             stack: StackId::NONE,
@@ -38,7 +38,7 @@ impl Default for Note {
     }
 }
 
-impl Note {
+impl CallInfo {
     /// For a part of the call.
     pub(super) fn part(&self) -> Self {
         Self {
@@ -48,7 +48,7 @@ impl Note {
     }
 }
 
-impl Tape {
+impl CallLog {
     pub(in crate::recorder) fn new(stdout: Identity, sabotage: Option<Sabotage>) -> Self {
         Self {
             stacks: Stacks::default(),
@@ -64,11 +64,11 @@ impl Tape {
 
     pub(super) fn rule(
         &mut self,
-        state: &State,
+        state: &DiskState,
         tid: Tid,
         registers: &Registers,
         intent: &Intent,
-    ) -> (Ruling, Note) {
+    ) -> (Ruling, CallInfo) {
         let stack = self.stacks.capture(tid, registers);
         let fallible = fallible_event(state, intent).map(|event| {
             self.fallible_count += 1;
@@ -100,11 +100,11 @@ impl Tape {
                 }
             }
         };
-        (ruling, Note { stack, fallible })
+        (ruling, CallInfo { stack, fallible })
     }
 
     /// A crash can come here, if anything has happened since it last could.
-    pub(super) fn end_call(&mut self, mirror: &Mirror, Note { stack, fallible }: Note) {
+    pub(super) fn end_call(&mut self, mirror: &Mirror, CallInfo { stack, fallible }: CallInfo) {
         self.fallible.extend(fallible);
         let operations = mirror.history.as_ref().map_or(0, |it| it.operations.len());
         if self.calls.last().map_or(0, |call| call.operations) < operations {
@@ -135,7 +135,7 @@ impl Tape {
 }
 
 /// What the call is called, if it is one that `--errors` makes fail.
-fn fallible_event(state: &State, intent: &Intent) -> Option<Event> {
+fn fallible_event(state: &DiskState, intent: &Intent) -> Option<Event> {
     let name = |named: &Named| named.slot.as_ref().map(|slot| state.path(slot));
     Some(match intent {
         Intent::Open(named, flags) => {

@@ -10,7 +10,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use super::sys::{Cores, Tid};
 
 /// While it is held, the thread that took it stays on its core, as do the threads that this starts.
-pub(super) struct Seat {
+pub(super) struct CorePin {
     pub core: Cores,
     /// Where the thread could run before.
     pub anywhere: Cores,
@@ -19,7 +19,7 @@ pub(super) struct Seat {
     _stays_with_its_thread: PhantomData<*const ()>,
 }
 
-impl Seat {
+impl CorePin {
     /// `None` if other runs, of this campaign or of any other, have all the cores.
     pub(super) fn take() -> Option<Self> {
         let anywhere = Cores::allowed()?;
@@ -37,7 +37,7 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for CorePin {
     fn drop(&mut self) {
         self.anywhere.confine(Tid::CALLER);
     }

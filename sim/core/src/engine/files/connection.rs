@@ -12,14 +12,14 @@ use treefall_record::os::{self, Interest, Tail};
 use treefall_record::recorder::Launch;
 
 use super::protocol::Encoding;
-use super::{Guest, serve};
+use super::{EngineProgram, serve};
 use crate::engine::map::request::Request;
 
 const CHUNK_BYTES: usize = 64 << 10;
 /// A driver that prints more than this with no line break is not going to stop.
 const MESSAGE_BYTES_MAX: usize = 1 << 30;
 
-pub(super) struct Line {
+pub(super) struct Connection {
     pub encoding: Encoding,
     /// The last that it has written to standard error.
     pub words: Tail,
@@ -35,19 +35,19 @@ pub(super) struct Line {
 
 /// What a wait has come to.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Heard {
+pub(super) enum Received {
     Something,
     Nothing,
     /// No reply can come any more.
     End,
 }
 
-impl Line {
+impl Connection {
     /// With what is to be at its other end.
-    pub(super) fn to(guest: &Guest) -> io::Result<(Self, Launch)> {
+    pub(super) fn to(program: &EngineProgram) -> io::Result<(Self, Launch)> {
         let (stderr, words) = io::pipe()?;
-        let (encoding, requests, replies, launch): (_, OwnedFd, OwnedFd, _) = match guest {
-            &Guest::Rust(open) => {
+        let (encoding, requests, replies, launch): (_, OwnedFd, OwnedFd, _) = match program {
+            &EngineProgram::Rust(open) => {
                 let (socket, far_end) = UnixStream::pair()?;
                 let run = serve::launch(open, far_end, words)?;
                 (
@@ -57,7 +57,7 @@ impl Line {
                     run,
                 )
             }
-            Guest::Driver { command, .. } => {
+            EngineProgram::Driver { command, .. } => {
                 let ((stdin, requests), (replies, stdout)) = (io::pipe()?, io::pipe()?);
                 let mut shell = Command::new("/bin/sh");
                 shell
@@ -132,7 +132,7 @@ impl Line {
         }
     }
 
-    pub(super) fn wait(&mut self, patience: Duration) -> Heard {
+    pub(super) fn wait(&mut self, patience: Duration) -> Received {
         let is_sending = self.outgoing.1 < self.outgoing.0.len();
         let files = [
             Some((self.replies.as_fd(), Interest::Read)),
@@ -147,12 +147,12 @@ impl Line {
             self.take_words();
         }
         match has_reply.then(|| self.replies.read(&mut self.chunk).unwrap_or(0)) {
-            Some(0) => return Heard::End,
+            Some(0) => return Received::End,
             Some(count) => self.incoming.0.extend(&self.chunk[..count]),
-            None if !has_room && !has_words => return Heard::Nothing,
+            None if !has_room && !has_words => return Received::Nothing,
             None => {}
         }
-        Heard::Something
+        Received::Something
     }
 
     /// For when its processes are gone, and so write no more.

@@ -9,7 +9,7 @@ use crate::engine::draw::{Dice, Menu};
 use crate::engine::plan::LifeOp;
 use crate::engine::run::{Io, MediumKind, Profile};
 
-pub(super) struct Hazards {
+pub(super) struct FaultSwarm {
     medium: MediumKind,
     /// The kinds that are on, with their weights.
     kinds: Vec<(FaultKind, u32)>,
@@ -40,7 +40,7 @@ const TEARS: [(Tear, u32); 10] = [
     (Tear::Tailless, 1),
 ];
 
-impl Hazards {
+impl FaultSwarm {
     pub(super) fn swarm(profile: &Profile, dice: &mut Dice) -> Self {
         let mut kinds = Vec::new();
         for &kind in &profile.faults {
@@ -62,7 +62,7 @@ impl Hazards {
             (Keep::All, 1),
         ];
         let tears = Menu::new(TEARS.to_vec());
-        let hazards = Self {
+        let fault_swarm = Self {
             medium: profile.medium,
             kinds,
             keeps: Menu::swarm(dice, &keeps),
@@ -78,14 +78,14 @@ impl Hazards {
             is_cramped: profile.escapes_full_disk && dice.one_in(5),
         };
         if !dice.one_in(STORM_ODDS) || profile.faults.is_empty() {
-            return hazards;
+            return fault_swarm;
         }
         Self {
             kinds: vec![(FaultKind::Crash, 1)],
             keeps: Menu::new(vec![(Keep::Random, 3), (Keep::Most, 1), (Keep::Few, 2)]),
             commit_odds: dice.pick(&[2, 1]),
             recovery_odds: dice.pick(&[2, 1]),
-            ..hazards
+            ..fault_swarm
         }
     }
 

@@ -4,11 +4,11 @@
 #![allow(missing_docs, reason = "users see only what `treefall` exports")]
 
 pub mod diagnose;
+pub mod document;
 pub mod engine;
 pub mod oracle;
 pub mod program;
 pub mod report;
-#[cfg(recorder)]
 mod search;
 mod side_by_side;
 pub mod versioned;

@@ -220,7 +220,7 @@ impl DiskState {
             self.apply(&Operation::Sync(id, scope));
             return Ok(());
         };
-        self.apply(&Operation::FailSync(id, survival));
+        self.apply(&Operation::FailSync(id, self.loss_in_sync(id, &survival)));
         Err(Refusal::Fails(Effect::SyncError).into())
     }
 }

@@ -35,6 +35,8 @@ pub enum Verb {
     Return,
     Crash,
     Kill,
+    /// The cache wrote something back, or forgot it. No timeline shows this.
+    Cache,
 }
 
 impl Verb {

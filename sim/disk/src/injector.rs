@@ -5,11 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use serde::{Deserialize, Serialize};
+use strum::EnumCount;
 
 use crate::DiskKind;
-use crate::contents::Tick;
 use crate::digest::Digest;
-use crate::event::Event;
 use crate::fault::{Call, Effect, Effects, Fate, Fault, FaultKind};
 
 /// A step that calls its medium more often than this is taken never to end.
@@ -39,6 +38,8 @@ pub struct Activity {
     pub calls: Vec<Call>,
     /// How many there were with those of checks.
     call_count: u32,
+    /// How many of `calls` there are of each kind.
+    counts: [u32; Call::COUNT],
     /// A fault made a call return an error.
     pub call_failed: bool,
     /// A write failed because the disk was at its capacity.
@@ -62,8 +63,6 @@ pub struct Record {
     /// How many calls have changed or synced anything.
     pub changing_calls: u64,
     pub aim: AimCounts,
-    /// What was done to a disk, if the run was traced.
-    pub timeline: Vec<Event>,
     /// What a real process did that the model does not show.
     pub unseen: BTreeSet<String>,
 }
@@ -138,6 +137,7 @@ impl InjectorState {
             return None;
         }
         self.activity.calls.push(call);
+        self.activity.counts[call as usize] += 1;
         let (aim, depth) = (&mut self.record.aim, self.activity.calls.len() as u32);
         aim.longest_step = aim.longest_step.max(depth);
         let mut due: Option<Fault> = None;
@@ -258,22 +258,6 @@ impl Injector {
         self.state().disk
     }
 
-    /// Adds to the timeline, if anyone is going to read it.
-    pub fn happened(&self, event: impl FnOnce() -> Event) {
-        let mut state = self.state();
-        if state.log.is_some() && !state.suspended {
-            state.record.timeline.push(event());
-        }
-    }
-
-    pub(super) fn met_fate(&self, tick: Tick, fate: Fate) {
-        let mut state = self.state();
-        let mut events = state.record.timeline.iter_mut().rev();
-        if let Some(event) = events.find(|event| event.tick == tick) {
-            event.fate = event.fate.filter(|_| event.is_lost()).or(Some(fate));
-        }
-    }
-
     /// Puts a line in the trace for something that is not a call.
     pub fn note(&self, describe: impl FnOnce() -> String) {
         self.state().log(describe);
@@ -361,6 +345,11 @@ impl Injector {
     /// Lets the step make [`CALLS_PER_STEP_MAX`] calls from here.
     pub fn forget_call_count(&self) {
         self.state().activity.call_count = 0;
+    }
+
+    /// How many calls of this kind there have been since [`arm`](Self::arm).
+    pub fn count_of(&self, call: Call) -> u32 {
+        self.state().activity.counts[call as usize]
     }
 
     /// Ends the errors that last.

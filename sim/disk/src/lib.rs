@@ -18,6 +18,7 @@ mod injector;
 mod kind;
 #[cfg(test)]
 mod kind_tests;
+mod log;
 mod lookup;
 mod medium;
 mod names;
@@ -47,7 +48,7 @@ use crate::fault::{Effects, FaultKind, Keep, Survival, Tear};
 pub use event::{Event, Verb};
 pub use file::{File, Metadata, OpenOptions};
 pub use injector::{Activity, AimCounts, CALLS_PER_STEP_MAX, Injector, Record, Ruling, Runaway};
-pub use medium::Medium;
+pub use medium::{Disk, Medium};
 pub use path::Text;
 
 pub use error::Error;
@@ -59,12 +60,14 @@ pub mod model {
     pub use super::contents::{Edit, Tick};
     pub use super::crash_state::{CrashState, RunOutput};
     pub use super::image::{Image, Mode, PAGE_BYTES};
+    pub use super::log::Log;
     pub use super::names::{Entry, FileId, Kind, Slot};
     pub use super::operation::{Home, Operation, Scope};
     pub use super::path::{Name, TextOrBytes};
     pub use super::state::DiskState;
     pub use super::tree::{Node, Tree};
-    pub use super::unsynced::{Loss, OnConflict, Surviving, UnsyncedChange, UnsyncedChanges};
+    pub use super::unsynced::{Loss, OnConflict, UnsyncedChange, UnsyncedChanges};
+    pub use crate::fault::Surviving;
 }
 
 mod probes {
@@ -324,44 +327,9 @@ impl fmt::Debug for SimDisk {
     }
 }
 
-impl Medium for SimDisk {
-    fn lose_power(&self, survival: &Survival) {
-        self.state().lose_power(survival);
-    }
-
-    fn kill_process(&self) {
-        self.state().kill_process();
-    }
-
-    fn write_back(&self, pick: u32) {
-        self.state().write_back(pick);
-    }
-
-    fn drop_cache(&self) {
-        self.state().drop_cache();
-    }
-
-    fn limit(&self, free_bytes: Option<u64>) {
-        self.state().limit(free_bytes);
-    }
-
-    fn is_limited(&self) -> bool {
-        self.state().is_limited()
-    }
-
-    fn rot(&self, pick: u32) {
-        self.state().rot(pick);
-    }
-
-    fn is_damaged(&self) -> bool {
-        let state = self.state();
-        state.files.values().any(|file| file.contents.is_damaged())
-    }
-
-    fn heal(&self) {
-        for file in self.state().files.values_mut() {
-            file.contents.heal();
-        }
+impl Disk for SimDisk {
+    fn access(&self, act: &mut dyn FnMut(&mut DiskState)) {
+        act(&mut self.state());
     }
 }
 

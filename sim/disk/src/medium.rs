@@ -4,6 +4,7 @@
 //! the ruling, and reports each effect.
 
 use crate::fault::Survival;
+use crate::state::DiskState;
 
 /// What the runner can do to a simulated store or disk from outside.
 ///
@@ -41,4 +42,77 @@ pub trait Medium {
 
     /// Takes the damage away, as restoring from a copy would.
     fn heal(&self) {}
+
+    fn as_disk(&self) -> Option<&dyn Disk> {
+        None
+    }
+}
+
+/// A medium that is the disk model, whether simulated calls or a real folder's feed it.
+pub trait Disk {
+    /// Lends the model, for what leaves the files reading as they did.
+    fn access(&self, act: &mut dyn FnMut(&mut DiskState));
+
+    /// Ends the process, and then lends the model for any change.
+    fn reboot(&self, befall: &mut dyn FnMut(&mut DiskState)) {
+        self.access(befall);
+    }
+
+    /// As [`Medium::drop_cache`], which changes what the files read as under a running process.
+    fn forget_dropped_writes(&self) {
+        self.access(&mut DiskState::drop_cache);
+    }
+}
+
+impl dyn Disk + '_ {
+    /// As [`access`](Disk::access), with a result.
+    pub fn with<T: Default>(&self, mut act: impl FnMut(&mut DiskState) -> T) -> T {
+        let mut result = T::default();
+        self.access(&mut |state| result = act(state));
+        result
+    }
+}
+
+impl<D: Disk> Medium for D {
+    fn lose_power(&self, survival: &Survival) {
+        self.reboot(&mut |state| state.lose_power(survival));
+    }
+
+    fn kill_process(&self) {
+        self.reboot(&mut DiskState::kill_process);
+    }
+
+    fn write_back(&self, pick: u32) {
+        self.access(&mut |state| state.write_back(pick));
+    }
+
+    fn drop_cache(&self) {
+        self.forget_dropped_writes();
+    }
+
+    fn limit(&self, free_bytes: Option<u64>) {
+        self.access(&mut |state| state.capacity = free_bytes.map(|it| state.used_bytes() + it));
+    }
+
+    fn is_limited(&self) -> bool {
+        <dyn Disk>::with(self, |state| state.capacity.is_some())
+    }
+
+    fn rot(&self, pick: u32) {
+        self.access(&mut |state| state.rot(pick));
+    }
+
+    fn is_damaged(&self) -> bool {
+        <dyn Disk>::with(self, |state| {
+            state.files.values().any(|it| it.contents.is_damaged())
+        })
+    }
+
+    fn heal(&self) {
+        self.access(&mut |state| state.files.values_mut().for_each(|it| it.contents.heal()));
+    }
+
+    fn as_disk(&self) -> Option<&dyn Disk> {
+        Some(self)
+    }
 }

@@ -3,13 +3,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::contents::{Edit, FileData};
+use crate::contents::{Edit, FileData, Tick};
 use crate::event::{Event, Verb};
-use crate::fault::Survival;
 use crate::image::{Image, Mode};
 use crate::names::{Entry, FileId, Kind, Slot};
 use crate::path::Name;
 use crate::state::{DiskState, File};
+use crate::unsynced::Loss;
 use crate::{DiskKind, probes};
 
 /// What a sync covers of its file.
@@ -47,7 +47,11 @@ pub enum Operation {
     Edit(FileId, Edit),
     Sync(FileId, Scope),
     SyncEverything,
-    FailSync(FileId, Survival),
+    FailSync(FileId, Loss),
+    /// One change reaches the medium with no sync, and so do those that it needs.
+    WriteBack(Tick),
+    /// The cache forgets what failed syncs have dropped.
+    DropCache,
     /// Something that a timeline shows, and that leaves the disk as it is.
     Mark(Box<Event>),
 }
@@ -84,6 +88,7 @@ impl DiskState {
             },
             Operation::Sync(id, _) => of(Verb::Sync, *id),
             Operation::FailSync(id, _) => of(Verb::FailedSync, *id),
+            Operation::WriteBack(_) | Operation::DropCache => Event::new(Verb::Cache, ""),
             Operation::SyncEverything => Event::new(Verb::Sync, ""),
             Operation::Mark(event) => (**event).clone(),
         };
@@ -94,8 +99,11 @@ impl DiskState {
     }
 
     pub fn apply(&mut self, operation: &Operation) {
-        if let Some(injector) = &self.injector {
-            injector.happened(|| self.describe(operation));
+        if let Some(event) = self.open_log().is_some().then(|| self.describe(operation))
+            && let Some(log) = &mut self.log
+        {
+            log.operations.push(operation.clone());
+            log.events.push(event);
         }
         let sets = self.sets(operation);
         let relink = (!sets.is_empty()).then(|| self.describe(operation));
@@ -115,7 +123,11 @@ impl DiskState {
                 }
             }
             Operation::Sync(id, scope) => self.sync_file(*id, scope),
-            Operation::FailSync(id, survival) => self.fail_sync(*id, survival),
+            Operation::FailSync(id, loss) => self.fail_sync(*id, loss),
+            Operation::WriteBack(chosen) => self.land_early(|tick| tick == *chosen),
+            Operation::DropCache => {
+                (self.files.values_mut()).for_each(|it| it.contents.drop_cache())
+            }
             Operation::SyncEverything => {
                 self.names.land(|_| true);
                 (self.files.values_mut()).for_each(|file| file.contents.sync(&Scope::All));

@@ -6,11 +6,13 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::contents::{Change, FileData, Tick};
 use crate::event::{Event, Verb};
-use crate::fault::{Effect, Fate, Survival};
+use crate::fault::{Effect, Fate, Survival, Surviving};
 use crate::image::{Image, Mode};
+use crate::log::Log;
 use crate::names::{Entry, FileId, Kind, Names, Slot};
+use crate::operation::Operation;
 use crate::path::Name;
-use crate::unsynced::{Loss, OnConflict, Surviving};
+use crate::unsynced::{Loss, OnConflict};
 use crate::{DiskKind, Injector, probes};
 
 /// How many bytes rot looks at for one that is not zero.
@@ -75,9 +77,10 @@ pub struct DiskState {
     pub(super) injector: Option<Injector>,
     /// How many more calls a disk that is used alone serves.
     pub(super) calls_left: Option<u64>,
-    pub(super) atomic_unit: u64,
+    pub atomic_unit: u64,
     /// The most room that files may take.
-    pub(super) capacity: Option<u64>,
+    pub capacity: Option<u64>,
+    pub(super) log: Option<Log>,
     pub(super) names: Names,
     pub(super) files: BTreeMap<FileId, File>,
     /// The files whose lengths or modes have changed since ext4 last committed its journal.
@@ -96,6 +99,7 @@ impl Default for DiskState {
             calls_left: None,
             atomic_unit: 0,
             capacity: None,
+            log: None,
             names: Names::default(),
             files: BTreeMap::new(),
             journalled: BTreeSet::new(),
@@ -115,15 +119,6 @@ impl DiskState {
     pub fn answer_to(&mut self, injector: Injector) {
         self.kind = injector.disk();
         self.injector = Some(injector);
-    }
-
-    /// From now on it holds `free_bytes` more than it does, or with `None` any amount.
-    pub fn limit(&mut self, free_bytes: Option<u64>) {
-        self.capacity = free_bytes.map(|free| self.used_bytes() + free);
-    }
-
-    pub fn is_limited(&self) -> bool {
-        self.capacity.is_some()
     }
 
     /// Whether reads show anything that a failed sync has dropped.
@@ -201,7 +196,7 @@ impl DiskState {
         if !self.unsynced().is_empty() {
             self.probe(probes::KILLED_WITH_UNSYNCED);
         }
-        self.happened(Verb::Kill);
+        self.mark(Verb::Kill, "");
         self.end_process();
     }
 
@@ -231,15 +226,22 @@ impl DiskState {
                 self.settled(&change, fate);
             }
         }
-        self.happened(Verb::Crash);
         self.apply_loss(&loss);
-        for (name, entry) in self.names.walk() {
-            self.file(entry.id).name = name;
+        if let Some(log) = self.open_log() {
+            log.loss = Some(loss);
         }
+        self.rename_after_crash();
         self.collect_garbage();
     }
 
-    /// The power fails, and `loss` are what that leaves.
+    /// Gives each file the name that it now has, since a crash can undo a renaming.
+    pub(super) fn rename_after_crash(&mut self) {
+        for (name, entry) in self.names.walk() {
+            self.file(entry.id).name = name;
+        }
+    }
+
+    /// The power fails, and takes `loss` with it.
     pub fn apply_loss(&mut self, loss: &Loss) {
         (self.names).land(|relink| *loss.on(relink.event.tick) != Surviving::Nothing);
         self.names.revert();
@@ -251,27 +253,36 @@ impl DiskState {
     fn settled(&self, change: &Unsynced<'_>, fate: Fate) {
         if let Some(injector) = &self.injector {
             injector.settled(fate, change.loss(), || self.event_of(change).to_string());
-            injector.met_fate(change.tick(), fate);
         }
     }
 
-    /// A change of names or of a length that `survival` does not keep stays unsynced.
-    pub(super) fn fail_sync(&mut self, id: FileId, survival: &Survival) {
-        self.effect(Effect::SyncError);
+    /// What `survival` deals to the changes that a sync of `id` covers.
+    pub fn loss_in_sync(&self, id: FileId, survival: &Survival) -> Loss {
         if self.files[&id].kind == Kind::Directory {
             let within = self.names.unsynced().iter().filter(|it| it.belongs_to(id));
-            let loss = Loss::loss_under(within.map(|it| (it.event.tick, None)), survival, 0);
+            return Loss::under(within.map(|it| (it.event.tick, None)), survival, 0);
+        }
+        let changes = self.files[&id].contents.unsynced();
+        let spans = changes.map(|change| (change.tick, change.edit.span()));
+        Loss::under(spans, survival, self.atomic_unit)
+    }
+
+    /// A lost write is dropped for good. A lost change of names or of a length only stays unsynced.
+    pub(super) fn fail_sync(&mut self, id: FileId, loss: &Loss) {
+        self.effect(Effect::SyncError);
+        if self.files[&id].kind == Kind::Directory {
             return self.land_early(|tick| loss.0.contains(&(tick, Surviving::All)));
         }
-        let changes = || self.files[&id].contents.unsynced();
-        let spans = changes().map(|change| (change.tick, change.edit.span()));
-        let loss = Loss::loss_under(spans, survival, self.atomic_unit);
-        for (change, (_, surviving)) in changes().zip(&loss.0) {
-            if change.edit.span().is_some() || *surviving == Surviving::All {
-                self.settled(&Unsynced::Edit(id, change), surviving.fate());
+        for change in self.files[&id].contents.unsynced() {
+            let fate = loss.on(change.tick).fate();
+            if change.edit.span().is_some() || fate == Fate::Kept {
+                self.settled(&Unsynced::Edit(id, change), fate);
+                let log = self.log.as_mut().filter(|log| log.loss.is_none());
+                log.into_iter()
+                    .for_each(|log| log.events[change.tick.0 - 1].fate = Some(fate));
             }
         }
-        self.file(id).contents.fail_sync(&loss);
+        self.file(id).contents.fail_sync(loss);
     }
 
     pub fn write_back(&mut self, pick: u32) {
@@ -281,7 +292,7 @@ impl DiskState {
             return;
         };
         let before = Vec::from_iter(changes.iter().map(|change| self.event_of(change)));
-        self.land_early(|tick| tick == picked);
+        self.apply(&Operation::WriteBack(picked));
         let left = BTreeSet::from_iter(self.unsynced().iter().map(Unsynced::tick));
         for landed in before.iter().filter(|event| !left.contains(&event.tick)) {
             self.note(|| format!("{landed} reached the medium"));
@@ -289,7 +300,7 @@ impl DiskState {
     }
 
     /// The chosen changes reach the medium with no sync, and so do those that they need.
-    fn land_early(&mut self, chosen: impl Fn(Tick) -> bool) {
+    pub(super) fn land_early(&mut self, chosen: impl Fn(Tick) -> bool) {
         let want = |tick| match chosen(tick) {
             true => (tick, Surviving::All),
             false => (tick, Surviving::Nothing),
@@ -309,9 +320,7 @@ impl DiskState {
         if self.is_stale() {
             self.probe(probes::DROPPED_WRITE_EVICTED);
             self.event(|| "the cache forgot what a failed sync dropped".to_owned());
-        }
-        for file in self.files.values_mut() {
-            file.contents.drop_cache();
+            self.apply(&Operation::DropCache);
         }
     }
 
@@ -380,12 +389,6 @@ impl DiskState {
                 tick: *tick,
                 ..edit.event(*id, &self.files[id].name)
             },
-        }
-    }
-
-    fn happened(&self, call: Verb) {
-        if let Some(injector) = &self.injector {
-            injector.happened(|| Event::new(call, ""));
         }
     }
 

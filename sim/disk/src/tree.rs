@@ -148,10 +148,6 @@ impl DiskState {
             .is_some_and(|it| it.is_losing_power())
     }
 
-    pub fn unsynced_count(&self, id: FileId) -> usize {
-        self.files[&id].contents.unsynced().count()
-    }
-
     /// A disk that durably holds `tree`.
     pub fn holding(tree: &Tree, kind: DiskKind, atomic_unit: u64) -> Self {
         let mut state = Self {

@@ -16,54 +16,12 @@ use std::ops::Range;
 use crate::DiskKind;
 use crate::blocks::Blocks;
 use crate::contents::{Change, Edit, Tick};
-use crate::fault::{Fate, Survival};
+use crate::fault::{Fate, Survival, Surviving};
 use crate::names::FileId;
 use crate::state::DiskState;
 
-/// What is left of one unsynced change.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Surviving {
-    Nothing,
-    All,
-    /// These bytes of a write, which ascend and do not touch.
-    Part {
-        pieces: Vec<Range<u64>>,
-        /// A write that made its file longer leaves it so, with zeros for what is lost.
-        keeps_length: bool,
-    },
-}
-
-impl Surviving {
-    pub fn fate(&self) -> Fate {
-        match self {
-            Self::Nothing => Fate::Lost,
-            Self::All => Fate::Kept,
-            Self::Part { .. } => Fate::Torn,
-        }
-    }
-
-    fn pieces(&self, span: &Range<u64>) -> Vec<Range<u64>> {
-        match self {
-            Self::Nothing => Vec::new(),
-            Self::All => vec![span.clone()],
-            Self::Part { pieces, .. } => pieces.clone(),
-        }
-    }
-
-    pub fn of(pieces: Vec<Range<u64>>, span: &Range<u64>, keeps_length: bool) -> Self {
-        match &pieces[..] {
-            [] if !keeps_length => Self::Nothing,
-            [whole] if whole == span => Self::All,
-            _ => Self::Part {
-                pieces,
-                keeps_length,
-            },
-        }
-    }
-}
-
 /// What becomes of each unsynced change, oldest first.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Loss(pub Vec<(Tick, Surviving)>);
 
 impl Loss {
@@ -74,7 +32,7 @@ impl Loss {
     }
 
     /// What `survival` deals to `changes`, whatever they need of each other.
-    pub(super) fn loss_under(
+    pub(super) fn under(
         changes: impl Iterator<Item = (Tick, Option<Range<u64>>)>,
         survival: &Survival,
         atomic_unit: u64,
@@ -83,12 +41,12 @@ impl Loss {
             (Fate::Lost, _) => Surviving::Nothing,
             (Fate::Torn, Some(span)) => Surviving::Part {
                 pieces: survival.pieces(index, span, atomic_unit),
-                keeps_length: (survival.seed as usize ^ index) % 2 == 1,
+                keeps_length: survival.keeps_length(index),
             },
             _ => Surviving::All,
         };
-        let loss_under = |(index, (tick, span))| (tick, surviving(index, span));
-        Self(changes.enumerate().map(loss_under).collect())
+        let on = |(index, (tick, span))| (tick, surviving(index, span));
+        Self(changes.enumerate().map(on).collect())
     }
 }
 
@@ -188,7 +146,7 @@ fn length_needed(change: &Change, growth: &mut Vec<(u64, Tick)>) -> Option<Tick>
 impl UnsyncedChanges {
     pub fn loss_under(&self, survival: &Survival, atomic_unit: u64) -> Loss {
         let changes = self.all.iter().map(|it| (it.tick, it.span.clone()));
-        Loss::loss_under(changes, survival, atomic_unit)
+        Loss::under(changes, survival, atomic_unit)
     }
 
     /// The verdicts nearest to `wanted` that this disk allows.

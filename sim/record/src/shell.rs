@@ -10,8 +10,8 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
+use treefall_disk::Error;
 use treefall_disk::model::RunOutput;
-use treefall_disk::{Error, Text};
 
 use crate::os::{self, Pid, Tail};
 use crate::scratch::StateFolder;
@@ -23,7 +23,6 @@ const PAUSE_MIN: Duration = Duration::from_micros(10);
 const DEATH_PATIENCE: Duration = Duration::from_secs(2);
 /// Of more ids than this, it is quicker to ask which are in use.
 const PIDS_TRIED_MAX: i32 = 256;
-const LINES_SHOWN_MAX: usize = 8;
 /// It names the folder, and so marks each process that a command has started there.
 const FOLDER_VARIABLE: &str = "TREEFALL_FOLDER";
 
@@ -192,18 +191,4 @@ pub fn status_of(status: ExitStatus) -> i32 {
     status
         .code()
         .unwrap_or_else(|| 128 + status.signal().unwrap_or(0))
-}
-
-/// The last lines of `tail`, each on a line of its own after whatever this is appended to.
-pub fn text_of(tail: &Tail) -> String {
-    let lines = tail
-        .bytes()
-        .split(|&byte| byte == b'\n')
-        .map(<[u8]>::trim_ascii_end);
-    let lines = Vec::from_iter(lines.filter(|line| !line.is_empty()));
-    let shown = &lines[lines.len().saturating_sub(LINES_SHOWN_MAX)..];
-    shown
-        .iter()
-        .map(|line| format!("\n{}", Text(line)).replace("\\x09", "\t"))
-        .collect()
 }

@@ -1,6 +1,7 @@
 //! The command line's grammar.
 
 use std::ffi::OsString;
+use std::num::NonZeroU16;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -11,6 +12,7 @@ use treefall_core::engine::campaign::{
     Config, parse_jobs, parse_seed, parse_seeds, parse_steps, parse_time,
 };
 use treefall_core::engine::run::PATIENCE_DEFAULT;
+use treefall_core::engine::shrink::Effort;
 use treefall_core::program::parse_atomic_unit;
 use treefall_core::report::Shard;
 use treefall_disk::DiskKind;
@@ -199,6 +201,9 @@ pub(super) struct Watch {
     /// How long one step may take before it is called a hang
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_time)]
     pub step_timeout: Duration,
+    /// Multiply the limits on shrinking a failure and on its diagnosis
+    #[arg(long, value_name = "N", default_value = "1")]
+    pub effort: NonZeroU16,
     /// Run the engine in this process, as a debugger or a coverage tool needs. If it dies, so does the command
     #[arg(long)]
     pub in_process: bool,
@@ -210,6 +215,7 @@ impl Watch {
         let config = Config {
             check_determinism: self.check_determinism,
             patience: self.step_timeout,
+            effort: Effort(self.effort),
             ..config
         };
         match self.in_process {

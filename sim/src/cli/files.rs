@@ -3,11 +3,12 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use treefall_core::document::Document;
 use treefall_core::engine::campaign::{self, Config};
-use treefall_core::engine::plan::{Document, file};
+use treefall_core::engine::plan::file;
 use treefall_core::engine::run::Failure;
-use treefall_core::engine::run::sweep::Swept;
-use treefall_core::engine::{self, Plan, Subject};
+use treefall_core::engine::run::sweep::{self, Swept};
+use treefall_core::engine::{self, Plan, Subject, draw};
 use treefall_core::report::{Case, Finding, Replayed, counted, grouped};
 use treefall_disk::Error;
 use treefall_record::os::{catch_interrupts, is_interrupted};
@@ -119,8 +120,8 @@ pub(super) fn sweep(subjects: &[Subject], args: &Sweep) -> Result<Exit, Error> {
             ..config.clone()
         };
         let swept = match case.failure {
-            None => plan.sweep(args.budget, &|plan| once.run(plan), &is_interrupted),
-            Some(_) => Swept::nothing(),
+            None => sweep::sweep(plan, args.budget, &|plan| once.run(plan), &is_interrupted),
+            Some(_) => Swept::default(),
         };
         conclude(
             path,
@@ -192,7 +193,7 @@ fn with_seeded_faults(
 ) {
     let (mut runs, mut failed) = (0, None);
     for seed in seeds.take_while(|_| case.failure.is_none() && !is_interrupted()) {
-        let plan = case.plan.with_seeded_faults(seed);
+        let plan = draw::with_seeded_faults(&case.plan, seed);
         let outcome = config.run(&plan);
         runs += 1;
         (reporter.summary.totals).add_run(&plan.profile().name, seed, &outcome);
@@ -267,7 +268,7 @@ fn load(
 }
 
 fn is_recipe(path: &Path) -> bool {
-    file::read(path).is_ok_and(|text| Document::of_any_kind(&text).is_ok_and(|it| it.is_recipe()))
+    file::read(path).is_ok_and(|text| Document::parse(&text).is_ok_and(|it| it.is_recipe()))
 }
 
 fn load_one(path: &Path, overrides: &Overrides, subjects: &[Subject]) -> Result<Plan, Error> {

@@ -1,265 +1,183 @@
-//! Why a failure happens, in plain words: what was lost, what that had to come before, and the fix.
+//! From a crash state that fails to the least loss, the earliest crash and the mildest disk that show
+//! the failure. It opens other states of the same history, and never runs the work again.
 
-use serde::{Deserialize, Serialize};
-use treefall_disk::fault::Fate;
-use treefall_disk::{DiskKind, Event, Verb};
+mod story;
 
-/// A timeline has this many events before its crash, and as many of the lost ones from before those.
-const TIMELINE_EVENTS_MAX: usize = 60;
-/// A fix names no more files than this.
-const TARGETS_MAX: usize = 3;
+use std::collections::HashMap;
 
-/// Scripts rely on these fields.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Diagnosis {
-    /// The mildest on which the failure was seen.
-    pub disk: DiskKind,
-    /// A smallest set of changes whose loss brings it about.
-    pub lost: Vec<Event>,
-    /// The call that must not come before they are durable, or with nothing lost the one at fault.
-    pub trigger: Option<Event>,
-    pub story: Option<String>,
-    pub fix: Option<String>,
-    pub timeline: Vec<Event>,
+pub use story::{Diagnosis, Untried};
+use treefall_disk::model::{CrashState, Loss, OnConflict, Surviving, Tick};
+use treefall_disk::{DiskKind, Error, Event, Verb};
+
+use crate::report::Reach;
+use crate::search::{
+    Candidates, CheckFailure, Crash, DistinctStates, History, Judge, Point, Verdict,
+};
+
+/// Of this many torn writes it is asked whether they could as well be lost whole.
+const TEARS_SIMPLIFIED_MAX: usize = 8;
+/// So many states of a milder disk are opened, if a crash's own loss does no harm there.
+const MILDER_STATES_MAX: u64 = 200;
+
+pub(crate) struct Diagnoser<'a, J> {
+    pub history: &'a History,
+    pub judge: J,
+    /// By the digest of its state.
+    pub verdicts: HashMap<u128, Verdict>,
+    pub checks_left: usize,
+    /// A state was wanted that a limit kept from being judged. It has counted as sound.
+    pub has_run_out: bool,
+    pub trouble: Option<Error>,
 }
 
-impl Diagnosis {
-    /// `events` lead up to the failure, and each that was unsynced at a crash has its fate.
-    pub fn new(disk: DiskKind, events: Vec<Event>, trigger: Option<Event>) -> Self {
-        let lost = Vec::from_iter(events.iter().filter(|it| it.is_lost()).cloned());
-        let words = match (&lost[..], &trigger) {
-            ([], None) => None,
-            ([], Some(trigger)) => Some(with_nothing_lost(trigger)),
-            ([first, ..], Some(sync)) if sync.call == Verb::FailedSync => {
-                Some(dropped(first, sync))
-            }
-            ([first, ..], Some(trigger)) => Some(unsynced(first, &lost, trigger)),
-            ([.., last], None) => Some(torn(last)),
-        };
-        let (story, fix) = words.unzip();
+impl<'a, J: Judge> Diagnoser<'a, J> {
+    pub fn new(history: &'a History, judge: J, checks_left: usize) -> Self {
         Self {
+            history,
+            judge,
+            verdicts: HashMap::new(),
+            checks_left,
+            has_run_out: false,
+            trouble: None,
+        }
+    }
+
+    /// `crash` with all else that its disk then loses too, and the state that it leaves.
+    pub fn state(&self, crash: &Crash) -> (Crash, CrashState) {
+        let mut moment = self.history.moment(crash.point, crash.disk);
+        (
+            moment.crash(&crash.loss, OnConflict::LoseBoth),
+            moment.crash_state(),
+        )
+    }
+
+    pub fn failure(&mut self, crash: &Crash) -> Option<CheckFailure> {
+        let (crash, state) = self.state(crash);
+        let digest = self.judge.digest(&crash, &state);
+        if !self.verdicts.contains_key(&digest) && self.checks_left > 0 {
+            self.checks_left -= 1;
+            let verdict = self.judge.check(&crash, &state);
+            self.verdicts
+                .insert(digest, verdict.map_err(|it| self.trouble = Some(it)).ok()?);
+        }
+        match self.verdicts.get(&digest) {
+            Some(Verdict::Failed(failure)) => return Some(failure.clone()),
+            Some(Verdict::Held) => {}
+            Some(Verdict::Interrupted) | None => self.has_run_out = true,
+        }
+        None
+    }
+
+    pub fn fails(&mut self, crash: &Crash) -> bool {
+        self.failure(crash).is_some()
+    }
+
+    /// A crash on `disk` at the point of `crash` that fails too. Its own loss is tried first, and then
+    /// the states that a search lists.
+    pub fn on_milder_disk(&mut self, crash: &Crash, disk: DiskKind) -> Option<Crash> {
+        let same = Crash {
             disk,
-            lost,
-            trigger,
-            story,
-            fix,
-            timeline: window(events),
-        }
-    }
-
-    /// Whether it takes only zeros in place of an append. The `ext4` disk rules that out, as ext4's
-    /// documentation does, but a real one allows it within a block that the file already has.
-    pub fn is_zeroed_append(&self) -> bool {
-        let keeps_length = |lost: &Event| match &self.trigger {
-            None => lost.fate == Some(Fate::Torn),
-            Some(later) => (later.call, later.file) == (Verb::Write, lost.file),
+            ..crash.clone()
         };
-        self.disk == DiskKind::Posix
-            && matches!(&self.lost[..], [lost] if lost.appends && keeps_length(lost))
+        if self.fails(&same) {
+            return Some(same);
+        }
+        let candidates = Candidates::new(self.history, crash.point, disk, 0);
+        let mut states = DistinctStates::new(candidates, MILDER_STATES_MAX.into());
+        while !self.has_run_out
+            && let Some((_, other, _)) = states.next(|crash, state| self.judge.digest(crash, state))
+        {
+            if self.fails(&other) {
+                return Some(other);
+            }
+        }
+        self.has_run_out |= states.reach() == Reach::Sample;
+        None
     }
 
-    /// Of a run in which `call` was made to fail, or to stop short.
-    #[cfg_attr(not(recorder), allow(dead_code))]
-    pub fn of_error(disk: DiskKind, events: Vec<Event>, call: Event, is_short: bool) -> Self {
-        let (noun, path) = (noun(call.call), &call.path);
-        let story = match is_short {
-            true => format!("{noun} `{path}` stopped short, and the rest was not written"),
-            false => format!("{noun} `{path}` failed, and the run did not cope with that"),
+    /// The earliest crash with the least loss. `crash` fails, and so does what this returns.
+    pub fn least(&mut self, crash: Crash) -> Crash {
+        let mut crash = self.lose_least(crash);
+        let first_lost = crash.loss.0.first();
+        let loses_nothing = first_lost.is_none();
+        // It is known to fail at `crash.point`, and taken to hold before `earliest`.
+        let mut earliest = first_lost.map_or(1, |(tick, _)| self.history.point_after(*tick).0);
+        let mut stride = 1;
+        while earliest < crash.point.0 {
+            // With nothing lost, failing stretches come and go, and the start of this one is wanted.
+            let point = match loses_nothing && stride > 0 {
+                true => Point(crash.point.0.saturating_sub(stride).max(earliest)),
+                false => Point(earliest.midpoint(crash.point.0)),
+            };
+            let earlier = Crash {
+                point,
+                ..crash.clone()
+            };
+            if self.fails(&earlier) && (loses_nothing || !self.fails(&Crash::kill(point))) {
+                (crash, stride) = (earlier, stride + stride.div_ceil(4));
+            } else {
+                (earliest, stride) = (point.0 + 1, 0);
+            }
+        }
+        let crash = self.lose_least(crash);
+        // To lose the last call whole is to crash before it.
+        let point = Point(crash.point.0.saturating_sub(1));
+        let earlier = Crash {
+            point,
+            ..crash.clone()
         };
-        let fix = match call.call {
-            _ if is_short => format!("repeat {noun} {path} until all of its bytes are written"),
-            Verb::Sync => after_failed_sync(&call),
-            _ => format!("check the result of {noun} {path}, and keep the old data if that fails"),
+        match crash.loss.0.last() {
+            Some((tick, Surviving::Nothing))
+                if self.history.point_after(*tick) == crash.point && self.fails(&earlier) =>
+            {
+                self.least(earlier)
+            }
+            _ => crash,
+        }
+    }
+
+    /// `crash` fails, and so does what this returns, which is at the same point.
+    pub fn lose_least(&mut self, crash: Crash) -> Crash {
+        let with = |lost: &[(Tick, Surviving)]| Crash {
+            loss: Loss(lost.to_vec()),
+            ..crash
         };
-        Self {
-            story: Some(story),
-            fix: Some(fix),
-            trigger: Some(call),
-            ..Self::new(disk, events, None)
+        let mut lost = smallest(self.state(&crash).0.loss.0, |lost| self.fails(&with(lost)));
+        for index in 0..lost.len().min(TEARS_SIMPLIFIED_MAX) {
+            let mut whole = lost.clone();
+            whole[index].1 = Surviving::Nothing;
+            let count = |lost| self.state(&with(lost)).0.loss.0.len();
+            if whole != lost && count(&whole) <= count(&lost) && self.fails(&with(&whole)) {
+                lost = whole;
+            }
+        }
+        match Crash::kill(crash.point) {
+            kill if lost.is_empty() && self.fails(&kill) => kill,
+            _ => with(&lost),
         }
     }
-}
 
-fn noun(call: Verb) -> &'static str {
-    match call {
-        Verb::Write => "the write to",
-        Verb::Truncate => "the resizing of",
-        Verb::Sync => "the sync of",
-        Verb::Rename => "the renaming of",
-        Verb::Remove => "the removal of",
-        _ => "the creation of",
+    /// The events up to and with `crash`, and the last call before it unless that is lost.
+    pub fn events(&self, crash: &Crash) -> (Vec<Event>, Option<Event>) {
+        let crash = self.state(crash).0;
+        let mut events = self.history.events_until(&crash);
+        let last = events
+            .iter()
+            .rfind(|it| !matches!(it.call, Verb::Cache | Verb::Kill));
+        let trigger = last.filter(|it| !it.is_lost()).cloned();
+        let ending = if crash.disk == DiskKind::Kill {
+            Verb::Kill
+        } else {
+            Verb::Crash
+        };
+        events.push(Event::new(ending, ""));
+        (events, trigger)
     }
-}
-
-/// What happened, as in "`f` was removed".
-fn past(event: &Event) -> String {
-    let (path, to) = (&event.path, event.to.as_deref().unwrap_or_default());
-    match event.call {
-        Verb::Write => format!("`{path}` was written"),
-        Verb::Truncate if event.bytes == Some(0..0) => format!("`{path}` was emptied"),
-        Verb::Truncate => format!("`{path}` was resized"),
-        Verb::Chmod => format!("the mode of `{path}` was set"),
-        Verb::Create => format!("`{path}` was created"),
-        Verb::Link => format!("`{path}` was given the name `{to}`"),
-        Verb::Rename => format!("`{path}` was renamed to `{to}`"),
-        Verb::Exchange => format!("`{path}` and `{to}` were exchanged"),
-        Verb::Remove => format!("`{path}` was removed"),
-        Verb::Sync | Verb::FailedSync => format!("`{path}` was synced"),
-        Verb::Print if path.is_empty() => "the program printed".to_owned(),
-        Verb::Print => format!("the program printed \"{path}\""),
-        Verb::Exit => "the program exited".to_owned(),
-        Verb::Return => format!("the {path} returned"),
-        Verb::Crash | Verb::Kill => "the crash".to_owned(),
-    }
-}
-
-/// What is about to happen, as in "removing f".
-fn doing(event: &Event) -> String {
-    let (path, to) = (&event.path, event.to.as_deref().unwrap_or_default());
-    match event.call {
-        Verb::Write => format!("writing to {path}"),
-        Verb::Truncate => format!("resizing {path}"),
-        Verb::Chmod => format!("setting the mode of {path}"),
-        Verb::Create => format!("creating {path}"),
-        Verb::Link => format!("giving {path} the name {to}"),
-        Verb::Rename => format!("renaming {path} to {to}"),
-        Verb::Exchange => format!("exchanging {path} and {to}"),
-        Verb::Remove => format!("removing {path}"),
-        Verb::Sync | Verb::FailedSync => format!("syncing {path}"),
-        Verb::Print if path.is_empty() => "printing".to_owned(),
-        Verb::Print => format!("printing \"{path}\""),
-        Verb::Exit | Verb::Crash | Verb::Kill => "exiting".to_owned(),
-        Verb::Return => format!("the {path} returns"),
-    }
-}
-
-/// What has to be synced for `change` to be durable.
-fn target(change: &Event) -> String {
-    match change.call.changes_names() {
-        true => format!(
-            "the folder that holds {}",
-            change.to.as_ref().unwrap_or(&change.path)
-        ),
-        false => change.path.clone(),
-    }
-}
-
-fn unsynced(first: &Event, lost: &[Event], trigger: &Event) -> (String, String) {
-    let folder = |change: &Event| {
-        let path = change.to.as_ref().unwrap_or(&change.path);
-        let folder = path.rsplit_once('/').map_or("", |(folder, _)| folder);
-        change
-            .call
-            .changes_names()
-            .then(|| folder.to_owned())
-            .ok_or(change.file)
-    };
-    let mut distinct: Vec<&Event> = Vec::new();
-    for change in lost {
-        if distinct.len() < TARGETS_MAX && distinct.iter().all(|it| folder(it) != folder(change)) {
-            distinct.push(change);
-        }
-    }
-    let targets = Vec::from_iter(distinct.into_iter().map(target)).join(" and ");
-    let gap = match first.call.changes_names() {
-        true => ", and its folder was not synced",
-        false => " and not synced",
-    };
-    let is_again = (trigger.call, trigger.file) == (first.call, first.file);
-    let again = if is_again { " again" } else { "" };
-    let (mut then, mut last_change) = (past(trigger), doing(trigger));
-    if first.path == trigger.path && !first.call.changes_names() {
-        then = then.replacen(&format!("`{}`", first.path), "it", 1);
-    }
-    if targets == trigger.path && trigger.file.is_some() {
-        last_change = doing(&Event {
-            path: "it".to_owned(),
-            ..trigger.clone()
-        });
-    }
-    (
-        format!("{}{gap} before {then}{again}", past(first)),
-        format!("sync {targets} before {last_change}{again}"),
-    )
-}
-
-fn torn(write: &Event) -> (String, String) {
-    let path = &write.path;
-    match write.fate {
-        Some(Fate::Torn) => (
-            format!("a write to `{path}` tore, so that only a part of it reached the disk"),
-            format!(
-                "{}; or have the reader detect a torn write, as with a checksum, and cut it off",
-                replace(path)
-            ),
-        ),
-        _ => (
-            format!("{}, and a crash undid that", past(write)),
-            format!("sync {} before relying on it", target(write)),
-        ),
-    }
-}
-
-fn dropped(first: &Event, sync: &Event) -> (String, String) {
-    let story = format!(
-        "{}, a sync of `{}` failed, and the change was relied on",
-        past(first),
-        sync.path
-    );
-    (story, after_failed_sync(sync))
-}
-
-fn after_failed_sync(sync: &Event) -> String {
-    let path = &sync.path;
-    format!(
-        "when a sync of {path} fails, count all that it covered as lost: report the error, or write it again"
-    )
-}
-
-fn with_nothing_lost(trigger: &Event) -> (String, String) {
-    let path = &trigger.path;
-    let fix = match trigger.call {
-        Verb::Write | Verb::Truncate | Verb::Create => replace(path),
-        Verb::Remove | Verb::Rename => {
-            format!(
-                "replace {path} in one rename, or have its replacement complete before {}",
-                doing(trigger)
-            )
-        }
-        _ => format!("finish writing, and sync, before {}", doing(trigger)),
-    };
-    let story = format!(
-        "{}, and a crash just then fails the check even with nothing lost",
-        past(trigger)
-    );
-    (story, fix)
-}
-
-fn replace(path: &str) -> String {
-    format!("write the new {path} under another name, sync it, and rename it into place")
-}
-
-/// The end of `events`, and the lost ones from before that.
-fn window(mut events: Vec<Event>) -> Vec<Event> {
-    let last_loss = events
-        .iter()
-        .rposition(Event::is_lost)
-        .unwrap_or(events.len());
-    let crash = events[last_loss..]
-        .iter()
-        .position(|it| it.call == Verb::Crash);
-    events.truncate(crash.map_or(events.len(), |after| last_loss + after + 1));
-    let end = events.split_off(events.len().saturating_sub(TIMELINE_EVENTS_MAX));
-    let earlier = events
-        .into_iter()
-        .filter(Event::is_lost)
-        .take(TIMELINE_EVENTS_MAX);
-    earlier.chain(end).collect()
 }
 
 /// A part of `items` that `fails` holds for, and from which no one item can go. Later ones are kept
 /// for preference.
-pub fn smallest<T: Clone>(mut items: Vec<T>, mut fails: impl FnMut(&[T]) -> bool) -> Vec<T> {
+fn smallest<T: Clone>(mut items: Vec<T>, mut fails: impl FnMut(&[T]) -> bool) -> Vec<T> {
     let mut length = items.len();
     while length > 0 {
         let mut start = 0;

@@ -3,7 +3,7 @@
 use proptest::prelude::{Strategy, any};
 use proptest::sample::subsequence;
 
-use crate::engine::draw::Dice;
+use crate::engine::draw::{Dice, schedule};
 use crate::engine::plan::limits::STEPS_MAX;
 use crate::engine::{Plan, Subject};
 
@@ -23,9 +23,9 @@ impl Subject {
         let (subject, steps) = (self.clone(), steps.min(STEPS_MAX));
         // A smaller seed is no simpler a Plan.
         any::<u64>().no_shrink().prop_flat_map(move |seed| {
-            let plan = subject.schedule(Dice::seeded(seed), Some(steps));
+            let plan = schedule(&subject, Dice::seeded(seed), Some(steps));
             let kept = subsequence(Vec::from_iter(0..plan.step_count()), 0..=plan.step_count());
-            kept.prop_map(move |kept| plan.subsequence(&|index| kept.binary_search(&index).is_ok()))
+            kept.prop_map(move |kept| plan.subsequence(|index| kept.binary_search(&index).is_ok()))
         })
     }
 }

@@ -10,7 +10,7 @@ use crate::engine::plan::Bytes;
 const HISTORY_MAX: usize = 16;
 
 /// The whole state of an engine, in its plainest form.
-pub trait Model: Clone + Default + PartialEq {
+pub trait Model: Clone + Default + PartialEq + 'static {
     /// How many keys there are.
     fn key_count(&self) -> usize;
 
@@ -18,7 +18,7 @@ pub trait Model: Clone + Default + PartialEq {
     fn differences(&self, found: &Self) -> Vec<String>;
 }
 
-impl<V: Clone + PartialEq + Display> Model for BTreeMap<Bytes, V> {
+impl<V: Clone + PartialEq + Display + 'static> Model for BTreeMap<Bytes, V> {
     fn key_count(&self) -> usize {
         self.len()
     }
@@ -73,7 +73,7 @@ pub enum Recovered {
     RolledBack,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Oracle<M> {
     /// What reads should see.
     pub live: M,

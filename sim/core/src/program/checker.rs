@@ -11,33 +11,20 @@ use treefall_disk::Error;
 use treefall_disk::model::CrashState;
 use treefall_record::os;
 use treefall_record::scratch::StateFolder;
-use treefall_record::shell::{Finish, Shell, text_of};
+use treefall_record::shell::{Finish, Shell};
 
 use crate::oracle::Check;
 use crate::program::WholeFiles;
+use crate::search::{CheckFailure, Crash, Judge, Verdict};
 use crate::side_by_side::side_by_side;
 
 /// Once a check has hung, the others get this many times as long as a sound one took.
 const HASTE: u32 = 20;
 const HASTY_PATIENCE_MIN: Duration = Duration::from_millis(250);
 
-pub(super) enum Judge {
+pub(super) enum Rule {
     Command(OsString),
     WholeFiles(WholeFiles),
-}
-
-/// What a check that fails has to say.
-#[derive(Clone)]
-pub(super) struct CheckFailure {
-    pub check: Check,
-    pub text: String,
-}
-
-#[derive(Clone)]
-pub(super) enum Verdict {
-    Held,
-    Failed(CheckFailure),
-    Interrupted,
 }
 
 /// One of the threads that check, with a folder of its own.
@@ -45,7 +32,7 @@ pub(super) enum Verdict {
 pub(super) struct Worker(usize);
 
 pub(super) struct Checker {
-    pub judge: Judge,
+    pub rule: Rule,
     pub origin: PathBuf,
     pub patience: Duration,
     /// How long the check takes on a sound state.
@@ -59,9 +46,9 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Checker {
-    pub(super) fn new(judge: Judge, origin: PathBuf, patience: Duration) -> Self {
+    pub(super) fn new(rule: Rule, origin: PathBuf, patience: Duration) -> Self {
         Self {
-            judge,
+            rule,
             origin,
             patience,
             usual: patience,
@@ -79,8 +66,8 @@ impl Checker {
         self.has_hung.store(false, SeqCst);
     }
 
-    pub(super) fn digest(&self, crashed: &CrashState) -> u128 {
-        crashed.digest(matches!(self.judge, Judge::Command(_)))
+    pub(super) fn digest_of(&self, crashed: &CrashState) -> u128 {
+        crashed.digest(matches!(self.rule, Rule::Command(_)))
     }
 
     /// Runs `work` with `crashed` in the worker's folder.
@@ -98,12 +85,12 @@ impl Checker {
         })
     }
 
-    pub(super) fn check(&self, worker: Worker, crashed: &CrashState) -> Result<Verdict, Error> {
+    pub(super) fn check_on(&self, worker: Worker, crashed: &CrashState) -> Result<Verdict, Error> {
         let failed = |check, text| Verdict::Failed(CheckFailure { check, text });
-        let script = match &self.judge {
+        let script = match &self.rule {
             _ if os::is_interrupted() => return Ok(Verdict::Interrupted),
-            Judge::Command(script) => script,
-            Judge::WholeFiles(rule) => {
+            Rule::Command(script) => script,
+            Rule::WholeFiles(rule) => {
                 return Ok(rule
                     .complaint(crashed)
                     .map_or(Verdict::Held, |text| failed(Check::WholeFiles, text)));
@@ -121,7 +108,7 @@ impl Checker {
             (Finish::Interrupted, _) => Verdict::Interrupted,
             (Finish::Exited(status), tail) => failed(
                 Check::Program,
-                format!("exited with {status}{}", text_of(&tail)),
+                format!("exited with {status}{}", tail.shown("")),
             ),
             (Finish::TimedOut, tail) => {
                 self.has_hung.store(true, SeqCst);
@@ -131,7 +118,7 @@ impl Checker {
                     Check::Hang,
                     format!(
                         "hung: it was still running after {patience}{}",
-                        text_of(&tail)
+                        tail.shown("")
                     ),
                 )
             }
@@ -147,5 +134,15 @@ impl Checker {
         side_by_side(self.state_folders.len(), jobs, |index, job| {
             work(Worker(index), job)
         })
+    }
+}
+
+impl Judge for &Checker {
+    fn digest(&self, _: &Crash, state: &CrashState) -> u128 {
+        self.digest_of(state)
+    }
+
+    fn check(&mut self, _: &Crash, state: &CrashState) -> Result<Verdict, Error> {
+        self.check_on(Worker::default(), state)
     }
 }

@@ -12,9 +12,10 @@ use treefall_disk::model::{CrashState, RunOutput, TextOrBytes};
 use treefall_record::recorder::{Ownership, read_tree};
 use treefall_record::scratch::{Scratch, StateFolder};
 
-use super::checker::{Checker, Judge, Verdict, Worker};
+use super::checker::{Checker, Rule, Worker};
 use crate::program::WholeFiles;
 use crate::report::{Inputs, OutputFolder};
+use crate::search::Verdict;
 use crate::versioned;
 
 const VERSION: u32 = 1;
@@ -64,9 +65,9 @@ pub(super) fn keep(
 ) -> Result<StateFolder, Error> {
     let mut state_folder = StateFolder::for_one_state(home.to_owned());
     state_folder.hold(crashed)?;
-    let (check, files) = match &checker.judge {
-        Judge::Command(script) => (Some(spelled(script)), WholeFiles::default()),
-        Judge::WholeFiles(files) => (None, files.clone()),
+    let (check, files) = match &checker.rule {
+        Rule::Command(script) => (Some(spelled(script)), WholeFiles::default()),
+        Rule::WholeFiles(files) => (None, files.clone()),
     };
     let kept = Kept {
         version: VERSION,
@@ -104,12 +105,12 @@ pub fn check_again(
     let mut checker = Checker::new(
         check
             .or(kept.check.map(text))
-            .map_or(Judge::WholeFiles(kept.files), Judge::Command),
+            .map_or(Rule::WholeFiles(kept.files), Rule::Command),
         text(kept.origin).into(),
         patience,
     );
     checker.work_in([scratch.path().join(RUN_HOME)]);
-    match checker.check(Worker::default(), &crashed)? {
+    match checker.check_on(Worker::default(), &crashed)? {
         Verdict::Held => Ok(None),
         Verdict::Failed(complaint) => Ok(Some(complaint.text)),
         Verdict::Interrupted => Err(Error::new("interrupted")),

@@ -10,15 +10,15 @@ use treefall_disk::model::{CrashState, Image, Kind, RunOutput, Tree};
 use treefall_disk::{Error, Text, Verb};
 use treefall_record::recorder::{Call, Ending, Ownership, Recording, path_in, read_tree, record};
 use treefall_record::scratch::{Scratch, StateFolder, remove_all};
-use treefall_record::shell::{Finish, Shell, status_of, text_of};
+use treefall_record::shell::{Finish, Shell, status_of};
 
 use super::Search;
-use super::checker::{Checker, Judge, Verdict, Worker};
+use super::checker::{Checker, Rule, Worker};
 use super::kept::RUN_HOME;
 use crate::oracle::Check;
 use crate::program::{Recipe, WholeFiles};
 use crate::report::Searched;
-use crate::search::{History, Point};
+use crate::search::{History, Point, Verdict};
 
 const TITLE_CHARS_MAX: usize = 80;
 
@@ -76,7 +76,7 @@ pub(super) fn run(
         Some((Finish::Exited(status), tail)) => {
             return Err(Error::new(format!(
                 "the setup exited with {status}{}",
-                text_of(&tail)
+                tail.shown("")
             )));
         }
         Some(_) => return Err(interrupted()),
@@ -101,9 +101,9 @@ pub(super) fn run(
         Ending::Exited(status) if !status.success() => Err(Error::new(format!(
             "the run exited with {} although nothing had disturbed it{}{notes}",
             status_of(status),
-            text_of(&recording.errors)
+            recording.errors.shown("")
         ))),
-        Ending::Exited(_) if !recording.events.iter().any(|it| it.call.is_change()) => {
+        Ending::Exited(_) if !recording.log.events.iter().any(|it| it.call.is_change()) => {
             Err(Error::new(format!(
                 "the run changed nothing in the folder, so there is nothing to crash. It starts in a scratch \
              folder, and has to keep its files there{notes}"
@@ -120,7 +120,7 @@ pub(super) fn describe(recipe: &Recipe, recording: &Recording) -> Searched {
         .replace("\\x0a", "; ");
     let is_on_disk = |call: &&Call| {
         !matches!(
-            recording.events[call.operations - 1].call,
+            recording.log.events[call.operations - 1].call,
             Verb::Print | Verb::Exit
         )
     };
@@ -159,14 +159,10 @@ pub(super) fn checker(
     origin: PathBuf,
 ) -> Result<(Checker, bool), Error> {
     let [before, after] = [Point(0), history.end()].map(|point| history.killed(point));
-    let rule = || Judge::WholeFiles(WholeFiles::new(&before.varying, &after.varying));
-    let judge = search
-        .recipe
-        .check
-        .clone()
-        .map_or_else(rule, Judge::Command);
+    let rule = || Rule::WholeFiles(WholeFiles::new(&before.varying, &after.varying));
+    let rule = search.recipe.check.clone().map_or_else(rule, Rule::Command);
     let (mut checker, home) = (
-        Checker::new(judge, origin, search.recipe.check_timeout),
+        Checker::new(rule, origin, search.recipe.check_timeout),
         scratch.path().join(RUN_HOME),
     );
     // A check must not find the folder that the program ran in, and pass by reading that.
@@ -190,7 +186,7 @@ pub(super) fn checker(
             (&after, "after an undisturbed run"),
         ] {
             let began = Instant::now();
-            match checker.check(Worker::default(), state)? {
+            match checker.check_on(Worker::default(), state)? {
                 Verdict::Held => checker.usual = began.elapsed(),
                 Verdict::Interrupted => {
                     return Err(Error::new("interrupted before any state was checked"));

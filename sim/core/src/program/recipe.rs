@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use treefall_disk::{DiskKind, Error};
 
+use crate::document::Document;
+use crate::engine::plan::file;
 use crate::engine::plan::limits::parse_time;
-use crate::engine::plan::{Document, file};
 
 /// The version of the recipe format, which is also what a recipe that names none has.
 const VERSION: u64 = 1;
@@ -77,8 +78,8 @@ impl Recipe {
     }
 
     fn parse(text: &str, folder: &Path) -> Result<Self, Error> {
-        let document = Document::of_any_kind(text)?;
-        if document.has("steps") {
+        let document = Document::parse(text)?;
+        if document.get("steps").is_some() {
             return Err(Error::new(
                 "this is a Plan, for the `replay` command, and no recipe",
             ));

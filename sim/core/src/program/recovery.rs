@@ -4,10 +4,10 @@ use treefall_disk::Error;
 use treefall_record::recorder::{Ending, record};
 
 use super::causes::{Causes, Stage};
-use super::checker::{Checker, Judge, Verdict, Worker};
-use super::explore::{Explored, SearchBudget, explore};
+use super::checker::{Checker, Rule, Worker};
+use super::explore::{Explored, explore};
 use crate::report::{Reach, Shard};
-use crate::search::History;
+use crate::search::{History, SearchBudget, Verdict};
 
 /// The crashes in one state's recovery get this part of the budget, within these bounds.
 const SHARE: u64 = 16;
@@ -22,7 +22,7 @@ pub(super) fn recoveries(
     causes: &mut Causes,
     tick: &(dyn Fn() + Sync),
 ) -> Result<(u64, Reach), Error> {
-    let Judge::Command(script) = &checker.judge else {
+    let Rule::Command(script) = &checker.rule else {
         return Ok((0, Reach::Everything));
     };
     let (budget, mut states, mut reach) = (
@@ -38,9 +38,9 @@ pub(super) fn recoveries(
         if states >= budget || allowance.is_over() {
             return Ok((states, Reach::Sample));
         }
-        let (crashed, _) = candidate.crash(history);
+        let (_, crashed) = candidate.crash(history);
         let start = crashed.tree();
-        let recording = checker.in_state(Worker::default(), &crashed, |shell| {
+        let mut recording = checker.in_state(Worker::default(), &crashed, |shell| {
             record(
                 shell.check(script, &crashed.said),
                 (shell.state_folder.folder(), &start),
@@ -50,10 +50,9 @@ pub(super) fn recoveries(
         })?;
         if !matches!(recording.ending, Ending::Exited(status) if status.success()) {
             reach = Reach::Sample;
-        } else if recording.events.iter().any(|it| it.call.is_change()) {
-            let recovery = History::new(
-                &start,
-                recording,
+        } else if recording.log.events.iter().any(|it| it.call.is_change()) {
+            let recovery = History::of_program(
+                &mut recording,
                 history.disk,
                 history.atomic_unit,
                 Some(crashed.said),
@@ -67,7 +66,7 @@ pub(super) fn recoveries(
             };
             let explored = explore(&recovery, checker, allowance, tick)?;
             causes.examine(
-                (&recovery, &explored),
+                (&recovery, &recording.stacks, &explored),
                 checker,
                 Stage::Recovery,
                 candidate.disk,

@@ -12,12 +12,12 @@ use treefall_record::scratch::{Scratch, StateFolder};
 
 use super::causes::{Cause, Causes, Stage};
 use super::errors::Errors;
-use super::explore::{SearchBudget, explore};
+use super::explore::explore;
 use super::prepare::{checker, copy_of, describe, run};
 use super::recovery::recoveries;
 use super::{Search, kept};
 use crate::report::{Finding, OutputFolder, Reach, Searched};
-use crate::search::History;
+use crate::search::{History, SearchBudget};
 
 const BUDGET_DEFAULT: u64 = 1000;
 /// With a call failing, a run may take this many times as long, besides the time that a check may.
@@ -42,9 +42,9 @@ pub fn search(
         |dir| copy_of(dir, &output.earlier_results()),
     )?;
     let scratch = Scratch::new()?;
-    let (start, recording, run_time) = run(recipe, copy, &scratch, &origin)?;
+    let (start, mut recording, run_time) = run(recipe, copy, &scratch, &origin)?;
     let mut searched = describe(recipe, &recording);
-    let history = History::new(&start, recording, recipe.disk, recipe.atomic_unit, None);
+    let history = History::of_program(&mut recording, recipe.disk, recipe.atomic_unit, None);
     let (checker, is_pinned) = checker(search, &history, &scratch, origin)?;
     searched.notes.extend(is_pinned.then(|| {
         "The program stores its folder's path, so each state was checked there, one at a time."
@@ -83,7 +83,12 @@ pub fn search(
         explore(&history, &checker, allowance(), &tick)?,
         Causes::default(),
     );
-    causes.examine((&history, &explored), &checker, Stage::Run, DiskKind::Kill)?;
+    causes.examine(
+        (&history, &recording.stacks, &explored),
+        &checker,
+        Stage::Run,
+        DiskKind::Kill,
+    )?;
     (searched.states, searched.reach) = (explored.checked.len() as u64, explored.reach);
     let mut add = |(states, reach): (u64, Reach)| {
         (searched.states, searched.reach) = (searched.states + states, searched.reach.min(reach));
@@ -96,9 +101,10 @@ pub fn search(
             checker: &checker,
             start: &start,
             patience,
+            crashes: causes.all.is_empty(),
         };
         errors
-            .explore(&history, allowance(), &mut causes, &tick)
+            .explore(&recording.fallible, allowance(), &mut causes, &tick)
             .map(&mut add)
     });
     let errors = errors.transpose()?;
@@ -174,6 +180,7 @@ fn finding(
         replay: None,
         rerun: None,
         replays: None,
+        shrinking_cut_short: false,
         diagnosis: Some(diagnosis),
         folder: Some(Text(kept.folder().as_os_str().as_bytes()).to_string()),
         output: Some(complaint.text),

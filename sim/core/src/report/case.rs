@@ -17,6 +17,8 @@ pub struct Case {
     pub outcome: Outcome,
     pub diagnosis: Option<Diagnosis>,
     pub replays: Option<Replays>,
+    /// A limit kept the shrinker from trying all that it would have.
+    pub shrinking_cut_short: bool,
 }
 
 /// How often a Plan on real files has failed again.
@@ -40,6 +42,7 @@ impl Case {
             outcome,
             diagnosis: None,
             replays: None,
+            shrinking_cut_short: false,
         }
     }
 

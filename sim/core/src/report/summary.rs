@@ -159,6 +159,9 @@ pub struct Finding {
     /// Only on real files: how often the Plan fails.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replays: Option<Replays>,
+    /// A limit kept the shrinker from trying all that it would have.
+    #[serde(default, skip_serializing_if = "treefall_disk::is_default")]
+    pub shrinking_cut_short: bool,
     /// Only on real files, and of a program: the folder as the crash left it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub folder: Option<String>,
@@ -197,6 +200,7 @@ impl Finding {
             rerun,
             diagnosis: case.diagnosis.clone(),
             replays: case.replays,
+            shrinking_cut_short: case.shrinking_cut_short,
             folder: None,
             output: None,
             case: Some(case),

@@ -7,7 +7,7 @@ use treefall_disk::fault::{Effect, Fate};
 
 use super::summary::LARGE_KEYS;
 use super::{Finding, Replayed, SubjectSummary, Summary, Totals};
-use crate::diagnose::Diagnosis;
+use crate::diagnose::{Diagnosis, Untried};
 use crate::engine::run::Unpromised;
 
 const LINE_WIDTH: usize = 100;
@@ -228,13 +228,15 @@ impl fmt::Display for Finding {
             writeln!(f)?;
         }
         self.diagnosis.iter().try_for_each(|it| write!(f, "{it}"))?;
+        let limit = "shrinking met its limit, so a shorter Plan may fail too (--effort)";
+        field(f, "limit", self.shrinking_cut_short.then_some(limit))?;
         field(f, "replays", self.replays)?;
         field(
             f,
             "folder",
             self.folder
                 .iter()
-                .map(|it| format!("{it}, with calls.txt beside it")),
+                .map(|it| format!("{it}, with calls.txt and stderr.txt beside it")),
         )?;
         if self.diagnosis.is_some() || self.folder.is_some() {
             writeln!(f)?;
@@ -258,6 +260,9 @@ impl Diagnosis {
         let disk = match self.disk {
             DiskKind::Kill => "kill, and so on any: it takes no power failure",
             DiskKind::Ext4 => "ext4, and so on an ordinary Linux machine",
+            _ if self.untried.contains(&Untried::MilderDisks) => {
+                "posix: ext4 was not tried in full, since the diagnosis met its limit (--effort)"
+            }
             _ if self.is_zeroed_append() => {
                 "posix, though a real ext4 can also leave zeros where an append continues a block"
             }
@@ -282,7 +287,15 @@ impl Diagnosis {
         )?;
         let trigger = self.trigger.iter().filter(|it| !it.stack.is_empty());
         field(f, "trigger", trigger.map(told))?;
-        field(f, "fix", &self.fix)
+        field(f, "fix", &self.fix)?;
+        let limit = "the diagnosis met its limit, so losing less may fail too";
+        field(
+            f,
+            "limit",
+            self.untried
+                .contains(&Untried::SmallerLosses)
+                .then_some(limit),
+        )
     }
 }
 

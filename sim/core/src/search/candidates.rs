@@ -6,20 +6,19 @@
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::ops::Range;
 
-use treefall_disk::fault::{Keep, Survival, Tear};
+use treefall_disk::fault::{Fate, Keep, Survival, Tear, bytes_of_units};
 use treefall_disk::model::{
     CrashState, Loss, OnConflict, Surviving, Tick, UnsyncedChange, UnsyncedChanges,
 };
 use treefall_disk::{DiskKind, Verb};
 
-use super::history::{History, Point};
+use super::history::{Crash, History, Point};
 use crate::engine::draw::Dice;
 
 /// A point with no more states than this has every one tried.
 const ENUMERATED_MAX: u64 = 1 << 14;
 /// It is a prime above that, so stepping by it visits each state once.
 const STRIDE: u64 = 16_411;
-const TEARS: u64 = 7;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum LossPattern {
@@ -33,8 +32,9 @@ enum LossPattern {
 }
 
 /// Those most likely to find something, on the disks that matter most, come first.
-const SINGLE_PATTERNS: [(LossPattern, DiskKind); 10] = [
+const SINGLE_PATTERNS: [(LossPattern, DiskKind); 11] = [
     (LossPattern::Nothing, DiskKind::Kill),
+    (LossPattern::Nothing, DiskKind::Ext4),
     (LossPattern::EveryWrite, DiskKind::Ext4),
     (LossPattern::Everything, DiskKind::Ext4),
     (LossPattern::EachAlone, DiskKind::Ext4),
@@ -55,6 +55,13 @@ pub struct Candidate {
     index: u64,
 }
 
+/// A candidate, with what it comes to.
+pub struct Listed {
+    pub candidate: Candidate,
+    pub crash: Crash,
+    pub state: CrashState,
+}
+
 /// The points of one place, each with how far into its states it starts, and how many it has had.
 struct Lane {
     pattern: LossPattern,
@@ -70,9 +77,10 @@ pub struct Candidates<'a> {
 }
 
 impl<'a> Candidates<'a> {
-    pub fn new(history: &'a History, seed: u64) -> Self {
+    /// The crashes from the point `first` on, on `harshest` and on the disks that are milder.
+    pub fn new(history: &'a History, first: Point, harshest: DiskKind, seed: u64) -> Self {
         let mut places: BTreeMap<_, Vec<Point>> = BTreeMap::new();
-        for point in (1..=history.end().0).map(Point) {
+        for point in (first.0.max(1)..=history.end().0).map(Point) {
             let tick = Tick(history.operations_by(point));
             places
                 .entry((history.place(tick), history.event(tick).call))
@@ -107,13 +115,16 @@ impl<'a> Candidates<'a> {
             };
             Vec::from_iter(places.iter().map(lane))
         };
-        let patterns = SINGLE_PATTERNS
-            .into_iter()
-            .filter(|(_, disk)| *disk <= history.disk);
+        // Only after a failed sync does a power failure that loses nothing differ from a kill.
+        let has_failed_sync = (history.log.events.iter()).any(|it| it.call == Verb::FailedSync);
+        let patterns = SINGLE_PATTERNS.into_iter().filter(|&(pattern, disk)| {
+            disk <= harshest
+                && (pattern != LossPattern::Nothing || disk == DiskKind::Kill || has_failed_sync)
+        });
         Self {
             history,
             lanes: patterns.flat_map(&mut lanes).collect(),
-            later: Some(lanes((LossPattern::Combination, history.disk)).into()),
+            later: Some(lanes((LossPattern::Combination, harshest)).into()),
         }
     }
 
@@ -123,14 +134,14 @@ impl<'a> Candidates<'a> {
     }
 
     /// The next turn of a lane, with its state unless it has none, and how much work that was.
-    pub fn next(&mut self) -> Option<(Option<(Candidate, CrashState)>, usize)> {
+    pub fn next(&mut self) -> Option<(Option<Listed>, usize)> {
         if self.lanes.is_empty() {
             self.lanes = self.later.take()?;
         }
         let mut lane = self.lanes.pop_front()?;
         let (point, start, done) = lane.points.pop_front()?;
         let (pattern, disk, history) = (lane.pattern, lane.disk, self.history);
-        let moment = history.moment(point, disk);
+        let mut moment = history.moment(point, disk);
         let (count, work) = (
             pattern.count(&moment.unsynced, history.atomic_unit),
             moment.unsynced.all.len(),
@@ -149,11 +160,14 @@ impl<'a> Candidates<'a> {
                 index,
             };
             let (wanted, bias) = candidate.wanted(&moment.unsynced, history)?;
-            Some((candidate, moment.crash(&wanted, bias).0))
+            let (crash, state) = (moment.crash(&wanted, bias), moment.crash_state());
+            Some(Listed {
+                candidate,
+                crash,
+                state,
+            })
         });
-        let files = state
-            .as_ref()
-            .map_or(0, |(_, crashed)| crashed.varying.0.len());
+        let files = state.as_ref().map_or(0, |it| it.state.varying.0.len());
         Some((state, work + files))
     }
 }
@@ -166,20 +180,19 @@ impl LossPattern {
             _ if unsynced.all.is_empty() => 0,
             Self::Everything | Self::EveryWrite | Self::AllButNewest => 1,
             Self::EachAlone => unsynced.all.len() as u64,
-            Self::EachTorn => writes.count() as u64 * TEARS,
+            Self::EachTorn => writes.count() as u64 * Tear::SEARCHED.len() as u64,
             Self::Combination => combinations(unsynced, unit).unwrap_or(u64::MAX),
         }
     }
 }
 
 impl Candidate {
-    /// Its state, and what has been lost for that.
-    pub fn crash(self, history: &History) -> (CrashState, Loss) {
-        let moment = history.moment(self.point, self.disk);
+    pub fn crash(self, history: &History) -> (Crash, CrashState) {
+        let mut moment = history.moment(self.point, self.disk);
         let (wanted, bias) = self
             .wanted(&moment.unsynced, history)
             .expect("it has had a state");
-        moment.crash(&wanted, bias)
+        (moment.crash(&wanted, bias), moment.crash_state())
     }
 
     fn wanted(self, unsynced: &UnsyncedChanges, history: &History) -> Option<(Loss, OnConflict)> {
@@ -241,30 +254,19 @@ fn part(
     kept: impl IntoIterator<Item = Range<u64>>,
     keeps_length: bool,
 ) -> Surviving {
-    let offset = |index: u64| ((span.start / unit + index) * unit).clamp(span.start, span.end);
-    let mut pieces: Vec<Range<u64>> = Vec::new();
-    for kept in kept.into_iter().filter(|it| !it.is_empty()) {
-        match pieces.last_mut() {
-            Some(last) if last.end == offset(kept.start) => last.end = offset(kept.end),
-            _ => pieces.push(offset(kept.start)..offset(kept.end)),
-        }
-    }
-    Surviving::of(pieces, span, keeps_length)
+    let first = span.start / unit;
+    let kept = kept.into_iter().map(|it| first + it.start..first + it.end);
+    Surviving::of(bytes_of_units(kept, span, unit), span, keeps_length)
 }
 
-fn torn(write: &UnsyncedChange, tear: u64, unit: u64) -> Option<Surviving> {
-    let span = write.span.as_ref()?;
-    let (count, none) = (units(span, unit), 0..0);
-    let (kept, keeps_length) = match tear {
-        0 => ([0..count / 2, none], false),
-        1 => ([none.clone(), none], write.grew),
-        2 => ([1..count, none], false),
-        3 => ([0..count - 1, none], false),
-        4 => ([0..1, none], false),
-        5 => ([0..count / 2, count / 2 + 1..count], write.grew),
-        _ => ([0..count / 2, none], write.grew),
-    };
-    Some(part(span, unit, kept, keeps_length)).filter(|it| matches!(it, Surviving::Part { .. }))
+fn torn(write: &UnsyncedChange, index: u64, unit: u64) -> Option<Surviving> {
+    let (span, (tear, keeps_length)) = (write.span.as_ref()?, Tear::SEARCHED[index as usize]);
+    let surviving = Surviving::of(
+        tear.pieces(span, unit, None),
+        span,
+        keeps_length && write.grew,
+    );
+    Some(surviving).filter(|it| it.fate() == Fate::Torn)
 }
 
 /// How many things can be left of one change. On ext4, the changes in the journal count together.

@@ -1,16 +1,17 @@
-//! A recording, played into the disk model: what a crash at any point of it can leave.
+//! The calls of a program or of an engine, played into the disk model: what a crash at any point of it can leave.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use treefall_disk::model::{
-    CrashState, DiskState, Loss, Name, OnConflict, RunOutput, Slot, Surviving, Tick, Tree,
+    CrashState, DiskState, Log, Loss, Name, OnConflict, RunOutput, Slot, Surviving, Tick, Tree,
     UnsyncedChanges,
 };
 use treefall_disk::{DiskKind, Event, Verb};
-use treefall_record::recorder::{Ending, Recording, StackId};
-use treefall_record::shell::status_of;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+#[cfg(recorder)]
+use treefall_record::{recorder::Ending, recorder::Recording, shell::status_of};
 
 /// The disk is saved at no more points than this, and no nearer each other than this many operations.
 const CHECKPOINTS_MAX: usize = 1024;
@@ -20,12 +21,40 @@ const CHECKPOINT_DISTANCE_MIN: usize = 8;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Point(pub usize);
 
+/// A crash, and what it loses.
+#[derive(Clone)]
+pub struct Crash {
+    pub point: Point,
+    pub disk: DiskKind,
+    pub loss: Loss,
+}
+
+impl Crash {
+    /// One that loses nothing.
+    pub fn kill(point: Point) -> Self {
+        let (disk, loss) = (DiskKind::Kill, Loss::default());
+        Self { point, disk, loss }
+    }
+}
+
+/// Operations that no crash can come between.
+struct Call {
+    /// How many operations there have been by its end.
+    operations: usize,
+    /// How many bytes had gone to standard output by then.
+    printed: usize,
+    /// Tells apart the places in the program that make calls, if they are known.
+    stack: Option<u32>,
+}
+
 pub struct History {
-    pub recording: Recording,
+    pub log: Log,
+    calls: Vec<Call>,
+    /// The harshest that it is crashed on.
     pub disk: DiskKind,
     pub atomic_unit: u64,
     /// For each operation, what it has in common with those that do the same to a file of the same kind.
-    pub call_patterns: Vec<u64>,
+    call_patterns: Vec<u64>,
     fixed: Arc<Tree>,
     /// For each disk, its state after so many operations.
     checkpoints: BTreeMap<(DiskKind, usize), DiskState>,
@@ -39,71 +68,94 @@ pub struct History {
 pub struct Moment<'a> {
     history: &'a History,
     point: Point,
-    state: DiskState,
+    pub state: DiskState,
     pub unsynced: UnsyncedChanges,
 }
 
 impl History {
-    /// A recording of a check comes with what the run had `said`.
-    pub fn new(
-        start: &Tree,
-        recording: Recording,
+    /// Of an engine's run, in which a crash can come after any operation.
+    pub fn of_run(log: Log, disk: DiskKind, atomic_unit: u64) -> Self {
+        let call = |operations| Call {
+            operations,
+            printed: 0,
+            stack: None,
+        };
+        let calls = (1..=log.operations.len()).map(call).collect();
+        Self::new(log, calls, disk, atomic_unit)
+    }
+
+    /// Takes the log out of `recording`. A recording of a check comes with the run's own `output`.
+    #[cfg(recorder)]
+    pub fn of_program(
+        recording: &mut Recording,
         disk: DiskKind,
         atomic_unit: u64,
-        said: Option<RunOutput>,
+        output: Option<RunOutput>,
     ) -> Self {
-        let (fixed, varying) = split(start, &recording);
-        let (operations, mut checkpoints) = (&recording.operations, BTreeMap::new());
-        for disk in disk.and_milder() {
-            let (mut state, mut due) = (DiskState::holding(&varying, disk, atomic_unit), 0);
-            for (done, operation) in operations.iter().enumerate() {
-                if done == due {
-                    let distance = (operations.len() / CHECKPOINTS_MAX).max(state.size() / 2);
-                    due += distance.max(CHECKPOINT_DISTANCE_MIN);
-                    checkpoints.insert((disk, done), state.clone());
-                }
-                state.apply(operation);
-            }
-        }
+        let mut log = std::mem::take(&mut recording.log);
+        let (fixed, varying) = split(&log);
+        log.start = varying;
+        let calls = recording.calls.iter().map(|call| Call {
+            operations: call.operations,
+            printed: call.printed,
+            stack: call.stack.0,
+        });
         let status = match recording.ending {
             Ending::Exited(status) => Some(status_of(status)),
             Ending::TimedOut | Ending::Interrupted => None,
         };
         Self {
-            disk,
-            atomic_unit,
-            call_patterns: recording.events.iter().map(call_pattern).collect(),
             fixed: Arc::new(fixed),
-            checkpoints,
-            is_of_check: said.is_some(),
-            said: said.unwrap_or_else(|| RunOutput::new(&recording.output, status)),
-            recording,
+            is_of_check: output.is_some(),
+            said: output.unwrap_or_else(|| RunOutput::new(&recording.output, status)),
+            ..Self::new(log, calls.collect(), disk, atomic_unit)
         }
     }
 
-    /// After the program has ended.
+    fn new(log: Log, calls: Vec<Call>, disk: DiskKind, atomic_unit: u64) -> Self {
+        let mut checkpoints = BTreeMap::new();
+        for disk in disk.and_milder() {
+            let (mut state, mut due) = (DiskState::holding(&log.start, disk, atomic_unit), 0);
+            for done in 0..=log.operations.len() {
+                if done == due {
+                    let distance = (log.operations.len() / CHECKPOINTS_MAX).max(state.size() / 2);
+                    due += distance.max(CHECKPOINT_DISTANCE_MIN);
+                    checkpoints.insert((disk, done), state.clone());
+                }
+                log.operations.get(done).inspect(|it| state.apply(it));
+            }
+        }
+        Self {
+            call_patterns: log.events.iter().map(call_pattern).collect(),
+            log,
+            calls,
+            disk,
+            atomic_unit,
+            fixed: Arc::default(),
+            checkpoints,
+            said: RunOutput::default(),
+            is_of_check: false,
+        }
+    }
+
+    /// After the last call.
     pub fn end(&self) -> Point {
-        Point(self.recording.calls.len())
+        Point(self.calls.len())
     }
 
     pub fn operations_by(&self, Point(calls): Point) -> usize {
         calls
             .checked_sub(1)
-            .map_or(0, |last| self.recording.calls[last].operations)
+            .map_or(0, |last| self.calls[last].operations)
     }
 
     /// The first point at which the operation of `tick` has been made.
     pub fn point_after(&self, Tick(tick): Tick) -> Point {
-        Point(
-            1 + self
-                .recording
-                .calls
-                .partition_point(|call| call.operations < tick),
-        )
+        Point(1 + self.calls.partition_point(|call| call.operations < tick))
     }
 
     pub fn event(&self, Tick(tick): Tick) -> &Event {
-        &self.recording.events[tick - 1]
+        &self.log.events[tick - 1]
     }
 
     pub fn call_pattern(&self, Tick(tick): Tick) -> u64 {
@@ -111,9 +163,9 @@ impl History {
     }
 
     /// Where in the program the operation of `tick` was made.
-    pub fn place(&self, tick: Tick) -> (StackId, u64) {
+    pub fn place(&self, tick: Tick) -> (Option<u32>, u64) {
         (
-            self.recording.calls[self.point_after(tick).0 - 1].stack,
+            self.calls[self.point_after(tick).0 - 1].stack,
             self.call_pattern(tick),
         )
     }
@@ -123,7 +175,7 @@ impl History {
         let nearest = self.checkpoints.range(..=(disk, until)).next_back();
         let ((_, done), state) = nearest.expect("each disk is saved before the first operation");
         let mut state = state.clone();
-        self.recording.operations[*done..until]
+        self.log.operations[*done..until]
             .iter()
             .for_each(|it| state.apply(it));
         Moment {
@@ -136,30 +188,37 @@ impl History {
 
     /// With nothing lost.
     pub fn killed(&self, point: Point) -> CrashState {
-        self.moment(point, DiskKind::Kill).crashed()
+        self.moment(point, DiskKind::Kill).crash_state()
+    }
+
+    /// The events before `crash`. Each change that is unsynced then has its fate.
+    pub fn events_until(&self, crash: &Crash) -> Vec<Event> {
+        let mut events = self.log.events[..self.operations_by(crash.point)].to_vec();
+        for change in self.moment(crash.point, crash.disk).unsynced.all {
+            let event = &mut events[change.tick.0 - 1];
+            if !event.is_lost() {
+                event.fate = Some(crash.loss.on(change.tick).fate());
+            }
+        }
+        events
     }
 }
 
 impl Moment<'_> {
-    /// The state nearest to `wanted`, and what has been lost for it.
-    pub fn crash(mut self, wanted: &Loss, bias: OnConflict) -> (CrashState, Loss) {
+    /// Crashes the disk. Returns the crash nearest to `wanted` that this disk allows.
+    pub fn crash(&mut self, wanted: &Loss, bias: OnConflict) -> Crash {
+        let (point, disk) = (self.point, self.unsynced.kind);
         let mut loss = self.unsynced.nearest_allowed(wanted, bias);
         loss.0.retain(|(_, surviving)| *surviving != Surviving::All);
-        if !loss.0.is_empty() {
+        if disk != DiskKind::Kill {
             self.state.apply_loss(&loss);
         }
-        (self.crashed(), loss)
+        Crash { point, disk, loss }
     }
 
-    /// With the cache gone, so that what a failed sync dropped is gone too.
-    pub fn forgetful(mut self) -> CrashState {
-        self.state.drop_cache();
-        self.crashed()
-    }
-
-    fn crashed(&self) -> CrashState {
+    pub fn crash_state(&self) -> CrashState {
         let History {
-            recording,
+            calls,
             said,
             is_of_check,
             ..
@@ -167,8 +226,7 @@ impl Moment<'_> {
         let mut said = said.clone();
         if !is_of_check && self.point != self.history.end() {
             let last = self.point.0.checked_sub(1);
-            (said.printed, said.status) =
-                (last.map_or(0, |last| recording.calls[last].printed), None);
+            (said.printed, said.status) = (last.map_or(0, |last| calls[last].printed), None);
         }
         CrashState {
             fixed: Arc::clone(&self.history.fixed),
@@ -178,11 +236,13 @@ impl Moment<'_> {
     }
 }
 
-/// Into what no crash of `recording` can affect, and the rest.
-fn split(start: &Tree, recording: &Recording) -> (Tree, Tree) {
+/// Splits the folder that `log` starts from into what no crash can affect, and the rest.
+#[cfg(recorder)]
+fn split(log: &Log) -> (Tree, Tree) {
+    let start = &log.start;
     let (mut files, mut slots) = (start.linked(), BTreeSet::new());
-    files.extend(recording.events.iter().filter_map(|event| event.file));
-    for operation in &recording.operations {
+    files.extend(log.events.iter().filter_map(|event| event.file));
+    for operation in &log.operations {
         slots.extend(operation.slots());
     }
     files.extend(slots.iter().map(|slot| slot.directory));

@@ -4,7 +4,7 @@ mod effect;
 mod survival;
 
 pub use effect::{Effect, Effects, Harm};
-pub use survival::{Fate, Keep, Survival, Tear};
+pub use survival::{Fate, Keep, Survival, Surviving, Tear, bytes_of_units};
 
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumCount, EnumIter};
@@ -182,6 +182,9 @@ pub struct Fault {
     /// Decides whatever else the fault leaves to chance.
     #[serde(default, skip_serializing_if = "is_default")]
     pub seed: u32,
+    /// A short write is only short: the attempt to write the rest succeeds.
+    #[serde(skip)]
+    pub resumes: bool,
 }
 
 impl Fault {
@@ -197,6 +200,7 @@ impl Fault {
             keep: Keep::default(),
             tear: Tear::default(),
             seed: 0,
+            resumes: false,
         }
     }
 
@@ -209,7 +213,7 @@ impl Fault {
     }
 
     pub fn counts(&self, call: Call) -> bool {
-        self.kind.can_strike(call) && self.on.is_none_or(|on| on == call)
+        self.on.map_or(self.kind.can_strike(call), |on| on == call)
     }
 }
 

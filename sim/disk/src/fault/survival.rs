@@ -20,7 +20,55 @@ pub enum Fate {
     Torn,
 }
 
-/// Which unsynced changes survive.
+/// What is left of one unsynced change.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all_fields = "kebab-case")]
+pub enum Surviving {
+    #[serde(rename = "lost")]
+    Nothing,
+    #[serde(rename = "kept")]
+    All,
+    /// These bytes of a write, which ascend and do not touch.
+    #[serde(untagged)]
+    Part {
+        pieces: Vec<Range<u64>>,
+        /// A write that made its file longer leaves it so, with zeros for what is lost.
+        #[serde(default, skip_serializing_if = "crate::is_default")]
+        keeps_length: bool,
+    },
+}
+
+impl Surviving {
+    pub fn fate(&self) -> Fate {
+        match self {
+            Self::Nothing => Fate::Lost,
+            Self::All => Fate::Kept,
+            Self::Part { .. } => Fate::Torn,
+        }
+    }
+
+    pub(crate) fn pieces(&self, span: &Range<u64>) -> Vec<Range<u64>> {
+        match self {
+            Self::Nothing => Vec::new(),
+            Self::All => vec![span.clone()],
+            Self::Part { pieces, .. } => pieces.clone(),
+        }
+    }
+
+    pub fn of(pieces: Vec<Range<u64>>, span: &Range<u64>, keeps_length: bool) -> Self {
+        match &pieces[..] {
+            [] if !keeps_length => Self::Nothing,
+            [whole] if whole == span => Self::All,
+            _ => Self::Part {
+                pieces,
+                keeps_length,
+            },
+        }
+    }
+}
+
+/// Which unsynced changes survive, as a Plan says it. A [`Loss`](crate::model::Loss) is what that
+/// comes to in one crash.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(
     rename_all = "kebab-case",
@@ -39,6 +87,9 @@ pub enum Keep {
     /// The fate of each, oldest first. Any beyond the list are lost.
     #[serde(untagged)]
     Listed(Vec<Fate>),
+    /// The same, with the very bytes that survive of each torn write.
+    #[serde(untagged)]
+    Exact(Vec<Surviving>),
 }
 
 impl Keep {
@@ -71,14 +122,86 @@ pub enum Tear {
     /// The last few bytes, where a record has its checksum.
     Tail,
     Tailless,
+    /// All but one atomic unit in the middle.
+    Hole,
+    /// None of the bytes, though the file may keep the length that the write gave it.
+    Empty,
 }
 
 impl Tear {
+    /// The tears that a search tries on each write, each with whether an append keeps its length.
+    pub const SEARCHED: [(Self, bool); 7] = {
+        use Tear::*;
+        [
+            (Prefix, false),
+            (Empty, true),
+            (Headless, false),
+            (Tailless, false),
+            (Head, false),
+            (Hole, true),
+            (Prefix, true),
+        ]
+    };
+
     /// Those that favour no part of a write.
     pub const EVEN: [Self; 6] = {
         use Tear::*;
         [Prefix, Suffix, Pieces, Bytes, Sectors, Pages]
     };
+
+    /// The parts of `write` that survive. They ascend and do not touch, and cuts fall on multiples of
+    /// `atomic_unit`. Without a `seed`, a cut is in the middle, and a few bytes are one unit.
+    pub fn pieces(
+        self,
+        write: &Range<u64>,
+        atomic_unit: u64,
+        seed: Option<u64>,
+    ) -> Vec<Range<u64>> {
+        let unit = match self {
+            Self::Sectors => atomic_unit.max(512),
+            Self::Pages => atomic_unit.max(4096),
+            _ => atomic_unit.max(1),
+        };
+        let (first, end) = (write.start / unit, write.end.div_ceil(unit));
+        let mut rng = ChaCha8Rng::seed_from_u64(seed.unwrap_or_default());
+        let cut = |rng: &mut ChaCha8Rng| match seed {
+            Some(_) => rng.random_range(first + 1..end),
+            None => first.midpoint(end),
+        };
+        let few = |rng: &mut ChaCha8Rng| {
+            let most = seed.map_or(1, |_| 1 << rng.random_range(0..=EDGE_UNITS_MAX.ilog2()));
+            rng.random_range(1..=most.min(end - first - 1))
+        };
+        let mut kept = Vec::new();
+        match self {
+            Self::Pieces | Self::Bytes | Self::Sectors | Self::Pages => {
+                let longest = if self == Self::Pieces {
+                    64u64.div_ceil(unit)
+                } else {
+                    1
+                };
+                let mut start = first;
+                while start < end {
+                    let piece = start..start + rng.random_range(1..=longest);
+                    start = piece.end;
+                    kept.extend(rng.random::<bool>().then_some(piece));
+                }
+            }
+            Self::Empty => {}
+            _ if end - first < 2 => {}
+            Self::Prefix => kept.push(first..cut(&mut rng)),
+            Self::Suffix => kept.push(cut(&mut rng)..end),
+            Self::Head => kept.push(first..first + few(&mut rng)),
+            Self::Headless => kept.push(first + few(&mut rng)..end),
+            Self::Tail => kept.push(end - few(&mut rng)..end),
+            Self::Tailless => kept.push(first..end - few(&mut rng)),
+            Self::Hole => {
+                let hole = cut(&mut rng);
+                kept.extend([first..hole, hole + 1..end]);
+            }
+        }
+        bytes_of_units(kept, write, unit)
+    }
 
     /// The one that keeps what this loses of the same write under the same seed, if there is one.
     pub fn complement(self) -> Option<Self> {
@@ -116,6 +239,7 @@ impl Survival {
                 _ => Fate::Lost,
             },
             Keep::Listed(fates) => fates.get(index).copied().unwrap_or(Fate::Lost),
+            Keep::Exact(parts) => parts.get(index).map_or(Fate::Lost, Surviving::fate),
         }
     }
 
@@ -123,52 +247,56 @@ impl Survival {
     ///
     /// They ascend and do not touch. Cuts fall on multiples of `atomic_unit`.
     pub fn pieces(&self, index: usize, write: Range<u64>, atomic_unit: u64) -> Vec<Range<u64>> {
-        let mut rng = ChaCha8Rng::seed_from_u64(self.chance(index));
-        let unit = match self.tear {
-            Tear::Sectors => atomic_unit.max(512),
-            Tear::Pages => atomic_unit.max(4096),
-            _ => atomic_unit.max(1),
-        };
-        let units = write.start / unit..write.end.div_ceil(unit);
-        let mut kept: Vec<Range<u64>> = Vec::new();
-        let mut few = || {
-            let most = 1 << rng.random_range(0..=EDGE_UNITS_MAX.ilog2());
-            rng.random_range(1..=most.min(units.end - units.start - 1))
-        };
-        match self.tear {
-            tear if tear.complement().is_some() && units.end - units.start < 2 => {}
-            Tear::Prefix => kept.push(units.start..rng.random_range(units.start + 1..units.end)),
-            Tear::Suffix => kept.push(rng.random_range(units.start + 1..units.end)..units.end),
-            Tear::Head => kept.push(units.start..units.start + few()),
-            Tear::Headless => kept.push(units.start + few()..units.end),
-            Tear::Tail => kept.push(units.end - few()..units.end),
-            Tear::Tailless => kept.push(units.start..units.end - few()),
-            scattered => {
-                let longest = if scattered == Tear::Pieces {
-                    64u64.div_ceil(unit)
-                } else {
-                    1
-                };
-                let mut start = units.start;
-                while start < units.end {
-                    let end = start + rng.random_range(1..=longest);
-                    match (rng.random(), kept.last_mut()) {
-                        (true, Some(last)) if last.end == start => last.end = end,
-                        (true, _) => kept.push(start..end),
-                        (false, _) => {}
-                    }
-                    start = end;
-                }
+        match self.exact(index) {
+            Some(Surviving::Part { pieces, .. }) => {
+                let unit = atomic_unit.max(1);
+                let units = pieces
+                    .iter()
+                    .map(|it| it.start / unit..it.end.div_ceil(unit));
+                let mut units = Vec::from_iter(units);
+                units.sort_by_key(|it| it.start);
+                bytes_of_units(units, &write, unit)
             }
+            _ => self
+                .tear
+                .pieces(&write, atomic_unit, Some(self.chance(index))),
         }
-        let offset = |units: u64| (units * unit).clamp(write.start, write.end);
-        let pieces = kept
-            .iter()
-            .map(|piece| offset(piece.start)..offset(piece.end));
-        pieces.filter(|piece| !piece.is_empty()).collect()
+    }
+
+    /// Whether the torn write at `index` keeps the length that it gave its file.
+    pub fn keeps_length(&self, index: usize) -> bool {
+        match self.exact(index) {
+            Some(Surviving::Part { keeps_length, .. }) => *keeps_length,
+            _ => (self.seed as usize ^ index) % 2 == 1,
+        }
+    }
+
+    fn exact(&self, index: usize) -> Option<&Surviving> {
+        match &self.keep {
+            Keep::Exact(parts) => parts.get(index),
+            _ => None,
+        }
     }
 
     fn chance(&self, index: usize) -> u64 {
         xxh3_64_with_seed(&(index as u64).to_le_bytes(), self.seed.into())
     }
+}
+
+/// The bytes of `write` that lie in the runs of `units`, which ascend. Runs that touch are joined.
+pub fn bytes_of_units(
+    units: impl IntoIterator<Item = Range<u64>>,
+    write: &Range<u64>,
+    unit: u64,
+) -> Vec<Range<u64>> {
+    let offset = |units: u64| units.saturating_mul(unit).clamp(write.start, write.end);
+    let mut pieces: Vec<Range<u64>> = Vec::new();
+    for piece in units.into_iter().map(|it| offset(it.start)..offset(it.end)) {
+        match pieces.last_mut() {
+            _ if piece.is_empty() => {}
+            Some(last) if last.end >= piece.start => last.end = last.end.max(piece.end),
+            _ => pieces.push(piece),
+        }
+    }
+    pieces
 }

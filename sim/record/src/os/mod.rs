@@ -10,6 +10,7 @@ mod pipes;
 mod processes;
 #[cfg(unix)]
 mod signals;
+mod tail;
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -22,6 +23,8 @@ pub use signals::REQUESTS_TO_STOP;
 pub use signals::{catch_interrupts, contain_deaths};
 #[cfg(unix)]
 pub use {pipes::*, processes::*};
+
+pub use tail::Tail;
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 

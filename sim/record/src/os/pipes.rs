@@ -7,8 +7,8 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::time::Duration;
 
-/// Rust's own line names the thread by a number, which differs from run to run.
-const OVERFLOW: &str = "has overflowed its stack";
+use crate::os::Tail;
+use crate::os::tail::OVERFLOW;
 
 #[derive(Clone, Copy)]
 #[repr(i16)]
@@ -60,38 +60,13 @@ pub fn stop_blocking(file: &impl AsRawFd) {
     unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETFL, libc::O_NONBLOCK) };
 }
 
-/// The last that a process wrote.
-#[derive(Clone, Default)]
-pub struct Tail(Vec<u8>);
-
-impl Tail {
-    const BYTES_MAX: usize = 1000;
-
-    pub fn push(&mut self, bytes: &[u8]) {
-        self.0.extend(bytes);
-        self.0.drain(..self.0.len().saturating_sub(Self::BYTES_MAX));
-    }
-
-    pub fn bytes(&self) -> &[u8] {
-        &self.0
-    }
-}
-
 /// `words` are the last that it wrote.
-pub fn how_it_ended(status: ExitStatus, words: &str) -> String {
+pub fn how_it_ended(status: ExitStatus, words: &Tail) -> String {
     match (status.signal(), status.code()) {
-        _ if words.contains(OVERFLOW) => "a stack overflow".to_owned(),
+        _ if String::from_utf8_lossy(words.bytes()).contains(OVERFLOW) => {
+            "a stack overflow".to_owned()
+        }
         (Some(signal), _) => super::signals::signal_name(signal),
         (None, code) => format!("an exit with status {}", code.unwrap_or_default()),
     }
-}
-
-/// The lines that follow a message.
-pub fn last_words(words: &str) -> String {
-    let lines = words
-        .lines()
-        .filter(|line| !line.trim().is_empty() && !line.contains(OVERFLOW));
-    lines
-        .map(|line| format!("\n  its last words: {line}"))
-        .collect()
 }

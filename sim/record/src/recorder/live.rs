@@ -14,7 +14,7 @@ use treefall_disk::{DiskKind, Error, Injector};
 
 use super::core_pin::CorePin;
 use super::mirror::Mirror;
-use super::observer::{Faults, ModelOptions, Observer, Purpose};
+use super::observer::{ModelOptions, Observer};
 use super::tracer::{self, Launch, Tracees};
 use super::{Ownership, Unseen, folder, path_in, read_tree};
 
@@ -40,8 +40,8 @@ impl Live {
         let tree = read_tree(folder, Ownership::Ours)?;
         let mut state = DiskState::holding(&tree, DiskKind::default(), options.atomic_unit);
         state.answer_to(injector);
-        let purpose = Purpose::Faults(Faults::new(options));
-        let observer = Observer::new(Mirror::new(folder, state, &tree)?, purpose);
+
+        let observer = Observer::new(Mirror::new(folder, state, &tree)?, options, None);
         Ok(Self {
             observer: Arc::new(Mutex::new(observer)),
             program: None,

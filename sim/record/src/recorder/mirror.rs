@@ -8,10 +8,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use treefall_disk::Error;
 use treefall_disk::model::{
     DiskState, Edit, Entry, FileId, Home, Kind, Name, Operation, Scope, Slot, Tree,
 };
-use treefall_disk::{Error, Event};
 
 use super::folder::{self, Identity, Ownership, kind_of, mode_of, path_in, with_access};
 use super::{BYTES_MAX, OPERATIONS_MAX, too_large};
@@ -20,20 +20,11 @@ pub(super) struct Mirror {
     pub folder: PathBuf,
     pub device: u64,
     pub state: DiskState,
-    /// Kept only for a recording.
-    pub history: Option<History>,
     /// The files outside the folder that have been written and not synced, should any be moved in.
     pub unsynced_outside: HashSet<Identity>,
     known: HashMap<Identity, Entry>,
     name_counts: HashMap<FileId, u32>,
     bytes: u64,
-}
-
-#[derive(Default)]
-pub(super) struct History {
-    pub operations: Vec<Operation>,
-    /// One for each operation.
-    pub events: Vec<Event>,
 }
 
 impl Mirror {
@@ -43,7 +34,7 @@ impl Mirror {
             folder: folder.to_owned(),
             device: 0,
             state,
-            history: None,
+
             unsynced_outside: HashSet::new(),
             known: HashMap::new(),
             name_counts: HashMap::new(),
@@ -77,11 +68,15 @@ impl Mirror {
     /// Fails if the recording has no room for `bytes` more.
     pub(super) fn spend(&mut self, bytes: u64) -> Result<(), Error> {
         self.bytes = self.bytes.saturating_add(bytes);
-        let operations = self.history.as_ref().map_or(0, |it| it.operations.len());
-        match self.bytes > BYTES_MAX || operations > OPERATIONS_MAX {
+        match self.bytes > BYTES_MAX || self.operation_count() > OPERATIONS_MAX {
             true => Err(too_large()),
             false => Ok(()),
         }
+    }
+
+    /// How many operations the log has, if there is one.
+    pub(super) fn operation_count(&mut self) -> usize {
+        self.state.open_log().map_or(0, |log| log.operations.len())
     }
 
     pub(super) fn apply(&mut self, operation: Operation) {
@@ -92,10 +87,6 @@ impl Mirror {
                     .into_iter()
                     .for_each(|it| *it = it.saturating_add_signed(change));
             }
-        }
-        if let Some(history) = &mut self.history {
-            history.events.push(self.state.describe(&operation));
-            history.operations.push(operation.clone());
         }
         self.state.apply(&operation);
     }

@@ -21,6 +21,7 @@ mod tracer;
 
 use std::collections::BTreeSet;
 use std::io::{self, Read};
+use std::num::NonZeroU32;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
@@ -29,10 +30,11 @@ use std::time::{Duration, Instant};
 use std::{fs, panic, thread};
 
 use mirror::Mirror;
-use observer::{CallLog, Observer, Purpose};
+use observer::{CallLog, Observer};
 use tracer::Tracees;
-use treefall_disk::model::{DiskState, Operation, Tree};
-use treefall_disk::{DiskKind, Error, Event, Text, Verb};
+use treefall_disk::fault::{self, Fault};
+use treefall_disk::model::{DiskState, Log, Tree};
+use treefall_disk::{DiskKind, Error, Event, Injector, Text, Verb};
 
 use crate::os::{self, Tail};
 
@@ -53,14 +55,12 @@ const PRINTED_CHARS_MAX: usize = 40;
 
 /// All that a program did to its folder.
 pub struct Recording {
-    pub operations: Vec<Operation>,
-    /// One for each operation.
-    pub events: Vec<Event>,
+    pub log: Log,
     /// A crash can come after any of these.
     pub calls: Vec<Call>,
     pub fallible: Vec<Fallible>,
     /// The call that was made to fail, if it was reached.
-    pub sabotaged: Option<Fallible>,
+    pub struck: Option<Fallible>,
     pub stacks: Stacks,
     pub output: Vec<u8>,
     pub errors: Tail,
@@ -83,19 +83,12 @@ pub struct Call {
 /// A call on the folder that could have failed.
 #[derive(Clone)]
 pub struct Fallible {
-    /// Its place among all such calls, those that did fail included.
-    pub number: usize,
+    /// Its kind, and its place among the calls of that kind. A fault aims at it by these.
+    pub call: fault::Call,
+    pub at: NonZeroU32,
     pub event: Event,
     pub stack: StackId,
     pub can_stop_short: bool,
-}
-
-#[derive(Clone, Copy)]
-pub struct Sabotage {
-    /// The [`Fallible::number`] of the call.
-    pub number: usize,
-    /// It writes half of its bytes, in place of failing.
-    pub stops_short: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -115,11 +108,11 @@ pub struct Unseen {
     pub had_stragglers: bool,
 }
 
-/// Runs `command`. `folder` is a path with no link in it, and holds `start`.
+/// Runs `command`, under `fault` if there is one. `folder` is a path with no link in it, and holds `start`.
 pub fn record(
     mut command: Command,
     (folder, start): (&Path, &Tree),
-    sabotage: Option<Sabotage>,
+    fault: Option<Fault>,
     patience: Option<Duration>,
 ) -> Result<Recording, Error> {
     let trouble = |error: io::Error| Error::new(format!("cannot record the program: {error}"));
@@ -128,10 +121,22 @@ pub fn record(
     command.stdout(stdout_writer).stderr(stderr_writer);
     let stdout = fs::File::from(OwnedFd::from(stdout));
     let stdout_identity = Identity::of(&stdout.metadata().map_err(trouble)?);
-    let mut mirror = Mirror::new(folder, DiskState::holding(start, DiskKind::Posix, 1), start)?;
-    mirror.history.get_or_insert_default();
-    let call_log = Box::new(CallLog::new(stdout_identity, sabotage));
-    let observer = Mutex::new(Observer::new(mirror, Purpose::CallLog(call_log)));
+    let (mut state, injector) = (
+        DiskState::holding(start, DiskKind::Posix, 1),
+        Injector::default(),
+    );
+    injector.arm(fault.as_slice(), 0);
+    state.answer_to(injector.clone());
+    state.begin_log();
+    let (mirror, call_log) = (
+        Mirror::new(folder, state, start)?,
+        CallLog::new(stdout_identity, injector, fault),
+    );
+    let observer = Mutex::new(Observer::new(
+        mirror,
+        ModelOptions::default(),
+        Some(call_log),
+    ));
     let (tracees, deadline) = (Tracees::default(), patience.map(|it| Instant::now() + it));
     let (mut output, mut errors, mut cut_short) = (Vec::new(), Tail::default(), None);
     let mut pipes = vec![(stdout, true), (OwnedFd::from(stderr).into(), false)];
@@ -190,7 +195,7 @@ impl Recording {
     fn take_output(&mut self, output: Vec<u8>, errors: Tail) {
         let mut start = 0;
         for call in &mut self.calls {
-            let event = &mut self.events[call.operations - 1];
+            let event = &mut self.log.events[call.operations - 1];
             // What reached the pipe by a call that is not recorded counts as printed at the end.
             call.printed = match event.call {
                 Verb::Exit => output.len(),

@@ -21,7 +21,7 @@ const WINDOW_BYTES: usize = 8 << 10;
 const REGION_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct StackId(Option<u32>);
+pub struct StackId(pub Option<u32>);
 
 impl StackId {
     /// Of what no call did, such as a store to a mapped file.

@@ -7,7 +7,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::filter::filter;
-use super::observer::{Decision, Observer, Pending, Purpose};
+use super::observer::{Decision, Observer, Pending};
 use super::sys::{self, Cores, Resume, Stop, Tid, Waited};
 
 /// How long the processes that a program leaves behind have to end by themselves.
@@ -117,7 +117,7 @@ pub(super) fn trace(
         waiting: VecDeque::new(),
     };
     let observer = || observer.lock().unwrap_or_else(PoisonError::into_inner);
-    let spins = matches!(observer().purpose, Purpose::CallLog(_));
+    let spins = observer().call_log.is_some();
     let (mut status, mut grace_ends, mut spin_ends) = (None, None, None);
     loop {
         spin_ends.take_if(|end| Instant::now() >= *end);
@@ -237,7 +237,7 @@ impl Tracer<'_> {
         }
         self.turn.take_if(|turn| *turn == tid);
         self.waiting.retain(|other| *other != tid);
-        if let Purpose::CallLog(call_log) = &mut observer.purpose {
+        if let Some(call_log) = &mut observer.call_log {
             call_log.stacks.forget(tid);
         }
     }

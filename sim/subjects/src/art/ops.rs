@@ -302,7 +302,7 @@ impl Op for ArtOp {
         }
     }
 
-    fn unexpecting(mut self) -> Option<Self> {
+    fn without_expectations(mut self) -> Option<Self> {
         match &mut self {
             Self::Expect { .. } => return None,
             Self::List { expect, .. } => *expect = None,

@@ -224,7 +224,7 @@ impl Op for TreapOp {
         }
     }
 
-    fn unexpecting(self) -> Option<Self> {
+    fn without_expectations(self) -> Option<Self> {
         (!matches!(self, Self::Expect { .. })).then_some(self)
     }
 }

@@ -249,7 +249,7 @@ pub(crate) enum InnerOp {
 }
 
 impl Op for XTreeOp {
-    fn unexpecting(mut self) -> Option<Self> {
+    fn without_expectations(mut self) -> Option<Self> {
         match &mut self {
             Self::Expect { .. } => return None,
             Self::Query { expect, .. } | Self::Nearest { expect, .. } => *expect = None,

@@ -12,6 +12,7 @@ use super::retry::{self, Retry};
 use crate::engine::plan::PlantedBug;
 use crate::engine::plan::limits::STEPS_MAX;
 use crate::engine::run::{Detail, Outcome, PATIENCE_DEFAULT, Task};
+use crate::engine::shrink::Effort;
 use crate::engine::{Plan, Subject};
 use crate::report::{Case, Shard};
 
@@ -33,6 +34,7 @@ pub struct Config {
     pub check_determinism: bool,
     /// How long one step may take before it is called a hang.
     pub patience: Duration,
+    pub effort: Effort,
     pub executor: Executor,
 }
 
@@ -49,6 +51,7 @@ impl Default for Config {
             keep_going: false,
             check_determinism: false,
             patience: PATIENCE_DEFAULT,
+            effort: Effort::default(),
             executor: Executor::default(),
         }
     }
@@ -79,7 +82,7 @@ impl Config {
         };
         let diagnosed = (case.failure.as_ref())
             .and_then(|it| diagnosed(plan, it, &Retry::after(replays), self));
-        case.diagnosis = diagnosed.map(|(diagnosis, _)| diagnosis);
+        case.diagnosis = diagnosed.map(|it| it.diagnosis);
         case
     }
 
@@ -96,11 +99,10 @@ impl Config {
 
     fn perform(&self, work: Work, detail: Detail) -> Outcome {
         let task = Task {
-            detail,
             twice: self.check_determinism,
             patience: self.patience,
             wants_evidence: true,
-            closes: true,
+            ..detail.into()
         };
         self.executor.run(work, task, Stderr::Shown)
     }

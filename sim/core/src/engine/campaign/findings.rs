@@ -4,24 +4,27 @@ use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use treefall_disk::fault::{Effect, Harm};
+use treefall_disk::DiskKind;
+use treefall_disk::fault::{Effect, Fault, FaultKind, Harm};
 use treefall_record::os;
 
 use super::Config;
 use super::executor::{Stderr, Work};
 use super::retry::{self, Retry};
-use crate::diagnose::Diagnosis;
 use crate::engine::Plan;
-use crate::engine::run::{Detail, Failure, MediumKind, Task};
+use crate::engine::plan::{Action, LifeOp, Step};
+use crate::engine::run::{Detail, Diagnosed, Failure, MediumKind, Task};
+use crate::engine::shrink::shrink;
 use crate::oracle::{Check, Violation};
-use crate::report::{Case, Finding};
+use crate::report::{Case, Finding, Replays};
 
 const SEEDS_LISTED_MAX: usize = 20;
 /// Once a Plan has hung, the shrinker waits for this part of the time. Its result gets all of it.
 const HASTE: u32 = 40;
 const HASTY_PATIENCE_MIN: Duration = Duration::from_millis(100);
-const REAL_SHRINKING_TIME: Duration = Duration::from_secs(20);
-const REAL_DIAGNOSIS_TIME: Duration = Duration::from_secs(15);
+/// On real files shrinking takes as long as this many runs, or this long if that is more.
+const REAL_RUNS: u32 = 20;
+const REAL_TIME_MIN: Duration = Duration::from_secs(20);
 
 /// A check, a cause, and the kinds of harm that led to it.
 type Signature = (Check, String, Vec<Harm>);
@@ -93,7 +96,7 @@ impl Findings {
 
 /// `plan` up to the step at which it has ended in `failure`, as it stands before it is shrunk.
 pub fn unshrunk(plan: &Plan, failure: &Failure) -> Case {
-    let cut = plan.subsequence(&|index| index <= failure.step);
+    let cut = plan.subsequence(|index| index <= failure.step);
     Case::new(cut, Some(failure.clone()), Default::default())
 }
 
@@ -127,6 +130,7 @@ pub fn shrunk(plan: &Plan, failure: &Failure, config: &Config) -> Case {
         has_hung.set(has_hung.get() || outcome.failure.as_ref().is_some_and(Failure::is_timeout));
         outcome
     };
+    let began = Instant::now();
     let replays =
         is_real.then(|| retry::replay(plan, Some(failure), || hasty_run(&original.plan)).1);
     let original = Case {
@@ -136,20 +140,30 @@ pub fn shrunk(plan: &Plan, failure: &Failure, config: &Config) -> Case {
     if original.replays.is_some_and(|it| it.failed == 0) {
         return original;
     }
-    let (retry, is_late) = (
-        Retry::after(original.replays),
-        clock(plan, REAL_SHRINKING_TIME),
-    );
-    let shrunk = plan.shrunk(failure, &|candidate| {
-        retry.judge(failure, || {
-            (!must_stop() && !is_late()).then(|| hasty_run(candidate))
-        })
+    // Only real files have a deadline, since all else must replay exactly.
+    let deadline = original.replays.map(|Replays { runs, .. }| {
+        Instant::now()
+            + config
+                .effort
+                .time(REAL_RUNS, began.elapsed() / runs, REAL_TIME_MIN)
     });
+    let retry = Retry::after(original.replays);
+    let (shrunk, shrinking_cut_short) =
+        shrink(&original.plan, failure, config.effort, &|candidate| {
+            let is_over = || must_stop() || deadline.is_some_and(|it| Instant::now() > it);
+            retry.judge(failure, || (!is_over()).then(|| hasty_run(candidate)))
+        });
     if failure.is_timeout() && os::is_interrupted() {
         return original;
     }
-    let (diagnosis, variant) = diagnosed(&shrunk, failure, &retry, config).unzip();
-    let shrunk = variant.flatten().unwrap_or(shrunk);
+    let diagnosed = diagnosed(&shrunk, failure, &retry, config);
+    let fails = |plan: &Plan| {
+        retry
+            .judge(failure, || Some(hasty_run(plan)))
+            .is_some_and(|it| retry::fails_as(&it, failure))
+    };
+    let variant = (diagnosed.as_ref()).and_then(|it| variant(&shrunk, it, fails));
+    let shrunk = variant.unwrap_or(shrunk);
     let (mut outcome, replays) = retry::replay(plan, Some(failure), || {
         run(&shrunk, Detail::Trace, *patience)
     });
@@ -159,8 +173,9 @@ pub fn shrunk(plan: &Plan, failure: &Failure, config: &Config) -> Case {
         .filter(|_| replays.is_none_or(|it| it.failed > 0))
     {
         Some(again) => Case {
-            diagnosis,
+            diagnosis: diagnosed.map(|it| it.diagnosis),
             replays,
+            shrinking_cut_short,
             ..Case::new(shrunk, Some(again), outcome)
         },
         // The subject is not deterministic, or a step that is only slow has been taken for a hang.
@@ -176,41 +191,50 @@ fn seeking(failure: &Failure, plan: &Plan, detail: Detail) -> Task {
     }
 }
 
-/// Tells when `time` is over. Only on real files is it ever, since all else must replay exactly.
-fn clock(plan: &Plan, time: Duration) -> impl Fn() -> bool + use<> {
-    let start = plan.profile().access.is_real().then(Instant::now);
-    move || start.is_some_and(|start| start.elapsed() > time)
-}
-
-/// `None` for a subject that has no disk, and for a failure that it is too costly to repeat.
+/// Runs `plan` until it ends in `failure`, and diagnoses that run. `None` for a subject that has no
+/// disk, and for a failure that takes its run down with it.
 pub(super) fn diagnosed(
     plan: &Plan,
     failure: &Failure,
     retry: &Retry,
     config: &Config,
-) -> Option<(Diagnosis, Option<Plan>)> {
-    let is_repeatable = !failure.is_timeout() && failure.violation.check != Check::Determinism;
-    let (has_hung, is_late) = (Cell::new(false), clock(plan, REAL_DIAGNOSIS_TIME));
-    let run = |plan: &Plan, detail: Detail| {
-        // The traces at the end are few, and without them there is no diagnosis.
-        if has_hung.get() || os::is_interrupted() || detail == Detail::Brief && is_late() {
-            return None;
-        }
-        let task = Task {
-            patience: config.patience,
-            ..seeking(failure, plan, detail)
-        };
-        let outcome = (config.executor).run(Work::Plan(plan.clone()), task, Stderr::Hidden);
-        has_hung.set(outcome.failure.as_ref().is_some_and(Failure::is_timeout));
-        Some(outcome)
-    };
-    let run = |plan: &Plan, detail| retry.judge(failure, || run(plan, detail));
-    let is_on_disk = plan.profile().medium == MediumKind::Disk;
-    let (mut diagnosis, variant) =
-        (is_repeatable && is_on_disk).then(|| plan.diagnosed(failure, &run))??;
-    if is_late() {
-        // More may be lost than has to be, so these could blame the wrong call.
-        (diagnosis.trigger, diagnosis.story, diagnosis.fix) = Default::default();
+) -> Option<Diagnosed> {
+    let (profile, check) = (plan.profile(), failure.violation.check);
+    let ends_the_run = failure.is_timeout() || check == Check::Abort && !profile.access.is_real();
+    if ends_the_run || check == Check::Determinism || profile.medium != MediumKind::Disk {
+        return None;
     }
-    Some((diagnosis, variant))
+    let task = Task {
+        patience: config.patience,
+        diagnoses: Some(config.effort),
+        ..seeking(failure, plan, Detail::Brief)
+    };
+    let run = || (config.executor).run(Work::Plan(plan.clone()), task, Stderr::Hidden);
+    retry.first_failure(failure, run)?.diagnosed
+}
+
+/// `plan` with the losses that the diagnosis found, if it needs those to fail on the mildest disk.
+fn variant(plan: &Plan, diagnosed: &Diagnosed, fails: impl Fn(&Plan) -> bool) -> Option<Plan> {
+    let mut variant = plan.on_disk(diagnosed.diagnosis.disk);
+    if [plan.disk, DiskKind::Kill].contains(&variant.disk) || fails(&variant) {
+        return None;
+    }
+    for (step, next_attempt, keep) in diagnosed.keeps.iter().cloned() {
+        let Step { action, faults } = variant.steps.get_mut(step)?;
+        let is_it = |it: &&mut Fault| {
+            it.kind == FaultKind::Crash && it.recovery.checked_add(1) == Some(next_attempt)
+        };
+        match (action, faults.iter_mut().find(is_it)) {
+            (Action::Life(LifeOp::Crash { keep: old, .. }), _) if next_attempt == 1 => *old = keep,
+            (_, fault) => fault?.keep = keep,
+        }
+    }
+    let on_own_disk = variant.on_disk(plan.disk);
+    fails(&variant).then(|| {
+        if fails(&on_own_disk) {
+            on_own_disk
+        } else {
+            variant
+        }
+    })
 }

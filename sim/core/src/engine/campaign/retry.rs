@@ -54,11 +54,11 @@ pub(super) fn replay(
     (shown, Some(replays))
 }
 
-fn fails_as(outcome: &Outcome, target: &Failure) -> bool {
+pub(super) fn fails_as(outcome: &Outcome, target: &Failure) -> bool {
     (outcome.failure.as_ref()).is_some_and(|it| it.is_same_as(target))
 }
 
-/// Decides whether a candidate fails, for the shrinker and the diagnosis.
+/// Decides whether a Plan fails.
 pub(super) struct Retry {
     /// How many passes in a row count as a pass. `None` if one run tells all.
     tries: Cell<Option<u32>>,
@@ -74,6 +74,17 @@ impl Retry {
         Self {
             tries: Cell::new(tries),
         }
+    }
+
+    /// The first of a few runs that fails as `target` does.
+    pub(super) fn first_failure(
+        &self,
+        target: &Failure,
+        run: impl Fn() -> Outcome,
+    ) -> Option<Outcome> {
+        let tries = self.tries.get().map_or(1, |tries| 2 * tries.max(TRIES_MIN));
+        let tries = (0..tries).take_while(|_| !os::is_interrupted());
+        tries.map(|_| run()).find(|it| fails_as(it, target))
     }
 
     /// A candidate has to fail twice, lest the result be one that hardly ever does.

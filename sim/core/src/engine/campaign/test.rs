@@ -1,6 +1,7 @@
 //! A campaign inside a `#[test]`, and one Plan inside a fuzz target.
 
 use std::mem::ManuallyDrop;
+use std::num::NonZeroU16;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
@@ -17,6 +18,7 @@ use crate::engine::map::Engine;
 use crate::engine::plan::file;
 use crate::engine::plan::limits::STEPS_MAX;
 use crate::engine::run::Detail;
+use crate::engine::shrink::Effort;
 use crate::engine::{Plan, Subject};
 use crate::report::{Finding, Inputs, OutputFolder};
 
@@ -121,6 +123,12 @@ impl Campaign {
     /// How long one step may take before it is called a hang. By default ten seconds.
     pub fn step_timeout(mut self, timeout: Duration) -> Self {
         self.config.patience = timeout;
+        self
+    }
+
+    /// Multiplies the limits on shrinking a failure and on its diagnosis. By default 1.
+    pub fn effort(mut self, factor: u16) -> Self {
+        self.config.effort = NonZeroU16::new(factor).map(Effort).unwrap_or_default();
         self
     }
 

@@ -150,7 +150,7 @@ impl Generator {
     }
 
     /// `action` again if it is a delete, and if it is a put then with a new value of the same length.
-    pub(super) fn rewrite<O>(&mut self, action: &Action<O>) -> Option<MapOp> {
+    pub(super) fn rewrite(&mut self, action: &Action) -> Option<MapOp> {
         match action {
             Action::Map(MapOp::Put { key, value }) => {
                 let (key, value) = (key.clone(), self.value_of(value.len()));

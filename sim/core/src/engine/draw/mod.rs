@@ -9,10 +9,11 @@ mod generator;
 
 pub use dice::{Concern, Dice, Menu};
 use fault_swarm::FaultSwarm;
-pub use generator::Generator;
 
-use super::run::{Adapter, Io, MediumKind};
-use crate::engine::plan::{Action, LifeOp, MapOp, Script, Step};
+use super::run::{Io, MediumKind};
+use crate::engine::plan::{Action, LifeOp, MapOp, Step};
+use crate::engine::{Plan, Subject};
+pub use generator::Generator;
 
 /// One seed in this many is large: it begins by writing more than 200 keys.
 const LARGE_ODDS: u32 = 14;
@@ -40,8 +41,8 @@ enum Mover {
 }
 
 /// The Plan that `dice` choose, of `length` steps if that is given.
-pub fn schedule<A: Adapter>(adapter: &A, mut dice: Dice, length: Option<usize>) -> Script<A> {
-    let profile = adapter.profile();
+pub fn schedule(subject: &Subject, mut dice: Dice, length: Option<usize>) -> Plan {
+    let profile = subject.profile();
     let large = dice.one_in(LARGE_ODDS);
     let key_count = if large {
         dice.within(240..=320)
@@ -72,29 +73,32 @@ pub fn schedule<A: Adapter>(adapter: &A, mut dice: Dice, length: Option<usize>) 
         (Mover::Fate, stores * weight(&[1, 0, 2, 5])),
     ]);
     let mut generator = Generator::new(dice, key_count, &profile.limits);
-    let (settings, mut workload) = adapter.draw_swarm(&mut generator);
 
-    let mut steps: Vec<Step<A::Op>> = Vec::new();
-    if profile.creation_is_safe && generator.dice.one_in(4) {
-        let faults = fault_swarm.aim_at_creation(&mut generator.dice);
-        let action = LifeOp::Open {}.into();
-        steps.push(Step { action, faults });
-    }
-    generator.dice.turn_to(Concern::Operations);
-    for _ in 0..preload {
-        let (key, value) = (generator.new_key(), generator.value_up_to(16));
-        steps.push(Action::from(MapOp::Put { key, value }).into());
-    }
-    if preload > 0 {
-        let faults = if large {
-            Vec::new()
-        } else {
-            fault_swarm.aim(Io::Commits, &mut generator.dice)
-        };
-        let action = MapOp::Commit {}.into();
-        steps.push(Step { action, faults });
-    }
-    let bulk_load = adapter.draw_bulk_load(&workload, &mut generator);
+    let mut steps: Vec<Step> = Vec::new();
+    let mut draw_preload = |generator: &mut Generator| {
+        if profile.creation_is_safe && generator.dice.one_in(4) {
+            let faults = fault_swarm.aim_at_creation(&mut generator.dice);
+            let action = LifeOp::Open {}.into();
+            steps.push(Step { action, faults });
+        }
+        generator.dice.turn_to(Concern::Operations);
+        for _ in 0..preload {
+            let (key, value) = (generator.new_key(), generator.value_up_to(16));
+            steps.push(Action::from(MapOp::Put { key, value }).into());
+        }
+        if preload > 0 {
+            let faults = if large {
+                Vec::new()
+            } else {
+                fault_swarm.aim(Io::Commits, &mut generator.dice)
+            };
+            let action = MapOp::Commit {}.into();
+            steps.push(Step { action, faults });
+        }
+    };
+    let (settings, bulk_load, mut draw_action) = subject
+        .adapter
+        .draw_swarm(&mut generator, &mut draw_preload);
     let length = length.unwrap_or(match bulk_load.len() {
         0 => usual_length,
         count => steps.len() + count + STEPS_AFTER_BULK_LOAD,
@@ -113,19 +117,19 @@ pub fn schedule<A: Adapter>(adapter: &A, mut dice: Dice, length: Option<usize>) 
         let mover = movers.draw(&mut generator.dice);
         generator.dice.turn_to(Concern::Operations);
         let action = match mover {
-            Mover::Application(actor) => adapter.draw_action(&mut workload, actor, &mut generator),
+            Mover::Application(actor) => draw_action(actor, &mut generator),
             Mover::Medium => fault_swarm.drift(&mut generator.dice).into(),
             Mover::Fate => fault_swarm.upset(&mut generator.dice).into(),
         };
         generator.dice.turn_to(Concern::Faults);
-        let faults = fault_swarm.aim(io_of::<A>(&action), &mut generator.dice);
+        let faults = fault_swarm.aim(io_of(subject, &action), &mut generator.dice);
         let sequel = fault_swarm.sequel(&faults, &mut generator.dice);
         generator.dice.turn_to(Concern::Retries);
         let may_retry = sequel.is_none() && matches!(action, Action::Map(MapOp::Commit {}));
         let ending = may_retry.then(|| fault_swarm.after_retry(&faults, &mut generator.dice));
         generator.dice.turn_to(Concern::Faults);
         steps.push(Step { action, faults });
-        let retry = retry::<A>(&steps, &mut generator);
+        let retry = retry(subject, &steps, &mut generator);
         steps.extend(sequel.map(|crash| Action::from(crash).into()));
         if let Some(ending) = ending.flatten() {
             steps.extend([MapOp::Commit {}.into(), Action::from(ending)].map(Step::from));
@@ -133,7 +137,8 @@ pub fn schedule<A: Adapter>(adapter: &A, mut dice: Dice, length: Option<usize>) 
         steps.extend(retry.into_iter().flatten());
     }
     steps.truncate(length);
-    Script {
+    Plan {
+        subject: subject.clone(),
         title: None,
         plant: None,
         disk: Default::default(),
@@ -144,13 +149,13 @@ pub fn schedule<A: Adapter>(adapter: &A, mut dice: Dice, length: Option<usize>) 
 
 /// Now and then the application tries again the commit that a crash has torn in the last of `steps`.
 /// Writes of the same lengths go to the same place, where the next crash tears them again.
-fn retry<A: Adapter>(steps: &[Step<A::Op>], generator: &mut Generator) -> Option<Vec<Step<A::Op>>> {
+fn retry(subject: &Subject, steps: &[Step], generator: &mut Generator) -> Option<Vec<Step>> {
     let (commit, earlier) = steps.split_last()?;
-    let is_commit = io_of::<A>(&commit.action) == Io::Commits;
+    let is_commit = io_of(subject, &commit.action) == Io::Commits;
     let fault =
         fault_swarm::second_tear(&commit.faults, &mut generator.dice).filter(|_| is_commit)?;
     let begins_anew =
-        |step: &Step<_>| matches!(io_of::<A>(&step.action), Io::Commits | Io::Recovers);
+        |step: &Step| matches!(io_of(subject, &step.action), Io::Commits | Io::Recovers);
     let transaction = earlier.rsplit(begins_anew).next()?;
     let writes = transaction
         .iter()
@@ -161,23 +166,24 @@ fn retry<A: Adapter>(steps: &[Step<A::Op>], generator: &mut Generator) -> Option
     (steps.len() <= RETRY_STEPS_MAX).then_some(steps)
 }
 
-/// `script` with one seed's faults added. Its expectations lapse at the first of them.
-pub fn with_seeded_faults<A: Adapter>(adapter: &A, script: &Script<A>, seed: u64) -> Script<A> {
+/// `plan` with one seed's faults added. Its expectations lapse at the first of them.
+pub fn with_seeded_faults(plan: &Plan, seed: u64) -> Plan {
+    let subject = &plan.subject;
     let mut dice = Dice::seeded(seed);
-    let fault_swarm = FaultSwarm::swarm(adapter.profile(), &mut dice).intensified();
+    let fault_swarm = FaultSwarm::swarm(subject.profile(), &mut dice).intensified();
     dice.turn_to(Concern::Faults);
-    let mut script = script.clone();
+    let mut plan = plan.clone();
     let mut first = None;
-    for (index, step) in script.steps.iter_mut().enumerate() {
-        let faults = fault_swarm.aim(io_of::<A>(&step.action), &mut dice);
+    for (index, step) in plan.steps.iter_mut().enumerate() {
+        let faults = fault_swarm.aim(io_of(subject, &step.action), &mut dice);
         first = first.or((!faults.is_empty()).then_some(index));
         step.faults.extend(faults);
     }
-    script.lapse_from(first.unwrap_or(usize::MAX));
-    script
+    plan.drop_expectations_from(first.unwrap_or(usize::MAX));
+    plan
 }
 
-fn io_of<A: Adapter>(action: &Action<A::Op>) -> Io {
+fn io_of(subject: &Subject, action: &Action) -> Io {
     match action {
         Action::Life(
             LifeOp::Open {} | LifeOp::Reopen {} | LifeOp::Crash { .. } | LifeOp::Kill {},
@@ -185,6 +191,6 @@ fn io_of<A: Adapter>(action: &Action<A::Op>) -> Io {
         Action::Life(_) => Io::None,
         Action::Map(MapOp::Commit {}) => Io::Commits,
         Action::Map(_) => Io::Reads,
-        Action::Own(op) => A::io_of(op),
+        Action::Own(op) => subject.adapter.io_of(op),
     }
 }

@@ -22,7 +22,7 @@ const MESSAGE_BYTES_MAX: usize = 1 << 30;
 pub(super) struct Connection {
     pub encoding: Encoding,
     /// The last that it has written to standard error.
-    pub words: Tail,
+    words: Tail,
     requests: File,
     replies: File,
     stderr: Option<PipeReader>,
@@ -156,12 +156,13 @@ impl Connection {
     }
 
     /// For when its processes are gone, and so write no more.
-    pub(super) fn take_last_words(&mut self) {
+    pub(super) fn last_words(&mut self) -> Tail {
         while let Some(stderr) = &self.stderr
             && os::first_readable(&[stderr.as_fd()], Duration::ZERO).is_some()
         {
             self.take_words();
         }
+        self.words.clone()
     }
 
     fn take_words(&mut self) {

@@ -20,7 +20,11 @@ pub fn keep(evidence: &Evidence, plan: &Path) -> Result<PathBuf, Error> {
     ))?;
     let _ = fs::remove_file(state_folder.output());
     // A test keeps this among Plans that are to be committed.
-    for (name, text) in [("calls.txt", &*evidence.calls), (".gitignore", "*\n")] {
+    for (name, text) in [
+        ("calls.txt", &*evidence.calls),
+        ("stderr.txt", &*evidence.stderr),
+        (".gitignore", "*\n"),
+    ] {
         let path = state_folder.home().join(name);
         fs::write(&path, text).map_err(|error| Error::io("write", &path, error))?;
     }

@@ -6,7 +6,7 @@ use std::{fs, thread};
 
 use treefall_disk::model::{DiskState, Tree};
 use treefall_disk::{Error, Injector, Text};
-use treefall_record::os;
+use treefall_record::os::{self, Tail};
 use treefall_record::recorder::{Live, ModelOptions};
 use treefall_record::scratch::{Scratch, StateFolder};
 
@@ -41,6 +41,9 @@ pub(super) struct Host {
     /// It stops before the folder goes.
     pub live: Live,
     line: Option<Connection>,
+    /// What all the processes that have ended wrote to standard error, and what the last of them did.
+    stderr: Tail,
+    last_words: Tail,
     /// How many threads the process had before it had opened anything.
     idle_thread_count: usize,
     /// What has gone wrong outside any request.
@@ -85,6 +88,8 @@ impl Host {
             opened_on: Tree::default(),
             live: Live::new(folder, injector.clone(), options)?,
             line: None,
+            stderr: Tail::default(),
+            last_words: Tail::default(),
             idle_thread_count: 0,
             trouble: None,
             injector: injector.clone(),
@@ -209,7 +214,11 @@ impl Host {
         }
         let has_ended = self.live.has_ended();
         let status = self.live.stop().filter(|_| has_ended);
-        let words = self.last_words();
+        let words = self
+            .line
+            .as_mut()
+            .map(Connection::last_words)
+            .unwrap_or_default();
         let how = status.map_or("that it closed its output".to_owned(), |it| {
             os::how_it_ended(it, &words)
         });
@@ -218,7 +227,6 @@ impl Host {
 
     /// Stops the process, and adds what it had printed.
     pub(super) fn broken(&mut self, mut violation: Violation) -> NoReply {
-        let words = self.last_words();
         if let Some(fragment) = self
             .line
             .as_ref()
@@ -230,23 +238,25 @@ impl Host {
                 shown(fragment)
             );
         }
-        violation.message = self.in_general(&(violation.message + &os::last_words(&words)));
         self.stop();
+        let words = self.last_words.shown("  its last words: ");
+        violation.message = self.in_general(&(violation.message + &words));
         NoReply::Broken(violation)
     }
 
-    fn last_words(&mut self) -> String {
-        self.live.stop();
-        let words = self.line.as_mut().map(|line| {
-            line.take_last_words();
-            String::from_utf8_lossy(line.words.bytes()).into_owned()
-        });
-        words.unwrap_or_default()
+    pub(super) fn take_stderr(&mut self) -> (String, Vec<String>) {
+        self.stop();
+        let errors = self.last_words.error_lines();
+        let all = String::from_utf8_lossy(self.stderr.bytes()).into_owned();
+        (all, errors.iter().map(|it| self.in_general(it)).collect())
     }
 
     pub(super) fn stop(&mut self) {
         self.live.stop();
-        self.line = None;
+        if let Some(mut connection) = self.line.take() {
+            self.last_words = connection.last_words();
+            self.stderr.push(self.last_words.bytes());
+        }
         let unseen = self.live.take_unseen();
         let outside = (unseen.outside.iter()).map(|path| {
             format!(

@@ -4,16 +4,15 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use treefall_disk::fault::Survival;
 use treefall_disk::model::DiskState;
-use treefall_disk::{Error, Injector, Medium};
+use treefall_disk::{Disk, Error, Injector, Medium};
 
 use super::EngineProgram;
 use super::host::{Host, NoReply};
 use crate::engine::map::request::{AnyEngine, Reply, Request};
 use crate::engine::map::{EngineError, Opened, Promises, Settings, Site};
 use crate::engine::plan::hex;
-use crate::engine::run::raise;
+use crate::engine::run::{EngineProcess, raise};
 
 struct RealDisk(Rc<RefCell<Host>>);
 
@@ -48,6 +47,12 @@ impl Site for RealDisk {
         Ok(Box::new(remote))
     }
 
+    fn process(&self) -> Option<&dyn EngineProcess> {
+        Some(self)
+    }
+}
+
+impl EngineProcess for RealDisk {
     fn wait(&self, time: Duration) {
         self.0.borrow_mut().wait(time);
     }
@@ -60,39 +65,28 @@ impl Site for RealDisk {
         self.0.borrow_mut().patience = patience;
     }
 
-    fn packed_folder(&self) -> Option<String> {
-        Some(hex(&self.0.borrow().opened_on.pack()))
+    fn packed_folder(&self) -> String {
+        hex(&self.0.borrow().opened_on.pack())
+    }
+
+    fn take_stderr(&self) -> (String, Vec<String>) {
+        self.0.borrow_mut().take_stderr()
     }
 }
 
-impl Medium for RealDisk {
-    fn lose_power(&self, survival: &Survival) {
-        self.0.borrow_mut().reboot(|disk| disk.lose_power(survival));
+impl Disk for RealDisk {
+    fn access(&self, act: &mut dyn FnMut(&mut DiskState)) {
+        self.0.borrow().live.with_disk(act);
     }
 
-    fn kill_process(&self) {
-        self.0.borrow_mut().reboot(DiskState::kill_process);
+    fn reboot(&self, befall: &mut dyn FnMut(&mut DiskState)) {
+        self.0.borrow_mut().reboot(befall);
     }
 
-    fn write_back(&self, pick: u32) {
-        self.0.borrow().live.with_disk(|disk| disk.write_back(pick));
-    }
-
-    fn drop_cache(&self) {
+    fn forget_dropped_writes(&self) {
         let mut host = self.0.borrow_mut();
         let dropped = host.live.drop_cache();
         host.note(dropped);
-    }
-
-    fn limit(&self, free_bytes: Option<u64>) {
-        self.0
-            .borrow()
-            .live
-            .with_disk(|disk| disk.limit(free_bytes));
-    }
-
-    fn is_limited(&self) -> bool {
-        self.0.borrow().live.with_disk(|disk| disk.is_limited())
     }
 }
 

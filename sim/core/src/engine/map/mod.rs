@@ -13,6 +13,7 @@ mod site;
 mod state;
 mod workload;
 
+use std::any::Any;
 use std::sync::Arc;
 
 use ops::{KvOp, PlanSettings};
@@ -94,11 +95,12 @@ impl Subject {
         change: impl FnOnce(Promises) -> Promises,
     ) -> Result<Self, Error> {
         let refusal = || Error::new(format!("{} is built in, and has no variants", self.name()));
+        let adapter: &dyn Any = &*self.adapter;
         let Kv {
             profile,
             promises,
             sites,
-        } = self.adapter().ok_or_else(refusal)?;
+        } = adapter.downcast_ref().ok_or_else(refusal)?;
         let (about, access) = (profile.about.clone(), profile.access.clone());
         let promises = change(promises.clone());
         Ok(subject((name, about), access, promises, Arc::clone(sites)))

@@ -1,11 +1,11 @@
 //! Where a user's engine runs.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use treefall_disk::{Injector, Medium};
 
 use super::{Opened, Promises, Settings};
+use crate::engine::run::EngineProcess;
 
 /// Makes the site of each run.
 pub(in crate::engine) type Sites = Arc<dyn Fn(&Injector, &Promises) -> Box<dyn Site> + Send + Sync>;
@@ -16,18 +16,7 @@ pub(in crate::engine) trait Site {
 
     fn open(&self, settings: &Settings) -> Opened;
 
-    /// Gives the engine's background work this long.
-    fn wait(&self, _time: Duration) {}
-
-    /// Whether the engine can make calls that are no part of the step under way.
-    fn has_background(&self) -> bool {
-        false
-    }
-
-    /// As the `Session` of the same names.
-    fn set_patience(&self, _patience: Duration) {}
-
-    fn packed_folder(&self) -> Option<String> {
+    fn process(&self) -> Option<&dyn EngineProcess> {
         None
     }
 }

@@ -1,17 +1,141 @@
-//! Plans as data: keys, operations, faults and steps, and reading and printing Plan files.
+//! Plans as data: keys, operations and steps, and reading and printing Plan files.
+//!
+//! A scenario, a seed, a fuzzer's input and a saved failure all become a [`Plan`], and go through one
+//! runner.
 
 mod bytes;
 pub mod file;
 pub mod limits;
 mod ops;
-mod parse;
 pub mod print;
-mod script;
 mod step;
+mod text;
 
 pub use bytes::{Bytes, hex, unhex};
 pub use limits::Limits;
-pub use ops::{LifeOp, MapOp, Op, bound};
-pub use parse::Document;
-pub use script::{Dialect, PlantedBug, Script, Settings};
-pub use step::{Action, Step};
+pub use ops::{LifeOp, MapOp, Op, Settings, bound};
+use serde_json::Value;
+pub use step::{Action, OwnOp, Step};
+use strum::IntoEnumIterator;
+use treefall_disk::DiskKind;
+use treefall_disk::fault::{FaultKind, Keep};
+
+use crate::engine::draw::{self, Dice};
+use crate::engine::run::{self, Detail, Failure, Outcome, Profile};
+use crate::engine::{Subject, shrink};
+
+/// A bug that can be planted in a subject.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PlantedBug {
+    pub name: &'static str,
+    pub about: &'static str,
+}
+
+/// Settings, steps and faults for one [`Subject`]. On a simulated medium it runs the same way every time.
+///
+/// It prints as the TOML that [`parse`](Self::parse) reads.
+#[derive(Clone)]
+pub struct Plan {
+    pub(crate) subject: Subject,
+    /// What the Plan shows, in a line.
+    pub(crate) title: Option<String>,
+    pub(crate) plant: Option<PlantedBug>,
+    pub(crate) disk: DiskKind,
+    /// The table of all the subject's settings.
+    pub(crate) settings: Value,
+    /// Any subsequence of these is valid too.
+    pub(crate) steps: Vec<Step>,
+}
+
+impl Plan {
+    /// The Plan that a fuzzer's input stands for, or `None` without an input or a subject.
+    ///
+    /// The first byte picks the subject, and the rest take the place of a seed's random numbers.
+    pub fn from_fuzz(input: &[u8], subjects: &[Subject]) -> Option<Self> {
+        let (&first, rest) = input.split_first()?;
+        let subject = &subjects[usize::from(first).checked_rem(subjects.len())?];
+        Some(draw::schedule(subject, Dice::loaded(rest), None))
+    }
+
+    /// Runs the Plan on this thread, with every check after every step.
+    pub fn run(&self) -> Result<(), Failure> {
+        let failure = self.outcome(Detail::Brief).failure;
+        // Only a traced run can say what became of each unsynced write.
+        let explained = |failure| self.outcome(Detail::Trace).failure.unwrap_or(failure);
+        failure.map(explained).map_or(Ok(()), Err)
+    }
+
+    /// The smallest Plan that could be found to fail as this one does, or `None` if this passes.
+    pub fn shrink(&self) -> Option<Self> {
+        let failure = self.outcome(Detail::Brief).failure?;
+        let run = |plan: &Self| Some(plan.outcome(Detail::Brief));
+        Some(shrink::shrink(self, &failure, Default::default(), &run).0)
+    }
+
+    /// How many steps there are.
+    pub fn step_count(&self) -> usize {
+        self.steps.len()
+    }
+
+    /// The same Plan, on a disk of this kind.
+    #[must_use]
+    pub fn on_disk(&self, disk: DiskKind) -> Self {
+        Self {
+            disk,
+            ..self.clone()
+        }
+    }
+
+    #[doc(hidden)]
+    pub fn profile(&self) -> &Profile {
+        self.subject.profile()
+    }
+
+    #[doc(hidden)]
+    pub fn title(&self) -> Option<&str> {
+        self.title.as_deref()
+    }
+
+    #[doc(hidden)]
+    pub fn planted(self, plant: Option<PlantedBug>) -> Self {
+        Self { plant, ..self }
+    }
+
+    /// The kinds of fault that are written in it, and did nothing in the run that gave `outcome`.
+    #[doc(hidden)]
+    pub fn idle_faults(&self, outcome: &Outcome) -> Vec<FaultKind> {
+        let faults = || self.steps.iter().flat_map(|step| &step.faults);
+        let idle = FaultKind::iter().filter(|kind| outcome.record.effects[kind.effect()] == 0);
+        Vec::from_iter(idle.filter(|&kind| faults().any(|fault| fault.kind == kind)))
+    }
+
+    pub(crate) fn outcome(&self, detail: Detail) -> Outcome {
+        run::run(self, detail.into())
+    }
+
+    /// The steps whose indexes pass `keep`.
+    pub(crate) fn subsequence(&self, keep: impl Fn(usize) -> bool) -> Self {
+        let (mut plan, mut indexes) = (self.clone(), 0..);
+        plan.steps.retain(|_| indexes.next().is_some_and(&keep));
+        plan
+    }
+
+    /// Drops the written expectations from step `first` on, since an added fault may falsify them.
+    pub(crate) fn drop_expectations_from(&mut self, first: usize) {
+        let later = self.steps.split_off(first.min(self.steps.len()));
+        (self.steps).extend(later.into_iter().filter_map(Step::without_expectations));
+    }
+
+    /// Each choice of what survives, with the seed that goes with it.
+    pub(crate) fn keeps(&mut self) -> Vec<(&mut Keep, &mut u32)> {
+        let mut keeps = Vec::new();
+        for step in &mut self.steps {
+            if let Action::Life(LifeOp::Crash { keep, seed, .. }) = &mut step.action {
+                keeps.push((keep, seed));
+            }
+            let faults = step.faults.iter_mut().filter(|it| it.kind.has_survival());
+            keeps.extend(faults.map(|fault| (&mut fault.keep, &mut fault.seed)));
+        }
+        keeps
+    }
+}

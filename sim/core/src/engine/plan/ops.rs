@@ -21,8 +21,15 @@ pub trait Op:
     }
 
     /// The operation without its written expectations, or `None` if it is nothing else.
-    fn unexpecting(self) -> Option<Self> {
+    fn without_expectations(self) -> Option<Self> {
         Some(self)
+    }
+}
+
+/// The sizes and other choices that one run of a subject has throughout.
+pub trait Settings: Clone + Default + Serialize + DeserializeOwned + Send + Sync + 'static {
+    fn validate(&self) -> Result<(), String> {
+        Ok(())
     }
 }
 
@@ -131,7 +138,7 @@ impl Op for MapOp {
         }
     }
 
-    fn unexpecting(self) -> Option<Self> {
+    fn without_expectations(self) -> Option<Self> {
         Some(match self {
             Self::Get { key, .. } => Self::get(key),
             Self::Range { from, to, .. } => Self::range(from, to),

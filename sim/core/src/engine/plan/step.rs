@@ -1,23 +1,130 @@
-//! One step of a Plan. `O` is the type of its subject's own operations.
+//! One step of a Plan.
 
-use serde::{Deserialize, Serialize};
+use std::any::Any;
+use std::fmt;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::mem::discriminant;
+use std::sync::Arc;
+
+use serde_json::Value;
 use treefall_disk::fault::Fault;
 
-use super::{LifeOp, MapOp};
+use super::print::{self, Inline};
+use super::{LifeOp, MapOp, Op};
 
-/// One action, and the faults that lie in wait for it.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Step<O> {
+/// One action, and the faults that wait for its calls.
+#[derive(Clone, PartialEq)]
+pub struct Step<O = OwnOp> {
     pub action: Action<O>,
     pub faults: Vec<Fault>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Action<O> {
+/// A subject writes `O` as its own type of operation. The harness sees only [`OwnOp`].
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action<O = OwnOp> {
     Life(LifeOp),
     Map(MapOp),
-    /// An operation of the subject's own.
     Own(O),
+}
+
+/// An operation of one subject's own, with its type hidden.
+#[derive(Clone)]
+pub struct OwnOp(Arc<dyn AnyOp>);
+
+trait AnyOp: Any + Send + Sync {
+    fn tagged(&self) -> Value;
+    fn variant(&self) -> u64;
+    fn without_expectations(&self) -> Option<OwnOp>;
+}
+
+impl<O: Op> AnyOp for O {
+    fn tagged(&self) -> Value {
+        print::value(self)
+    }
+
+    fn variant(&self) -> u64 {
+        BuildHasherDefault::<DefaultHasher>::new().hash_one(discriminant(self))
+    }
+
+    fn without_expectations(&self) -> Option<OwnOp> {
+        self.clone().without_expectations().map(OwnOp::new)
+    }
+}
+
+impl OwnOp {
+    pub fn new(op: impl Op) -> Self {
+        Self(Arc::new(op))
+    }
+
+    pub fn typed<O: Op>(&self) -> &O {
+        let op: &dyn Any = &*self.0;
+        op.downcast_ref()
+            .expect("a Plan has only its subject's ops")
+    }
+
+    /// The same for ops of the same name.
+    pub fn variant(&self) -> u64 {
+        self.0.variant()
+    }
+}
+
+impl PartialEq for OwnOp {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) || self.0.tagged() == other.0.tagged()
+    }
+}
+
+impl<O> Action<O> {
+    pub fn map_own<P>(self, convert: impl FnOnce(O) -> P) -> Action<P> {
+        match self {
+            Self::Life(op) => Action::Life(op),
+            Self::Map(op) => Action::Map(op),
+            Self::Own(op) => Action::Own(convert(op)),
+        }
+    }
+}
+
+impl Step {
+    /// The name of its op, and the table of that op's fields.
+    fn op(&self) -> (String, Value) {
+        let tagged = match &self.action {
+            Action::Life(op) => print::value(op),
+            Action::Map(op) => print::value(op),
+            Action::Own(op) => op.0.tagged(),
+        };
+        let op = print::fields(tagged).into_iter().next();
+        op.expect("an op is an enum of struct variants")
+    }
+
+    pub fn op_name(&self) -> String {
+        self.op().0
+    }
+
+    /// The table that a Plan file has for it.
+    pub fn to_value(&self) -> Value {
+        let (name, fields) = self.op();
+        let faults = (!self.faults.is_empty()).then(|| print::value(&self.faults));
+        let op = [("op".to_owned(), name.into())].into_iter();
+        op.chain(print::fields(fields))
+            .chain(faults.map(|faults| ("faults".to_owned(), faults)))
+            .collect()
+    }
+
+    /// `None` if the step is nothing but an expectation.
+    pub fn without_expectations(self) -> Option<Self> {
+        let action = match self.action {
+            Action::Map(op) => Action::Map(op.without_expectations()?),
+            Action::Own(op) => Action::Own(op.0.without_expectations()?),
+            life => life,
+        };
+        Some(Self { action, ..self })
+    }
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Inline(&self.to_value()).fmt(f)
+    }
 }
 
 impl<O> From<Action<O>> for Step<O> {

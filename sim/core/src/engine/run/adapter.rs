@@ -8,7 +8,7 @@ use treefall_disk::{Injector, Medium};
 
 use super::Profile;
 use crate::engine::draw::{Actor, Generator};
-use crate::engine::plan::{self, Action, Bytes, MapOp, Op, PlantedBug, Settings, Step};
+use crate::engine::plan::{Action, Bytes, MapOp, Op, PlantedBug, Settings, Step};
 use crate::oracle::{Check, Model, Oracle, Picture, Tally, Violation};
 
 /// One engine's operations, workload and checks.
@@ -68,36 +68,22 @@ pub trait Adapter: Send + Sync + Sized + 'static {
     ) -> Self::Session;
 }
 
-impl<A: Adapter> plan::Dialect for A {
-    type Settings = A::Settings;
-    type Op = A::Op;
-
-    fn find_bug(&self, name: &str) -> Result<PlantedBug, String> {
-        self.profile().bug(name)
-    }
-
-    fn check_settings(&self, settings: &A::Settings) -> Result<(), String> {
-        settings.validate().and(self.admit_settings(settings))
-    }
-
-    fn check_step(&self, step: &Step<A::Op>) -> Result<(), String> {
-        self.admit(step)
-    }
-}
-
 /// One run's medium, and the engine on it while that is open.
-pub trait Session {
-    type Op;
+pub trait Session: Sized + 'static {
+    type Op: Op;
     type Model: Model;
 
     fn medium(&self) -> &dyn Medium;
 
-    /// How long to wait for an engine in another process.
-    fn set_patience(&mut self, _patience: Duration) {}
-
-    /// The real folder as it was when the engine was last opened, for [`Evidence`](super::Evidence).
-    fn packed_folder(&self) -> Option<String> {
+    /// The process that the engine runs in, if that is not this one.
+    fn process(&self) -> Option<&dyn EngineProcess> {
         None
+    }
+
+    /// Returns a function that puts back what the session now knows and a recovery does not reset.
+    /// A diagnosis calls that before it opens a state that a crash at this moment could have left.
+    fn checkpoint(&self) -> Box<dyn Fn(&mut Self)> {
+        Box::new(|_| ())
     }
 
     /// Opens the engine, and puts what it recovered to [`Oracle::recovered`].
@@ -143,6 +129,25 @@ pub trait Session {
     fn probes(&self) -> Vec<&'static str> {
         Vec::new()
     }
+}
+
+/// An engine's own process, on real files.
+pub trait EngineProcess {
+    /// How long to wait for a reply.
+    fn set_patience(&self, patience: Duration);
+
+    /// Gives the engine's background work this long.
+    fn wait(&self, time: Duration);
+
+    /// Whether the engine can make calls that are no part of the step under way.
+    fn has_background(&self) -> bool;
+
+    /// The folder as it was when the engine was last opened, packed.
+    fn packed_folder(&self) -> String;
+
+    /// Stops the process. Returns the end of what the run's processes have written to stderr, and
+    /// the lines of the last one that tell of an error.
+    fn take_stderr(&self) -> (String, Vec<String>);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

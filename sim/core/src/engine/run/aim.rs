@@ -19,20 +19,18 @@ const REMEMBERED_MAX: usize = 8;
 
 /// What makes steps alike.
 #[derive(PartialEq, Eq, Hash)]
-pub(super) enum Kind<L, M, O> {
+pub(super) enum StepKind {
     Recovery,
-    Life(L),
-    Map(M),
-    Own(O),
+    Life(Discriminant<LifeOp>),
+    Map(Discriminant<MapOp>),
+    Own(u64),
 }
 
-pub(super) type StepKind<O> = Kind<Discriminant<LifeOp>, Discriminant<MapOp>, Discriminant<O>>;
-
-pub(super) fn kind_of<O>(action: &Action<O>) -> StepKind<O> {
+pub(super) fn kind_of(action: &Action) -> StepKind {
     match action {
-        Action::Life(op) => Kind::Life(discriminant(op)),
-        Action::Map(op) => Kind::Map(discriminant(op)),
-        Action::Own(op) => Kind::Own(discriminant(op)),
+        Action::Life(op) => StepKind::Life(discriminant(op)),
+        Action::Map(op) => StepKind::Map(discriminant(op)),
+        Action::Own(op) => StepKind::Own(op.variant()),
     }
 }
 
@@ -46,7 +44,7 @@ pub struct Pin {
 
 impl Pin {
     /// Writes it into the fault, which then strikes the same call whatever steps come before.
-    pub fn apply<O>(self, steps: &mut [Step<O>]) {
+    pub fn apply(self, steps: &mut [Step]) {
         let step = steps.get_mut(self.step);
         if let Some(fault) = step.and_then(|step| step.faults.get_mut(self.fault)) {
             (fault.at, fault.aim) = (self.at, None);
@@ -55,14 +53,14 @@ impl Pin {
 }
 
 /// The calls of the steps that have run to their end, newest last.
-pub(super) struct EarlierSteps<O>(HashMap<StepKind<O>, Vec<Vec<Call>>>);
+pub(super) struct EarlierSteps(HashMap<StepKind, Vec<Vec<Call>>>);
 
-impl<O> EarlierSteps<O> {
+impl EarlierSteps {
     pub(super) fn new() -> Self {
         Self(HashMap::new())
     }
 
-    pub(super) fn learn(&mut self, kind: StepKind<O>, calls: &[Call]) {
+    pub(super) fn learn(&mut self, kind: StepKind, calls: &[Call]) {
         let known = self.0.entry(kind).or_default();
         if calls.is_empty() || known.last().is_some_and(|last| last == calls) {
             return;
@@ -76,7 +74,7 @@ impl<O> EarlierSteps<O> {
         known.push(calls.to_vec());
     }
 
-    pub(super) fn at(&self, kind: &StepKind<O>, fault: &Fault, aim: Aim) -> NonZeroU32 {
+    pub(super) fn at(&self, kind: &StepKind, fault: &Fault, aim: Aim) -> NonZeroU32 {
         let known = self.0.get(kind).map_or(&[][..], Vec::as_slice);
         let has_target = |calls: &&Vec<Call>| calls.iter().any(|&call| fault.counts(call));
         let known = Vec::from_iter(known.iter().filter(has_target));

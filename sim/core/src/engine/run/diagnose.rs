@@ -1,213 +1,272 @@
-//! Finds the mildest disk on which a Plan's failure happens, and the least that has to be lost for it.
+//! Diagnoses a run that has failed, by opening other crash states of that run's own history.
+//!
+//! To open a state is to put it on the disk, take the oracle back to that moment, recover, and run the
+//! steps that followed the crash. The steps before the crash never run again.
 
-use std::cell::Cell;
+use std::time::{Duration, Instant};
 
-use treefall_disk::fault::{Fate, Keep, Survival};
-use treefall_disk::{DiskKind, Event, Verb};
+use treefall_disk::fault::{Effect, Fate, Keep};
+use treefall_disk::model::{CrashState, DiskState, Loss, OnConflict, Operation};
+use treefall_disk::{DiskKind, Error, Verb};
+use xxhash_rust::xxh3::xxh3_128_with_seed;
 
-use super::{Adapter, Detail, Failure, Outcome, closing_steps};
-use crate::diagnose::{Diagnosis, smallest};
-use crate::engine::plan::Script;
+use super::erased::Checkpoint;
+use super::runner::{Origin, Runner};
+use super::{Diagnosed, Failure, heartbeat};
+use crate::diagnose::{Diagnoser, Diagnosis, Untried};
+use crate::engine::plan::{Action, MapOp, Plan, Step};
+use crate::engine::shrink::Effort;
+use crate::search::{CheckFailure, Crash, History, Judge, Verdict};
 
-/// The search ends after running this many steps.
-const STEPS_BUDGET: usize = 20_000;
-/// The most unsynced changes whose fates are listed.
-const FATES_MAX: usize = 256;
-/// On a milder disk, each crash is tried with each of this many changes lost, and with this many seeds.
-const VARIANTS: usize = 16;
-const VARIANTS_ON_REAL_FILES: usize = 4;
+/// The most states that are opened for one crash.
+const STATES_MAX: usize = 600;
+/// On real files a diagnosis takes as long as this many runs, or this long if that is more.
+const REAL_RUNS: u32 = 15;
+const REAL_TIME_MIN: Duration = Duration::from_secs(15);
 
-/// Runs a Plan, or returns `None` once the best so far will have to do.
-pub type Run<'a, P> = &'a dyn Fn(&P, Detail) -> Option<Outcome>;
-
-struct Doctor<'a, A: Adapter> {
-    run: Run<'a, Script<A>>,
-    target: &'a Failure,
-    budget: Cell<usize>,
-    variants: usize,
-    /// Whether a failure counts that comes in the steps which close every run, and is none of the Plan's.
-    may_close: bool,
+/// The moments that a run can go back to, from the start of its disk's log to the crash that ends that.
+#[derive(Default)]
+pub(super) struct Checkpoints {
+    /// Each with the length that the log had.
+    all: Vec<(usize, Checkpoint)>,
+    /// Of the last: its step, the attempt at recovery that came next, and the disk's capacity.
+    step: usize,
+    next_attempt: u8,
+    capacity: Option<u64>,
 }
 
-/// If `script` as it is does not fail on the mildest disk, a variant that does is returned too.
-pub fn diagnose<A: Adapter>(
-    adapter: &A,
-    script: &Script<A>,
-    target: &Failure,
-    run: Run<'_, Script<A>>,
-) -> Option<(Diagnosis, Option<Script<A>>)> {
-    let budget = Cell::new(STEPS_BUDGET.max(4 * script.steps.len()));
-    let mut doctor = Doctor {
-        run,
-        target,
-        budget,
-        variants: match adapter.profile().access.is_real() {
-            true => VARIANTS_ON_REAL_FILES,
-            false => VARIANTS,
-        },
-        may_close: false,
-    };
-    let mut whole = script.clone();
-    whole.steps.extend(closing_steps(adapter.profile()));
-    if !(target.closing && doctor.fails(&whole)) {
-        (whole, doctor.may_close) = (script.clone(), target.closing);
+impl Runner<'_> {
+    fn on_disk<T: Default>(&self, act: impl FnMut(&mut DiskState) -> T) -> T {
+        let disk = self.session.medium().as_disk();
+        disk.map(|disk| disk.with(act)).unwrap_or_default()
     }
-    let mut milder = script.disk.and_milder().filter(|&disk| disk < script.disk);
-    let mildest = milder.find_map(|disk| doctor.on_disk(&whole, disk));
-    let mut least = mildest.unwrap_or_else(|| whole.clone());
-    let variant = (least.steps != whole.steps).then(|| {
-        let on_own_disk = Script {
-            disk: script.disk,
-            ..least.clone()
-        };
-        if doctor.fails(&on_own_disk) {
-            on_own_disk
-        } else {
-            least.clone()
+
+    /// Makes all that is on the disk durable. A diagnosis looks no further back than this.
+    pub(super) fn begin_history(&mut self) {
+        match self.task.diagnoses {
+            Some(_) => self.on_disk(DiskState::begin_log),
+            None => self.on_disk(|disk| disk.apply(&Operation::SyncEverything)),
         }
-    });
-    let losses = (0..least.keeps().len()).rev();
-    let losses = Vec::from_iter(losses.filter_map(|nth| doctor.lose_least(&mut least, nth)));
-    let events = run(&least, Detail::Trace)?.record.timeline;
-    let trigger = losses
-        .last()
-        .and_then(|loss| doctor.trigger(&least, loss, &events));
-    Some((Diagnosis::new(least.disk, events, trigger), variant))
-}
-
-/// The fates that a crash, or a failed sync, has to deal.
-struct Loss {
-    /// Its place among [`Script::keeps`].
-    nth: usize,
-    fates: Vec<Fate>,
-}
-
-fn with_keep<A: Adapter>(
-    script: &Script<A>,
-    nth: usize,
-    keep: Keep,
-    seed: Option<u32>,
-) -> Script<A> {
-    let mut script = script.clone();
-    if let Some((old_keep, old_seed)) = script.keeps().into_iter().nth(nth) {
-        (*old_keep, *old_seed) = (keep, seed.unwrap_or(*old_seed));
-    }
-    script
-}
-
-impl<A: Adapter> Doctor<'_, A> {
-    fn outcome(&self, script: &Script<A>, detail: Detail) -> Option<Outcome> {
-        self.budget
-            .set(self.budget.get().checked_sub(script.steps.len() + 5)?);
-        let outcome = (self.run)(script, detail)?;
-        let failure = outcome.failure.as_ref()?;
-        let is_same = failure.is_same_as(self.target) && (self.may_close || !failure.closing);
-        is_same.then_some(outcome)
+        self.checkpoints = Checkpoints::default();
+        self.checkpoint(0);
     }
 
-    fn fails(&self, script: &Script<A>) -> bool {
-        self.outcome(script, Detail::Brief).is_some()
-    }
-
-    /// `script`, or one that differs in what a crash keeps, if it fails on `disk`.
-    fn on_disk(&self, script: &Script<A>, disk: DiskKind) -> Option<Script<A>> {
-        let mut script = Script {
-            disk,
-            ..script.clone()
-        };
-        if self.fails(&script) {
-            return Some(script);
-        } else if disk == DiskKind::Kill {
-            return None;
+    pub(super) fn checkpoint(&mut self, next_attempt: u16) {
+        let now = self.on_disk(|disk| Some((disk.open_log()?.operations.len(), disk.capacity)));
+        if let Some((length, capacity)) = now {
+            let it = &mut self.checkpoints;
+            it.all.push((length, self.session.checkpoint()));
+            (it.step, it.capacity) = (self.index, capacity);
+            it.next_attempt = next_attempt.try_into().unwrap_or(u8::MAX);
         }
-        let listed = |kept: usize, fate, rest: usize| {
-            let fates = [vec![Fate::Kept; kept], vec![fate], vec![Fate::Kept; rest]].concat();
-            (Keep::Listed(fates), None)
-        };
-        let alone = (0..self.variants).flat_map(|kept| {
-            let fates = [Fate::Lost, Fate::Torn].into_iter();
-            fates.flat_map(move |fate| [0, 2, VARIANTS].map(|rest| listed(kept, fate, rest)))
+    }
+
+    /// The return of a commit goes into the history, and so does that of any step that has used the disk.
+    pub(super) fn note_end_of(&mut self, step: &Step, has_returned: bool) {
+        let commits = step.action == Action::Map(MapOp::Commit {});
+        self.on_disk(|disk| {
+            let last = disk
+                .open_log()
+                .and_then(|log| Some(log.events.last()?.call));
+            if has_returned && last.is_some_and(|last| commits || last != Verb::Return) {
+                disk.mark(Verb::Return, &step.op_name());
+            }
         });
-        let drawn = (0..self.variants as u32).map(|seed| (Keep::Random, Some(seed)));
-        let count = script.keeps().len();
-        let mut keeps = [(Keep::None, None)].into_iter().chain(alone).chain(drawn);
-        keeps.find_map(|(keep, seed)| {
-            let mut variants = (0..count)
-                .rev()
-                .map(|nth| with_keep(&script, nth, keep.clone(), seed));
-            variants.find(|variant| self.fails(variant))
-        })
+        self.checkpoint(0);
     }
 
-    /// Has the `nth` crash keep all that it can. Returns what it does if that is not everything.
-    fn lose_least(&self, script: &mut Script<A>, nth: usize) -> Option<Loss> {
-        let (keep, &mut seed) = script.keeps().into_iter().nth(nth)?;
-        let survival = Survival {
-            keep: keep.clone(),
-            seed,
-            ..Survival::default()
-        };
-        let spared = with_keep(script, nth, Keep::All, None);
-        if self.fails(&spared) {
-            *script = spared;
-            return None;
-        }
-        let settled = self
-            .outcome(script, Detail::Brief)
-            .map_or(0, |it| it.record.settled);
-        let count = FATES_MAX.min(settled as usize + 1);
-        let fates = |lost: &[usize]| {
-            let fate = |at| {
-                if lost.contains(&at) {
-                    survival.fate(at)
-                } else {
-                    Fate::Kept
-                }
+    /// `None` if there is no disk, or if the state that the crash left does not fail a second time.
+    pub(super) fn diagnose(
+        &mut self,
+        plan: &Plan,
+        target: &Failure,
+        effort: Effort,
+        cost: Duration,
+    ) -> Option<Diagnosed> {
+        // Only real files have a deadline, since all else must replay exactly.
+        let time = effort.time(REAL_RUNS, cost, REAL_TIME_MIN);
+        let deadline = self.profile.access.is_real().then(|| Instant::now() + time);
+        let (mut steps, mut keeps, mut found) = (plan.steps.clone(), Vec::new(), None);
+        (self.outcome.pins.iter()).for_each(|pin| pin.apply(&mut steps));
+        self.task.closes = target.closing;
+        // Each turn is for one crash. The next is looked at if this one need lose nothing.
+        while let Some(mut log) = self.on_disk(DiskState::take_log) {
+            let Some(loss) = log.loss.take() else {
+                found = found.or(Some(Diagnosis::new(DiskKind::Kill, log.events, None)));
+                break;
             };
-            Vec::from_iter((0..count).map(fate))
-        };
-        let listed = |fates| with_keep(script, nth, Keep::Listed(fates), None);
-        let lost = Vec::from_iter((0..count).filter(|&at| survival.fate(at) != Fate::Kept));
-        let fates = fates(&smallest(lost, |lost| self.fails(&listed(fates(lost)))));
-        let least = listed(fates.clone());
-        if self.fails(&least) {
-            *script = least;
+            let history = History::of_run(log, plan.disk, self.on_disk(|it| it.atomic_unit));
+            let checkpoints = std::mem::take(&mut self.checkpoints);
+            let opener = Opener {
+                runner: self,
+                history: &history,
+                checkpoints: &checkpoints,
+                steps: &steps,
+                target,
+                deadline,
+            };
+            let mut diagnoser = Diagnoser::new(&history, opener, effort.times(STATES_MAX));
+            let crash = Crash {
+                point: history.end(),
+                disk: plan.disk,
+                loss,
+            };
+            let Some((diagnosis, crash)) = explain(&mut diagnoser, crash) else {
+                break;
+            };
+            keeps.push((
+                checkpoints.step,
+                checkpoints.next_attempt,
+                keep_for(&history, &crash),
+            ));
+            let is_explained = crash.disk == DiskKind::Kill || !crash.loss.0.is_empty();
+            found = Some(diagnosis);
+            // This leaves the log of what follows the crash.
+            let crash = Crash {
+                disk: plan.disk,
+                ..crash
+            };
+            if is_explained || !diagnoser.judge.fails(&crash) {
+                break;
+            }
         }
-        Some(Loss { nth, fates })
+        found.map(|diagnosis| Diagnosed { diagnosis, keeps })
+    }
+}
+
+/// Also returns the crash, at the same point, that has the least loss on the mildest disk.
+fn explain(
+    diagnoser: &mut Diagnoser<'_, Opener<'_, '_>>,
+    crash: Crash,
+) -> Option<(Diagnosis, Crash)> {
+    let (kill, mut untried) = (Crash::kill(crash.point), Vec::new());
+    let mut mildest = [&kill, &crash]
+        .into_iter()
+        .find(|it| diagnoser.fails(it))?
+        .clone();
+    let mut milder = mildest
+        .disk
+        .and_milder()
+        .filter(|&it| it != DiskKind::Kill && it != crash.disk);
+    match milder.find_map(|disk| diagnoser.on_milder_disk(&crash, disk)) {
+        Some(crash) => mildest = crash,
+        None if diagnoser.has_run_out => untried.push(Untried::MilderDisks),
+        None => {}
+    }
+    diagnoser.has_run_out = false;
+    let mildest = diagnoser.lose_least(mildest);
+    // With nothing lost the fault is in the recovery, and no call before the crash is to blame.
+    let is_loss = !mildest.loss.0.is_empty();
+    let earliest = if is_loss {
+        diagnoser.least(mildest.clone())
+    } else {
+        mildest.clone()
+    };
+    let (events, trigger) = diagnoser.events(&earliest);
+    let mut diagnosis = Diagnosis::new(
+        mildest.disk,
+        events,
+        trigger.filter(|_| !earliest.loss.0.is_empty()),
+    );
+    if diagnoser.has_run_out {
+        // More may be lost than has to be, so these could blame the wrong call.
+        (diagnosis.trigger, diagnosis.story, diagnosis.fix) = Default::default();
+        untried.push(Untried::SmallerLosses);
+    }
+    Some((
+        Diagnosis {
+            untried,
+            ..diagnosis
+        },
+        mildest,
+    ))
+}
+
+/// What a Plan writes for `crash`.
+fn keep_for(history: &History, crash: &Crash) -> Keep {
+    let mut moment = history.moment(crash.point, crash.disk);
+    let loss: Loss = moment.crash(&crash.loss, OnConflict::LoseBoth).loss;
+    let parts = Vec::from_iter((moment.unsynced.all.iter()).map(|it| loss.on(it.tick).clone()));
+    match Vec::from_iter(parts.iter().map(|part| part.fate())) {
+        _ if loss.0.is_empty() => Keep::All,
+        fates if fates.contains(&Fate::Torn) => Keep::Exact(parts),
+        fates => Keep::Listed(fates),
+    }
+}
+
+/// Judges a crash state by whether the run, taken up from there, fails as it did.
+struct Opener<'a, 'r> {
+    runner: &'a mut Runner<'r>,
+    history: &'a History,
+    checkpoints: &'a Checkpoints,
+    steps: &'a [Step],
+    target: &'a Failure,
+    deadline: Option<Instant>,
+}
+
+impl Opener<'_, '_> {
+    /// The index of the last checkpoint before `crash`.
+    fn checkpoint_before(&self, crash: &Crash) -> usize {
+        let all = &self.checkpoints.all;
+        all.partition_point(|(length, _)| *length <= crash.point.0) - 1
     }
 
-    /// What makes the loss matter: a failed sync, a later change that survives, or an acknowledgement.
-    fn trigger(&self, script: &Script<A>, loss: &Loss, events: &[Event]) -> Option<Event> {
-        let until_crash = |events: &[Event]| {
-            let after = events.iter().skip_while(|it| !it.is_lost());
-            Vec::from_iter(after.take_while(|it| it.call != Verb::Crash).cloned())
-        };
-        let events = until_crash(events);
-        let (first, later) = events.split_first()?;
-        let drops_it = |it: &&Event| {
-            it.call == Verb::FailedSync && (it.file == first.file || first.call.changes_names())
-        };
-        if let Some(sync) = later.iter().find(drops_it) {
-            return Some(sync.clone());
-        }
-        let lost_until = loss.fates.iter().rposition(|&fate| fate != Fate::Kept)? + 1;
-        let shortest = (lost_until..=loss.fates.len()).find_map(|length| {
-            let keep = Keep::Listed(loss.fates[..length].to_vec());
-            self.outcome(&with_keep(script, loss.nth, keep, None), Detail::Trace)
+    fn fails(&mut self, crash: &Crash) -> bool {
+        let Checkpoints {
+            all,
+            step,
+            next_attempt,
+            capacity,
+        } = self.checkpoints;
+        let (before, runner) = (self.checkpoint_before(crash), &mut *self.runner);
+        let mut moment = self.history.moment(crash.point, crash.disk);
+        moment.crash(&crash.loss, OnConflict::LoseBoth);
+
+        heartbeat::beat(*step);
+        runner.injector.calm();
+        runner.injector.effect(Effect::Crash);
+        runner.abandon_engine();
+        runner.session.medium().as_disk().inspect(|disk| {
+            disk.reboot(&mut |disk| {
+                disk.replace_with(moment.state.clone());
+                disk.capacity = *capacity;
+            });
         });
-        let survivors = until_crash(&shortest.map(|it| it.record.timeline).unwrap_or_default());
-        let survivor = survivors
-            .into_iter()
-            .rfind(|it| it.fate == Some(Fate::Kept));
-        let commit = later
-            .iter()
-            .find(|it| it.call == Verb::Return && it.path == "commit");
-        let durable = later
-            .iter()
-            .rfind(|it| it.call.is_change() && it.fate.is_none());
-        let other = later
-            .iter()
-            .find(|it| it.call == Verb::Return && first.fate != Some(Fate::Torn));
-        survivor.or(commit.or(durable).or(other).cloned())
+        runner.session.rewind(
+            &all[before].1,
+            &all.get(before + 1).unwrap_or(&all[before]).1,
+        );
+        runner.index = *step;
+        if crash.disk != DiskKind::Kill && crash.loss.0.is_empty() {
+            runner.begin_history();
+        }
+
+        let faults = self.steps.get(*step).map_or(&[][..], |it| &it.faults);
+        let opened = runner.recover(faults, *next_attempt, None);
+        let failure = match opened.and_then(|()| runner.check(Origin::Plan, faults)) {
+            Err(violation) => Some(Failure::at(*step, violation)),
+            Ok(_) => {
+                runner.index += 1;
+                (self.steps.get(step + 1..)).and_then(|rest| runner.run(rest).err())
+            }
+        };
+        failure.is_some_and(|it| it.is_same_as(self.target))
+    }
+}
+
+impl Judge for Opener<'_, '_> {
+    fn digest(&self, crash: &Crash, state: &CrashState) -> u128 {
+        let circumstances = (self.checkpoint_before(crash) as u64) << 8 | crash.disk as u64;
+        xxh3_128_with_seed(&state.digest(false).to_le_bytes(), circumstances)
+    }
+
+    fn check(&mut self, crash: &Crash, _: &CrashState) -> Result<Verdict, Error> {
+        let is_late = self.deadline.is_some_and(|it| Instant::now() >= it);
+        let (check, text) = (self.target.violation.check, String::new());
+        Ok(match crash {
+            _ if is_late || heartbeat::is_interrupted() => Verdict::Interrupted,
+            crash if self.fails(crash) => Verdict::Failed(CheckFailure { check, text }),
+            _ => Verdict::Held,
+        })
     }
 }

@@ -5,9 +5,8 @@
 
 use super::runner::{Origin, Runner};
 use super::{Failure, probes};
-use crate::engine::plan::{Action, Bytes, LifeOp, Limits, MapOp, Op};
-use crate::engine::run::Session;
-use crate::oracle::{Check, Model, Violation};
+use crate::engine::plan::{Action, Bytes, LifeOp, Limits, MapOp};
+use crate::oracle::{Check, Violation};
 
 /// The disk gets more room until this many writes fit, so that it is the engine that has filled it.
 const ACCEPTED_MIN: usize = 8;
@@ -40,7 +39,7 @@ impl Goal {
     }
 }
 
-impl<S: Session<Op: Op>> Runner<'_, S> {
+impl Runner<'_> {
     pub(super) fn escape_full_disk(&mut self) -> Result<(), Failure> {
         self.tries(LifeOp::Reopen {})?;
         if let Some(accepted) = self.fill()? {
@@ -94,40 +93,35 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
     /// Deleting a few keys can take more room than deleting them all, as it does in a tree that
     /// copies what it changes. So a refusal counts only when no other delete is left to try.
     fn empty(&mut self) -> Result<(), Failure> {
-        let mut keys = self.oracle.live.key_count();
-        for (action, number) in self
-            .session
-            .emptying(&self.oracle)
-            .into_iter()
-            .zip(1usize..)
-        {
+        let mut keys = self.session.key_count();
+        for (action, number) in self.session.emptying().into_iter().zip(1usize..) {
             if self.tries(action)?
                 && number.is_multiple_of(DELETES_PER_COMMIT)
                 && self.tries(MapOp::Commit {})?
-                && (1..keys).contains(&self.oracle.live.key_count())
+                && (1..keys).contains(&self.session.key_count())
             {
                 self.injector.probe(probes::SOME_DELETED_WHEN_FULL);
             }
         }
         keys += 1;
-        while (1..keys).contains(&self.oracle.live.key_count()) {
-            keys = self.oracle.live.key_count();
-            for action in self.session.emptying(&self.oracle) {
+        while (1..keys).contains(&self.session.key_count()) {
+            keys = self.session.key_count();
+            for action in self.session.emptying() {
                 self.tries(action)?;
             }
         }
-        for action in self.session.emptying(&self.oracle) {
+        for action in self.session.emptying() {
             self.must(Goal::Delete, action)?;
         }
         self.must(Goal::Delete, MapOp::Commit {})
     }
 
     /// Returns whether the engine accepted the action.
-    fn tries(&mut self, action: impl Into<Action<S::Op>>) -> Result<bool, Failure> {
+    fn tries(&mut self, action: impl Into<Action>) -> Result<bool, Failure> {
         self.step(&action.into().into(), Origin::Closing)
     }
 
-    fn must(&mut self, goal: Goal, action: impl Into<Action<S::Op>>) -> Result<(), Failure> {
+    fn must(&mut self, goal: Goal, action: impl Into<Action>) -> Result<(), Failure> {
         self.step(&action.into().into(), Origin::Escape(goal))
             .map(drop)
     }

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use treefall_record::os;
 
 use super::aim::Pin;
 use super::trace::Frame;
@@ -22,6 +23,8 @@ pub struct Heartbeat {
     beats: AtomicUsize,
     step: AtomicUsize,
     is_dead: AtomicBool,
+    /// The user has asked to stop. A worker process gets no signal, and learns it from this.
+    pub is_interrupted: AtomicBool,
 }
 
 /// What the outcome of a run would say, told as it happens.
@@ -72,6 +75,12 @@ pub(super) fn beat(step: usize) {
 /// Says that a long step is making progress, or is waiting for another process and will give up by itself.
 pub fn beat_again() {
     with_listener(|listener| _ = listener.heartbeat().beats.fetch_add(1, Relaxed));
+}
+
+pub(super) fn is_interrupted() -> bool {
+    let mut is_interrupted = os::is_interrupted();
+    with_listener(|it| is_interrupted |= it.heartbeat().is_interrupted.load(Relaxed));
+    is_interrupted
 }
 
 pub(super) fn set_dead(is_dead: bool) {
@@ -126,6 +135,9 @@ impl Watch {
 
     /// Looks once, and returns whether it is time to give up.
     pub fn has_hung(&mut self, heartbeat: &Heartbeat) -> bool {
+        heartbeat
+            .is_interrupted
+            .store(os::is_interrupted(), Relaxed);
         let heard = std::mem::replace(&mut self.heard, heartbeat.beats());
         self.silent_looks = if heard == self.heard {
             self.silent_looks + 1

@@ -4,7 +4,8 @@
 
 mod adapter;
 mod aim;
-pub mod diagnose;
+mod diagnose;
+mod erased;
 mod full_disk;
 mod guard;
 pub mod heartbeat;
@@ -15,10 +16,11 @@ mod runner;
 pub mod sweep;
 pub mod trace;
 
-pub use adapter::{Adapter, Cause, Halt, Io, Reply, Session};
+pub use adapter::{Adapter, Cause, EngineProcess, Halt, Io, Reply, Session};
+pub(crate) use erased::AnyAdapter;
 pub use guard::{guarded, raise};
 pub use outcome::Failure;
-pub use outcome::{Detail, Evidence, Outcome, PATIENCE_DEFAULT, Phase, Task};
+pub use outcome::{Detail, Diagnosed, Evidence, Outcome, PATIENCE_DEFAULT, Phase, Task};
 pub use profile::{Access, MediumKind, Profile, Unpromised};
 pub use recovery::probes;
 pub use runner::{closing_steps, run};

@@ -7,10 +7,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use treefall_disk::Record;
 use treefall_disk::digest::Digest;
-use treefall_disk::fault::Effect;
+use treefall_disk::fault::{Effect, Keep};
 
 use super::Trace;
 use super::aim::Pin;
+use crate::diagnose::Diagnosis;
+use crate::engine::shrink::Effort;
 use crate::oracle::{Check, Tally, Violation};
 
 /// How long one step may take before it is called a hang.
@@ -35,6 +37,8 @@ pub struct Task {
     pub wants_evidence: bool,
     /// Whether the steps that close every run follow.
     pub closes: bool,
+    /// Whether to diagnose a failure, by opening crash states of this very run.
+    pub diagnoses: Option<Effort>,
 }
 
 impl From<Detail> for Task {
@@ -45,6 +49,7 @@ impl From<Detail> for Task {
             patience: PATIENCE_DEFAULT,
             wants_evidence: false,
             closes: true,
+            diagnoses: None,
         }
     }
 }
@@ -70,6 +75,15 @@ pub struct Outcome {
     pub trouble: Option<String>,
     /// Empty unless it was asked for.
     pub trace: Trace,
+    pub diagnosed: Option<Diagnosed>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Diagnosed {
+    pub diagnosis: Diagnosis,
+    /// What the Plan's first crashes have to keep, for it to fail on the disk that the diagnosis names.
+    /// Each is given by its step, and by the attempt at recovery that follows it.
+    pub keeps: Vec<(usize, u8, Keep)>,
 }
 
 /// Serializes a failure, without that becoming part of the public type.
@@ -148,6 +162,8 @@ pub struct Evidence {
     pub folder: String,
     /// The trace of that very run.
     pub calls: String,
+    /// The end of what the engine wrote to standard error in it.
+    pub stderr: String,
 }
 
 impl fmt::Debug for Evidence {

@@ -2,12 +2,11 @@
 
 use treefall_disk::fault::{Effect, Fault, FaultKind, Keep, Survival};
 
-use super::aim::Kind;
+use super::aim::StepKind;
 use super::full_disk::Goal;
 use super::guard::guarded;
 use super::runner::Runner;
-use crate::engine::plan::Op;
-use crate::engine::run::{Cause, Halt, Session};
+use crate::engine::run::{Cause, Halt};
 use crate::oracle::{Check, Recovered, Rollback, Violation};
 
 /// After this many attempts at one recovery, errors that last come to an end.
@@ -41,9 +40,10 @@ pub mod probes {
     }
 }
 
-impl<S: Session<Op: Op>> Runner<'_, S> {
+impl Runner<'_> {
     /// Opens the engine for the first time.
     pub(super) fn create(&mut self, faults: &[Fault]) -> Result<(), Violation> {
+        self.begin_history();
         if self.profile.creation_is_safe {
             return self.recover(faults, 0, None);
         }
@@ -56,7 +56,7 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
             ..Survival::default()
         });
         self.injector.take_log();
-        self.injector.with_record(|record| record.timeline.clear());
+        self.begin_history();
         self.recover(&[], 0, None)
     }
 
@@ -67,14 +67,15 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
         first: u8,
         mut fatal: Option<Fault>,
     ) -> Result<(), Violation> {
-        self.oracle.rollback = Rollback::Never;
+        let mut rollback = Rollback::Never;
+        let mut recovered = None;
         for attempt in u16::from(first).. {
-            self.end_process(fatal.take())?;
+            self.end_process(fatal.take(), attempt)?;
             if attempt >= ATTEMPTS_BEFORE_CALM {
                 self.injector.calm();
             }
             let was_damaged = self.session.medium().is_damaged();
-            self.oracle.rollback = match self.oracle.rollback {
+            rollback = match rollback {
                 Rollback::Never if was_damaged => Rollback::IfReported,
                 Rollback::Never => Rollback::Never,
                 _ => Rollback::EvenUnreported,
@@ -83,10 +84,10 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
             self.arm(
                 recovery.map_or(&[], |_| faults),
                 recovery.unwrap_or(0),
-                &Kind::Recovery,
+                &StepKind::Recovery,
             );
-            let opened = guarded(|| self.session.open(&mut self.oracle));
-            let activity = self.end_phase(recovery.unwrap_or(u8::MAX), Kind::Recovery);
+            let opened = guarded(|| self.session.open(rollback));
+            let activity = self.end_phase(recovery.unwrap_or(u8::MAX), StepKind::Recovery);
             fatal = activity.fatal;
             if fatal.is_some() {
                 self.injector.probe(match self.created {
@@ -97,7 +98,10 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
             }
             let is_damaged = was_damaged || self.session.medium().is_damaged();
             match self.outcome.tally.ran(Check::Durability, opened?) {
-                Ok(()) => break,
+                Ok(found) => {
+                    recovered = found;
+                    break;
+                }
                 Err(Halt::Violation(violation)) => return Err(violation),
                 Err(Halt::Error(_, text)) if activity.call_failed => {
                     self.injector.note(|| format!("open failed: {text}"));
@@ -117,7 +121,7 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
             }
         }
         self.created = true;
-        match self.oracle.last_recovery.take() {
+        match recovered {
             Some(Recovered::AttemptSurvived) => self.injector.probe(probes::ATTEMPT_SURVIVED),
             Some(Recovered::AttemptVanished) => self.injector.probe(probes::ATTEMPT_VANISHED),
             Some(Recovered::RolledBack) => self.injector.probe(probes::ROLLED_BACK),
@@ -126,15 +130,21 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
         Ok(())
     }
 
+    /// Drops the engine as if its process had died: none of its calls has any effect.
+    pub(super) fn abandon_engine(&mut self) {
+        self.injector.strike_now(Fault::new(FaultKind::Kill));
+        let _never_happened = guarded(|| self.session.close());
+        self.injector.disarm();
+    }
+
     /// Gets rid of the engine's handle: by the crash or kill `fatal`, or else by closing it.
-    fn end_process(&mut self, fatal: Option<Fault>) -> Result<(), Violation> {
+    fn end_process(&mut self, fatal: Option<Fault>, next_attempt: u16) -> Result<(), Violation> {
         let Some(fatal) = fatal else {
             // It is still open only after an error, which excuses another.
             return guarded(|| drop(self.session.close()));
         };
-        self.injector.strike_now(fatal.clone());
-        let _never_happened = guarded(|| self.session.close());
-        self.injector.disarm();
+        self.abandon_engine();
+        self.checkpoint(next_attempt);
         if fatal.kind == FaultKind::Kill {
             self.injector.effect(Effect::Kill);
             self.injector.event(|| "the process is killed".to_owned());

@@ -1,39 +1,61 @@
 //! One step after another.
 
+use std::time::Instant;
+
 use strum::IntoEnumIterator;
 use treefall_disk::fault::{Effect, Effects, Fault, FaultKind, Keep, Tear};
-use treefall_disk::{Activity, Injector, Verb};
+use treefall_disk::{Activity, Injector};
 
 use super::aim::{self, EarlierSteps, Pin, StepKind};
+use super::diagnose::Checkpoints;
+use super::erased::JudgedSession;
 use super::full_disk::Goal;
 use super::guard::guarded;
 use super::heartbeat::{self, Event};
 use super::trace::Frame;
 use super::{Detail, Evidence, Failure, Outcome, Phase, Task, probes};
-use crate::engine::plan::{Action, Bytes, LifeOp, MapOp, Op, Script, Step};
-use crate::engine::run::{Adapter, Cause, Halt, MediumKind, Profile, Reply, Session};
-use crate::oracle::{Check, Model, Oracle, Picture, Violation};
+use crate::engine::Plan;
+use crate::engine::plan::{Action, Bytes, LifeOp, MapOp, Step};
+use crate::engine::run::{Cause, Halt, MediumKind, Profile, Reply};
+use crate::oracle::{Check, Picture, Violation};
 
 /// Stands for the step, once the last one has ended.
 const CLOSING_THE_ENGINE: &str = "closing the engine";
 /// Nobody can read a larger picture, and one for each step would fill the memory.
 const PICTURE_KEYS_MAX: usize = 500;
 
-pub fn run<A: Adapter>(adapter: &A, script: &Script<A>, task: Task) -> Outcome {
+pub fn run(plan: &Plan, task: Task) -> Outcome {
+    if !task.twice {
+        return run_once(plan, task);
+    }
+    let detail = Detail::Trace;
+    let [mut first, second] = [(); 2].map(|()| run_once(plan, Task { detail, ..task }));
+    let varied = first.trace.first_difference(&second.trace);
+    first.failure = first
+        .tally
+        .ran(Check::Determinism, varied)
+        .or(first.failure);
+    if task.detail == Detail::Brief {
+        first.trace = Default::default();
+    }
+    first
+}
+
+fn run_once(plan: &Plan, task: Task) -> Outcome {
+    let (profile, began) = (plan.profile(), Instant::now());
     // A failure on real files may never happen again, so its first run must tell all.
-    let is_traced =
-        task.detail == Detail::Trace || task.wants_evidence && adapter.profile().access.is_real();
+    let is_traced = task.detail == Detail::Trace || task.wants_evidence && profile.access.is_real();
     let injector = if is_traced {
         Injector::logging()
     } else {
         Injector::default()
     };
-    let injector = injector.with_disk(script.disk);
+    let injector = injector.with_disk(plan.disk);
+    injector.on_death(heartbeat::set_dead);
     let mut runner = Runner {
-        profile: adapter.profile(),
-        session: adapter.start(&script.settings, script.plant, &injector),
+        profile,
+        session: plan.subject.adapter.start(plan, &injector),
         injector,
-        oracle: Oracle::default(),
         outcome: Outcome::default(),
         task,
         is_traced,
@@ -41,16 +63,26 @@ pub fn run<A: Adapter>(adapter: &A, script: &Script<A>, task: Task) -> Outcome {
         earlier_steps: EarlierSteps::new(),
         effects_before_last: Effects::default(),
         created: false,
+        checkpoints: Checkpoints::default(),
     };
-    runner.session.set_patience(task.patience);
-    runner.injector.on_death(heartbeat::set_dead);
-    runner.oracle.recovery_is_durable = runner.profile.recovery_is_durable;
-    let failure = runner.run(&script.steps).err();
+    runner
+        .session
+        .process()
+        .inspect(|it| it.set_patience(task.patience));
+    let failure = runner.run(&plan.steps).err();
+    if let Some((failure, effort)) = failure.as_ref().zip(task.diagnoses) {
+        let outcome = runner.outcome.clone();
+        let diagnosed = runner.diagnose(plan, failure, effort, began.elapsed());
+        runner.outcome = Outcome {
+            diagnosed,
+            ..outcome
+        };
+    }
     runner.finish(failure)
 }
 
 /// The steps that end each run without damage, with faults off.
-pub fn closing_steps<O>(Profile { limits, medium, .. }: &Profile) -> Vec<Step<O>> {
+pub fn closing_steps(Profile { limits, medium, .. }: &Profile) -> Vec<Step> {
     let [key, value] = [&limits.key, &limits.value]
         .map(|lengths| Bytes::repeated(b"end", 3.clamp(*lengths.start(), *lengths.end())));
     let crash = LifeOp::Crash {
@@ -60,28 +92,29 @@ pub fn closing_steps<O>(Profile { limits, medium, .. }: &Profile) -> Vec<Step<O>
     };
     let put = MapOp::Put { key, value }.into();
     let (commit, range) = (MapOp::Commit {}.into(), MapOp::range(None, None).into());
-    let actions: Vec<Action<O>> = match medium {
+    let actions: Vec<Action> = match medium {
         MediumKind::Memory => vec![put, range, commit],
         _ => vec![LifeOp::Reopen {}.into(), put, commit, crash.into(), range],
     };
     actions.into_iter().map(Step::from).collect()
 }
 
-pub(super) struct Runner<'a, S: Session> {
+pub(super) struct Runner<'a> {
     pub profile: &'a Profile,
-    pub session: S,
+    pub session: Box<dyn JudgedSession>,
     pub injector: Injector,
-    pub oracle: Oracle<S::Model>,
+
     pub outcome: Outcome,
-    task: Task,
+    pub task: Task,
     is_traced: bool,
     /// The step under way.
-    index: usize,
-    earlier_steps: EarlierSteps<S::Op>,
+    pub index: usize,
+    earlier_steps: EarlierSteps,
     /// As they stood before the last step in which a fault took effect.
     effects_before_last: Effects,
     /// Whether the engine has ever opened.
     pub created: bool,
+    pub checkpoints: Checkpoints,
 }
 
 /// How a step ended, if no check failed.
@@ -102,8 +135,8 @@ pub(super) enum Origin {
     Escape(Goal),
 }
 
-impl<S: Session<Op: Op>> Runner<'_, S> {
-    fn run(&mut self, steps: &[Step<S::Op>]) -> Result<(), Failure> {
+impl Runner<'_> {
+    pub(super) fn run(&mut self, steps: &[Step]) -> Result<(), Failure> {
         for step in steps {
             self.outcome.steps += 1;
             self.step(step, Origin::Plan)?;
@@ -139,19 +172,19 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
     }
 
     /// Returns whether the engine did what the step asked, with no error.
-    pub(super) fn step(&mut self, step: &Step<S::Op>, origin: Origin) -> Result<bool, Failure> {
+    pub(super) fn step(&mut self, step: &Step, origin: Origin) -> Result<bool, Failure> {
         heartbeat::beat(self.index);
         if self.task.detail == Detail::Trace {
             heartbeat::tell(|| Event::Began(self.index, step.to_string()));
         }
-        let keys_before = self.oracle.live.key_count();
+        let keys_before = self.session.key_count();
         let ending = match (self.act(step), origin) {
             (Ok(Ending::Excused(error)), Origin::Escape(goal)) => Err(goal.missed(&error)),
             (ending, _) => ending,
         };
         let accepted = matches!(ending, Ok(Ending::Replied(_)));
-        if accepted && self.task.detail == Detail::Trace {
-            self.note_return(step);
+        if self.task.diagnoses.is_some() {
+            self.note_end_of(step, accepted);
         }
         let checked = match &ending {
             Ok(_) => self.check(origin, &step.faults),
@@ -171,7 +204,7 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
             digest.combine(io);
         }
         let earlier = std::mem::replace(&mut self.outcome.record.effects, effects);
-        let keys = self.oracle.live.key_count();
+        let keys = self.session.key_count();
         self.outcome.keys_max = self.outcome.keys_max.max(keys);
         if keys == 0 && keys_before > 0 && self.outcome.keys_max >= 8 {
             self.injector.probe(probes::EVERYTHING_DELETED);
@@ -202,16 +235,7 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
         })
     }
 
-    /// Puts the end of a commit in the timeline, and that of any step that has changed the disk.
-    fn note_return(&self, step: &Step<S::Op>) {
-        let last = (self.injector).with_record(|record| record.timeline.last().map(|it| it.call));
-        let commits = matches!(step.action, Action::Map(MapOp::Commit {}));
-        if last.is_some_and(|last| commits || last != Verb::Return) {
-            (self.injector).happened(|| treefall_disk::Event::new(Verb::Return, step.op_name()));
-        }
-    }
-
-    fn act(&mut self, Step { action, faults }: &Step<S::Op>) -> Result<Ending, Violation> {
+    fn act(&mut self, Step { action, faults }: &Step) -> Result<Ending, Violation> {
         if !self.created {
             let opens = matches!(action, Action::Life(LifeOp::Open {}));
             self.create(if opens { faults } else { &[] })?;
@@ -230,11 +254,11 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
         self.arm(faults, 0, &aim::kind_of(action));
         let result = guarded(|| match action {
             Action::Life(op) => self.life_op(op),
-            Action::Map(op) => self.session.map_op(op, &mut self.oracle),
-            Action::Own(op) => self.session.own_op(op, &mut self.oracle),
+            Action::Map(op) => self.session.map_op(op),
+            Action::Own(op) => self.session.own_op(op),
         });
         let activity = self.end_phase(0, aim::kind_of(action));
-        self.oracle.end_operation(activity.fatal.is_none());
+        self.session.end_operation(activity.fatal.is_none());
         // Whatever a process does after it has died, a panic included, never happened.
         if let Some(fatal) = activity.fatal {
             self.recover(faults, 1, Some(fatal))?;
@@ -291,7 +315,7 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
     }
 
     /// Arms the faults of the operation, or of an attempt at recovery, each at the call that it aims for.
-    pub(super) fn arm(&mut self, faults: &[Fault], recovery: u8, kind: &StepKind<S::Op>) {
+    pub(super) fn arm(&mut self, faults: &[Fault], recovery: u8, kind: &StepKind) {
         let mut faults = faults.to_vec();
         for (index, fault) in faults.iter_mut().enumerate() {
             if let Some(aim) = fault.aim.filter(|_| fault.recovery == recovery) {
@@ -309,7 +333,7 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
     }
 
     /// Disarms the injector, and notes which calls were made.
-    pub(super) fn end_phase(&mut self, recovery: u8, kind: StepKind<S::Op>) -> Activity {
+    pub(super) fn end_phase(&mut self, recovery: u8, kind: StepKind) -> Activity {
         let activity = self.injector.disarm();
         if !activity.calls.is_empty() && self.index < self.outcome.steps {
             self.outcome.phases.push(Phase {
@@ -327,23 +351,23 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
     /// After an error: learns what state the engine is in, and whether its handle is of any more use.
     fn carry_on(&mut self) -> Result<bool, Violation> {
         let injector = self.injector.clone();
-        injector.shield(|| guarded(|| self.session.carry_on(&mut self.oracle)))?
+        injector.shield(|| guarded(|| self.session.carry_on()))?
     }
 
     /// Runs the checks. Another's engine can be checked only by calling it, which may fail although
     /// it meets no fault. That is handled as a step's error is, and the error is returned.
-    fn check(&mut self, origin: Origin, faults: &[Fault]) -> Result<Option<String>, Violation> {
+    pub(super) fn check(
+        &mut self,
+        origin: Origin,
+        faults: &[Fault],
+    ) -> Result<Option<String>, Violation> {
         let (was_damaged, injector) = (self.session.medium().is_damaged(), self.injector.clone());
         let checks = || {
-            self.session.check(&self.oracle, &mut self.outcome.tally)?;
-            if origin == Origin::Rest {
-                self.session
-                    .check_at_rest(&mut self.oracle, &mut self.outcome.tally)?;
-            }
-            Ok(())
+            self.session
+                .check(origin == Origin::Rest, &mut self.outcome.tally)
         };
         let result = injector.shield(|| guarded(checks));
-        self.oracle.end_operation(true);
+        self.session.end_operation(true);
         let activity = self.injector.disarm();
         match result? {
             Ok(()) => Ok(None),
@@ -359,7 +383,7 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
 
     fn draw(
         &mut self,
-        step: &Step<S::Op>,
+        step: &Step,
         closing: bool,
         ending: Option<Ending>,
         checked: &Result<Option<String>, Violation>,
@@ -380,9 +404,9 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
             result,
             io: self.injector.take_log(),
             digest: self.outcome.digest,
-            picture: match self.oracle.live.key_count() {
+            picture: match self.session.key_count() {
                 _ if self.task.detail == Detail::Brief => None,
-                ..=PICTURE_KEYS_MAX => guarded(|| self.session.picture(&self.oracle)).ok(),
+                ..=PICTURE_KEYS_MAX => guarded(|| self.session.picture()).ok(),
                 _ => Some(Picture::default()),
             },
             violation: violation.map(|found| format!("{}: {}", found.check, found.message)),
@@ -408,8 +432,11 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
         // On real files the closing steps have tried that, and some engines take long over it.
         let closes = !self.profile.access.is_real();
         let closed = guarded(|| drop(closes.then(|| session.close())));
-        let is_wanted = self.task.wants_evidence && failure.is_some();
-        let folder = is_wanted.then(|| session.packed_folder()).flatten();
+        let process = session.process().filter(|_| failure.is_some());
+        let (stderr, errors) = process.map(|it| it.take_stderr()).unwrap_or_default();
+        let folder = process
+            .filter(|_| self.task.wants_evidence)
+            .map(|it| it.packed_folder());
         let dropped = closed.and(guarded(|| drop(session)));
         if let (Err(violation), None) = (dropped, &failure) {
             failure = Some(Failure {
@@ -419,12 +446,19 @@ impl<S: Session<Op: Op>> Runner<'_, S> {
             });
         }
         self.outcome.record.unseen = self.injector.with_record(|record| record.unseen.clone());
-        if let Some((failure, folder)) = failure.as_mut().zip(folder) {
-            let calls = self.outcome.trace.to_string();
-            failure.evidence = Some(Evidence { folder, calls }.into());
+        if let Some(failure) = &mut failure {
+            let message = &mut failure.violation.message;
+            let unsaid = Vec::from_iter(errors.iter().filter(|line| !message.contains(*line)));
+            message.extend(unsaid.iter().map(|line| format!("\n  its stderr: {line}")));
+            let evidence = |folder| Evidence {
+                folder,
+                calls: self.outcome.trace.to_string(),
+                stderr,
+            };
+            failure.evidence = folder.map(evidence).map(Into::into);
         }
         if self.task.detail == Detail::Brief {
-            (self.outcome.trace, self.outcome.record.timeline) = Default::default();
+            self.outcome.trace = Default::default();
         }
         self.outcome.failure = failure;
         self.outcome

@@ -5,8 +5,8 @@ use std::num::NonZeroU32;
 
 use treefall_disk::fault::{Fault, FaultKind, Keep, Tear};
 
-use crate::engine::plan::Script;
-use crate::engine::run::{Adapter, Failure, Outcome};
+use crate::engine::Plan;
+use crate::engine::run::{Failure, Outcome};
 
 /// What is tried at each call.
 const ENDINGS: [(FaultKind, Keep, Tear); 6] = [
@@ -18,8 +18,8 @@ const ENDINGS: [(FaultKind, Keep, Tear); 6] = [
     (FaultKind::Kill, Keep::None, Tear::Prefix),
 ];
 
-/// `P` is the form that a Plan has.
-pub struct Swept<P> {
+#[derive(Default)]
+pub struct Swept {
     /// The calls that the Plan makes as written.
     pub calls: u64,
     /// The runs with one crash added.
@@ -28,29 +28,7 @@ pub struct Swept<P> {
     pub double: u64,
     /// The runs that were known to be left when the budget ran out.
     pub skipped: u64,
-    pub failure: Option<(P, Failure)>,
-}
-
-impl<P> Swept<P> {
-    pub fn nothing() -> Self {
-        Self {
-            calls: 0,
-            single: 0,
-            double: 0,
-            skipped: 0,
-            failure: None,
-        }
-    }
-
-    pub fn map<Q>(self, convert: impl FnOnce(P) -> Q) -> Swept<Q> {
-        Swept {
-            calls: self.calls,
-            single: self.single,
-            double: self.double,
-            skipped: self.skipped,
-            failure: (self.failure).map(|(plan, failure)| (convert(plan), failure)),
-        }
-    }
+    pub failure: Option<(Plan, Failure)>,
 }
 
 /// Faults to add to one step.
@@ -60,22 +38,21 @@ struct Addition {
 }
 
 /// Tries up to `budget` crashed runs, or until `stop` says so: every single crash before any double one.
-pub fn sweep<A: Adapter>(
-    adapter: &A,
-    script: &Script<A>,
+pub fn sweep(
+    plan: &Plan,
     budget: u64,
-    run: &dyn Fn(&Script<A>) -> Outcome,
+    run: &dyn Fn(&Plan) -> Outcome,
     stop: &dyn Fn() -> bool,
-) -> Swept<Script<A>> {
-    let mut swept = Swept::nothing();
-    let attempt = |script: Script<A>| {
-        let mut outcome = run(&script);
+) -> Swept {
+    let mut swept = Swept::default();
+    let attempt = |plan: Plan| {
+        let mut outcome = run(&plan);
         match outcome.failure.take() {
-            Some(failure) => Err(Box::new((script, failure))),
+            Some(failure) => Err(Box::new((plan, failure))),
             None => Ok(outcome),
         }
     };
-    let kinds = &adapter.profile().faults;
+    let kinds = &plan.profile().faults;
     let endings: Vec<_> = ENDINGS
         .iter()
         .filter(|(kind, ..)| kinds.contains(kind))
@@ -93,7 +70,7 @@ pub fn sweep<A: Adapter>(
             })
         })
     };
-    let written: Outcome = match attempt(script.clone()) {
+    let written: Outcome = match attempt(plan.clone()) {
         Ok(outcome) => outcome,
         Err(failure) => {
             swept.failure = Some(*failure);
@@ -129,9 +106,9 @@ pub fn sweep<A: Adapter>(
             } else {
                 &mut swept.double
             }) += 1;
-            let mut crashed = script.clone();
+            let mut crashed = plan.clone();
             crashed.steps[step].faults.extend(faults.iter().cloned());
-            crashed.lapse_from(step);
+            crashed.drop_expectations_from(step);
             match attempt(crashed) {
                 Ok(outcome) if is_single => {
                     let next = (step, phase.recovery.saturating_add(1));

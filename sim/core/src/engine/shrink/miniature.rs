@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use toml::{Table, Value};
+use serde_json::{Map, Value};
 
 use super::simpler::{LUCK_FIELDS, VALUE_FIELDS, for_each_table};
 use crate::engine::draw::Dice;
@@ -40,9 +40,9 @@ pub(super) fn settings(settings: &Value, dice: &mut Dice) -> Value {
     let mut settings = settings.clone();
     for_each_table(&mut settings, &mut |fields| {
         for (name, field) in fields.iter_mut() {
-            match field {
-                Value::Integer(_) if name == "seed" => *field = dice.seed().into(),
-                Value::Integer(size) if dice.one_in(3) => *size >>= dice.within(1..=4),
+            match field.as_i64() {
+                Some(_) if name == "seed" => *field = dice.seed().into(),
+                Some(size) if dice.one_in(3) => *field = (size >> dice.within(1..=4)).into(),
                 _ => {}
             }
         }
@@ -51,7 +51,7 @@ pub(super) fn settings(settings: &Value, dice: &mut Dice) -> Value {
 }
 
 /// Varies a step, or one of its faults.
-fn vary_step(fields: &mut Table, longest: u32, dice: &mut Dice) {
+fn vary_step(fields: &mut Map<String, Value>, longest: u32, dice: &mut Dice) {
     if fields.contains_key("keep") && dice.one_in(2) {
         fields.insert("keep".to_owned(), "random".into());
         fields.insert("seed".to_owned(), dice.seed().into());
@@ -63,7 +63,7 @@ fn vary_step(fields: &mut Table, longest: u32, dice: &mut Dice) {
             *field = print::value(&Bytes::repeated(pattern.as_bytes(), length));
         } else if LUCK_FIELDS.contains(&name.as_str()) && dice.one_in(2) {
             *field = dice.seed().into();
-        } else if let ("at", Some(at)) = (name.as_str(), field.as_integer())
+        } else if let ("at", Some(at)) = (name.as_str(), field.as_i64())
             && dice.one_in(2)
         {
             *field = dice.within(1..=at.try_into().unwrap_or(1)).into();

@@ -1,19 +1,22 @@
 //! Makes a failing Plan as small as it can, keeping the same check and the same cause.
 //!
-//! Steps go first, in ever smaller runs. What is left is simplified as TOML values, which needs no
+//! Steps go first, in ever smaller runs. What is left is simplified as plain data, which needs no
 //! knowledge of any subject: a candidate that no longer reads as a step is simply not one.
 
 mod miniature;
 mod simpler;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-use toml::Value;
+use std::num::NonZeroU16;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use treefall_disk::fault::{Fate, Keep, Survival};
 
 use crate::engine::draw::Dice;
-use crate::engine::plan::{Action, Dialect, Op, Script, Step, print};
-use crate::engine::run::{self, Adapter, Failure, Outcome};
+use crate::engine::plan::{Action, MapOp, Step};
+use crate::engine::run::{self, Failure, Outcome};
+use crate::engine::{Plan, Subject};
 use crate::oracle::Check;
 
 /// Shrinking ends after running this many steps. It is not a time, so that it replays.
@@ -32,37 +35,64 @@ const SHORT: usize = 10;
 /// On real files the time is short, and the other passes make better use of it.
 const REAL_MINIATURE_STEPS: usize = 1000;
 
-/// `run` runs a candidate, or returns `None` once the best so far will have to do.
-pub fn shrink<A: Adapter>(
-    adapter: &A,
-    script: &Script<A>,
+/// What every limit on shrinking and on a diagnosis is multiplied by.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Effort(pub NonZeroU16);
+
+impl Default for Effort {
+    fn default() -> Self {
+        Self(NonZeroU16::MIN)
+    }
+}
+
+impl Effort {
+    pub(crate) fn times(self, count: usize) -> usize {
+        count.saturating_mul(self.0.get().into())
+    }
+
+    /// The time for this many runs that each take `cost`, or `least` if that is more.
+    pub(crate) fn time(self, runs: u32, cost: Duration, least: Duration) -> Duration {
+        (cost * runs).max(least) * self.0.get().into()
+    }
+}
+
+/// `run` runs a candidate, or returns `None` once the best so far will have to do. Also returns
+/// whether a limit kept it from trying all that it would have.
+pub(crate) fn shrink(
+    plan: &Plan,
     failure: &Failure,
-    run: &dyn Fn(&Script<A>) -> Option<Outcome>,
-) -> Script<A> {
+    effort: Effort,
+    run: &dyn Fn(&Plan) -> Option<Outcome>,
+) -> (Plan, bool) {
     let mut shrinker = Shrinker {
-        adapter,
+        subject: &plan.subject,
         run,
         target: failure,
-        best: script.clone(),
-        budget: STEPS_BUDGET,
+        best: plan.subsequence(|index| index <= failure.step),
+        budget: effort.times(STEPS_BUDGET),
         may_close: failure.closing,
     };
     // An expectation is about the Plan as written, and says nothing of a smaller one.
     if failure.violation.check == Check::Expectation {
-        shrinker.best.steps.truncate(failure.step + 1);
-        return shrinker.best;
+        return (shrinker.best, false);
     }
     // An aim goes by the steps before it, so it would move as they are removed.
-    let pins = run(script).map_or_else(Vec::new, |outcome| outcome.pins);
-    shrinker.attempt(|script| pins.iter().for_each(|pin| pin.apply(&mut script.steps)));
-    shrinker.attempt(|script| script.lapse_from(0));
+    let pins = run(&shrinker.best).map_or_else(Vec::new, |outcome| outcome.pins);
+    shrinker.attempt(|plan| pins.iter().for_each(|pin| pin.apply(&mut plan.steps)));
+    shrinker.attempt(|plan| plan.drop_expectations_from(0));
     shrinker.best.title = None;
     // A Plan reads better when it spells out every step that its failure needs.
     let may_close = std::mem::replace(&mut shrinker.may_close, false);
     if may_close
-        && !shrinker.attempt(|script| script.steps.extend(run::closing_steps(adapter.profile())))
+        && !shrinker.attempt(|plan| {
+            plan.steps
+                .extend(run::closing_steps(plan.subject.profile()))
+        })
     {
         shrinker.may_close = true;
+    }
+    if plan.profile().access.is_real() {
+        shrinker.try_endings();
     }
     shrinker.thin_out();
     let whole = shrinker.best.clone();
@@ -71,30 +101,56 @@ pub fn shrink<A: Adapter>(
     shrinker.settle();
     shrinker.spell_out_fates();
     shrinker.settle();
-    shrinker.best
+    (shrinker.best, shrinker.budget == 0)
 }
 
-struct Shrinker<'a, A: Adapter> {
-    adapter: &'a A,
-    run: &'a dyn Fn(&Script<A>) -> Option<Outcome>,
+struct Shrinker<'a> {
+    subject: &'a Subject,
+    run: &'a dyn Fn(&Plan) -> Option<Outcome>,
     target: &'a Failure,
-    best: Script<A>,
+    best: Plan,
     budget: usize,
     /// Whether the failure may come in the steps that close every run.
     may_close: bool,
 }
 
-impl<A: Adapter> Shrinker<'_, A> {
+impl Shrinker<'_> {
+    /// Most failures need only a last write, its commit and the crash. Where each run is slow, it pays
+    /// to guess at that before anything else.
+    fn try_endings(&mut self) {
+        let Some((last, earlier)) = self.best.steps.split_last() else {
+            return;
+        };
+        let is_put = |step: &Step| matches!(step.action, Action::Map(MapOp::Put { .. }));
+        let is_commit = |step: &Step| step.action == Action::Map(MapOp::Commit {});
+        let commit = earlier.iter().rposition(is_commit).unwrap_or(earlier.len());
+        let put = earlier[..commit].iter().rposition(is_put).unwrap_or(0);
+        let chosen = [earlier.get(put), earlier.get(commit), Some(last)];
+        let fewest = Vec::from_iter(chosen.into_iter().flatten().cloned());
+        let _ = fewest.len() < self.best.steps.len() && self.attempt(|plan| plan.steps = fewest)
+            || self.attempt(|plan| drop(plan.steps.drain(..put)));
+    }
+
+    fn steps_value(&self) -> Value {
+        self.best.steps.iter().map(Step::to_value).collect()
+    }
+
+    /// The steps of an array, if the subject takes them all.
+    fn read_steps(&self, steps: &Value) -> Option<Vec<Step>> {
+        let steps = steps.as_array()?.iter();
+        steps.map(|it| self.subject.read_step(it).ok()).collect()
+    }
+
     /// Makes all bulk steps smaller at once, so that each later try is quick.
     fn thin_out(&mut self) {
         for divisor in [1 << 20, 256, 16, 16, 4, 2] {
-            let whole = print::value(&self.best.steps);
+            let whole = self.steps_value();
             let thinned = simpler::thinned(&whole, divisor);
             if thinned == whole {
                 return;
             }
-            if let Some(steps) = typed::<Vec<Step<A::Op>>>(&thinned) {
-                self.attempt(|script| script.steps = steps);
+            if let Some(steps) = self.read_steps(&thinned) {
+                self.attempt(|plan| plan.steps = steps);
             }
         }
     }
@@ -102,13 +158,13 @@ impl<A: Adapter> Shrinker<'_, A> {
     /// Goes through every pass until none finds anything.
     fn settle(&mut self) {
         loop {
-            let before = (self.best.steps.clone(), print::value(&self.best.settings));
+            let before = (self.best.steps.clone(), self.best.settings.clone());
             self.remove_steps();
             self.simplify_settings();
             self.simplify_steps();
             self.remove_steps();
             self.rename_keys();
-            if before == (self.best.steps.clone(), print::value(&self.best.settings))
+            if before == (self.best.steps.clone(), self.best.settings.clone())
                 && !self.remove_pairs()
                 && !self.remove_and_reaim()
                 && !self.remove_and_reseed()
@@ -119,14 +175,14 @@ impl<A: Adapter> Shrinker<'_, A> {
     }
 
     /// Draws shorter Plans from the best one and from `whole`, which has ops that the best has lost.
-    fn try_miniatures(&mut self, whole: &Script<A>) {
-        let spared = match self.adapter.profile().access.is_real() {
+    fn try_miniatures(&mut self, whole: &Plan) {
+        let spared = match self.subject.profile().access.is_real() {
             true => self.budget.saturating_sub(REAL_MINIATURE_STEPS),
             false => self.budget / 2,
         };
-        let parts = |script: &Script<A>| {
-            let steps = Vec::from_iter(script.steps.iter().map(print::value));
-            (steps, print::value(&script.settings))
+        let parts = |plan: &Plan| {
+            let steps = Vec::from_iter(plan.steps.iter().map(Step::to_value));
+            (steps, plan.settings.clone())
         };
         let mut sources = [parts(whole), parts(&self.best)];
         let mut dice = Dice::seeded(0);
@@ -135,9 +191,8 @@ impl<A: Adapter> Shrinker<'_, A> {
             let smaller = miniature::settings(settings, &mut dice);
             let settings = self.settings(&smaller).map_or(settings, |_| &smaller);
             self.budget -= 1;
-            if let Some(few) = typed::<Vec<Step<A::Op>>>(&miniature::steps(steps, &mut dice))
+            if let Some(few) = self.read_steps(&miniature::steps(steps, &mut dice))
                 && few.len() < self.best.steps.len()
-                && few.iter().all(|step| self.admits(step))
                 && self.attempt_with(settings, |steps| *steps = few)
             {
                 self.remove_steps();
@@ -147,12 +202,15 @@ impl<A: Adapter> Shrinker<'_, A> {
     }
 
     /// Keeps `edit` if the Plan then fails in the same way.
-    fn attempt(&mut self, edit: impl FnOnce(&mut Script<A>)) -> bool {
+    fn attempt(&mut self, edit: impl FnOnce(&mut Plan)) -> bool {
         if self.budget == 0 {
             return false;
         }
         let mut candidate = self.best.clone();
         edit(&mut candidate);
+        if (&candidate.steps, &candidate.settings) == (&self.best.steps, &self.best.settings) {
+            return false;
+        }
         let Some(outcome) = (self.run)(&candidate) else {
             self.budget = 0;
             return false;
@@ -178,13 +236,13 @@ impl<A: Adapter> Shrinker<'_, A> {
     }
 
     fn remove_steps(&mut self) {
-        self.attempt(|script| script.steps.iter_mut().for_each(|step| step.faults.clear()));
+        self.attempt(|plan| plan.steps.iter_mut().for_each(|step| step.faults.clear()));
         let mut length = self.best.steps.len().div_ceil(2);
         while length > 0 {
             let mut start = 0;
             while start < self.best.steps.len() {
                 let run = start..(start + length).min(self.best.steps.len());
-                if !self.attempt(|script| drop(script.steps.drain(run))) {
+                if !self.attempt(|plan| drop(plan.steps.drain(run))) {
                     start += length;
                 }
             }
@@ -198,10 +256,7 @@ impl<A: Adapter> Shrinker<'_, A> {
         let mut pairs = (0..count).flat_map(|later| (0..later).map(move |first| [later, first]));
         count <= 40
             && pairs.any(|pair| {
-                self.attempt(|script| {
-                    pair.into_iter()
-                        .for_each(|at| drop(script.steps.remove(at)))
-                })
+                self.attempt(|plan| pair.into_iter().for_each(|at| drop(plan.steps.remove(at))))
             })
     }
 
@@ -213,11 +268,11 @@ impl<A: Adapter> Shrinker<'_, A> {
             .flat_map(|at| {
                 let Step { action, faults } = &steps[at];
                 let retimed = match action {
-                    Action::Own(op) => A::retimed(op),
+                    Action::Own(op) => self.subject.adapter.retimed(op),
                     _ => Vec::new(),
                 };
-                let retimed = retimed.into_iter().map(|op| Step {
-                    action: Action::Own(op),
+                let retimed = retimed.into_iter().map(|action| Step {
+                    action,
                     faults: faults.clone(),
                 });
                 let reaimed = simpler::reaimed(&steps[at]).into_iter().chain(retimed);
@@ -228,18 +283,18 @@ impl<A: Adapter> Shrinker<'_, A> {
             && (0..steps.len()).any(|removed| {
                 let mut later = reaimed.iter().filter(|(at, _)| *at > removed);
                 later.any(|(at, step)| {
-                    self.attempt(|script| {
-                        script.steps[*at] = step.clone();
-                        script.steps.remove(removed);
+                    self.attempt(|plan| {
+                        plan.steps[*at] = step.clone();
+                        plan.steps.remove(removed);
                     })
                 })
             })
     }
 
     fn simplify_settings(&mut self) {
-        let defaults = print::value(&A::Settings::default());
+        let defaults = self.subject.adapter.default_settings();
         loop {
-            let current = print::value(&self.best.settings);
+            let current = self.best.settings.clone();
             let plainer = simpler::settings(&current, &defaults);
             if !plainer
                 .iter()
@@ -253,7 +308,7 @@ impl<A: Adapter> Shrinker<'_, A> {
     /// Removing a step also changes what later ones draw from the subject's own seed, such as a
     /// tree's shape. This removes one under other seeds.
     fn remove_and_reseed(&mut self) -> bool {
-        let reseeded = simpler::reseeded(&print::value(&self.best.settings));
+        let reseeded = simpler::reseeded(&self.best.settings.clone());
         let count = self.best.steps.len();
         count <= 40
             && reseeded.iter().any(|settings| {
@@ -261,15 +316,15 @@ impl<A: Adapter> Shrinker<'_, A> {
             })
     }
 
-    fn settings(&self, settings: &Value) -> Option<A::Settings> {
-        typed(settings).filter(|it| self.adapter.check_settings(it).is_ok())
+    fn settings(&self, settings: &Value) -> Option<Value> {
+        self.subject.adapter.read_settings(settings).ok()
     }
 
-    fn attempt_with(&mut self, settings: &Value, edit: impl FnOnce(&mut Vec<Step<A::Op>>)) -> bool {
+    fn attempt_with(&mut self, settings: &Value, edit: impl FnOnce(&mut Vec<Step>)) -> bool {
         self.settings(settings).is_some_and(|settings| {
-            self.attempt(|script| {
-                script.settings = settings;
-                edit(&mut script.steps);
+            self.attempt(|plan| {
+                plan.settings = settings;
+                edit(&mut plan.steps);
             })
         })
     }
@@ -277,35 +332,33 @@ impl<A: Adapter> Shrinker<'_, A> {
     fn simplify_steps(&mut self) {
         let mut index = 0;
         while let Some(step) = self.best.steps.get(index).cloned() {
-            let plainer = self.adapter.plainer(&step.action).into_iter();
+            let plainer = self.subject.adapter.plainer(&step.action).into_iter();
             let faults = &step.faults;
             let plainer = plainer.map(|action| Step {
                 action,
                 faults: faults.clone(),
             });
-            let simpler = simpler::variants(&print::value(&step));
+            let (subject, simpler) = (self.subject, simpler::variants(&step.to_value()));
             let mut candidates = simpler::bare_ending(&step)
                 .into_iter()
                 .chain(plainer)
-                .chain(simpler.iter().filter_map(typed));
+                .chain(simpler.iter().filter_map(|it| subject.read_step(it).ok()));
             let improved = candidates.any(|candidate| {
-                candidate != step
-                    && self.admits(&candidate)
-                    && self.attempt(|script| script.steps[index] = candidate)
+                subject.admit(&candidate).is_ok()
+                    && self.attempt(|plan| plan.steps[index] = candidate)
             });
             index += usize::from(!improved);
         }
     }
 
     fn rename_keys(&mut self) {
-        let mut steps = print::value(&self.best.steps);
+        let mut steps = self.steps_value();
         let mut renamings = simpler::renamings(&steps).into_iter();
         while let Some(renamed) = renamings.next() {
-            if let Some(renamed) = typed::<Vec<Step<A::Op>>>(&renamed)
-                && renamed.iter().all(|step| self.admits(step))
-                && self.attempt(|script| script.steps = renamed)
+            if let Some(renamed) = self.read_steps(&renamed)
+                && self.attempt(|plan| plan.steps = renamed)
             {
-                steps = print::value(&self.best.steps);
+                steps = self.steps_value();
                 renamings = simpler::renamings(&steps).into_iter();
             }
         }
@@ -324,8 +377,8 @@ impl<A: Adapter> Shrinker<'_, A> {
                 };
                 let mut fates: Vec<_> = (0..FATES_MAX).map(|at| survival.fate(at)).collect();
                 let mut try_fates = |fates: &[Fate]| {
-                    self.attempt(|script| {
-                        if let Some((keep, _)) = script.keeps().into_iter().nth(nth) {
+                    self.attempt(|plan| {
+                        if let Some((keep, _)) = plan.keeps().into_iter().nth(nth) {
                             *keep = Keep::Listed(fates.to_vec());
                         }
                     })
@@ -346,17 +399,4 @@ impl<A: Adapter> Shrinker<'_, A> {
             nth += 1;
         }
     }
-
-    fn admits(&self, step: &Step<A::Op>) -> bool {
-        let valid = match &step.action {
-            Action::Life(op) => op.validate(),
-            Action::Map(op) => op.validate(),
-            Action::Own(op) => op.validate(),
-        };
-        valid.and_then(|()| self.adapter.admit(step)).is_ok()
-    }
-}
-
-fn typed<T: DeserializeOwned + Serialize>(value: &Value) -> Option<T> {
-    serde_json::from_value(serde_json::to_value(value).ok()?).ok()
 }

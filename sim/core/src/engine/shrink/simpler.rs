@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 
-use toml::{Table, Value};
+use serde_json::{Map, Value};
 use treefall_disk::fault::{Fault, FaultKind, Keep};
 
-use super::typed;
+use crate::document::typed;
 use crate::engine::plan::{Action, Bytes, LifeOp, Step, print};
 
 /// The fields that hold keys, in any subject's operations.
@@ -20,7 +20,9 @@ const SEEDS_TRIED: u32 = 6;
 /// `value` with one part of it removed or made smaller, boldest first.
 pub(super) fn variants(value: &Value) -> Vec<Value> {
     match value {
-        Value::Integer(number) => smaller(*number).map(Value::from).collect(),
+        Value::Number(number) => smaller(number.as_i64().unwrap_or(0))
+            .map(Value::from)
+            .collect(),
         Value::Array(items) => {
             let edited = |at: usize, item: Option<Value>| {
                 let mut items = items.clone();
@@ -35,7 +37,7 @@ pub(super) fn variants(value: &Value) -> Vec<Value> {
             });
             removals.chain(changes).collect()
         }
-        Value::Table(fields) => {
+        Value::Object(fields) => {
             let mut all = Vec::new();
             for (name, field) in fields {
                 let changed = field_variants(name, field).into_iter().map(Some);
@@ -53,7 +55,7 @@ pub(super) fn variants(value: &Value) -> Vec<Value> {
 }
 
 fn field_variants(name: &str, field: &Value) -> Vec<Value> {
-    match (name, typed::<Bytes>(field)) {
+    match (name, typed::<Bytes>(field).ok()) {
         // A key changes everywhere at once or not at all.
         _ if KEY_FIELDS.contains(&name) => Vec::new(),
         (_, Some(value)) if VALUE_FIELDS.contains(&name) => {
@@ -71,7 +73,7 @@ fn field_variants(name: &str, field: &Value) -> Vec<Value> {
         }
         // One seed is no simpler than another, but for being short.
         _ if LUCK_FIELDS.contains(&name) => {
-            let seeds = 1..field.as_integer().unwrap_or(0).min(SEEDS_TRIED.into());
+            let seeds = 1..field.as_i64().unwrap_or(0).min(SEEDS_TRIED.into());
             seeds.map(Value::from).collect()
         }
         _ => variants(field),
@@ -81,7 +83,7 @@ fn field_variants(name: &str, field: &Value) -> Vec<Value> {
 /// `settings` with one of them, at any depth, back at its default, or at 0 if it has none.
 pub(super) fn settings(current: &Value, defaults: &Value) -> Vec<Value> {
     let mut all = Vec::new();
-    for (name, field) in current.as_table().into_iter().flatten() {
+    for (name, field) in current.as_object().into_iter().flatten() {
         let plainer = match defaults.get(name) {
             Some(default) if default == field => Vec::new(),
             Some(default) => [default.clone()]
@@ -89,7 +91,7 @@ pub(super) fn settings(current: &Value, defaults: &Value) -> Vec<Value> {
                 .chain(settings(field, default))
                 .map(Some)
                 .collect(),
-            None if field.as_integer() > Some(0) => vec![None, Some(0.into())],
+            None if field.as_i64() > Some(0) => vec![None, Some(0.into())],
             None => vec![None],
         };
         all.extend(
@@ -110,10 +112,10 @@ pub(super) fn reseeded(settings: &Value) -> Vec<Value> {
 }
 
 fn with_field(table: &Value, name: &str, field: Option<Value>) -> Value {
-    let mut fields = table.as_table().cloned().unwrap_or_default();
+    let mut fields = table.as_object().cloned().unwrap_or_default();
     match field {
         Some(field) => fields.insert(name.to_owned(), field),
-        None => fields.remove(name),
+        None => fields.shift_remove(name),
     };
     fields.into()
 }
@@ -179,8 +181,10 @@ pub(super) fn thinned(steps: &Value, divisor: i64) -> Value {
     let mut steps = steps.clone();
     for_each_table(&mut steps, &mut |fields| {
         let count = fields.get_mut("keys").and_then(|it| it.get_mut("count"));
-        if let Some(Value::Integer(count)) = count {
-            *count = (*count / divisor).max(1);
+        if let Some(count) = count
+            && let Some(number) = count.as_i64()
+        {
+            *count = (number / divisor).max(1).into();
         }
     });
     steps
@@ -190,7 +194,7 @@ fn rename(value: &mut Value, new_name: &mut impl FnMut(Bytes) -> Bytes) {
     for_each_table(value, &mut |fields| {
         for (name, field) in fields.iter_mut() {
             if KEY_FIELDS.contains(&name.as_str())
-                && let Some(key) = typed(field)
+                && let Ok(key) = typed(field)
             {
                 *field = print::value(&new_name(key));
             }
@@ -198,10 +202,10 @@ fn rename(value: &mut Value, new_name: &mut impl FnMut(Bytes) -> Bytes) {
     });
 }
 
-pub(super) fn for_each_table(value: &mut Value, visit: &mut impl FnMut(&mut Table)) {
+pub(super) fn for_each_table(value: &mut Value, visit: &mut impl FnMut(&mut Map<String, Value>)) {
     match value {
         Value::Array(items) => items.iter_mut().for_each(|it| for_each_table(it, visit)),
-        Value::Table(fields) => {
+        Value::Object(fields) => {
             visit(fields);
             (fields.iter_mut()).for_each(|(_, field)| for_each_table(field, visit));
         }
@@ -210,7 +214,7 @@ pub(super) fn for_each_table(value: &mut Value, visit: &mut impl FnMut(&mut Tabl
 }
 
 /// A plain `crash` or `kill` in place of a step that a fault ends that way.
-pub(super) fn bare_ending<O: Clone>(step: &Step<O>) -> Option<Step<O>> {
+pub(super) fn bare_ending(step: &Step) -> Option<Step> {
     let mut faults = step.faults.clone();
     let fatal = faults
         .iter()
@@ -230,7 +234,7 @@ pub(super) fn bare_ending<O: Clone>(step: &Step<O>) -> Option<Step<O>> {
 }
 
 /// `step` with one of its faults at an earlier call, with other luck, or with one fate fewer.
-pub(super) fn reaimed<O: Clone>(step: &Step<O>) -> Vec<Step<O>> {
+pub(super) fn reaimed(step: &Step) -> Vec<Step> {
     let mut steps = Vec::new();
     if let Action::Life(LifeOp::Crash { keep, tear, .. }) = &step.action
         && keep.is_by_chance()

@@ -1,16 +1,15 @@
-//! Keeps a program's calls, with where each was made, and makes one of them fail if asked to.
+//! Keeps a program's calls, with where in the program each was made.
 
+use std::num::NonZeroU32;
+
+use treefall_disk::fault::{self, Fault};
 use treefall_disk::model::{DiskState, Operation};
-use treefall_disk::{Event, Verb};
+use treefall_disk::{Event, Injector, Verb};
 
-use super::Ruling;
 use super::intent::{Intent, Named};
-use crate::recorder::mirror::Mirror;
 use crate::recorder::sys::{Registers, Tid};
 use crate::recorder::syscall::Source;
-use crate::recorder::{
-    Call, Ending, Fallible, Identity, Recording, Sabotage, StackId, Stacks, Unseen,
-};
+use crate::recorder::{Call, Ending, Fallible, Identity, Recording, StackId, Stacks, Unseen};
 
 pub(in crate::recorder) struct CallLog {
     pub stacks: Stacks,
@@ -18,9 +17,10 @@ pub(in crate::recorder) struct CallLog {
     pub(super) printed: usize,
     calls: Vec<Call>,
     fallible: Vec<Fallible>,
-    fallible_count: usize,
-    sabotage: Option<Sabotage>,
-    sabotaged: Option<Fallible>,
+    injector: Injector,
+    /// The fault that the injector is armed with, and the call that it has struck.
+    fault: Option<Fault>,
+    struck: Option<Fallible>,
 }
 
 /// What is known of a call as it begins.
@@ -49,64 +49,60 @@ impl CallInfo {
 }
 
 impl CallLog {
-    pub(in crate::recorder) fn new(stdout: Identity, sabotage: Option<Sabotage>) -> Self {
+    pub(in crate::recorder) fn new(
+        stdout: Identity,
+        injector: Injector,
+        fault: Option<Fault>,
+    ) -> Self {
         Self {
             stacks: Stacks::default(),
             stdout,
             printed: 0,
             calls: Vec::new(),
             fallible: Vec::new(),
-            fallible_count: 0,
-            sabotage,
-            sabotaged: None,
+            injector,
+            fault,
+            struck: None,
         }
     }
 
-    pub(super) fn rule(
+    /// For a call on which the injector has just ruled.
+    pub(super) fn begin_call(
         &mut self,
         state: &DiskState,
         tid: Tid,
         registers: &Registers,
         intent: &Intent,
-    ) -> (Ruling, CallInfo) {
+    ) -> CallInfo {
+        self.injector.forget_call_count();
         let stack = self.stacks.capture(tid, registers);
-        let fallible = fallible_event(state, intent).map(|event| {
-            self.fallible_count += 1;
+        let fallible = fallible_event(state, intent).and_then(|(call, event)| {
             let source = match intent {
                 Intent::Write(_, write, _) => write.source,
                 _ => Source::File,
             };
-            Fallible {
-                number: self.fallible_count,
+            Some(Fallible {
+                call,
+                at: NonZeroU32::new(self.injector.count_of(call))?,
                 event,
                 stack,
                 can_stop_short: matches!(
                     source,
                     Source::Buffer { count: 2.., .. } | Source::Buffers { count: 2.., .. }
                 ),
-            }
+            })
         });
-        let aimed = self.sabotage.zip(fallible.as_ref());
-        let ruling = match aimed.filter(|(sabotage, call)| sabotage.number == call.number) {
-            None => Ruling::Proceed,
-            Some((sabotage, call)) => {
-                self.sabotaged = Some(call.clone());
-                match intent {
-                    Intent::Sync(_) => Ruling::FailSync(Default::default()),
-                    Intent::Remove(_) | Intent::Rename { .. } => Ruling::Fail(libc::EIO),
-                    _ if !sabotage.stops_short => Ruling::Fail(libc::ENOSPC),
-                    _ if call.can_stop_short => Ruling::Shorten(registers.rdx / 2),
-                    _ => Ruling::Proceed,
-                }
-            }
-        };
-        (ruling, CallInfo { stack, fallible })
+        let target = self.fault.as_ref().map(|fault| (fault.on, fault.at));
+        if self.struck.is_none() {
+            self.struck = (fallible.clone()).filter(|it| Some((Some(it.call), it.at)) == target);
+        }
+        CallInfo { stack, fallible }
     }
 
     /// A crash can come here, if anything has happened since it last could.
-    pub(super) fn end_call(&mut self, mirror: &Mirror, CallInfo { stack, fallible }: CallInfo) {
+    pub(super) fn end_call(&mut self, operations: usize, CallInfo { stack, fallible }: CallInfo) {
         self.fallible.extend(fallible);
-        let operations = mirror.history.as_ref().map_or(0, |it| it.operations.len());
+
         if self.calls.last().map_or(0, |call| call.operations) < operations {
             self.calls.push(Call {
                 operations,
@@ -116,15 +112,13 @@ impl CallLog {
         }
     }
 
-    pub(super) fn finish(self, mirror: Mirror, ending: Ending, unseen: Unseen) -> Recording {
-        let history = mirror.history.unwrap_or_default();
+    pub(super) fn finish(self, mut state: DiskState, ending: Ending, unseen: Unseen) -> Recording {
         Recording {
-            end: mirror.state.tree(),
-            operations: history.operations,
-            events: history.events,
+            end: state.tree(),
+            log: state.take_log().unwrap_or_default(),
             calls: self.calls,
             fallible: self.fallible,
-            sabotaged: self.sabotaged,
+            struck: self.struck,
             stacks: self.stacks,
             output: Vec::new(),
             errors: Default::default(),
@@ -134,25 +128,32 @@ impl CallLog {
     }
 }
 
-/// What the call is called, if it is one that `--errors` makes fail.
-fn fallible_event(state: &DiskState, intent: &Intent) -> Option<Event> {
+/// The call's kind for the injector, and what it is called, if it is one that `--errors` makes fail.
+fn fallible_event(state: &DiskState, intent: &Intent) -> Option<(fault::Call, Event)> {
+    use fault::Call::*;
     let name = |named: &Named| named.slot.as_ref().map(|slot| state.path(slot));
     Some(match intent {
         Intent::Open(named, flags) => {
             let is_new = flags & libc::O_CREAT != 0 && state.entry(named.slot.as_ref()?).is_none();
-            Event::new(Verb::Create, name(named).filter(|_| is_new)?)
+            (
+                Open,
+                Event::new(Verb::Create, name(named).filter(|_| is_new)?),
+            )
         }
-        Intent::Write(id, ..) | Intent::Rewrite(id, _) => Event::new(Verb::Write, state.name(*id)),
-        Intent::Resize(id, ..) => Event::new(Verb::Truncate, state.name(*id)),
-        Intent::Make(named) => Event::new(Verb::Create, name(named)?),
-        Intent::Link(_, _, to) => Event::new(Verb::Create, name(to)?),
-        Intent::Remove(named) => Event::new(Verb::Remove, name(named)?),
-        Intent::Rename { from, to, .. } => Event {
-            to: Some(name(to)?.to_string()),
-            ..Event::new(Verb::Rename, name(from).or(name(to))?)
-        },
+        Intent::Write(id, ..) => (Write, Event::new(Verb::Write, state.name(*id))),
+        Intent::Rewrite(id, _) => (Resize, Event::new(Verb::Write, state.name(*id))),
+        Intent::Resize(id, ..) => (Resize, Event::new(Verb::Truncate, state.name(*id))),
+        Intent::Make(named) | Intent::Link(_, _, named) => {
+            (Open, Event::new(Verb::Create, name(named)?))
+        }
+        Intent::Remove(named) => (Delete, Event::new(Verb::Remove, name(named)?)),
+        Intent::Rename { from, to, .. } => {
+            let event = Event::new(Verb::Rename, name(from).or(name(to))?);
+            let to = Some(name(to)?.to_string());
+            (Rename, Event { to, ..event })
+        }
         Intent::Sync(syncs) => match syncs.first()? {
-            sync @ Operation::Sync(..) => state.describe(sync),
+            sync @ Operation::Sync(..) => (Sync, state.describe(sync)),
             _ => return None,
         },
         Intent::Print(_) | Intent::Chmod(..) | Intent::Map(..) => return None,

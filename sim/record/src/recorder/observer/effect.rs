@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use libc::c_int;
-use treefall_disk::model::{Edit, FileId, Home, Name, Operation, Scope};
-use treefall_disk::{Error, Event, Verb};
+use treefall_disk::fault::Fate;
+use treefall_disk::model::{Edit, FileId, Home, Loss, Name, Operation, Scope, Surviving};
+use treefall_disk::{Error, Verb};
 
 use super::intent::{Intent, Named, Placed};
-use super::{CallInfo, Observer, Pending, Purpose, Ruling};
+use super::{CallInfo, Observer, Pending, Ruling};
 use crate::recorder::mirror::open_to_read;
 use crate::recorder::sys::Tid;
 use crate::recorder::syscall::{Fd, Offset, Source, Target, Write};
@@ -41,16 +42,14 @@ impl Observer {
             }
             Intent::Print(_) => {
                 mirror.spend(result)?;
-                mirror.apply(Operation::Mark(Event::new(Verb::Print, "").into()));
-                if let Purpose::CallLog(call_log) = &mut self.purpose {
+                mirror.state.mark(Verb::Print, "");
+                if let Some(call_log) = &mut self.call_log {
                     call_log.printed += result as usize;
                 }
             }
             Intent::Resize(id, path, span) => match fs::metadata(path) {
                 Ok(real) => {
-                    if let (Some(span), Purpose::Faults(faults)) = (span, &self.purpose)
-                        && faults.options.counts_room
-                    {
+                    if let Some(span) = span.as_ref().filter(|_| self.faults.options.counts_room) {
                         mirror
                             .take_room(*id, span.start.min(real.len())..span.end.min(real.len()))?;
                     }
@@ -210,13 +209,33 @@ impl Observer {
         }
         self.end_call(note.part());
         let sync = Operation::Sync(id, Scope::Within(offset..offset + count));
-        let ruling = match &mut self.purpose {
-            Purpose::CallLog(_) => Ruling::Proceed,
-            Purpose::Faults(faults) => {
-                faults.rule_on_part(&mut self.mirror.state, tid, id, sync.clone())
+        let state = &mut self.mirror.state;
+        let ruling = match self
+            .faults
+            .rule(state, tid, &Intent::Sync(vec![sync.clone()]))
+        {
+            // The kernel finishes the call of a process that is killed.
+            Ruling::Halt if !state.is_losing_power() => Ruling::Proceed,
+            ruling => ruling,
+        };
+        // If the sync fails, it drops only the write that it is part of.
+        let own_fate = match &ruling {
+            Ruling::FailSync(survival) if self.faults.options.failed_writes_may_land => {
+                survival.fate(0)
+            }
+            _ => Fate::Lost,
+        };
+        let spare = |Loss(changes): &mut Loss| {
+            changes.drain(..changes.len().saturating_sub(1));
+            for (_, surviving) in changes {
+                match own_fate {
+                    Fate::Lost => *surviving = Surviving::Nothing,
+                    Fate::Kept => *surviving = Surviving::All,
+                    Fate::Torn => {}
+                }
             }
         };
-        Ok(match self.sync(&[sync], ruling) {
+        Ok(match self.sync(&[sync], ruling, spare) {
             0 => count as i64,
             error => error,
         })

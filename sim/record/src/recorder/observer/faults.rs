@@ -1,6 +1,6 @@
 //! Puts each real call to the injector, as the simulated disk does each of its own.
 
-use treefall_disk::fault::{Call, Effect, Fate, Fault, Keep, Survival};
+use treefall_disk::fault::{Call, Effect, Fault};
 use treefall_disk::model::{DiskState, FileId, Operation, Refusal};
 
 use super::Ruling;
@@ -9,7 +9,7 @@ use crate::recorder::sys::Tid;
 use crate::recorder::syscall::Source;
 
 /// What the engine is held to, as far as that bears on its calls.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct ModelOptions {
     pub atomic_unit: u64,
     /// Whether `fallocate` takes room. That is costly to model, and matters only on a disk with a capacity.
@@ -19,7 +19,7 @@ pub struct ModelOptions {
     pub failed_writes_may_land: bool,
 }
 
-pub(in crate::recorder) struct Faults {
+pub(super) struct Faults {
     pub(super) options: ModelOptions,
     /// A crash or a kill has struck, so no other call begins.
     pub(super) is_doomed: bool,
@@ -28,40 +28,11 @@ pub(in crate::recorder) struct Faults {
 }
 
 impl Faults {
-    pub(in crate::recorder) fn new(options: ModelOptions) -> Self {
+    pub(super) fn new(options: ModelOptions) -> Self {
         Self {
             options,
             is_doomed: false,
             cut_short: None,
-        }
-    }
-
-    pub(super) fn end_program(&mut self) {
-        *self = Self::new(self.options);
-    }
-
-    /// Rules on the sync that is part of the latest write to a file. If it fails, it drops no other write.
-    pub(super) fn rule_on_part(
-        &mut self,
-        state: &mut DiskState,
-        tid: Tid,
-        id: FileId,
-        sync: Operation,
-    ) -> Ruling {
-        match self.rule(state, tid, &Intent::Sync(vec![sync])) {
-            Ruling::FailSync(survival) => {
-                let fate = self
-                    .options
-                    .failed_writes_may_land
-                    .then(|| survival.fate(0));
-                let mut fates = vec![Fate::Kept; state.unsynced_count(id).saturating_sub(1)];
-                fates.extend(fate);
-                let keep = Keep::Listed(fates);
-                Ruling::FailSync(Survival { keep, ..survival })
-            }
-            // The kernel finishes the call of a process that is killed.
-            Ruling::Halt if !state.is_losing_power() => Ruling::Proceed,
-            ruling => ruling,
         }
     }
 
@@ -116,6 +87,7 @@ impl Faults {
             return Ok(Ruling::Proceed);
         };
         let admitted = state.admit_write(id, offset..end, &[])?;
+        let resumes = admitted.fault.as_ref().is_some_and(|fault| fault.resumes);
         self.obey(admitted.fault);
         let (shortened, count) = match source {
             _ if admitted.count == end - offset => return Ok(Ruling::Proceed),
@@ -126,7 +98,13 @@ impl Faults {
             _ => (admitted.count, admitted.count),
         };
         let effect = admitted.cut_short.map(|(_, effect)| effect);
-        if count == 0 {
+        if resumes {
+            return Ok(if count == 0 {
+                Ruling::Proceed
+            } else {
+                Ruling::Shorten(shortened)
+            });
+        } else if count == 0 {
             return Err(effect.map_or_else(|| state.refuse_for_room(), Refusal::Fails));
         }
         self.cut_short = effect.map(|effect| (id, offset + count, effect));

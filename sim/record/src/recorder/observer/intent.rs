@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use libc::c_int;
 use treefall_disk::model::{Entry, FileId, Kind, Operation, PAGE_BYTES, Scope, Slot};
 
-use super::{Observer, Purpose};
+use super::Observer;
 use crate::recorder::Identity;
 use crate::recorder::sys::Tid;
 use crate::recorder::syscall::{Fd, Offset, Place, Syscall, Target, Write};
@@ -89,7 +89,10 @@ impl Observer {
             Syscall::Write(write) => {
                 let path = tid.path_to(open(write.fd));
                 let real = fs::metadata(&path).ok()?;
-                if matches!(&self.purpose, Purpose::CallLog(call_log) if call_log.stdout == Identity::of(&real))
+                if self
+                    .call_log
+                    .as_ref()
+                    .is_some_and(|log| log.stdout == Identity::of(&real))
                 {
                     return Some(Intent::Print(write));
                 }

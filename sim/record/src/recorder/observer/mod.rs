@@ -6,13 +6,12 @@ mod faults;
 mod intent;
 
 use call_log::CallInfo;
-pub(super) use faults::Faults;
-pub use faults::ModelOptions;
+use faults::Faults;
 use intent::Intent;
 use libc::c_int;
 use treefall_disk::fault::Survival;
-use treefall_disk::model::Operation;
-use treefall_disk::{Error, Event, Verb};
+use treefall_disk::model::{Loss, Operation};
+use treefall_disk::{Error, Verb};
 
 use super::mappings::Mappings;
 use super::mirror::Mirror;
@@ -20,6 +19,8 @@ use super::sys::{Registers, Tid};
 use super::syscall::{Source, Syscall};
 use super::tracer::Tracees;
 use super::{Ending, Recording, Unseen};
+pub use faults::ModelOptions;
+
 pub(super) use call_log::CallLog;
 
 pub(super) enum Decision {
@@ -51,14 +52,6 @@ impl Pending {
     }
 }
 
-/// Why the program is watched.
-pub(super) enum Purpose {
-    /// Its calls are kept, to be crashed afterwards.
-    CallLog(Box<CallLog>),
-    /// A Plan's faults strike it as it runs.
-    Faults(Faults),
-}
-
 /// What is to become of a call on the folder.
 enum Ruling {
     Proceed,
@@ -72,7 +65,9 @@ enum Ruling {
 pub(super) struct Observer {
     pub unseen: Unseen,
     pub mirror: Mirror,
-    pub purpose: Purpose,
+    /// The calls are kept here if they are to be crashed afterwards, as a program's are.
+    pub call_log: Option<CallLog>,
+    faults: Faults,
     pub trouble: Option<Error>,
     /// How many calls are in the kernel.
     pub pending_count: usize,
@@ -80,11 +75,12 @@ pub(super) struct Observer {
 }
 
 impl Observer {
-    pub(super) fn new(mirror: Mirror, purpose: Purpose) -> Self {
+    pub(super) fn new(mirror: Mirror, options: ModelOptions, call_log: Option<CallLog>) -> Self {
         Self {
             unseen: Unseen::default(),
             mirror,
-            purpose,
+            call_log,
+            faults: Faults::new(options),
             trouble: None,
             pending_count: 0,
             mappings: Mappings::default(),
@@ -98,7 +94,7 @@ impl Observer {
 
     /// Whether a crash or a kill has struck it.
     pub(super) fn is_doomed(&self) -> bool {
-        matches!(&self.purpose, Purpose::Faults(faults) if faults.is_doomed)
+        self.faults.is_doomed
     }
 
     pub(super) fn enter(&mut self, tid: Tid, registers: &Registers, tracees: &Tracees) -> Decision {
@@ -115,14 +111,14 @@ impl Observer {
         };
         self.follow_mappings(tracees);
         let state = &mut self.mirror.state;
-        let (ruling, note) = match &mut self.purpose {
-            Purpose::CallLog(call_log) => call_log.rule(state, tid, registers, &intent),
-            Purpose::Faults(faults) => (faults.rule(state, tid, &intent), CallInfo::default()),
-        };
+        let ruling = self.faults.rule(state, tid, &intent);
+        let note =
+            (self.call_log.as_mut()).map(|log| log.begin_call(state, tid, registers, &intent));
+        let note = note.unwrap_or_default();
         let count = match (ruling, &intent) {
             (Ruling::Halt, _) => return Decision::Halt,
             (ruling, Intent::Sync(syncs)) => {
-                let result = self.sync(syncs, ruling);
+                let result = self.sync(syncs, ruling, |_| ());
                 self.end_call(note);
                 return Decision::Answer(result);
             }
@@ -152,10 +148,8 @@ impl Observer {
         let recorded = match result {
             // The engine would be blamed for an error that no fault explains.
             Some(error @ ..0)
-                if matches!(
-                    (-error as c_int, &self.purpose),
-                    (libc::ENOSPC | libc::EDQUOT, Purpose::Faults(_))
-                ) =>
+                if matches!(-error as c_int, libc::ENOSPC | libc::EDQUOT)
+                    && self.call_log.is_none() =>
             {
                 Err(Error::new(
                     "the disk that holds the scratch folder is really full: set TMPDIR to another",
@@ -169,13 +163,15 @@ impl Observer {
         self.unless_trouble(recorded).unwrap_or(result)
     }
 
-    /// Returns the result of the call.
-    fn sync(&mut self, syncs: &[Operation], ruling: Ruling) -> i64 {
+    /// Returns the result of the call. If it fails, `spare` may take changes out of what it drops.
+    fn sync(&mut self, syncs: &[Operation], ruling: Ruling, spare: impl Fn(&mut Loss)) -> i64 {
         for sync in syncs {
             match (sync, &ruling) {
                 (sync, Ruling::Proceed) => self.mirror.apply(sync.clone()),
                 (Operation::Sync(id, _), Ruling::FailSync(survival)) => {
-                    (self.mirror).apply(Operation::FailSync(*id, survival.clone()));
+                    let mut loss = self.mirror.state.loss_in_sync(*id, survival);
+                    spare(&mut loss);
+                    self.mirror.apply(Operation::FailSync(*id, loss));
                 }
                 _ => {}
             }
@@ -196,15 +192,13 @@ impl Observer {
     pub(super) fn end_program(&mut self) {
         self.follow_mappings(&Tracees::default());
         self.mappings = Mappings::default();
-        if let Purpose::Faults(faults) = &mut self.purpose {
-            faults.end_program();
-        }
+        self.faults = Faults::new(self.faults.options);
     }
 
     /// A crash can come here.
     fn end_call(&mut self, note: CallInfo) {
-        if let Purpose::CallLog(call_log) = &mut self.purpose {
-            call_log.end_call(&self.mirror, note);
+        if let Some(call_log) = &mut self.call_log {
+            call_log.end_call(self.mirror.operation_count(), note);
             let has_room = self.mirror.spend(0);
             self.unless_trouble(has_room);
         }
@@ -216,14 +210,12 @@ impl Observer {
 
     pub(super) fn into_recording(mut self, ending: Ending) -> Result<Recording, Error> {
         self.end_program();
-        (self.mirror).apply(Operation::Mark(Event::new(Verb::Exit, "").into()));
+        self.mirror.state.mark(Verb::Exit, "");
         self.end_call(CallInfo::default());
-        match (self.trouble, self.purpose) {
-            (Some(trouble), _) => Err(trouble),
-            (None, Purpose::CallLog(call_log)) => {
-                Ok(call_log.finish(self.mirror, ending, self.unseen))
-            }
-            (None, Purpose::Faults(_)) => unreachable!("only a tape makes a recording"),
-        }
+        let call_log = self.call_log.expect("only a program is recorded");
+        (self.trouble).map_or_else(
+            || Ok(call_log.finish(self.mirror.state, ending, self.unseen)),
+            Err,
+        )
     }
 }

@@ -18,9 +18,9 @@ use serde::{Deserialize, Serialize};
 use treefall_record::os::{self, Pid, Shared, Tail};
 
 use super::Seeded;
-use crate::engine::Subject;
 use crate::engine::run::heartbeat::{self, Event, Heartbeat, Listener};
-use crate::engine::run::{Outcome, Task};
+use crate::engine::run::{Outcome, Task, run};
+use crate::engine::{Plan, Subject};
 
 /// How soon a supervisor notices that the campaign has been killed.
 const ORPHAN_CHECK: Duration = Duration::from_millis(100);
@@ -46,7 +46,7 @@ pub(super) struct Request {
 #[derive(Serialize, Deserialize)]
 pub(super) enum Source {
     Seed(Seeded),
-    Packed(String),
+    Packed(serde_json::Value),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -179,10 +179,10 @@ fn work(
         let plan = match &source {
             Source::Seed(seeded) => seeded.plan(&subjects[subject]),
             Source::Packed(plan) => {
-                (subjects[subject].unpack(plan)).expect("a Plan unpacks as it was packed")
+                Plan::unpack(&subjects[subject], plan).expect("a Plan unpacks as it was packed")
             }
         };
-        let mut outcome = plan.perform(task);
+        let mut outcome = run(&plan, task);
         if let Source::Seed(_) = source {
             (outcome.phases, outcome.pins) = Default::default();
         }

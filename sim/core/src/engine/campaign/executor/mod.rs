@@ -16,7 +16,7 @@ use std::sync::atomic::AtomicI32;
 use serde::{Deserialize, Serialize};
 use treefall_disk::DiskKind;
 
-use crate::engine::draw::Dice;
+use crate::engine::draw::{Dice, schedule};
 use crate::engine::run::{Outcome, PATIENCE_DEFAULT, Task};
 use crate::engine::{Plan, Subject};
 use crate::oracle::Check;
@@ -50,15 +50,10 @@ pub(super) struct Seeded {
 
 impl Seeded {
     pub(super) fn plan(&self, subject: &Subject) -> Plan {
-        let plan = subject.schedule(Dice::seeded(self.seed), self.steps);
-        let plan = if self.disk == DiskKind::default() {
-            plan
-        } else {
-            plan.on_disk(self.disk)
-        };
-        match &self.plant {
-            Some(name) => plan.planted(subject.profile().bug(name).ok()),
-            None => plan,
+        Plan {
+            disk: self.disk,
+            plant: (self.plant.as_ref()).and_then(|name| subject.profile().bug(name).ok()),
+            ..schedule(subject, Dice::seeded(self.seed), self.steps)
         }
     }
 }

@@ -10,7 +10,7 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
 
-use treefall_record::os::{self, Pid, Shared};
+use treefall_record::os::{self, Pid, Shared, Tail};
 
 use super::child::{self, Panic, Reply, Request, SharedStatus, Source};
 use super::{STACK_BYTES, Stderr, Work};
@@ -194,7 +194,9 @@ impl PartialOutcome {
     }
 
     fn death(&self, step: usize, status: ExitStatus, words: &str) -> Violation {
-        let how = os::how_it_ended(status, words);
+        let mut tail = Tail::default();
+        tail.push(words.as_bytes());
+        let how = os::how_it_ended(status, &tail);
         let mut message = format!("expected the engine to return; found {how}");
         let mut panics = self
             .panics
@@ -208,7 +210,7 @@ impl PartialOutcome {
         for Panic { place, text, .. } in panics {
             message += &format!("\n  it had panicked at {place}: {text}");
         }
-        Check::Abort.fails(&cause, message + &os::last_words(words))
+        Check::Abort.fails(&cause, message + &tail.shown("  its last words: "))
     }
 
     /// `is_dead` is whether a simulated crash had ended the process already.

@@ -13,7 +13,7 @@ use treefall_record::os;
 
 use super::{STACK_BYTES, Work};
 use crate::engine::run::heartbeat::{self, Heartbeat, Listener, Watch};
-use crate::engine::run::{Failure, Outcome, Task};
+use crate::engine::run::{self, Failure, Outcome, Task};
 
 /// Reported in place of a signal.
 pub(in crate::engine::campaign) const HUNG: i32 = -1;
@@ -49,7 +49,7 @@ impl Runner {
                 heartbeat::listen(Rc::new(listener));
                 for (work, task, report) in queue {
                     report.iter().for_each(os::contain_deaths);
-                    let _ = sender.send(work.plan().perform(task));
+                    let _ = sender.send(run::run(&work.plan(), task));
                 }
             });
         let thread = thread.expect("the system can start one more thread");

@@ -6,6 +6,7 @@ mod readers;
 mod transactions;
 mod writes;
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use contents::Touched;
@@ -19,7 +20,7 @@ use super::request::{Answer, AnyEngine, Id, Request};
 use super::state::{Change, Span, Table, Tables};
 use super::{Atomicity, EngineError, Promises, Settings, Site};
 use crate::engine::plan::{Action, Bytes, MapOp, bound};
-use crate::engine::run::{Cause, Halt, Reply, Session};
+use crate::engine::run::{Cause, EngineProcess, Halt, Reply, Session};
 use crate::oracle::picture::Item;
 use crate::oracle::{Check, Oracle, Picture, Tally, Violation};
 
@@ -44,7 +45,7 @@ pub(super) struct KvSession {
     /// The write that the last error interrupted.
     interrupted: Option<(Table, Change)>,
     /// The bulk steps of which a recovery may show a part.
-    bulk_writes: Vec<BulkWrite>,
+    bulk_writes: Vec<Rc<BulkWrite>>,
     progress: Progress,
     /// Oldest first.
     savepoints: Vec<Savepoint>,
@@ -140,12 +141,13 @@ impl Session for KvSession {
         self.site.medium()
     }
 
-    fn set_patience(&mut self, patience: Duration) {
-        self.site.set_patience(patience);
+    fn process(&self) -> Option<&dyn EngineProcess> {
+        self.site.process()
     }
 
-    fn packed_folder(&self) -> Option<String> {
-        self.site.packed_folder()
+    fn checkpoint(&self) -> Box<dyn Fn(&mut Self)> {
+        let saved = (self.table.clone(), self.bulk_writes.clone());
+        Box::new(move |session| (session.table, session.bulk_writes) = saved.clone())
     }
 
     fn open(&mut self, oracle: &mut Oracle<Tables>) -> Result<(), Halt> {
@@ -202,7 +204,8 @@ impl Session for KvSession {
         }
         match op {
             Wait { millis } => {
-                self.site.wait(Duration::from_millis((*millis).into()));
+                self.process()
+                    .inspect(|it| it.wait(Duration::from_millis((*millis).into())));
                 Ok(Reply::Done)
             }
             Maintain { .. } | OpenSnapshot { .. } | OpenIterator { .. }

@@ -49,8 +49,9 @@ impl KvSession {
         self.progress.is_pending = false;
         let is_change = self.committed[0] != oracle.live;
         // Whatever it promises, an engine that writes or syncs as it retries is held to its word.
-        let has_retried =
-            is_change && changing_calls(self) > calls_before && !self.site.has_background();
+        let has_retried = is_change
+            && changing_calls(self) > calls_before
+            && self.site.process().is_none_or(|it| !it.has_background());
         let resumed_from = self.progress.resumed_from.iter().copied();
         let unchanged_since = resumed_from.filter(|&at| self.committed[at] == oracle.live);
         let rolled_back = match unchanged_since.min().filter(|_| !has_retried) {

@@ -1,5 +1,7 @@
 //! Writes, to the engine and to the model.
 
+use std::rc::Rc;
+
 use super::KvSession;
 use super::contents::Touched;
 use crate::engine::map::Atomicity;
@@ -68,11 +70,11 @@ impl KvSession {
         });
         if self.promises.atomicity != Atomicity::Batches {
             oracle.attempt(oracle.live.after(&table, &changes));
-            self.bulk_writes.push(BulkWrite {
+            self.bulk_writes.push(Rc::new(BulkWrite {
                 before: oracle.live.clone(),
                 table: table.clone(),
                 changes: changes.clone(),
-            });
+            }));
         }
         for change in &changes {
             // Each call has the whole of the patience, and of the calls, that a step has.

@@ -1,0 +1,59 @@
+//! The operations that a disk has seen, for a search to play again and crash.
+
+use crate::event::{Event, Verb};
+use crate::operation::Operation;
+use crate::state::DiskState;
+use crate::tree::Tree;
+use crate::unsynced::Loss;
+
+/// All that was done to a disk, from a moment when nothing was unsynced to its next power failure.
+#[derive(Clone, Default)]
+pub struct Log {
+    pub start: Tree,
+    pub operations: Vec<Operation>,
+    /// One for each operation. A write that a failed sync has dropped has its fate.
+    pub events: Vec<Event>,
+    /// What the power failure that ended it took.
+    pub loss: Option<Loss>,
+}
+
+impl DiskState {
+    /// Makes everything durable, and begins a new log.
+    pub fn begin_log(&mut self) {
+        self.apply(&Operation::SyncEverything);
+        (self.tick, self.journalled) = Default::default();
+        self.names = self.names.fork();
+        let start = self.tree();
+        self.log = Some(Log {
+            start,
+            ..Log::default()
+        });
+    }
+
+    /// The log, unless a power failure has ended it.
+    pub fn open_log(&mut self) -> Option<&mut Log> {
+        self.log.as_mut().filter(|log| log.loss.is_none())
+    }
+
+    pub fn take_log(&mut self) -> Option<Log> {
+        self.log.take()
+    }
+
+    /// Adds to the log something that leaves the disk as it is.
+    pub fn mark(&mut self, call: Verb, what: &str) {
+        if self.open_log().is_some() {
+            self.apply(&Operation::Mark(Event::new(call, what).into()));
+        }
+    }
+
+    /// Takes the files of `other`, and its kind. It goes on answering to its own injector.
+    pub fn replace_with(&mut self, other: Self) {
+        *self = Self {
+            injector: self.injector.take(),
+            capacity: self.capacity,
+            last_handle: self.last_handle,
+            ..other
+        };
+        self.rename_after_crash();
+    }
+}

@@ -2,7 +2,7 @@
 //! and `mkfs` for ext4, XFS and Btrfs:
 //!
 //! ```sh
-//! cargo test -p treefall-engine --test disk -- --ignored mounted
+//! cargo test -p treefall-engine-tests --test disk -- --ignored mounted
 //! ```
 
 use std::fs::{self, File};

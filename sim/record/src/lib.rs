@@ -2,6 +2,8 @@
 
 #![allow(missing_docs, reason = "users see only what `treefall` exports")]
 
+#[cfg(unix)]
+pub mod child;
 pub mod os;
 #[cfg(recorder)]
 pub mod recorder;

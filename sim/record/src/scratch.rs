@@ -11,9 +11,7 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 
 use inotify::{EventMask, Inotify, WatchDescriptor, WatchMask};
 use treefall_disk::Error;
@@ -26,7 +24,9 @@ const OPEN: u32 = 0o700;
 /// Adjoining pages are written together, up to this much.
 const WRITE_BYTES_MAX: usize = 256 << 10;
 
-static MARK: AtomicU32 = AtomicU32::new(0);
+/// A process id alone may also be that of a run in another container, or be in the name of a user's folder.
+static MARK: LazyLock<u32> =
+    LazyLock::new(|| RandomState::new().hash_one(std::process::id()) as u32);
 
 /// A private directory, which goes with all that is in it.
 pub struct Scratch(PathBuf);
@@ -47,13 +47,9 @@ impl Scratch {
         ))
     }
 
-    /// Marks those that the copies of this process will make. A process id alone may also be that of a
-    /// run in another container, or be in the name of a user's folder.
+    /// To be called before this process is copied, so that the copies name their folders alike.
     pub fn mark_those_of_copies() {
-        MARK.store(
-            RandomState::new().hash_one(std::process::id()) as u32,
-            Relaxed,
-        );
+        LazyLock::force(&MARK);
     }
 
     /// Removes those of a copy of this process that has died.
@@ -81,7 +77,7 @@ impl Scratch {
 }
 
 fn scratch_prefix(process: u32) -> String {
-    format!("treefall-{process}-{:x}-", MARK.load(Relaxed))
+    format!("treefall-{process}-{:x}-", *MARK)
 }
 
 impl Drop for Scratch {

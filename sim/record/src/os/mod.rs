@@ -26,6 +26,9 @@ pub use {pipes::*, processes::*};
 
 pub use tail::Tail;
 
+/// Each thread that runs an engine has this much.
+pub const STACK_BYTES: usize = 16 << 20;
+
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
 /// Whether someone has asked for the results so far, since [`catch_interrupts`].

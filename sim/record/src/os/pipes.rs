@@ -2,10 +2,14 @@
 
 #![allow(unsafe_code)]
 
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::time::Duration;
+
+use sendfd::RecvWithFd;
 
 use crate::os::Tail;
 use crate::os::tail::OVERFLOW;
@@ -14,7 +18,6 @@ use crate::os::tail::OVERFLOW;
 #[repr(i16)]
 pub enum Interest {
     Read = libc::POLLIN,
-    #[cfg(recorder)]
     Write = libc::POLLOUT,
 }
 
@@ -43,7 +46,6 @@ pub fn first_readable(files: &[BorrowedFd<'_>], patience: Duration) -> Option<us
 }
 
 /// On which of `files` the call would return, having waited up to `patience` for one.
-#[cfg(recorder)]
 pub fn ready<const N: usize>(
     files: [Option<(BorrowedFd<'_>, Interest)>; N],
     patience: Duration,
@@ -54,10 +56,27 @@ pub fn ready<const N: usize>(
 }
 
 /// From now on a call on `file` that would wait fails.
-#[cfg(recorder)]
 pub fn stop_blocking(file: &impl AsRawFd) {
     // SAFETY: it takes no pointer.
     unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETFL, libc::O_NONBLOCK) };
+}
+
+/// Waits for a number, and takes the files that have been sent with it.
+pub fn receive(socket: &UnixStream) -> io::Result<(i32, Vec<OwnedFd>)> {
+    let (mut number, mut files) = ([0; 4], [0; 2]);
+    match socket.recv_with_fd(&mut number, &mut files) {
+        Err(error) if error.kind() == io::ErrorKind::Interrupted => receive(socket),
+        Err(error) => Err(error),
+        Ok((0, _)) => Err(io::ErrorKind::UnexpectedEof.into()),
+        Ok((_, count)) => {
+            // SAFETY: the kernel has just opened each for this process.
+            let own = |&file| unsafe { OwnedFd::from_raw_fd(file) };
+            Ok((
+                i32::from_le_bytes(number),
+                files[..count].iter().map(own).collect(),
+            ))
+        }
+    }
 }
 
 /// `words` are the last that it wrote.

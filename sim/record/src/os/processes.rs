@@ -143,12 +143,6 @@ fn redirect(file: RawFd, to: &impl AsRawFd) {
     unsafe { libc::dup2(to.as_raw_fd(), file) };
 }
 
-/// Writes to stderr without `std`'s lock, which a thread that the fork left behind may hold.
-pub fn write_stderr(bytes: &[u8]) {
-    // SAFETY: the pointer and the length are those of a slice.
-    unsafe { libc::write(libc::STDERR_FILENO, bytes.as_ptr().cast(), bytes.len()) };
-}
-
 /// A value that stays the same one in the copies that [`fork`] makes. It is for atomics, and is not
 /// dropped, since anything that it pointed to would not be shared.
 pub struct Shared<T: Sync>(NonNull<T>);

@@ -7,7 +7,7 @@
 mod core_pin;
 mod filter;
 mod folder;
-mod forker;
+
 mod live;
 mod mappings;
 mod mirror;
@@ -39,11 +39,11 @@ use treefall_disk::{DiskKind, Error, Event, Injector, Text, Verb};
 use crate::os::{self, Tail};
 
 pub use folder::{Identity, Ownership, path_in, read_tree};
-pub use forker::Forker;
+
 pub use live::Live;
 pub use observer::ModelOptions;
 pub use stacks::{StackId, Stacks};
-pub use tracer::Launch;
+pub use tracer::{Launch, explained, traceable_copies};
 
 /// A recording is held in memory, with the folder that it starts from. These are its limits.
 pub const BYTES_MAX: u64 = 1 << 30;

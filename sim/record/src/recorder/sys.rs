@@ -5,8 +5,7 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
-use std::os::unix::net::UnixStream;
+use std::os::fd::AsRawFd;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, ExitStatus};
 
@@ -117,86 +116,6 @@ pub(super) fn heed_signals() {
         // SAFETY: the action is no handler.
         unsafe { libc::signal(signal, libc::SIG_DFL) };
     }
-}
-
-/// Whether this process's children go as they end, with nobody waiting for them.
-pub(super) fn reap_children(reaps: bool) {
-    // SAFETY: neither action is a handler.
-    unsafe {
-        libc::signal(
-            libc::SIGCHLD,
-            if reaps { libc::SIG_IGN } else { libc::SIG_DFL },
-        )
-    };
-}
-
-/// Files as they go with a message: `cmsghdr`, and then their descriptors.
-#[repr(C)]
-struct Enclosure {
-    header: libc::cmsghdr,
-    files: [c_int; 2],
-}
-
-/// Calls `transfer` with a message of `number` and of `files`, and returns what those are afterwards.
-fn with_message(
-    mut number: c_int,
-    files: &[c_int],
-    transfer: impl Fn(&mut libc::msghdr) -> isize,
-) -> io::Result<(c_int, Vec<c_int>)> {
-    // SAFETY: zeros are valid for both.
-    let (mut message, mut enclosure): (libc::msghdr, Enclosure) = unsafe { std::mem::zeroed() };
-    let mut data = libc::iovec {
-        iov_base: (&raw mut number).cast(),
-        iov_len: size_of::<c_int>(),
-    };
-    enclosure.files[..files.len()].copy_from_slice(files);
-    enclosure.header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of_val(files)) as _;
-    (enclosure.header.cmsg_level, enclosure.header.cmsg_type) =
-        (libc::SOL_SOCKET, libc::SCM_RIGHTS);
-    (message.msg_iov, message.msg_iovlen) = (&raw mut data, 1);
-    (message.msg_control, message.msg_controllen) =
-        ((&raw mut enclosure).cast(), size_of::<Enclosure>() as _);
-    loop {
-        match checked(transfer(&mut message) as libc::c_long) {
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
-            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
-            Ok(_) if message.msg_controllen == 0 => return Ok((number, Vec::new())),
-            Ok(_) => {
-                #[allow(clippy::unnecessary_cast, reason = "with musl it is another type")]
-                let bytes = enclosure.header.cmsg_len as usize - size_of::<libc::cmsghdr>();
-                return Ok((
-                    number,
-                    enclosure.files[..bytes / size_of::<c_int>()].to_vec(),
-                ));
-            }
-        }
-    }
-}
-
-/// Sends a number, with two files at most.
-pub(super) fn send(socket: &UnixStream, number: c_int, files: &[BorrowedFd<'_>]) -> io::Result<()> {
-    let files = Vec::from_iter(files.iter().map(AsRawFd::as_raw_fd));
-    // SAFETY: all that the message points to outlives the call.
-    let transfer =
-        |message: &mut _| unsafe { libc::sendmsg(socket.as_raw_fd(), message, libc::MSG_NOSIGNAL) };
-    with_message(number, &files, transfer).map(drop)
-}
-
-pub(super) fn receive(socket: &UnixStream) -> io::Result<(c_int, Vec<OwnedFd>)> {
-    // SAFETY: all that the message points to outlives the call, and has the room that it says.
-    let transfer = |message: &mut _| unsafe {
-        libc::recvmsg(socket.as_raw_fd(), message, libc::MSG_CMSG_CLOEXEC)
-    };
-    let (number, files) = with_message(0, &[], transfer)?;
-    // SAFETY: the kernel has just opened each for this process.
-    Ok((
-        number,
-        files
-            .into_iter()
-            .map(|it| unsafe { OwnedFd::from_raw_fd(it) })
-            .collect(),
-    ))
 }
 
 /// Starts `command` under `filter`, with this thread as its tracer.

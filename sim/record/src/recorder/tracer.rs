@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::io;
+use std::os::unix::net::UnixStream;
 use std::process::{Command, ExitStatus};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -9,6 +10,8 @@ use std::time::{Duration, Instant};
 use super::filter::filter;
 use super::observer::{Decision, Observer, Pending};
 use super::sys::{self, Cores, Resume, Stop, Tid, Waited};
+use crate::child::Forker;
+use crate::os::{self, Pid};
 
 /// How long the processes that a program leaves behind have to end by themselves.
 const GRACE: Duration = Duration::from_secs(1);
@@ -20,8 +23,19 @@ const SPIN_TIME: Duration = Duration::from_micros(60);
 /// What is to be traced.
 pub enum Launch {
     Command(Command),
-    /// A process that a [`Forker`](super::Forker) has made.
-    Copy(libc::pid_t),
+    /// A process that a [`Forker`] from [`traceable_copies`] has made.
+    Copy(Pid),
+}
+
+/// A forker whose copies are under the filter already, since compiling that takes longer than most
+/// engines do to open. A copy must change no file until it has a request, by when it is traced.
+pub fn traceable_copies(serve: impl Fn(UnixStream) + Send) -> io::Result<Forker> {
+    let serve = move |socket| {
+        sys::heed_signals();
+        os::redirect_stdout(&io::stderr());
+        serve(socket);
+    };
+    Forker::new(|| sys::confine(&filter()), serve, drop)
 }
 
 impl Launch {
@@ -29,7 +43,7 @@ impl Launch {
     pub(super) fn start(self, tracees: &Tracees) -> io::Result<Tid> {
         let leader = match self {
             Self::Command(command) => sys::spawn(command, filter()),
-            Self::Copy(id) => sys::adopt(Tid(id)),
+            Self::Copy(Pid(id)) => sys::adopt(Tid(id)),
         };
         leader
             .inspect(|&leader| tracees.note(leader, true))
@@ -146,7 +160,8 @@ pub(super) fn trace(
     }
 }
 
-pub(super) fn explained(error: io::Error) -> io::Error {
+/// Adds what may be the cause, if the system has refused to trace.
+pub fn explained(error: io::Error) -> io::Error {
     match error.raw_os_error() {
         Some(libc::EPERM | libc::ENOSYS | libc::EINVAL) => io::Error::other(format!(
             "{error}. It takes ptrace and seccomp, which a debugger above this process, a \

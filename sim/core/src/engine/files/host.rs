@@ -6,13 +6,13 @@ use std::{fs, thread};
 
 use treefall_disk::model::{DiskState, Tree};
 use treefall_disk::{Error, Injector, Text};
+use treefall_record::child::{Connection, Received};
 use treefall_record::os::{self, Tail};
-use treefall_record::recorder::{Live, ModelOptions};
+use treefall_record::recorder::{Launch, Live, ModelOptions};
 use treefall_record::scratch::{Scratch, StateFolder};
 
-use super::EngineProgram;
-use super::connection::{Connection, Received};
-use super::protocol::VERSION;
+use super::protocol::{Encoding, VERSION};
+use super::{EngineProgram, serve};
 use crate::engine::map::request::{Reply, Request};
 use crate::engine::map::{Promises, Settings};
 use crate::engine::run::{Failure, PATIENCE_DEFAULT, heartbeat};
@@ -40,7 +40,7 @@ pub(super) struct Host {
     pub opened_on: Tree,
     /// It stops before the folder goes.
     pub live: Live,
-    line: Option<Connection>,
+    connection: Option<Connection>,
     /// What all the processes that have ended wrote to standard error, and what the last of them did.
     stderr: Tail,
     last_words: Tail,
@@ -87,7 +87,7 @@ impl Host {
             is_on_trial: false,
             opened_on: Tree::default(),
             live: Live::new(folder, injector.clone(), options)?,
-            line: None,
+            connection: None,
             stderr: Tail::default(),
             last_words: Tail::default(),
             idle_thread_count: 0,
@@ -100,11 +100,15 @@ impl Host {
 
     /// Starts a process, and returns its reply to `hello`.
     pub(super) fn start(&mut self) -> Result<Reply, NoReply> {
-        let connected = Connection::to(&self.program);
-        let (line, launch) =
+        let connected = match &self.program {
+            EngineProgram::Rust(open) => serve::launch(*open),
+            EngineProgram::Driver { command, .. } => Connection::to_script(command)
+                .map(|(connection, shell)| (connection, Launch::Command(shell))),
+        };
+        let (connection, launch) =
             connected.map_err(|error| Error::new(format!("cannot record the engine: {error}")))?;
         self.live.start(launch)?;
-        self.line = Some(line);
+        self.connection = Some(connection);
         let reply = self.ask(&Request::Hello { version: VERSION });
         self.idle_thread_count = self.live.thread_count();
         reply
@@ -112,7 +116,7 @@ impl Host {
 
     pub(super) fn open(&mut self, settings: &Settings) -> Result<Reply, NoReply> {
         self.opened_on = self.live.with_disk(|disk| disk.tree());
-        if self.line.is_none()
+        if self.connection.is_none()
             && let refusal @ Reply::Error(_) = self.start()?
         {
             return Ok(refusal);
@@ -150,9 +154,13 @@ impl Host {
     }
 
     fn exchange(&mut self, request: &Request) -> Result<Reply, NoReply> {
-        let line = self.line.as_mut().ok_or(NoReply::Struck)?;
+        let connection = self.connection.as_mut().ok_or(NoReply::Struck)?;
         let calls_before = self.injector.with_record(|record| record.changing_calls);
-        line.send(request);
+        let encoding = match self.program {
+            EngineProgram::Rust(_) => Encoding::Postcard,
+            EngineProgram::Driver { .. } => Encoding::Json,
+        };
+        connection.send(&encoding.encode(request));
         let patience = match request {
             // The shrinker's patience can be shorter than an interpreter takes to start.
             Request::Hello { .. } if !self.is_on_trial => self.patience.max(PATIENCE_DEFAULT),
@@ -165,11 +173,11 @@ impl Host {
             earned.min(patience.saturating_mul(ALLOWANCE_MAX))
         };
         loop {
-            if let Some(message) = line.message() {
-                let reply = line.encoding.decode(&message, request);
+            if let Some(message) = connection.message() {
+                let reply = encoding.decode(&message, request);
                 return reply.map_err(|why| self.broken(junk(request, &message, &why)));
             }
-            match line.wait(WATCH_INTERVAL) {
+            match connection.wait(WATCH_INTERVAL) {
                 Received::End => return Err(self.ended()),
                 Received::Nothing if self.live.has_ended() || self.live.is_doomed() => {
                     return Err(self.ended());
@@ -194,9 +202,9 @@ impl Host {
     pub(super) fn wait(&mut self, time: Duration) {
         let is_still = matches!(self.program, EngineProgram::Rust(_)) && !self.live.has_spawned();
         let end = Instant::now() + time;
-        while let Some(line) = self.line.as_mut().filter(|_| !is_still)
+        while let Some(connection) = self.connection.as_mut().filter(|_| !is_still)
             && let Some(left) = end.checked_duration_since(Instant::now())
-            && line.wait(left.min(WATCH_INTERVAL)) != Received::End
+            && connection.wait(left.min(WATCH_INTERVAL)) != Received::End
         {
             heartbeat::beat_again();
         }
@@ -215,7 +223,7 @@ impl Host {
         let has_ended = self.live.has_ended();
         let status = self.live.stop().filter(|_| has_ended);
         let words = self
-            .line
+            .connection
             .as_mut()
             .map(Connection::last_words)
             .unwrap_or_default();
@@ -228,7 +236,7 @@ impl Host {
     /// Stops the process, and adds what it had printed.
     pub(super) fn broken(&mut self, mut violation: Violation) -> NoReply {
         if let Some(fragment) = self
-            .line
+            .connection
             .as_ref()
             .map(Connection::fragment)
             .filter(|it| !it.is_empty())
@@ -253,7 +261,7 @@ impl Host {
 
     pub(super) fn stop(&mut self) {
         self.live.stop();
-        if let Some(mut connection) = self.line.take() {
+        if let Some(mut connection) = self.connection.take() {
             self.last_words = connection.last_words();
             self.stderr.push(self.last_words.bytes());
         }

@@ -2,8 +2,6 @@
 //! language behind a driver.
 
 #[cfg(recorder)]
-mod connection;
-#[cfg(recorder)]
 mod evidence;
 #[cfg(recorder)]
 mod hello;

@@ -2,7 +2,7 @@
 //!
 //! A driver has each as a line of JSON. An engine in Rust has the same in postcard, after its length.
 
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer};
 use serde_json::{Map, Value, json};
 
 use crate::engine::map::request::{Data, Entry, Reply, Request};
@@ -15,21 +15,10 @@ pub(super) enum Encoding {
     Postcard,
 }
 
-/// What comes before a message in postcard: its length.
-pub(super) type Header = [u8; size_of::<u64>()];
-
-pub(super) fn framed(message: &impl Serialize) -> Vec<u8> {
-    let header = Header::default().to_vec();
-    let mut bytes = postcard::to_extend(message, header).expect("it is plain data");
-    let (header, body) = bytes.split_at_mut(size_of::<Header>());
-    header.copy_from_slice(&(body.len() as u64).to_le_bytes());
-    bytes
-}
-
 impl Encoding {
     pub(super) fn encode(self, request: &Request) -> Vec<u8> {
         if self == Self::Postcard {
-            return framed(request);
+            return postcard::to_allocvec(request).expect("it is plain data");
         }
         let op = <&str>::from(request);
         let mut line = Map::from_iter([("op".to_owned(), op.into())]);
@@ -40,20 +29,7 @@ impl Encoding {
         if let Some(Value::Object(settings)) = line.remove("with") {
             line.extend(settings);
         }
-        let mut line = serde_json::to_vec(&line).expect("it is plain data");
-        line.push(b'\n');
-        line
-    }
-
-    /// The length of the first message in `bytes`, once all of it is there. None ends before `searched`.
-    pub(super) fn message_length(self, bytes: &[u8], searched: usize) -> Option<usize> {
-        match self {
-            Self::Json => memchr::memchr(b'\n', &bytes[searched..]).map(|end| searched + end + 1),
-            Self::Postcard => {
-                let body = u64::from_le_bytes(*bytes.first_chunk()?) as usize;
-                Some(body.saturating_add(size_of::<Header>())).filter(|&it| it <= bytes.len())
-            }
-        }
+        serde_json::to_vec(&line).expect("it is plain data")
     }
 
     /// Says what is wrong with a message that is no reply to `request`.
@@ -72,8 +48,7 @@ impl Encoding {
             space: Option<u64>,
         }
         if self == Self::Postcard {
-            return postcard::from_bytes(&message[size_of::<Header>()..])
-                .map_err(|it| it.to_string());
+            return postcard::from_bytes(message).map_err(|it| it.to_string());
         } else if !message.trim_ascii_start().starts_with(b"{") {
             return Err("it is no JSON object".to_owned());
         }

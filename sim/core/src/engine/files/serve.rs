@@ -2,13 +2,13 @@
 
 use std::cell::RefCell;
 use std::collections::hash_map::{Entry, HashMap};
-use std::io::{self, BufReader, PipeWriter, Read, Write};
+use std::io::{self, BufReader, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
-use treefall_record::recorder::{Forker, Launch};
+use treefall_record::child::{Connection, Forker, framed, read_message};
+use treefall_record::recorder::{Launch, explained, traceable_copies};
 
-use super::protocol::{Header, framed};
 use crate::engine::map::request::{AnyEngine, Reply, Request};
 use crate::engine::map::{EngineError, Opened, Settings};
 use crate::engine::run::guarded;
@@ -19,16 +19,17 @@ thread_local! {
     static FORKERS: RefCell<HashMap<Open, Forker>> = RefCell::default();
 }
 
-/// A process that answers on `socket`. All that the engine prints goes to `words`.
-pub(super) fn launch(open: Open, socket: UnixStream, words: PipeWriter) -> io::Result<Launch> {
+/// A copy of this process that answers for the engine that `open` opens.
+pub(super) fn launch(open: Open) -> io::Result<(Connection, Launch)> {
     FORKERS.with_borrow_mut(|forkers| {
         let forker = match forkers.entry(open) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(place) => {
-                place.insert(Forker::new(move |socket| _ = serve(open, &socket))?)
+                place.insert(traceable_copies(move |socket| _ = serve(open, &socket))?)
             }
         };
-        forker.fork(socket, words.into())
+        let (copy, connection) = forker.fork().map_err(explained)?;
+        Ok((connection, Launch::Copy(copy)))
     })
 }
 
@@ -36,15 +37,14 @@ pub(super) fn launch(open: Open, socket: UnixStream, words: PipeWriter) -> io::R
 fn serve(open: Open, mut socket: &UnixStream) -> io::Result<()> {
     let (mut requests, mut engine) = (BufReader::new(socket), None);
     loop {
-        let mut header = Header::default();
-        requests.read_exact(&mut header)?;
-        let mut body = vec![0; u64::from_le_bytes(header) as usize];
-        requests.read_exact(&mut body)?;
-        let request = postcard::from_bytes(&body).map_err(io::Error::other)?;
+        let request =
+            postcard::from_bytes(&read_message(&mut requests)?).map_err(io::Error::other)?;
         let answer =
             || answer(open, &mut engine, request).unwrap_or_else(|it| Reply::Error(it.to_string()));
         let reply = guarded(answer).unwrap_or_else(Reply::Broken);
-        socket.write_all(&framed(&reply))?;
+        socket.write_all(&framed(
+            &postcard::to_allocvec(&reply).map_err(io::Error::other)?,
+        ))?;
     }
 }
 

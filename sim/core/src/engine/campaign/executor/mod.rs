@@ -25,9 +25,6 @@ use crate::oracle::Check;
 use process::Processes;
 pub(super) use thread::HUNG;
 
-/// Each thread that runs a subject has this much.
-const STACK_BYTES: usize = 16 << 20;
-
 #[derive(Clone, Default)]
 pub enum Executor {
     /// A death ends the program.

@@ -1,21 +1,19 @@
 //! Runs a Plan in another process, and makes a failure of that process's death.
 
-use std::io::{self, BufRead, BufReader, ErrorKind};
-use std::net::Shutdown;
-use std::os::unix::net::UnixStream;
-use std::os::unix::process::ExitStatusExt;
+use std::io;
 use std::process::ExitStatus;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
-use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use treefall_record::child::{Connection, Forker, Received};
 use treefall_record::os::{self, Pid, Shared, Tail};
+#[cfg(recorder)]
+use treefall_record::scratch::Scratch;
 
-use super::child::{self, Panic, Reply, Request, SharedStatus, Source};
-use super::{STACK_BYTES, Stderr, Work};
+use super::child::{self, Panic, Reply, Request, Source};
+use super::{Stderr, Work};
 use crate::engine::Subject;
-use crate::engine::run::heartbeat::{Event, Watch};
+use crate::engine::run::heartbeat::{Event, Heartbeat, Watch};
 use crate::engine::run::trace::Frame;
 use crate::engine::run::{Failure, Outcome, Task, guarded};
 use crate::oracle::{Check, Violation};
@@ -25,33 +23,27 @@ const PANICS_MAX: usize = 2;
 
 pub struct Processes {
     subjects: Vec<Subject>,
-    idle: Mutex<Vec<Connection>>,
+    idle: Mutex<Vec<Worker>>,
     returned: Condvar,
 }
 
-/// This end of the socket to one supervisor and its worker.
-struct Connection {
-    socket: BufReader<UnixStream>,
-    board: Arc<Shared<SharedStatus>>,
-    supervisor: Pid,
+/// A place for one worker, which is replaced whenever it dies.
+struct Worker {
+    connection: Option<Connection>,
+    forker: Forker,
+    heartbeat: Arc<Shared<Heartbeat>>,
 }
 
 impl Processes {
     pub(super) fn start(subjects: &[Subject], count: usize) -> Option<Self> {
         // This installs the panic hook, which takes a lock that a copy might find held.
         let _ = guarded(|| ());
-        let start = || Vec::from_iter((0..count).map_while(|_| Connection::start(subjects).ok()));
-        // A worker goes on with the stack of the thread that it was copied from.
-        let on_large_stack = || {
-            let builder = thread::Builder::new()
-                .name("subject".to_owned())
-                .stack_size(STACK_BYTES);
-            thread::scope(|scope| builder.spawn_scoped(scope, start).ok()?.join().ok())
-        };
-        let lines = os::on_bare_thread(on_large_stack)??;
-        (!lines.is_empty()).then(|| Self {
+        #[cfg(recorder)]
+        Scratch::mark_those_of_copies();
+        let workers = Vec::from_iter((0..count).map_while(|_| Worker::new(subjects.to_vec()).ok()));
+        (!workers.is_empty()).then(|| Self {
             subjects: subjects.to_vec(),
-            idle: Mutex::new(lines),
+            idle: Mutex::new(workers),
             returned: Condvar::new(),
         })
     }
@@ -71,96 +63,82 @@ impl Processes {
         let subject = self.subjects.iter().position(|it| it.name() == name)?;
         let idle = self.idle.lock().unwrap_or_else(PoisonError::into_inner);
         let idle = self.returned.wait_while(idle, |idle| idle.is_empty());
-        let mut line = idle.unwrap_or_else(PoisonError::into_inner).pop()?;
-        line.board
-            .hides_stderr
-            .store(stderr == Stderr::Hidden, Relaxed);
-        let outcome = line.run(
-            &Request {
-                subject,
-                source,
-                task,
-            },
-            patience,
-        );
+        let mut worker = idle.unwrap_or_else(PoisonError::into_inner).pop()?;
+        let request = serde_json::to_vec(&Request {
+            subject,
+            source,
+            task,
+        })
+        .expect("it is plain data");
+        let mut attempts = (0..2).map(|_| worker.run(&request, patience, stderr));
+        let outcome = attempts.find_map(|attempt| attempt.transpose());
         self.idle
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
-            .push(line);
+            .push(worker);
         self.returned.notify_one();
-        outcome.ok()
+        outcome?.ok()
     }
 }
 
-impl Connection {
-    fn start(subjects: &[Subject]) -> io::Result<Self> {
-        let ((socket, far_end), board) = (
-            UnixStream::pair()?,
-            Arc::new(Shared::new(SharedStatus::default())?),
-        );
-        let supervisor = os::fork(|| _ = child::supervise(&far_end, &board, subjects))?;
-        let socket = BufReader::new(socket);
+impl Worker {
+    fn new(subjects: Vec<Subject>) -> io::Result<Self> {
+        let heartbeat = Arc::new(Shared::new(Heartbeat::default())?);
+        let theirs = Arc::clone(&heartbeat);
+        let work = move |socket| _ = child::work(&socket, &theirs, &subjects);
+        let clean_up = |_worker: Pid| {
+            #[cfg(recorder)]
+            Scratch::remove_those_of(_worker.0 as u32);
+        };
+        let forker = Forker::new(|| Ok(()), work, clean_up)?;
         Ok(Self {
-            socket,
-            board,
-            supervisor,
+            connection: None,
+            forker,
+            heartbeat,
         })
     }
 
-    fn run(&mut self, request: &Request, patience: Duration) -> io::Result<Outcome> {
-        let (board, mut watch) = (Arc::clone(&self.board), Watch::new(patience));
-        let beats_before = board.heartbeat.beats();
-        board.request.fetch_add(1, Relaxed);
-        self.socket
-            .get_ref()
-            .set_read_timeout(Some(watch.interval))?;
-        child::send(self.socket.get_ref(), request)?;
-        let (mut partial, mut has_hung, mut line) = (PartialOutcome::default(), false, Vec::new());
-        loop {
-            match self.socket.read_until(b'\n', &mut line) {
-                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
-                Ok(_) => {}
-                Err(error)
-                    if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut) =>
-                {
-                    if watch.has_hung(&board.heartbeat) && !std::mem::replace(&mut has_hung, true) {
-                        Pid(board.worker.load(Relaxed)).kill();
-                    }
-                    continue;
-                }
-                Err(error) => return Err(error),
-            }
-            let reply = (line.len() > 1).then(|| serde_json::from_slice(&line).ok());
-            line.clear();
-            let step = board.heartbeat.step();
-            match reply.flatten() {
+    /// `None` if the worker died before it had taken the request.
+    fn run(
+        &mut self,
+        request: &[u8],
+        patience: Duration,
+        stderr: Stderr,
+    ) -> io::Result<Option<Outcome>> {
+        let mut connection = match self.connection.take() {
+            Some(connection) => connection,
+            None => self.forker.fork()?.1,
+        };
+        (connection.echoes, connection.words) = (stderr == Stderr::Shown, Tail::default());
+        let (beats_before, mut watch) = (self.heartbeat.beats(), Watch::new(patience));
+        connection.send(request);
+        let (mut partial, mut last_look) = (PartialOutcome::default(), Instant::now());
+        let has_hung = loop {
+            match connection
+                .message()
+                .map(|it| serde_json::from_slice(&it))
+                .transpose()?
+            {
                 Some(Reply::Event(event)) => partial.note(event),
                 Some(Reply::Panic(panic)) => partial.note_panic(panic),
-                Some(Reply::Done(outcome)) if !has_hung => return Ok(*outcome),
-                // It died before it took the request, which the next worker will.
-                Some(Reply::Died { .. }) if board.heartbeat.beats() == beats_before => {
-                    (has_hung, watch) = (false, Watch::new(patience));
+                Some(Reply::Done(outcome)) => {
+                    connection.last_words();
+                    self.connection = Some(connection);
+                    return Ok(Some(*outcome));
                 }
-                Some(Reply::Died { status, words }) => {
-                    let failure = match has_hung {
-                        true => Failure::hang(step, patience),
-                        false => Failure::at(
-                            step,
-                            partial.death(step, ExitStatus::from_raw(status), &words),
-                        ),
-                    };
-                    return Ok(partial.outcome(failure, board.heartbeat.is_dead()));
-                }
-                Some(Reply::Done(_)) | None => {}
+                None if connection.wait(watch.interval) == Received::End => break false,
+                None if last_look.elapsed() < watch.interval => {}
+                None if watch.has_hung(&self.heartbeat) => break true,
+                None => last_look = Instant::now(),
             }
-        }
-    }
-}
-
-impl Drop for Connection {
-    fn drop(&mut self) {
-        let _ = self.socket.get_ref().shutdown(Shutdown::Both);
-        let _ = self.supervisor.wait();
+        };
+        let (status, step) = (self.forker.end()?, self.heartbeat.step());
+        let failure = match has_hung {
+            true => Failure::hang(step, patience),
+            false => Failure::at(step, partial.death(step, status, &connection.last_words())),
+        };
+        let has_begun = self.heartbeat.beats() != beats_before;
+        Ok(has_begun.then(|| partial.outcome(failure, self.heartbeat.is_dead())))
     }
 }
 
@@ -193,10 +171,8 @@ impl PartialOutcome {
         }
     }
 
-    fn death(&self, step: usize, status: ExitStatus, words: &str) -> Violation {
-        let mut tail = Tail::default();
-        tail.push(words.as_bytes());
-        let how = os::how_it_ended(status, &tail);
+    fn death(&self, step: usize, status: ExitStatus, words: &Tail) -> Violation {
+        let how = os::how_it_ended(status, words);
         let mut message = format!("expected the engine to return; found {how}");
         let mut panics = self
             .panics
@@ -210,7 +186,7 @@ impl PartialOutcome {
         for Panic { place, text, .. } in panics {
             message += &format!("\n  it had panicked at {place}: {text}");
         }
-        Check::Abort.fails(&cause, message + &tail.shown("  its last words: "))
+        Check::Abort.fails(&cause, message + &words.shown("  its last words: "))
     }
 
     /// `is_dead` is whether a simulated crash had ended the process already.

@@ -11,7 +11,7 @@ use std::{panic, thread};
 
 use treefall_record::os;
 
-use super::{STACK_BYTES, Work};
+use super::Work;
 use crate::engine::run::heartbeat::{self, Heartbeat, Listener, Watch};
 use crate::engine::run::{self, Failure, Outcome, Task};
 
@@ -44,7 +44,7 @@ impl Runner {
         let heartbeat = Arc::<Heartbeat>::default();
         let listener = Arc::clone(&heartbeat);
         let thread = thread::Builder::new()
-            .stack_size(STACK_BYTES)
+            .stack_size(os::STACK_BYTES)
             .spawn(move || {
                 heartbeat::listen(Rc::new(listener));
                 for (work, task, report) in queue {

@@ -1,5 +1,6 @@
-//! This end of the pipes to an engine's process. Nothing here blocks for longer than it is told to.
+//! This end of the pipes to a child process. Nothing here blocks for longer than it is told to.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, ErrorKind, PipeReader, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
@@ -8,21 +9,23 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::time::Duration;
 
-use treefall_record::os::{self, Interest, Tail};
-use treefall_record::recorder::Launch;
-
-use super::protocol::Encoding;
-use super::{EngineProgram, serve};
-use crate::engine::map::request::Request;
+use super::{Header, framed};
+use crate::os::{self, Interest, Tail};
 
 const CHUNK_BYTES: usize = 64 << 10;
 /// A driver that prints more than this with no line break is not going to stop.
 const MESSAGE_BYTES_MAX: usize = 1 << 30;
 
-pub(super) struct Connection {
-    pub encoding: Encoding,
+/// A thread that an idle process has left running may never stop writing.
+const READS_MAX: usize = 32;
+
+pub struct Connection {
+    /// A command has a line for each message. A copy of this process has each after its length.
+    has_lines: bool,
+    /// Whether what it writes to standard error is passed on, as well as kept.
+    pub echoes: bool,
     /// The last that it has written to standard error.
-    words: Tail,
+    pub words: Tail,
     requests: File,
     replies: File,
     stderr: Option<PipeReader>,
@@ -35,7 +38,7 @@ pub(super) struct Connection {
 
 /// What a wait has come to.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Received {
+pub enum Received {
     Something,
     Nothing,
     /// No reply can come any more.
@@ -43,41 +46,28 @@ pub(super) enum Received {
 }
 
 impl Connection {
-    /// With what is to be at its other end.
-    pub(super) fn to(program: &EngineProgram) -> io::Result<(Self, Launch)> {
-        let (stderr, words) = io::pipe()?;
-        let (encoding, requests, replies, launch): (_, OwnedFd, OwnedFd, _) = match program {
-            &EngineProgram::Rust(open) => {
-                let (socket, far_end) = UnixStream::pair()?;
-                let run = serve::launch(open, far_end, words)?;
-                (
-                    Encoding::Postcard,
-                    socket.try_clone()?.into(),
-                    socket.into(),
-                    run,
-                )
-            }
-            EngineProgram::Driver { command, .. } => {
-                let ((stdin, requests), (replies, stdout)) = (io::pipe()?, io::pipe()?);
-                let mut shell = Command::new("/bin/sh");
-                shell
-                    .arg0("sh")
-                    .arg("-c")
-                    .arg(command)
-                    .stdin(stdin)
-                    .stdout(stdout)
-                    .stderr(words);
-                (
-                    Encoding::Json,
-                    requests.into(),
-                    replies.into(),
-                    Launch::Command(shell),
-                )
-            }
-        };
+    /// Also returns the command to start, which is `sh -c script`.
+    pub fn to_script(script: &OsStr) -> io::Result<(Self, Command)> {
+        let ((stdin, requests), (replies, stdout)) = (io::pipe()?, io::pipe()?);
+        let ((stderr, stderr_writer), mut shell) = (io::pipe()?, Command::new("/bin/sh"));
+        shell.arg0("sh").arg("-c").arg(script);
+        shell.stdin(stdin).stdout(stdout).stderr(stderr_writer);
+        Ok((
+            Self::new(true, requests.into(), replies.into(), stderr),
+            shell,
+        ))
+    }
+
+    pub(super) fn to_copy(socket: UnixStream, stderr: PipeReader) -> io::Result<Self> {
+        let requests = socket.try_clone()?.into();
+        Ok(Self::new(false, requests, socket.into(), stderr))
+    }
+
+    fn new(has_lines: bool, requests: OwnedFd, replies: OwnedFd, stderr: PipeReader) -> Self {
         os::stop_blocking(&requests);
-        let line = Self {
-            encoding,
+        Self {
+            has_lines,
+            echoes: false,
             words: Tail::default(),
             requests: requests.into(),
             replies: replies.into(),
@@ -85,13 +75,15 @@ impl Connection {
             outgoing: Default::default(),
             incoming: Default::default(),
             chunk: vec![0; CHUNK_BYTES].into(),
-        };
-        Ok((line, launch))
+        }
     }
 
     /// What does not fit in the pipe goes as [`wait`](Self::wait) finds room for it.
-    pub(super) fn send(&mut self, request: &Request) {
-        self.outgoing = (self.encoding.encode(request), 0);
+    pub fn send(&mut self, message: &[u8]) {
+        self.outgoing = match self.has_lines {
+            true => ([message, b"\n"].concat(), 0),
+            false => (framed(message), 0),
+        };
         self.send_more();
     }
 
@@ -110,29 +102,41 @@ impl Connection {
     }
 
     /// The next whole message, if one has come. Empty lines are none.
-    pub(super) fn message(&mut self) -> Option<Vec<u8>> {
+    pub fn message(&mut self) -> Option<Vec<u8>> {
         let (bytes, searched) = &mut self.incoming;
-        let length = self
-            .encoding
-            .message_length(bytes, std::mem::replace(searched, bytes.len()));
-        let length = length.or((bytes.len() > MESSAGE_BYTES_MAX).then_some(bytes.len()))?;
-        let rest = bytes.split_off(length);
-        let (message, _) = std::mem::replace(&mut self.incoming, (rest, 0));
-        match self.encoding == Encoding::Json && message.trim_ascii().is_empty() {
+        let (start, end) = if self.has_lines {
+            let from = std::mem::replace(searched, bytes.len());
+            let end = memchr::memchr(b'\n', &bytes[from..]).map(|at| from + at + 1);
+            (
+                0,
+                end.or((bytes.len() > MESSAGE_BYTES_MAX).then_some(bytes.len()))?,
+            )
+        } else {
+            let length = u64::from_le_bytes(*bytes.first_chunk()?) as usize;
+            (
+                size_of::<Header>(),
+                length.saturating_add(size_of::<Header>()),
+            )
+        };
+        let message = bytes.get(start..end)?.to_vec();
+        bytes.drain(..end);
+        *searched = 0;
+        match self.has_lines && message.trim_ascii().is_empty() {
             true => self.message(),
             false => Some(message),
         }
     }
 
     /// What has come of a message that is not whole.
-    pub(super) fn fragment(&self) -> &[u8] {
-        match self.encoding {
-            Encoding::Json => &self.incoming.0,
-            Encoding::Postcard => &[],
+    pub fn fragment(&self) -> &[u8] {
+        if self.has_lines {
+            &self.incoming.0
+        } else {
+            &[]
         }
     }
 
-    pub(super) fn wait(&mut self, patience: Duration) -> Received {
+    pub fn wait(&mut self, patience: Duration) -> Received {
         let is_sending = self.outgoing.1 < self.outgoing.0.len();
         let files = [
             Some((self.replies.as_fd(), Interest::Read)),
@@ -155,9 +159,10 @@ impl Connection {
         Received::Something
     }
 
-    /// For when its processes are gone, and so write no more.
-    pub(super) fn last_words(&mut self) -> Tail {
-        while let Some(stderr) = &self.stderr
+    /// All that it has written to standard error, for when it is dead or idle.
+    pub fn last_words(&mut self) -> Tail {
+        let mut reads = 0..READS_MAX;
+        while let Some(stderr) = self.stderr.as_ref().filter(|_| reads.next().is_some())
             && os::first_readable(&[stderr.as_fd()], Duration::ZERO).is_some()
         {
             self.take_words();
@@ -171,7 +176,12 @@ impl Connection {
             .as_mut()
             .and_then(|it| it.read(&mut self.chunk).ok())
         {
-            Some(count @ 1..) => self.words.push(&self.chunk[..count]),
+            Some(count @ 1..) => {
+                self.words.push(&self.chunk[..count]);
+                if self.echoes {
+                    let _ = io::stderr().write_all(&self.chunk[..count]);
+                }
+            }
             _ => self.stderr = None,
         }
     }

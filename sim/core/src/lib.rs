@@ -6,6 +6,7 @@
 pub mod diagnose;
 pub mod document;
 pub mod engine;
+pub mod linearize;
 pub mod oracle;
 pub mod program;
 pub mod report;

@@ -27,6 +27,7 @@ use workload::Workload;
 
 use crate::planted_bugs;
 use crate::profile::{Media, strict};
+
 pub(crate) use racer::ArtRacer;
 
 pub(crate) struct RadixTree(Profile);

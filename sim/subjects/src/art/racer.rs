@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use treefall_core::engine::draw::Generator;
 use treefall_core::engine::plan::Bytes;
+use treefall_core::linearize::{Answer, Durability, Kind, Request};
 use treefall_disk::{Injector, Medium};
 use treefall_engine::art::{Art, Swap};
 use treefall_engine::harness::Hooks;
@@ -13,7 +14,7 @@ use super::RadixTree;
 use super::backing::Backing;
 use super::ops::{self, Settings};
 use super::session::Abort;
-use crate::race::{Answer, Durability, Durable, Kind, Racer, Request, Scheduled, Target};
+use crate::race::{Durable, Racer, Scheduled, Target};
 
 pub(crate) struct ArtRacer(Settings, Backing);
 

@@ -14,6 +14,7 @@ use session::MassSession;
 use treefall_core::engine::draw::{Actor, Generator};
 use treefall_core::engine::plan::{Action, MapOp, PlantedBug, Step};
 use treefall_core::engine::run::{Adapter, Io, Profile};
+use treefall_core::linearize::Request;
 use treefall_disk::Injector;
 use treefall_engine::harness;
 use treefall_engine::masstree::KEY_BYTES_MAX;
@@ -21,7 +22,7 @@ use workload::{OFFERED, Workload};
 
 use crate::planted_bugs;
 use crate::profile::{Media, strict};
-use crate::race::{Clients, Request};
+use crate::race::Clients;
 
 /// Reached by each seed that has a race.
 const RACED: &str = "clients-raced";

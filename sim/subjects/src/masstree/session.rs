@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use treefall_core::engine::plan::{MapOp, bound};
 use treefall_core::engine::run::{Cause, Halt, Reply, Session};
+use treefall_core::linearize::{Answer, Contents, Judgement, Request};
 use treefall_core::oracle::{Check, Oracle, Picture, Tally};
 use treefall_disk::fault::Survival;
 use treefall_disk::{Injector, Medium};
@@ -14,7 +15,7 @@ use super::map::{self, Ledger, Map, Span};
 use super::ops::{Ends, MassOp, Settings, Values};
 use super::{RACED, checks, picture};
 use crate::profile;
-use crate::race::{Answer, Clients, Contents, History, Judgement, Request};
+use crate::race::{Clients, Race};
 
 pub(crate) struct MassSession {
     settings: Settings,
@@ -65,15 +66,15 @@ impl MassSession {
     fn race(&mut self, clients: &Clients, model: &mut Contents) -> Result<Reply, Halt> {
         self.injector.probe(RACED);
         self.has_raced = true;
-        let history = History::of(clients, &self.map, &self.injector)?;
-        if let Some(error) = history.errors().next() {
+        let race = Race::of(clients, &self.map, &self.injector)?;
+        if let Some(error) = race.errors().next() {
             return Err(Halt::Error(Cause::Other, error.to_string()));
         }
         let everything = Span::Between(Bound::Unbounded, Bound::Unbounded);
         let after = Contents::from_iter(self.map.scan(everything, Ends::Front));
-        Judgement::of(&history, model, Some(&after))?;
+        Judgement::of(&race.history, model, Some(&after))?;
         *model = after;
-        Ok(Reply::Many(history.replies()))
+        Ok(Reply::Many(race.history.replies()))
     }
 }
 

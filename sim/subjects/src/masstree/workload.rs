@@ -2,9 +2,10 @@
 
 use treefall_core::engine::draw::{Actor, Generator, Menu};
 use treefall_core::engine::plan::{Action, Bytes, MapOp};
+use treefall_core::linearize::Kind;
 
 use super::ops::{Ends, MassOp, Settings, Values, Width};
-use crate::race::{self, Kind};
+use crate::race;
 
 /// One seed in this many has races.
 const RACE_ODDS: u32 = 2;

@@ -10,6 +10,7 @@ use strum::VariantNames;
 use treefall_core::engine::draw::{Actor, Generator};
 use treefall_core::engine::plan::{Action, Bytes, MapOp, Op, PlantedBug, Settings, Step};
 use treefall_core::engine::run::{Adapter, Cause, Halt, Io, Profile, Reply, Session};
+use treefall_core::linearize::{Answer, Contents, Durability, Judgement, Kind, Request};
 use treefall_core::oracle::picture::Item;
 use treefall_core::oracle::{Check, Oracle, Picture, Tally, Violation};
 use treefall_disk::fault::{Effect, FaultKind};
@@ -17,9 +18,7 @@ use treefall_disk::{Injector, Medium};
 use treefall_engine::harness::Hooks;
 use treefall_engine::{Error, Result as EngineResult};
 
-use super::{
-    Answer, Clients, Contents, Durability, History, Judgement, Kind, Request, Target, Workload,
-};
+use super::{Clients, Race, Target, Workload};
 use crate::profile;
 
 /// An engine on its medium.
@@ -164,27 +163,27 @@ pub(crate) struct DurableSession<R> {
 }
 
 impl<R: Racer> DurableSession<R> {
-    fn race(&mut self, clients: &Clients, oracle: &mut Oracle<Contents>) -> Result<History, Halt> {
-        let history = self.judged_history(clients, oracle);
+    fn race(&mut self, clients: &Clients, oracle: &mut Oracle<Contents>) -> Result<Race, Halt> {
+        let race = self.judged_race(clients, oracle);
         if self.injector.is_dead() {
-            self.unreported = history.as_ref().err().cloned();
+            self.unreported = race.as_ref().err().cloned();
         }
-        let history = history?;
+        let race = race?;
         let is_poison = |error: &&Error| matches!(error, Error::Poisoned);
-        let error = history.errors().min_by_key(is_poison);
+        let error = race.errors().min_by_key(is_poison);
         let halt = error.map(|error| self.halt(error));
-        self.has_failed |= history.errors().any(|it| !matches!(it, Error::NoSpace));
-        halt.map_or(Ok(history), Err)
+        self.has_failed |= race.errors().any(|it| !matches!(it, Error::NoSpace));
+        halt.map_or(Ok(race), Err)
     }
 
-    fn judged_history(
+    fn judged_race(
         &mut self,
         clients: &Clients,
         oracle: &mut Oracle<Contents>,
-    ) -> Result<History, Violation> {
+    ) -> Result<Race, Violation> {
         let target = self.target.as_ref();
         let target = target.expect("the runner opens the engine before it calls it");
-        let history = History::of(clients, target, &self.injector)?;
+        let race = Race::of(clients, target, &self.injector)?;
         let is_alone = clients.requests().nth(1).is_none();
         let after = match is_alone || self.injector.is_dead() {
             true => None,
@@ -195,14 +194,14 @@ impl<R: Racer> DurableSession<R> {
             true => Check::Model,
             false => Check::Linearizability,
         });
-        let judgement = Judgement::of(&history, &oracle.live, after.as_ref())?;
+        let judgement = Judgement::of(&race.history, &oracle.live, after.as_ref())?;
         let (is_acknowledged, states) = judgement.recoverable(self.racer.durability());
         oracle.live = after.unwrap_or_else(|| judgement.last());
         match is_acknowledged {
             true => oracle.acknowledge_one_of(states),
             false => states.into_iter().for_each(|state| oracle.attempt(state)),
         }
-        Ok(history)
+        Ok(race)
     }
 
     fn halt(&mut self, error: &Error) -> Halt {
@@ -246,13 +245,13 @@ impl<R: Racer> Session for DurableSession<R> {
     }
 
     fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<Contents>) -> Result<Reply, Halt> {
-        let history = self.race(&Clients::alone(op.clone().into()), oracle)?;
-        Ok(history.replies().pop().unwrap_or(Reply::Skipped))
+        let race = self.race(&Clients::alone(op.clone().into()), oracle)?;
+        Ok(race.history.replies().pop().unwrap_or(Reply::Skipped))
     }
 
     fn own_op(&mut self, op: &RaceOp, oracle: &mut Oracle<Contents>) -> Result<Reply, Halt> {
         let RaceOp::Race { clients } = op;
-        Ok(Reply::Many(self.race(clients, oracle)?.replies()))
+        Ok(Reply::Many(self.race(clients, oracle)?.history.replies()))
     }
 
     fn carry_on(&mut self, _: &mut Oracle<Contents>) -> Result<bool, Violation> {

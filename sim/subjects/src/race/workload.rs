@@ -2,9 +2,9 @@
 
 use treefall_core::engine::draw::{Dice, Generator, Menu};
 use treefall_core::engine::plan::Bytes;
+use treefall_core::linearize::{Kind, Request, Transaction};
 
-use super::request::{Call, Clients, Kind, Request};
-use super::transaction::Transaction;
+use super::clients::{Call, Clients};
 
 const READERS: u32 = 5;
 /// The last byte of the readers' key, which the crowd's splits will therefore move.

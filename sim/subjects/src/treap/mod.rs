@@ -29,6 +29,7 @@ use crate::file_sizes::FileSizes;
 use crate::planted_bugs;
 use crate::profile::{Media, strict};
 use crate::volume::{Backing, Site};
+
 pub(crate) use racer::TreapRacer;
 
 pub(crate) struct Treap(Profile);

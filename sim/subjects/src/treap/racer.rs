@@ -7,13 +7,14 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use treefall_core::engine::draw::Generator;
 use treefall_core::engine::plan::{self, Bytes};
+use treefall_core::linearize::{Answer, Durability, Kind, Request};
 use treefall_disk::{Injector, Medium};
 use treefall_engine::harness::{self, Hooks};
 use treefall_engine::treap::{Options, PersistentTreapMap};
 use treefall_engine::{Error, Result};
 
 use super::Treap;
-use crate::race::{Answer, Durability, Durable, Kind, Racer, Request, Scheduled, Target, Yielding};
+use crate::race::{Durable, Racer, Scheduled, Target, Yielding};
 use crate::store::SimStore;
 
 type Map = PersistentTreapMap<Vec<u8>, Vec<u8>, Scheduled>;

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
+use treefall_core::linearize::Request;
 use treefall_engine::harness::Hooks;
 
 use super::*;
 use crate::masstree::map::{self, Ledger};
 use crate::masstree::ops::Settings;
-use crate::race::Request;
 
 struct Sample {
     survey: Survey,

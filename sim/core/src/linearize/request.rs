@@ -5,25 +5,20 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use strum::EnumDiscriminants;
-use treefall_core::engine::plan::{Action, Bytes, MapOp};
-use treefall_core::engine::run::Reply;
 use treefall_disk::is_default;
 
 use super::transaction::Transaction;
+use crate::engine::plan::{Bytes, MapOp};
+use crate::engine::run::Reply;
 
-// The judge's work grows exponentially with these.
-const CLIENTS_MAX: usize = 6;
-const CALLS_MAX: usize = 24;
-const YIELDS_MAX: usize = 16;
-
-pub(crate) type Contents = BTreeMap<Bytes, Bytes>;
+pub type Contents = BTreeMap<Bytes, Bytes>;
 
 /// Each write answers with the value that its key had.
 #[derive(Clone, Debug, PartialEq, EnumDiscriminants, Serialize, Deserialize)]
 #[serde(tag = "op", rename_all = "kebab-case", deny_unknown_fields)]
-#[strum_discriminants(name(Kind), vis(pub(crate)), derive(strum::Display))]
+#[strum_discriminants(name(Kind), vis(pub), derive(strum::Display))]
 #[strum_discriminants(strum(serialize_all = "kebab-case"))]
-pub(crate) enum Request {
+pub enum Request {
     Get {
         key: Bytes,
     },
@@ -63,7 +58,7 @@ pub(crate) enum Request {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Answer {
+pub enum Answer {
     Done,
     /// For a rename, `None` says that there was nothing to rename.
     Value(Option<Bytes>),
@@ -72,7 +67,7 @@ pub(crate) enum Answer {
 
 impl Request {
     /// Does to `contents` what an engine should, and gives the answer that it should.
-    pub(crate) fn apply(&self, contents: &mut Contents) -> Answer {
+    pub fn apply(&self, contents: &mut Contents) -> Answer {
         Answer::Value(match self.clone() {
             Self::Get { key } => contents.get(&key).cloned(),
             Self::Put { key, value } => contents.insert(key, value),
@@ -117,7 +112,7 @@ impl Request {
     }
 
     /// Whether it is a range that `key` is in.
-    pub(crate) fn covers(&self, key: &[u8]) -> bool {
+    pub fn covers(&self, key: &[u8]) -> bool {
         let Self::Range { from, to, .. } = self else {
             return false;
         };
@@ -125,7 +120,7 @@ impl Request {
     }
 
     /// The keys that it reads or writes by name.
-    pub(crate) fn keys(&self) -> Vec<&Bytes> {
+    pub fn keys(&self) -> Vec<&Bytes> {
         match self {
             Self::Get { key }
             | Self::Put { key, .. }
@@ -160,7 +155,7 @@ impl Request {
     }
 
     /// The shared operation that comes nearest.
-    pub(crate) fn plainest(self) -> Option<MapOp> {
+    pub fn plainest(self) -> Option<MapOp> {
         Some(match self {
             Self::Get { key } => MapOp::get(key),
             Self::Put { key, value }
@@ -217,78 +212,5 @@ impl From<Answer> for Reply {
             Answer::Value(value) => Self::Value(value),
             Answer::Pairs(pairs) => Self::Keys(pairs.into_iter().map(|(key, _)| key).collect()),
         }
-    }
-}
-
-/// A request, and where its client gives up its turn in it.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Call {
-    #[serde(flatten)]
-    pub request: Request,
-    /// The client passes this many scheduling points, yields, and does so again with the next. Like
-    /// a fault, it belongs to its call, so removing one call leaves the others' as they were.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub yields: Vec<u32>,
-}
-
-/// Each client's calls.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Clients(pub(super) Vec<Vec<Call>>);
-
-impl Clients {
-    /// One client, with one call.
-    pub(crate) fn alone(request: Request) -> Self {
-        let yields = Vec::new();
-        Self(vec![vec![Call { request, yields }]])
-    }
-
-    pub(crate) fn requests(&self) -> impl Iterator<Item = &Request> {
-        self.0.iter().flatten().map(|call| &call.request)
-    }
-
-    /// Refuses a race that is too large to judge, or that asks what the engine does not offer.
-    pub(crate) fn admit(&self, offered: &[(Kind, u32)]) -> Result<(), String> {
-        if self.0.len() > CLIENTS_MAX || self.requests().count() > CALLS_MAX {
-            return Err(format!(
-                "a race may have {CLIENTS_MAX} clients at most, and {CALLS_MAX} calls in all"
-            ));
-        }
-        if self
-            .0
-            .iter()
-            .flatten()
-            .any(|it| it.yields.len() > YIELDS_MAX)
-        {
-            return Err(format!("a call may have {YIELDS_MAX} yields at most"));
-        }
-        let mut kinds = self.requests().map(Kind::from);
-        match kinds.find(|kind| offered.iter().all(|(offered, _)| offered != kind)) {
-            Some(kind) => Err(format!("this engine's clients cannot `{kind}`")),
-            None => Ok(()),
-        }
-    }
-
-    /// Each call as a step by itself, for the shrinker.
-    pub(crate) fn plainer<O>(&self) -> Vec<Action<O>> {
-        let plain = self.requests().cloned().filter_map(Request::plainest);
-        plain.map(Action::from).collect()
-    }
-
-    /// The race with one yield moved. In a smaller tree a call comes to the same place sooner.
-    pub(crate) fn retimed(&self) -> Vec<Self> {
-        let mut all = Vec::new();
-        for (client, calls) in self.0.iter().enumerate() {
-            for (number, call) in calls.iter().enumerate() {
-                let Some(&points) = call.yields.first() else {
-                    continue;
-                };
-                for moved in points.saturating_sub(40)..points.saturating_add(4) {
-                    let mut race = self.clone();
-                    race.0[client][number].yields[0] = moved;
-                    all.push(race);
-                }
-            }
-        }
-        all
     }
 }

@@ -3,8 +3,9 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
-use treefall_core::engine::plan::Bytes;
 use treefall_disk::is_default;
+
+use crate::engine::plan::Bytes;
 
 /// How much of the value that it read a transaction copies. With all of it, values would grow
 /// from one transaction to the next.
@@ -14,7 +15,7 @@ const COPIED_MAX: usize = 8;
 /// or rolls back. Either way it answers with the value that it read.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Transaction {
+pub struct Transaction {
     pub read: Bytes,
     /// Each gets `value`, followed by the beginning of what was read.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -30,7 +31,7 @@ pub(crate) struct Transaction {
 impl Transaction {
     /// What to write, in order, after reading `found`. No value stands for a deletion. An engine
     /// is given these also when it is to roll back, so that it has something to undo.
-    pub(crate) fn changes(&self, found: Option<&[u8]>) -> Vec<(&Bytes, Option<Bytes>)> {
+    pub fn changes(&self, found: Option<&[u8]>) -> Vec<(&Bytes, Option<Bytes>)> {
         let copied = found.unwrap_or_default().iter().take(COPIED_MAX);
         let value = Bytes::from(Vec::from_iter(self.value.iter().chain(copied).copied()));
         let deletions = self.delete.iter().map(|key| (key, None));

@@ -1,9 +1,6 @@
 //! The judge, on histories that a wrong engine would give.
 
-use treefall_engine::Error;
-
 use super::*;
-use crate::race::transaction::Transaction;
 
 fn contents(pairs: &str) -> Contents {
     let pair = |pair: &str| (pair[..1].into(), pair[1..].into());
@@ -28,7 +25,7 @@ fn history(lines: &[&str]) -> History {
                 delete: Vec::new(),
                 rollback: words[3] == "undone-copy",
             }),
-            "range" => treefall_core::engine::plan::MapOp::range(None, Some("x".into())).into(),
+            "range" => crate::engine::plan::MapOp::range(None, Some("x".into())).into(),
             _ => Request::Put {
                 key: key(),
                 value: words[4][1..].into(),
@@ -36,7 +33,7 @@ fn history(lines: &[&str]) -> History {
         };
         let pair = |pair: &str| (pair[..1].into(), pair[1..].into());
         let ending = match (words[3], answer) {
-            (_, "error") => Ending::Failed(Error::NoSpace),
+            (_, "error") => Ending::Failed("no space".to_owned()),
             (_, "cut") => Ending::Never,
             ("commit", _) => Ending::Answered(Answer::Done),
             ("range", _) => Ending::Answered(Answer::Pairs(answer.split(' ').map(pair).collect())),

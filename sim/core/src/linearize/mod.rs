@@ -4,20 +4,25 @@
 //! from moment to moment in each order that their times and their answers allow. The moments on a
 //! path to the end are those that the engine can have been through.
 
+mod history;
+mod request;
+mod transaction;
+
 use std::collections::{BTreeMap, BTreeSet};
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::oracle::{Check, Model, Violation, summarised};
+pub use history::{Ending, Event, History};
+pub use request::{Answer, Contents, Kind, Request};
+pub use transaction::Transaction;
 
-use super::history::{Ending, Event, History};
-use super::request::{Answer, Contents, Kind, Request};
+use crate::engine::plan::Bytes;
+use crate::oracle::{Check, Model, Violation, summarised};
 
 /// A set of a history's calls, by index.
 type Calls = u32;
 
 /// What an engine promises of a recovery.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Durability {
+pub enum Durability {
     /// The state at a commit. A transaction that does not roll back ends in one.
     Commits,
     /// The state after any write since the last commit.
@@ -30,7 +35,7 @@ pub(crate) enum Durability {
 type Moment = (Calls, Contents);
 
 /// The linearizations of a history.
-pub(crate) struct Judgement<'a> {
+pub struct Judgement<'a> {
     events: &'a [Event],
     before: &'a Contents,
     named: BTreeSet<&'a Bytes>,
@@ -40,7 +45,7 @@ pub(crate) struct Judgement<'a> {
 
 impl<'a> Judgement<'a> {
     /// `before` and `after` are the contents around the race. After a crash there is no `after`.
-    pub(crate) fn of(
+    pub fn of(
         history: &'a History,
         before: &'a Contents,
         after: Option<&Contents>,
@@ -98,14 +103,14 @@ impl<'a> Judgement<'a> {
     }
 
     /// The contents at the end, if there is only one way to end.
-    pub(crate) fn last(&self) -> Contents {
+    pub fn last(&self) -> Contents {
         let last = self.moments.keys().next_back();
         last.map_or_else(|| self.before.clone(), |(_, values)| self.whole(values))
     }
 
     /// Whether any call was acknowledged as durable, and each state that a recovery may show on
     /// account of this history: the prefixes of a linearization that have all such calls.
-    pub(crate) fn recoverable(&self, durability: Durability) -> (bool, Vec<Contents>) {
+    pub fn recoverable(&self, durability: Durability) -> (bool, Vec<Contents>) {
         let acknowledged = self.calls(|event| match &event.ending {
             Ending::Answered(answer) => {
                 matches!(event.request, Request::Commit {} | Request::Checkpoint {})

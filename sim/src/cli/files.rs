@@ -95,7 +95,10 @@ pub(super) fn shrink(subjects: &[Subject], args: &Shrink) -> Result<Exit, Error>
     reporter.say(case.file_text());
     reporter.save(Finding::new(case, None), &(stem(&args.file) + "-shrunk"));
     for finding in &reporter.summary.failures {
-        let (before, after) = (counted(plan.step_count() as u64, "step"), finding.steps);
+        let (before, after) = (
+            counted(plan.step_count() as u64, "step"),
+            finding.plan().map_or(0, |it| it.steps),
+        );
         warn(format_args!(
             "Shrunk from {before} to {after}: {}",
             finding.file.display()

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
-use treefall_core::engine::campaign::{Config, signature};
+use treefall_core::engine::campaign::Config;
 use treefall_core::engine::plan::file;
 use treefall_core::engine::{Plan, Subject, folder_name};
 use treefall_core::oracle::Check;
-use treefall_core::report::{Finding, Reach, ShardOf, Summary, VERSION};
+use treefall_core::report::{Finding, Reach, Reproduction, ShardOf, Summary, VERSION};
 use treefall_core::versioned;
 use treefall_disk::Error;
 
@@ -71,25 +71,13 @@ pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Exit, Error> {
         .iter()
         .for_each(|it| reporter.say(it));
     let disk = |finding: &Finding| finding.diagnosis.as_ref().map(|it| it.disk);
-    findings.sort_by_key(|it| (it.steps, it.seed, disk(it)));
+    findings.sort_by_key(|it| (it.plan().map(|plan| (plan.steps, plan.seed)), disk(it)));
     for finding in findings {
-        let kind = |it: &Finding| {
-            (
-                it.subject.clone(),
-                signature(it.check, &it.cause, &it.faults),
-            )
+        let is_alike = |it: &&mut Finding| {
+            (&it.subject, it.signature()) == (&finding.subject, finding.signature())
         };
-        match reporter
-            .summary
-            .failures
-            .iter_mut()
-            .find(|group| kind(group) == kind(&finding))
-        {
-            Some(group) => {
-                group.count = group.count.saturating_add(finding.count);
-                group.seeds.extend(finding.seeds);
-                group.seeds.sort_unstable();
-            }
+        match reporter.summary.failures.iter_mut().find(is_alike) {
+            Some(group) => group.merge(finding),
             None => reporter.add(finding, &[]),
         }
     }
@@ -162,17 +150,17 @@ fn names(summary: &Summary) -> impl Iterator<Item = &str> {
 /// Finds the Plan in its folder, which may have moved since, and runs it for the report's trace.
 fn retraced(mut finding: Finding, folder: &Path, subjects: &[Subject], config: &Config) -> Finding {
     let name = finding.file.file_name().unwrap_or_default();
-    if finding.output.is_some() {
+    let Reproduction::Plan(failing) = &mut finding.shown_by else {
         finding.file = folder.join(KEPT_FOLDER).join(name);
         finding.folder = Some(finding.file.join("folder").display().to_string());
         return finding;
-    }
+    };
     finding.file = folder.join(folder_name(&finding.subject)).join(name);
     let kept = file::evidence_of(&finding.file).join("folder");
     finding.folder = finding.folder.map(|_| kept.display().to_string());
     let plan = Plan::load(&finding.file, subjects)
         .ok()
         .filter(|_| finding.check != Check::Hang);
-    finding.case = plan.map(|plan| config.replay(&plan));
+    failing.case = plan.map(|plan| config.replay(&plan));
     finding
 }

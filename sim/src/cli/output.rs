@@ -170,13 +170,13 @@ impl<'a> Reporter<'a> {
             .chain(&twice)
             .map(OsStr::new);
         let driver = finding
-            .case
-            .iter()
+            .case()
+            .into_iter()
             .flat_map(|it| it.plan.profile().access.flags());
         let file = finding.file.as_os_str();
-        finding.replay = Some(match finding.output {
-            Some(_) => command_line(["crash".as_ref(), "--again".as_ref(), file]),
-            None => command_line(
+        finding.replay = Some(match finding.plan() {
+            None => command_line(["crash".as_ref(), "--again".as_ref(), file]),
+            Some(_) => command_line(
                 ["replay".as_ref(), file]
                     .into_iter()
                     .chain(flags)

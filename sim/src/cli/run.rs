@@ -169,7 +169,7 @@ fn campaign(subject: &Subject, config: &Config, reporter: &mut Reporter<'_>) {
     let command = [command_line(words) + " --seed ", flags];
     let bar = progress_bar(subject.name());
     let start = Instant::now();
-    let name = |finding: &Finding| finding.seed.unwrap_or_default().to_string();
+    let name = |finding: &Finding| finding.seed().unwrap_or_default().to_string();
     let notify = |notice: Notice<'_>| match notice {
         Notice::Failed(finding) => bar.suspend(|| reporter.announce(finding, &name(finding))),
         Notice::Shrunk(finding) => reporter.write_plan(&mut finding.clone(), &name(finding)),

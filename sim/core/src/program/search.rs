@@ -16,7 +16,7 @@ use super::explore::explore;
 use super::prepare::{checker, copy_of, describe, run};
 use super::recovery::recoveries;
 use super::{Search, kept};
-use crate::report::{Finding, OutputFolder, Reach, Searched};
+use crate::report::{Finding, OutputFolder, Reach, Reproduction, Searched};
 use crate::search::{History, SearchBudget};
 
 const BUDGET_DEFAULT: u64 = 1000;
@@ -168,22 +168,16 @@ fn finding(
     };
     Finding {
         subject: program.to_owned(),
-        seed: None,
         check: complaint.check,
         message: format!("{cause}\ncheck: {}", complaint.text),
         cause,
-        steps: 0,
         file: kept.home().to_owned(),
-        faults: Vec::new(),
         count,
-        seeds: Vec::new(),
         replay: None,
-        rerun: None,
-        replays: None,
-        shrinking_cut_short: false,
+        shown_by: Reproduction::State {
+            output: complaint.text,
+        },
         diagnosis: Some(diagnosis),
         folder: Some(Text(kept.folder().as_os_str().as_bytes()).to_string()),
-        output: Some(complaint.text),
-        case: None,
     }
 }

@@ -41,21 +41,12 @@ pub fn is_page(text: &str) -> bool {
 
 pub fn render(summary: &Summary) -> String {
     let failures = summary.failures.iter().map(|finding| {
-        let origin = finding
-            .seed
-            .map(|seed| format!("{}, seed {seed}", finding.subject));
-        let origin = origin.or(finding.output.as_ref().map(|_| finding.cause.clone()));
-        let name = origin.unwrap_or_else(|| finding.file.display().to_string());
-        let commands = finding
-            .replay
-            .iter()
-            .chain(&finding.rerun)
-            .cloned()
-            .collect();
+        let rerun = finding.plan().and_then(|plan| plan.rerun.as_ref());
+        let commands = finding.replay.iter().chain(rerun).cloned().collect();
         CaseView {
             failure: Some(finding.message.clone()),
             commands,
-            ..CaseView::new(name, finding.case.as_ref())
+            ..CaseView::new(finding.title(), finding.case())
         }
     });
     let passes = summary.plans.iter().filter(|plan| plan.passed);

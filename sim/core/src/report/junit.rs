@@ -34,11 +34,7 @@ pub fn render(summary: &Summary) -> String {
         ));
     }
     for finding in &summary.failures {
-        let file = match finding.output {
-            Some(_) => finding.cause.clone(),
-            None => finding.file.display().to_string(),
-        };
-        let name = finding.seed.map_or(file, |seed| format!("seed {seed}"));
+        let name = (finding.seed()).map_or_else(|| finding.title(), |seed| format!("seed {seed}"));
         cases.push(format!(
             r#"<testcase classname="{}" name="{}"><failure type="{}" message="{}">{}</failure></testcase>"#,
             Escaped(&finding.subject),

@@ -1,6 +1,7 @@
 //! Results: one [`Summary`], as text, JSON, JUnit XML and a web page, and the folder for them.
 
 mod case;
+mod finding;
 mod folder;
 pub mod html;
 pub mod junit;
@@ -10,8 +11,9 @@ mod summary;
 mod text;
 
 pub use case::{Case, Replays};
+pub use finding::{FailingPlan, Finding, Reproduction, Signature, signature};
 pub use folder::{Inputs, OutputFolder};
 pub use searched::{Reach, Searched};
 pub use shard::Shard;
-pub use summary::{Finding, Replayed, ShardOf, SubjectSummary, Summary, Totals, VERSION};
+pub use summary::{Replayed, ShardOf, SubjectSummary, Summary, Totals, VERSION};
 pub use text::{counted, grouped};

@@ -2,19 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
-use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use treefall_disk::digest::Digest;
-use treefall_disk::fault::Effect;
-use treefall_disk::{AimCounts, DiskKind, Error};
+use treefall_disk::{AimCounts, DiskKind};
 
-use super::{Case, OutputFolder, Replays, Searched};
-use crate::diagnose::Diagnosis;
-use crate::engine::files;
-use crate::engine::plan::file;
+use super::{Case, Finding, Searched};
 use crate::engine::run::{Outcome, Profile, Unpromised, probes};
-use crate::oracle::Check;
 use crate::report::Shard;
 
 /// The version of `summary.json`.
@@ -131,101 +125,6 @@ pub struct Replayed {
     pub passed: bool,
     #[serde(skip)]
     pub case: Option<Case>,
-}
-
-/// One cause of failure, with the smallest Plan or the crash state that shows it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Finding {
-    pub subject: String,
-    /// The seed that the Plan was shrunk from, unless it came from a file.
-    pub seed: Option<u64>,
-    pub check: Check,
-    pub cause: String,
-    pub message: String,
-    pub steps: usize,
-    #[serde(serialize_with = "as_text")]
-    pub file: PathBuf,
-    /// The faults that take effect in the Plan.
-    pub faults: Vec<Effect>,
-    /// How many seeds failed this way, and the first few.
-    pub count: u64,
-    pub seeds: Vec<u64>,
-    /// The commands that replay the file, and that run the seed again.
-    pub replay: Option<String>,
-    pub rerun: Option<String>,
-    /// Only of a failure on a disk.
-    #[serde(flatten)]
-    pub diagnosis: Option<Diagnosis>,
-    /// Only on real files: how often the Plan fails.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub replays: Option<Replays>,
-    /// A limit kept the shrinker from trying all that it would have.
-    #[serde(default, skip_serializing_if = "treefall_disk::is_default")]
-    pub shrinking_cut_short: bool,
-    /// Only on real files, and of a program: the folder as the crash left it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub folder: Option<String>,
-    /// Only of a program: what its check said.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub output: Option<String>,
-    #[serde(skip)]
-    pub case: Option<Case>,
-}
-
-/// JSON has no way to write other bytes.
-fn as_text<S: serde::Serializer>(path: &Path, to: S) -> Result<S::Ok, S::Error> {
-    to.collect_str(&path.display())
-}
-
-impl Finding {
-    /// `case` has failed. `origin` is its seed, with the command that runs that.
-    pub fn new(case: Case, origin: Option<(u64, String)>) -> Self {
-        let failure = case
-            .failure
-            .as_ref()
-            .expect("a finding is made of a failure");
-        let (seed, rerun) = origin.unzip();
-        Self {
-            subject: case.plan.profile().name.clone(),
-            seed,
-            check: failure.violation.check,
-            cause: failure.violation.cause.clone(),
-            message: failure.to_string(),
-            steps: case.plan.step_count(),
-            file: PathBuf::new(),
-            faults: case.effects(),
-            count: 1,
-            seeds: seed.into_iter().collect(),
-            replay: None,
-            rerun,
-            diagnosis: case.diagnosis.clone(),
-            replays: case.replays,
-            shrinking_cut_short: case.shrinking_cut_short,
-            folder: None,
-            output: None,
-            case: Some(case),
-        }
-    }
-
-    /// Writes any that it has beside the Plan file `plan`, in place of any that is there. Returns the
-    /// crashed folder's path.
-    pub fn keep_evidence(
-        &self,
-        plan: &Path,
-        output: &mut OutputFolder,
-    ) -> Result<Option<PathBuf>, Error> {
-        let failure = self.case.as_ref().and_then(|case| case.failure.as_ref());
-        let home = file::evidence_of(plan);
-        match failure.and_then(|failure| failure.evidence.as_ref()) {
-            Some(evidence) => output.write_folder(&home, || files::keep(evidence, plan).map(Some)),
-            None => output.remove(&home).map(|()| None),
-        }
-    }
-
-    /// The Plan, under a comment that tells how it fails.
-    pub fn file_text(&self) -> String {
-        self.case.as_ref().map(Case::file_text).unwrap_or_default()
-    }
 }
 
 impl Default for Summary {

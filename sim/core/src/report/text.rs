@@ -6,7 +6,7 @@ use treefall_disk::DiskKind;
 use treefall_disk::fault::{Effect, Fate};
 
 use super::summary::LARGE_KEYS;
-use super::{Finding, Replayed, SubjectSummary, Summary, Totals};
+use super::{FailingPlan, Finding, Replayed, Reproduction, SubjectSummary, Summary, Totals};
 use crate::diagnose::{Diagnosis, Untried};
 use crate::engine::run::Unpromised;
 
@@ -179,13 +179,6 @@ impl fmt::Display for Replayed {
 }
 
 impl Finding {
-    fn origin(&self) -> String {
-        match self.seed {
-            Some(seed) => format!("{}, seed {seed}", self.subject),
-            None => self.file.display().to_string(),
-        }
-    }
-
     fn of_program(&self, output: &str, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}", self.cause)?;
         field(f, "check", output.lines())?;
@@ -204,16 +197,24 @@ impl Finding {
     /// Where it comes from and what was wrong, in a line.
     pub fn headline(&self) -> String {
         let what = self.message.lines().nth(1).unwrap_or_default();
-        format!("{}: {}", self.origin(), what.trim_start())
+        format!("{}: {}", self.title(), what.trim_start())
     }
 }
 
 /// What was lost, then the steps, and only then what the faults did.
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if let Some(output) = &self.output {
-            return self.of_program(output, f);
-        }
+        let FailingPlan {
+            steps,
+            rerun,
+            replays,
+            shrinking_cut_short,
+            case,
+            ..
+        } = match &self.shown_by {
+            Reproduction::State { output } => return self.of_program(output, f),
+            Reproduction::Plan(plan) => &**plan,
+        };
         let is_io = |line: &&str| line.starts_with("  in step ") || line.ends_with("in the trace)");
         let (io, more): (Vec<_>, Vec<_>) = self.message.lines().skip(2).partition(is_io);
         writeln!(f, "{}", self.headline())?;
@@ -222,15 +223,15 @@ impl fmt::Display for Finding {
         if self.count > 1 {
             writeln!(f, "  {} failed this way", counted(self.count, "seed"))?;
         }
-        if let (Some(case), ..=STEPS_SHOWN_MAX) = (&self.case, self.steps) {
+        if let (Some(case), ..=STEPS_SHOWN_MAX) = (case, *steps) {
             writeln!(f)?;
             (case.plan.to_string().lines()).try_for_each(|line| writeln!(f, "    {line}"))?;
             writeln!(f)?;
         }
         self.diagnosis.iter().try_for_each(|it| write!(f, "{it}"))?;
         let limit = "shrinking met its limit, so a shorter Plan may fail too (--effort)";
-        field(f, "limit", self.shrinking_cut_short.then_some(limit))?;
-        field(f, "replays", self.replays)?;
+        field(f, "limit", shrinking_cut_short.then_some(limit))?;
+        field(f, "replays", replays)?;
         field(
             f,
             "folder",
@@ -246,10 +247,10 @@ impl fmt::Display for Finding {
             writeln!(
                 f,
                 "  To replay its {}: {replay}",
-                counted(self.steps as u64, "step")
+                counted(*steps as u64, "step")
             )?;
         }
-        self.rerun
+        rerun
             .iter()
             .try_for_each(|rerun| writeln!(f, "  To run its seed again: {rerun}"))
     }

@@ -1,11 +1,11 @@
 //! From failing seeds to a few shrunk Plans, one for each cause.
 
 use std::cell::Cell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use treefall_disk::DiskKind;
-use treefall_disk::fault::{Effect, Fault, FaultKind, Harm};
+use treefall_disk::fault::{Fault, FaultKind};
 use treefall_record::os;
 
 use super::Config;
@@ -16,23 +16,14 @@ use crate::engine::plan::{Action, LifeOp, Step};
 use crate::engine::run::{Detail, Diagnosed, Failure, MediumKind, Task};
 use crate::engine::shrink::shrink;
 use crate::oracle::{Check, Violation};
-use crate::report::{Case, Finding, Replays};
+use crate::report::{Case, Finding, Replays, Signature, signature};
 
-const SEEDS_LISTED_MAX: usize = 20;
 /// Once a Plan has hung, the shrinker waits for this part of the time. Its result gets all of it.
 const HASTE: u32 = 40;
 const HASTY_PATIENCE_MIN: Duration = Duration::from_millis(100);
 /// On real files shrinking takes as long as this many runs, or this long if that is more.
 const REAL_RUNS: u32 = 20;
 const REAL_TIME_MIN: Duration = Duration::from_secs(20);
-
-/// A check, a cause, and the kinds of harm that led to it.
-type Signature = (Check, String, Vec<Harm>);
-
-pub fn signature(check: Check, cause: &str, effects: &[Effect]) -> Signature {
-    let harms = BTreeSet::from_iter(effects.iter().filter_map(|effect| effect.harm()));
-    (check, cause.to_owned(), harms.into_iter().collect())
-}
 
 /// Picks the failures to shrink.
 #[derive(Default)]
@@ -66,30 +57,19 @@ impl Findings {
     /// `shrunk` is what has come of a failure that [`Triage`] picked.
     pub(super) fn add(&mut self, seed: u64, failure: &Failure, shrunk: Option<Finding>) {
         let index = self.by_look.entry(look_of(failure)).or_default();
-        if let Some(finding) = shrunk {
-            let Violation { check, cause, .. } = &*failure.violation;
-            let next = self.all.len();
-            *index = *(self
-                .by_signature
-                .entry(signature(*check, cause, &finding.faults)))
-            .or_insert(next);
-            match self.all.get_mut(*index) {
-                None => return self.all.push(finding),
-                Some(group) if finding.steps < group.steps => {
-                    let (count, seeds) = (group.count, std::mem::take(&mut group.seeds));
-                    *group = Finding {
-                        count,
-                        seeds,
-                        ..finding
-                    };
-                }
-                Some(_) => {}
-            }
-        }
-        let group = &mut self.all[*index];
-        group.count += 1;
-        if group.seeds.len() < SEEDS_LISTED_MAX {
-            group.seeds.push(seed);
+        let Some(finding) = shrunk else {
+            return self.all[*index].add_failures(1, &[seed]);
+        };
+        let Violation { check, cause, .. } = &*failure.violation;
+        let kind = signature(
+            *check,
+            cause,
+            finding.plan().map_or(&[], |plan| &plan.faults),
+        );
+        *index = *self.by_signature.entry(kind).or_insert(self.all.len());
+        match self.all.get_mut(*index) {
+            Some(group) => group.merge(finding),
+            None => self.all.push(finding),
         }
     }
 }

@@ -20,7 +20,7 @@ use crate::engine::plan::limits::STEPS_MAX;
 use crate::engine::run::Detail;
 use crate::engine::shrink::Effort;
 use crate::engine::{Plan, Subject};
-use crate::report::{Finding, Inputs, OutputFolder};
+use crate::report::{FailingPlan, Finding, Inputs, OutputFolder};
 
 const SEEDS_DEFAULT: u64 = 256;
 /// How soon a test notices that its engine has died.
@@ -289,28 +289,28 @@ impl Search {
             print!("{summary}{}", summary.untried(false));
             return None;
         };
+        let FailingPlan {
+            seed,
+            rerun,
+            replays,
+            ..
+        } = finding.plan()?;
+        let diagnosis = finding.diagnosis.as_ref().map(ToString::to_string);
+        let replays = replays.map(|it| format!("It fails in {it} runs.\n"));
         Some(format!(
-            "{} failed with seed {} ({}). The shrunk Plan:\n\n{}\n{}{}{}",
+            "{} failed with seed {} ({}). The shrunk Plan:\n\n{}\n{}{}",
             subject.name(),
-            finding.seed.unwrap_or_default(),
-            finding.rerun.as_deref().unwrap_or_default(),
+            seed.unwrap_or_default(),
+            rerun.as_deref().unwrap_or_default(),
             finding.file_text(),
-            finding
-                .diagnosis
-                .as_ref()
-                .map(ToString::to_string)
-                .unwrap_or_default(),
-            finding
-                .replays
-                .map(|it| format!("It fails in {it} runs.\n"))
-                .unwrap_or_default(),
+            String::from_iter(diagnosis.into_iter().chain(replays)),
             Self::save(finding, &mut output)
         ))
     }
 
     /// Returns a sentence that says how that went.
     fn save(finding: &Finding, output: &mut OutputFolder) -> String {
-        let seed = finding.seed.unwrap_or_default().to_string();
+        let seed = finding.seed().unwrap_or_default().to_string();
         let path = output.plan_path(output.path(), &seed, |_| false);
         if let Err(error) = output.write(&path, &finding.file_text()) {
             return format!("It could not be saved: {error}");

@@ -254,7 +254,7 @@ impl Injector {
         state.log(|| format!("{EVENT}unsynced {} {word}", describe()));
     }
 
-    pub(super) fn disk(&self) -> DiskKind {
+    pub fn disk(&self) -> DiskKind {
         self.state().disk
     }
 
@@ -345,6 +345,11 @@ impl Injector {
     /// Lets the step make [`CALLS_PER_STEP_MAX`] calls from here.
     pub fn forget_call_count(&self) {
         self.state().activity.call_count = 0;
+    }
+
+    /// How many calls a fault could have struck since [`arm`](Self::arm).
+    pub fn call_count(&self) -> u32 {
+        self.state().activity.calls.len() as u32
     }
 
     /// How many calls of this kind there have been since [`arm`](Self::arm).

@@ -13,6 +13,8 @@ pub struct Log {
     pub operations: Vec<Operation>,
     /// One for each operation. A write that a failed sync has dropped has its fate.
     pub events: Vec<Event>,
+    /// For each operation, how many calls the injector had counted by then, its own included.
+    pub call_counts: Vec<u32>,
     /// What the power failure that ended it took.
     pub loss: Option<Loss>,
 }

@@ -10,7 +10,7 @@ use crate::names::{Entry, FileId, Kind, Slot};
 use crate::path::Name;
 use crate::state::{DiskState, File};
 use crate::unsynced::Loss;
-use crate::{DiskKind, probes};
+use crate::{DiskKind, Injector, probes};
 
 /// What a sync covers of its file.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -104,6 +104,8 @@ impl DiskState {
         {
             log.operations.push(operation.clone());
             log.events.push(event);
+            log.call_counts
+                .push(self.injector.as_ref().map_or(0, Injector::call_count));
         }
         let sets = self.sets(operation);
         let relink = (!sets.is_empty()).then(|| self.describe(operation));

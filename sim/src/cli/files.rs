@@ -123,7 +123,12 @@ pub(super) fn sweep(subjects: &[Subject], args: &Sweep) -> Result<Exit, Error> {
             ..config.clone()
         };
         let swept = match case.failure {
-            None => sweep::sweep(plan, args.budget, &|plan| once.run(plan), &is_interrupted),
+            None => sweep::sweep(
+                plan,
+                args.budget,
+                &|plan, lists| once.run(plan, lists),
+                &is_interrupted,
+            ),
             Some(_) => Swept::default(),
         };
         conclude(
@@ -197,7 +202,7 @@ fn with_seeded_faults(
     let (mut runs, mut failed) = (0, None);
     for seed in seeds.take_while(|_| case.failure.is_none() && !is_interrupted()) {
         let plan = draw::with_seeded_faults(&case.plan, seed);
-        let outcome = config.run(&plan);
+        let outcome = config.run(&plan, None);
         runs += 1;
         (reporter.summary.totals).add_run(&plan.profile().name, seed, &outcome);
         failed = outcome.failure.map(|failure| (plan, failure));

@@ -82,7 +82,7 @@ impl<'a, J: Judge> Diagnoser<'a, J> {
         if self.fails(&same) {
             return Some(same);
         }
-        let candidates = Candidates::new(self.history, crash.point, disk, 0);
+        let candidates = Candidates::new(self.history, [crash.point], disk, 0);
         let mut states = DistinctStates::new(candidates, MILDER_STATES_MAX.into());
         while !self.has_run_out
             && let Some((_, other, _)) = states.next(|crash, state| self.judge.digest(crash, state))

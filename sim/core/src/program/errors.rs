@@ -131,7 +131,7 @@ impl Errors<'_> {
             return Ok(None);
         };
         let history = History::of_program(&mut recording, *disk, *atomic_unit, None);
-        let candidates = Candidates::new(&history, history.end(), *disk, 0);
+        let candidates = Candidates::new(&history, [history.end()], *disk, 0);
         let mut states = DistinctStates::new(candidates, STATES_PER_RUN_MAX.into());
         while let Some((_, crash, state)) = states.next(|_, it| self.checker.digest_of(it))
             && (self.crashes || crash.loss.0.is_empty())

@@ -19,7 +19,12 @@ pub(super) fn explore(
     budget: SearchBudget,
     tick: &(dyn Fn() + Sync),
 ) -> Result<Explored, Error> {
-    let candidates = Candidates::new(history, Point(1), history.disk, budget.seed);
+    let candidates = Candidates::new(
+        history,
+        (1..=history.end().0).map(Point),
+        history.disk,
+        budget.seed,
+    );
     let mut states = DistinctStates::new(candidates, budget);
     let jobs = std::iter::from_fn(|| states.next(|_, state| checker.digest_of(state)));
     let verdicts = checker.on_every_core(jobs, |worker, (digest, _, state)| {

@@ -77,10 +77,15 @@ pub struct Candidates<'a> {
 }
 
 impl<'a> Candidates<'a> {
-    /// The crashes from the point `first` on, on `harshest` and on the disks that are milder.
-    pub fn new(history: &'a History, first: Point, harshest: DiskKind, seed: u64) -> Self {
+    /// The crashes at `points`, on `harshest` and on the disks that are milder.
+    pub fn new(
+        history: &'a History,
+        points: impl IntoIterator<Item = Point>,
+        harshest: DiskKind,
+        seed: u64,
+    ) -> Self {
         let mut places: BTreeMap<_, Vec<Point>> = BTreeMap::new();
-        for point in (first.0.max(1)..=history.end().0).map(Point) {
+        for point in points.into_iter().filter(|point| point.0 > 0) {
             let tick = Tick(history.operations_by(point));
             places
                 .entry((history.place(tick), history.event(tick).call))

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use treefall_disk::fault::{Fate, Keep};
 use treefall_disk::model::{
     CrashState, DiskState, Log, Loss, Name, OnConflict, RunOutput, Slot, Surviving, Tick, Tree,
     UnsyncedChanges,
@@ -11,7 +12,9 @@ use treefall_disk::{DiskKind, Event, Verb};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 #[cfg(recorder)]
-use treefall_record::{recorder::Ending, recorder::Recording, shell::status_of};
+use treefall_record::recorder::{Ending, Recording};
+#[cfg(recorder)]
+use treefall_record::shell::status_of;
 
 /// The disk is saved at no more points than this, and no nearer each other than this many operations.
 const CHECKPOINTS_MAX: usize = 1024;
@@ -189,6 +192,17 @@ impl History {
     /// With nothing lost.
     pub fn killed(&self, point: Point) -> CrashState {
         self.moment(point, DiskKind::Kill).crash_state()
+    }
+
+    /// What a Plan writes for `crash`.
+    pub fn keep_for(&self, crash: &Crash) -> Keep {
+        let mut moment = self.moment(crash.point, crash.disk);
+        let loss = moment.crash(&crash.loss, OnConflict::LoseBoth).loss;
+        let parts = Vec::from_iter((moment.unsynced.all.iter()).map(|it| loss.on(it.tick).clone()));
+        match Vec::from_iter(parts.iter().map(|part| part.fate())) {
+            fates if fates.contains(&Fate::Torn) => Keep::Exact(parts),
+            fates => Keep::Listed(fates),
+        }
     }
 
     /// The events before `crash`. Each change that is unsynced then has its fate.

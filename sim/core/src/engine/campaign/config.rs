@@ -11,6 +11,7 @@ use super::findings::diagnosed;
 use super::retry::{self, Retry};
 use crate::engine::plan::PlantedBug;
 use crate::engine::plan::limits::STEPS_MAX;
+use crate::engine::run::sweep::Stretch;
 use crate::engine::run::{Detail, Outcome, PATIENCE_DEFAULT, Task};
 use crate::engine::shrink::Effort;
 use crate::engine::{Plan, Subject};
@@ -74,7 +75,7 @@ impl Config {
 
     /// Runs `plan` with a trace. On real files it runs several times, and fails if any of them does.
     pub fn replay(&self, plan: &Plan) -> Case {
-        let run = || self.perform(Work::Plan(plan.clone()), Detail::Trace);
+        let run = || self.perform(Work::Plan(plan.clone()), Detail::Trace.into());
         let (mut outcome, replays) = retry::replay(plan, None, run);
         let mut case = Case {
             replays,
@@ -86,23 +87,30 @@ impl Config {
         case
     }
 
-    pub fn run(&self, plan: &Plan) -> Outcome {
-        self.perform(Work::Plan(plan.clone()), Detail::Brief)
+    /// Runs `plan` with no trace. `lists` is for a sweep.
+    pub fn run(&self, plan: &Plan, lists: Option<Stretch>) -> Outcome {
+        self.perform(
+            Work::Plan(plan.clone()),
+            Task {
+                lists,
+                ..Detail::Brief.into()
+            },
+        )
     }
 
     pub(super) fn run_seed(&self, subject: &Subject, seed: u64) -> Outcome {
         self.perform(
             Work::Seed(subject.clone(), self.seeded(seed)),
-            Detail::Brief,
+            Detail::Brief.into(),
         )
     }
 
-    fn perform(&self, work: Work, detail: Detail) -> Outcome {
+    fn perform(&self, work: Work, task: Task) -> Outcome {
         let task = Task {
             twice: self.check_determinism,
             patience: self.patience,
             wants_evidence: true,
-            ..detail.into()
+            ..task
         };
         self.executor.run(work, task, Stderr::Shown)
     }

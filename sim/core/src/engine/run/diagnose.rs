@@ -5,8 +5,8 @@
 
 use std::time::{Duration, Instant};
 
-use treefall_disk::fault::{Effect, Fate, Keep};
-use treefall_disk::model::{CrashState, DiskState, Loss, OnConflict, Operation};
+use treefall_disk::fault::Effect;
+use treefall_disk::model::{CrashState, DiskState, OnConflict, Operation};
 use treefall_disk::{DiskKind, Error, Verb};
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
@@ -36,24 +36,24 @@ pub(super) struct Checkpoints {
 }
 
 impl Runner<'_> {
-    fn on_disk<T: Default>(&self, act: impl FnMut(&mut DiskState) -> T) -> T {
+    pub(super) fn on_disk<T: Default>(&self, act: impl FnMut(&mut DiskState) -> T) -> T {
         let disk = self.session.medium().as_disk();
         disk.map(|disk| disk.with(act)).unwrap_or_default()
     }
 
     /// Makes all that is on the disk durable. A diagnosis looks no further back than this.
     pub(super) fn begin_history(&mut self) {
-        match self.task.diagnoses {
-            Some(_) => self.on_disk(DiskState::begin_log),
-            None => self.on_disk(|disk| disk.apply(&Operation::SyncEverything)),
+        match self.task.keeps_history() {
+            true => self.on_disk(DiskState::begin_log),
+            false => self.on_disk(|disk| disk.apply(&Operation::SyncEverything)),
         }
-        self.checkpoints = Checkpoints::default();
+        (self.checkpoints, self.phase_ends) = Default::default();
         self.checkpoint(0);
     }
 
     pub(super) fn checkpoint(&mut self, next_attempt: u16) {
         let now = self.on_disk(|disk| Some((disk.open_log()?.operations.len(), disk.capacity)));
-        if let Some((length, capacity)) = now {
+        if let Some((length, capacity)) = now.filter(|_| self.task.diagnoses.is_some()) {
             let it = &mut self.checkpoints;
             it.all.push((length, self.session.checkpoint()));
             (it.step, it.capacity) = (self.index, capacity);
@@ -72,6 +72,7 @@ impl Runner<'_> {
                 disk.mark(Verb::Return, &step.op_name());
             }
         });
+        self.note_phase_end(None);
         self.checkpoint(0);
     }
 
@@ -117,7 +118,7 @@ impl Runner<'_> {
             keeps.push((
                 checkpoints.step,
                 checkpoints.next_attempt,
-                keep_for(&history, &crash),
+                history.keep_for(&crash),
             ));
             let is_explained = crash.disk == DiskKind::Kill || !crash.loss.0.is_empty();
             found = Some(diagnosis);
@@ -180,18 +181,6 @@ fn explain(
         },
         mildest,
     ))
-}
-
-/// What a Plan writes for `crash`.
-fn keep_for(history: &History, crash: &Crash) -> Keep {
-    let mut moment = history.moment(crash.point, crash.disk);
-    let loss: Loss = moment.crash(&crash.loss, OnConflict::LoseBoth).loss;
-    let parts = Vec::from_iter((moment.unsynced.all.iter()).map(|it| loss.on(it.tick).clone()));
-    match Vec::from_iter(parts.iter().map(|part| part.fate())) {
-        _ if loss.0.is_empty() => Keep::All,
-        fates if fates.contains(&Fate::Torn) => Keep::Exact(parts),
-        fates => Keep::Listed(fates),
-    }
 }
 
 /// Judges a crash state by whether the run, taken up from there, fails as it did.

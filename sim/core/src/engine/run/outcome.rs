@@ -11,6 +11,7 @@ use treefall_disk::fault::{Effect, Keep};
 
 use super::Trace;
 use super::aim::Pin;
+use super::sweep::{AddedCrash, Stretch};
 use crate::diagnose::Diagnosis;
 use crate::engine::shrink::Effort;
 use crate::oracle::{Check, Tally, Violation};
@@ -39,6 +40,14 @@ pub struct Task {
     pub closes: bool,
     /// Whether to diagnose a failure, by opening crash states of this very run.
     pub diagnoses: Option<Effort>,
+    /// Where to list the crashes that a sweep is to try.
+    pub lists: Option<Stretch>,
+}
+
+impl Task {
+    pub(super) fn keeps_history(&self) -> bool {
+        self.diagnoses.is_some() || self.lists.is_some()
+    }
 }
 
 impl From<Detail> for Task {
@@ -50,6 +59,7 @@ impl From<Detail> for Task {
             wants_evidence: false,
             closes: true,
             diagnoses: None,
+            lists: None,
         }
     }
 }
@@ -76,6 +86,8 @@ pub struct Outcome {
     /// Empty unless it was asked for.
     pub trace: Trace,
     pub diagnosed: Option<Diagnosed>,
+    /// `None` unless they were asked for, and the medium is a disk.
+    pub crashes: Option<Vec<AddedCrash>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -157,6 +157,10 @@ impl Runner<'_> {
         let before = settled();
         self.session.medium().lose_power(&fatal.survival());
         self.outcome.crashes_on_unsynced += u64::from(settled() > before);
+        if self.task.lists.is_some() && self.on_disk(|disk| disk.open_log().is_none()) {
+            self.list_crashes();
+            self.begin_history();
+        }
         Ok(())
     }
 }

@@ -12,6 +12,7 @@ use super::erased::JudgedSession;
 use super::full_disk::Goal;
 use super::guard::guarded;
 use super::heartbeat::{self, Event};
+use super::sweep::PhaseEnd;
 use super::trace::Frame;
 use super::{Detail, Evidence, Failure, Outcome, Phase, Task, probes};
 use crate::engine::Plan;
@@ -64,12 +65,14 @@ fn run_once(plan: &Plan, task: Task) -> Outcome {
         effects_before_last: Effects::default(),
         created: false,
         checkpoints: Checkpoints::default(),
+        phase_ends: Vec::new(),
     };
     runner
         .session
         .process()
         .inspect(|it| it.set_patience(task.patience));
     let failure = runner.run(&plan.steps).err();
+    runner.list_crashes();
     if let Some((failure, effort)) = failure.as_ref().zip(task.diagnoses) {
         let outcome = runner.outcome.clone();
         let diagnosed = runner.diagnose(plan, failure, effort, began.elapsed());
@@ -115,6 +118,7 @@ pub(super) struct Runner<'a> {
     /// Whether the engine has ever opened.
     pub created: bool,
     pub checkpoints: Checkpoints,
+    pub phase_ends: Vec<PhaseEnd>,
 }
 
 /// How a step ended, if no check failed.
@@ -183,7 +187,7 @@ impl Runner<'_> {
             (ending, _) => ending,
         };
         let accepted = matches!(ending, Ok(Ending::Replied(_)));
-        if self.task.diagnoses.is_some() {
+        if self.task.keeps_history() {
             self.note_end_of(step, accepted);
         }
         let checked = match &ending {
@@ -335,6 +339,7 @@ impl Runner<'_> {
     /// Disarms the injector, and notes which calls were made.
     pub(super) fn end_phase(&mut self, recovery: u8, kind: StepKind) -> Activity {
         let activity = self.injector.disarm();
+        self.note_phase_end(Some(recovery));
         if !activity.calls.is_empty() && self.index < self.outcome.steps {
             self.outcome.phases.push(Phase {
                 step: self.index,

@@ -1,14 +1,22 @@
-//! Crashes a Plan at each of its calls in turn, and again at each call of the recovery.
+//! Crashes a Plan in each state that the search lists for its history, and again in each recovery.
 
 use std::collections::VecDeque;
 use std::num::NonZeroU32;
 
+use serde::{Deserialize, Serialize};
 use treefall_disk::fault::{Fault, FaultKind, Keep, Tear};
+use treefall_disk::model::DiskState;
+use treefall_disk::{DiskKind, Verb};
+use xxhash_rust::xxh3::xxh3_128_with_seed;
 
+use super::runner::Runner;
+use super::{Failure, Outcome, Phase, heartbeat};
 use crate::engine::Plan;
-use crate::engine::run::{Failure, Outcome};
+use crate::engine::plan::{Action, LifeOp};
+use crate::report::Reach;
+use crate::search::{Candidates, Crash, DistinctStates, History, Point};
 
-/// What is tried at each call.
+/// An object store has no history to list states from, so each of these is tried at each of its calls.
 const ENDINGS: [(FaultKind, Keep, Tear); 6] = [
     (FaultKind::Crash, Keep::None, Tear::Prefix),
     (FaultKind::Crash, Keep::All, Tear::Prefix),
@@ -31,98 +39,211 @@ pub struct Swept {
     pub failure: Option<(Plan, Failure)>,
 }
 
-/// Faults to add to one step.
-struct Addition {
+/// The part of a run in which to list crashes, and the most to list.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Stretch {
+    /// A step and one of its attempts at recovery, or else the whole Plan.
+    only: Option<(usize, u8)>,
+    limit: u64,
+}
+
+/// A crash or a kill to add to a Plan.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AddedCrash {
     step: usize,
-    faults: Vec<Fault>,
+    fault: Fault,
+    /// It is a step of its own, after `step`.
+    follows: bool,
+}
+
+impl AddedCrash {
+    /// Also returns the step and the attempt of the recovery that the crash leads to.
+    fn added_to(&self, plan: &Plan) -> (Plan, (usize, u8)) {
+        let (mut plan, fault, step) = (
+            plan.clone(),
+            self.fault.clone(),
+            self.step + usize::from(self.follows),
+        );
+        let Fault {
+            keep,
+            tear,
+            seed,
+            recovery,
+            ..
+        } = fault.clone();
+        let ending = match fault.kind {
+            FaultKind::Kill => LifeOp::Kill {},
+            _ => LifeOp::Crash { keep, tear, seed },
+        };
+        match self.follows {
+            true => plan.steps.insert(step, Action::from(ending).into()),
+            false => plan.steps[step].faults.push(fault),
+        }
+        plan.drop_expectations_from(step);
+        (plan, (step, recovery.saturating_add(1)))
+    }
 }
 
 /// Tries up to `budget` crashed runs, or until `stop` says so: every single crash before any double one.
 pub fn sweep(
     plan: &Plan,
     budget: u64,
-    run: &dyn Fn(&Plan) -> Outcome,
+    run: &dyn Fn(&Plan, Option<Stretch>) -> Outcome,
     stop: &dyn Fn() -> bool,
 ) -> Swept {
-    let mut swept = Swept::default();
-    let attempt = |plan: Plan| {
-        let mut outcome = run(&plan);
-        match outcome.failure.take() {
-            Some(failure) => Err(Box::new((plan, failure))),
-            None => Ok(outcome),
+    let (mut swept, mut pending) = (Swept::default(), VecDeque::from([None::<AddedCrash>]));
+    while let Some(first) = pending.pop_front().filter(|_| swept.skipped == 0) {
+        let (base, only) = first.map(|it| it.added_to(plan)).unzip();
+        let (base, limit) = (
+            base.unwrap_or_else(|| plan.clone()),
+            budget.saturating_add(1),
+        );
+        let Outcome {
+            failure,
+            crashes,
+            mut phases,
+            ..
+        } = run(&base, Some(Stretch { only, limit }));
+        if failure.is_some() {
+            swept.failure = failure.map(|failure| (base, failure));
+            break;
         }
-    };
-    let kinds = &plan.profile().faults;
-    let endings: Vec<_> = ENDINGS
-        .iter()
-        .filter(|(kind, ..)| kinds.contains(kind))
-        .collect();
-    let crashes = |recovery: u8, calls: u32| {
-        let endings = &endings;
-        (1..=calls).filter_map(NonZeroU32::new).flat_map(move |at| {
-            endings.iter().map(move |(kind, keep, tear)| Fault {
-                at,
-                recovery,
-                keep: keep.clone(),
-                tear: *tear,
-                seed: at.get(),
-                ..Fault::new(*kind)
-            })
-        })
-    };
-    let written: Outcome = match attempt(plan.clone()) {
-        Ok(outcome) => outcome,
-        Err(failure) => {
-            swept.failure = Some(*failure);
-            return swept;
-        }
-    };
-    swept.calls = written
-        .phases
-        .iter()
-        .map(|phase| u64::from(phase.calls))
-        .sum();
-
-    // Each entry stands for a crash at every call of one phase, on top of the faults that it has.
-    let bare = |step| Addition {
-        step,
-        faults: Vec::new(),
-    };
-    let phases = written.phases.iter();
-    let mut pending: VecDeque<_> = phases.map(|phase| (bare(phase.step), *phase)).collect();
-    while let Some((Addition { step, faults }, phase)) = pending.pop_front() {
-        let room = if stop() {
-            0
-        } else {
-            budget - swept.single - swept.double
-        };
-        let count = u64::from(phase.calls) * endings.len() as u64;
-        swept.skipped += count.saturating_sub(room);
-        for crash in crashes(phase.recovery, phase.calls).take(room.min(count) as usize) {
-            let faults: Vec<_> = faults.iter().cloned().chain([crash]).collect();
-            let is_single = faults.len() == 1;
-            *(if is_single {
-                &mut swept.single
-            } else {
-                &mut swept.double
-            }) += 1;
-            let mut crashed = plan.clone();
-            crashed.steps[step].faults.extend(faults.iter().cloned());
-            crashed.drop_expectations_from(step);
-            match attempt(crashed) {
-                Ok(outcome) if is_single => {
-                    let next = (step, phase.recovery.saturating_add(1));
-                    let mut phases = outcome.phases.into_iter();
-                    let recovery = phases.find(|phase| (phase.step, phase.recovery) == next);
-                    pending.extend(recovery.map(|phase| (Addition { step, faults }, phase)));
-                }
-                Ok(_) => {}
-                Err(failure) => {
-                    swept.failure = Some(*failure);
-                    return swept;
-                }
+        phases.retain(|it| only.is_none_or(|only| only == (it.step, it.recovery)));
+        swept.calls += phases
+            .iter()
+            .filter(|_| only.is_none())
+            .map(|it| u64::from(it.calls))
+            .sum::<u64>();
+        let mut crashes = crashes.unwrap_or_else(|| phases.iter().flat_map(at_each_call).collect());
+        crashes.retain(|it| plan.profile().faults.contains(&it.fault.kind));
+        for crash in crashes {
+            if swept.single + swept.double == budget || stop() {
+                swept.skipped += 1;
+                continue;
             }
+            let crashed = crash.added_to(&base).0;
+            *only.map_or(&mut swept.single, |_| &mut swept.double) += 1;
+            if let Some(failure) = run(&crashed, None).failure {
+                swept.failure = Some((crashed, failure));
+                return swept;
+            }
+            pending.extend(only.is_none().then_some(Some(crash)));
         }
     }
     swept
+}
+
+fn at_each_call(
+    &Phase {
+        step,
+        recovery,
+        calls,
+    }: &Phase,
+) -> impl Iterator<Item = AddedCrash> {
+    (1..=calls).filter_map(NonZeroU32::new).flat_map(move |at| {
+        ENDINGS.map(|(kind, keep, tear)| {
+            let fault = Fault {
+                at,
+                recovery,
+                keep,
+                tear,
+                seed: at.get(),
+                ..Fault::new(kind)
+            };
+            AddedCrash {
+                step,
+                fault,
+                follows: false,
+            }
+        })
+    })
+}
+
+/// How long the disk's log was when an operation, an attempt at recovery or a whole step ended.
+#[derive(Clone, Copy)]
+pub(super) struct PhaseEnd {
+    operations: usize,
+    step: usize,
+    /// `None` for a whole step.
+    recovery: Option<u8>,
+}
+
+impl Runner<'_> {
+    pub(super) fn note_phase_end(&mut self, recovery: Option<u8>) {
+        let length = |disk: &mut DiskState| Some(disk.open_log()?.operations.len());
+        if let Some(operations) = self.task.lists.and_then(|_| self.on_disk(length)) {
+            let step = self.index;
+            self.phase_ends.push(PhaseEnd {
+                operations,
+                step,
+                recovery,
+            });
+        }
+    }
+
+    /// Ends the disk's log, and adds each distinct state that a single loss can leave of it.
+    pub(super) fn list_crashes(&mut self) {
+        let Some(Stretch { only, limit }) = self.task.lists else {
+            return;
+        };
+        let Some(log) = self.on_disk(DiskState::take_log) else {
+            return;
+        };
+        let crashes = self.outcome.crashes.take().unwrap_or_default();
+        let (disk, unit) = (self.injector.disk(), self.on_disk(|it| it.atomic_unit));
+        let (crashes, ends) = (self.outcome.crashes.insert(crashes), &self.phase_ends);
+        let is_wanted = |end: &PhaseEnd| {
+            end.step < self.outcome.steps
+                && only.is_none_or(|(step, recovery)| {
+                    (step, Some(recovery)) == (end.step, end.recovery)
+                })
+        };
+        if !ends.iter().any(is_wanted) {
+            return;
+        }
+        let history = History::of_run(log, disk, unit);
+        // A crash comes after the step that has just returned, or else at the call of the next operation.
+        let place = |Point(done): Point| {
+            let follows = history.log.events[done - 1].call == Verb::Return;
+            let index = ends.partition_point(|end| end.operations + usize::from(follows) <= done);
+            let at = history
+                .log
+                .call_counts
+                .get(done)
+                .copied()
+                .and_then(NonZeroU32::new);
+            let end = ends.get(index).filter(|end| is_wanted(end))?;
+            Some((index, end, if follows { None } else { Some(at?) }))
+        };
+        let points = (1..=history.end().0)
+            .map(Point)
+            .filter(|&point| place(point).is_some());
+        let mut states = DistinctStates::new(
+            Candidates::new(&history, points, disk, 0),
+            limit.saturating_sub(crashes.len() as u64).into(),
+        );
+        // What a state may hold depends on the step, and a kill leaves changes unsynced.
+        let circumstances = |crash: &Crash| {
+            place(crash.point).map_or(0, |(index, ..)| 2 * index as u64)
+                + u64::from(crash.disk == DiskKind::Kill)
+        };
+        while let Some((_, crash, _)) = states.next(|crash, state| {
+            xxh3_128_with_seed(&state.digest(false).to_le_bytes(), circumstances(crash))
+        }) && states.reach() == Reach::Sample
+            && let Some((_, end, at)) = place(crash.point)
+        {
+            heartbeat::beat_again();
+            let mut fault = Fault::new(FaultKind::Kill);
+            if crash.disk != DiskKind::Kill {
+                (fault.kind, fault.keep) =
+                    (FaultKind::Crash, history.keep_for(&Crash { disk, ..crash }));
+            }
+            (fault.at, fault.recovery) = (at.unwrap_or(fault.at), end.recovery.unwrap_or(0));
+            crashes.push(AddedCrash {
+                step: end.step,
+                fault,
+                follows: at.is_none(),
+            });
+        }
+    }
 }

@@ -8,10 +8,10 @@ use crate::blocks::Blocks;
 use crate::event::{Event, Verb};
 use crate::fault::{Effect, Surviving};
 use crate::image::{Image, Mode, PAGE_BYTES};
+use crate::loss::Loss;
 use crate::names::FileId;
 use crate::operation::Scope;
 use crate::path::Name;
-use crate::unsynced::Loss;
 
 /// Orders all that is done to a disk. The first has 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

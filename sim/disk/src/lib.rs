@@ -20,15 +20,16 @@ mod kind;
 mod kind_tests;
 mod log;
 mod lookup;
+mod loss;
 mod medium;
 mod names;
 mod operation;
 mod path;
+mod rules;
 mod state;
 #[cfg(test)]
 mod tests;
 mod tree;
-mod unsynced;
 #[cfg(feature = "engines")]
 mod vfs;
 
@@ -61,12 +62,13 @@ pub mod model {
     pub use super::crash_state::{CrashState, RunOutput};
     pub use super::image::{Image, Mode, PAGE_BYTES};
     pub use super::log::Log;
+    pub use super::loss::Loss;
     pub use super::names::{Entry, FileId, Kind, Slot};
     pub use super::operation::{Home, Operation, Scope};
     pub use super::path::{Name, TextOrBytes};
+    pub use super::rules::{OnConflict, UnsyncedChange, UnsyncedChanges};
     pub use super::state::DiskState;
     pub use super::tree::{Node, Tree};
-    pub use super::unsynced::{Loss, OnConflict, UnsyncedChange, UnsyncedChanges};
     pub use crate::fault::Surviving;
 }
 

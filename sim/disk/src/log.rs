@@ -1,10 +1,10 @@
 //! The operations that a disk has seen, for a search to play again and crash.
 
 use crate::event::{Event, Verb};
+use crate::loss::Loss;
 use crate::operation::Operation;
 use crate::state::DiskState;
 use crate::tree::Tree;
-use crate::unsynced::Loss;
 
 /// All that was done to a disk, from a moment when nothing was unsynced to its next power failure.
 #[derive(Clone, Default)]

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use crate::contents::{Edit, FileData, Tick};
 use crate::event::{Event, Verb};
 use crate::image::{Image, Mode};
+use crate::loss::Loss;
 use crate::names::{Entry, FileId, Kind, Slot};
 use crate::path::Name;
 use crate::state::{DiskState, File};
-use crate::unsynced::Loss;
 use crate::{DiskKind, Injector, probes};
 
 /// What a sync covers of its file.
@@ -210,29 +210,6 @@ impl DiskState {
         }
         if self.files[&id].kind == Kind::Directory {
             self.names.land(|relink| relink.belongs_to(id));
-        }
-    }
-
-    /// Whether ext4 has anything of this file for its journal. To overwrite data changes only the
-    /// file's times, which `fdatasync` leaves for later.
-    fn needs_journal(&self, id: FileId, scope: &Scope) -> bool {
-        let File { contents, kind, .. } = &self.files[&id];
-        let takes_all = *scope == Scope::All || *kind == Kind::Directory;
-        let mut relinks = self.names.unsynced().iter();
-        (contents.unsynced()).any(|change| takes_all || change.takes_room && change.is_in(scope))
-            || relinks.any(|it| it.touches(id) && (takes_all || it.event.call == Verb::Create))
-    }
-
-    fn commit_journal(&mut self) {
-        for relink in self.names.land(|_| true) {
-            if let Some(file) = relink.replacement.and_then(|id| self.files.get_mut(&id)) {
-                file.contents.land(|change| change.tick < relink.event.tick);
-            }
-        }
-        for id in std::mem::take(&mut self.journalled) {
-            if let Some(file) = self.files.get_mut(&id) {
-                file.contents.land(|change| change.edit.span().is_none());
-            }
         }
     }
 }

@@ -9,10 +9,11 @@ use crate::event::{Event, Verb};
 use crate::fault::{Effect, Fate, Survival, Surviving};
 use crate::image::{Image, Mode};
 use crate::log::Log;
+use crate::loss::Loss;
 use crate::names::{Entry, FileId, Kind, Names, Slot};
 use crate::operation::Operation;
 use crate::path::Name;
-use crate::unsynced::{Loss, OnConflict};
+use crate::rules::OnConflict;
 use crate::{DiskKind, Injector, probes};
 
 /// How many bytes rot looks at for one that is not zero.

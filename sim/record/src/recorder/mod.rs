@@ -4,6 +4,7 @@
 //! process look. Only one such call is in the kernel at a time, so their order is known. The real
 //! folder plays the kernel's cache, and at the end it must equal the model.
 
+mod arch;
 mod core_pin;
 mod filter;
 mod folder;

@@ -7,6 +7,7 @@ use std::process::{Command, ExitStatus};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use super::arch::CallRegisters;
 use super::filter::filter;
 use super::observer::{Decision, Observer, Pending};
 use super::sys::{self, Cores, Resume, Stop, Tid, Waited};
@@ -209,14 +210,14 @@ impl Tracer<'_> {
             Decision::Halt => {}
             Decision::Answer(_) if observer.is_doomed() => {}
             Decision::Answer(result) => {
-                // The kernel skips a call that has no number.
-                (registers.orig_rax, registers.rax) = (u64::MAX, result as u64);
+                registers.skip_call();
+                *registers.result() = result as u64;
                 tid.set_registers(&registers);
                 tid.resume(Resume::Freely);
             }
             Decision::Watch(pending) => {
                 if let Some((count, _)) = pending.shortened {
-                    registers.rdx = count;
+                    *registers.count() = count;
                     tid.set_registers(&registers);
                 }
                 self.turn = Some(tid).filter(|_| !pending.may_block());
@@ -230,13 +231,13 @@ impl Tracer<'_> {
         if let Some(pending) = self.pending.remove(&tid) {
             self.turn.take_if(|turn| *turn == tid);
             let (registers, shortened) = (tid.registers(), pending.shortened);
-            let made = registers.map(|registers| registers.rax as i64);
+            let made = registers.map(|mut registers| *registers.result() as i64);
             let result = observer.leave(tid, pending, made);
             if let Some((mut registers, result)) = registers.zip(result)
                 && (shortened.is_some() || made != Some(result))
             {
-                registers.rdx = shortened.map_or(registers.rdx, |(_, given)| given);
-                registers.rax = result as u64;
+                shortened.inspect(|(_, given)| *registers.count() = *given);
+                *registers.result() = result as u64;
                 tid.set_registers(&registers);
             }
         }

@@ -19,6 +19,8 @@ use super::sys::{Registers, Tid};
 use super::syscall::{Source, Syscall};
 use super::tracer::Tracees;
 use super::{Ending, Recording, Unseen};
+use crate::recorder::arch::CallRegisters;
+
 pub use faults::ModelOptions;
 
 pub(super) use call_log::CallLog;
@@ -136,7 +138,7 @@ impl Observer {
                 Decision::Watch(Box::new(Pending {
                     intent,
                     note,
-                    shortened: count.map(|count| (count, registers.rdx)),
+                    shortened: count.map(|count| (count, *registers.clone().count())),
                 }))
             }
         }

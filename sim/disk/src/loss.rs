@@ -1,0 +1,36 @@
+//! What a crash or a failed sync takes back.
+
+use std::ops::Range;
+
+use crate::contents::Tick;
+use crate::fault::{Fate, Survival, Surviving};
+
+/// What survives of each unsynced change, by the tick at which the change was made, oldest first.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Loss(pub Vec<(Tick, Surviving)>);
+
+impl Loss {
+    /// A change that is not listed survives whole.
+    pub fn on(&self, tick: Tick) -> &Surviving {
+        let index = self.0.binary_search_by_key(&tick, |(tick, _)| *tick);
+        index.map_or(&Surviving::All, |index| &self.0[index].1)
+    }
+
+    /// The loss that `survival` asks for. No file system's rules have been applied to it yet.
+    pub(crate) fn under(
+        changes: impl Iterator<Item = (Tick, Option<Range<u64>>)>,
+        survival: &Survival,
+        atomic_unit: u64,
+    ) -> Self {
+        let surviving = |index, span| match (survival.fate(index), span) {
+            (Fate::Lost, _) => Surviving::Nothing,
+            (Fate::Torn, Some(span)) => Surviving::Part {
+                pieces: survival.pieces(index, span, atomic_unit),
+                keeps_length: survival.keeps_length(index),
+            },
+            _ => Surviving::All,
+        };
+        let on = |(index, (tick, span))| (tick, surviving(index, span));
+        Self(changes.enumerate().map(on).collect())
+    }
+}

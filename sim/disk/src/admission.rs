@@ -8,7 +8,7 @@ use crate::names::FileId;
 use crate::state::DiskState;
 use crate::{Injector, Ruling};
 
-/// Why a call is to change nothing.
+/// Why a call is refused before it has changed anything.
 #[derive(Clone, Copy)]
 pub enum Refusal {
     Dead,
@@ -32,7 +32,7 @@ impl From<Refusal> for io::Error {
 pub struct Admitted {
     /// At least one.
     pub count: u64,
-    /// Where a fault has stopped it, and the error that a write from there gets.
+    /// The offset at which a fault has stopped the write, and the error for writing the rest.
     pub cut_short: Option<(u64, Effect)>,
     pub fault: Option<Fault>,
 }
@@ -103,7 +103,7 @@ impl DiskState {
         }
     }
 
-    /// Returns what the sync keeps, if it is to fail.
+    /// If the sync is to fail, returns which of its changes survive.
     pub fn admit_sync(
         &mut self,
         place: [u64; 2],

@@ -13,7 +13,7 @@ use crate::names::FileId;
 use crate::operation::Scope;
 use crate::path::Name;
 
-/// Orders all that is done to a disk. The first has 1.
+/// The number of an operation on a disk, counting from 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Tick(pub usize);
 
@@ -47,7 +47,7 @@ impl Edit {
         }
     }
 
-    /// What losing it counts as.
+    /// The effect that a summary counts when this edit is lost.
     pub(super) fn loss(&self) -> Effect {
         match self {
             Self::Write { .. } => Effect::LostWrite,
@@ -78,7 +78,7 @@ pub(super) struct Change {
     pub length_before: u64,
     /// It changes the file's length, or fills a hole in it.
     pub takes_room: bool,
-    /// It has reached the medium. It stays in the list so that edits apply in their order.
+    /// The change has reached the medium, and stays in the list only so that edits apply in order.
     landed: bool,
 }
 
@@ -176,7 +176,7 @@ impl FileData {
         for change in &mut self.unsynced {
             change.landed |= chosen(change);
         }
-        // A mode holds up no edit of the bytes, nor they it.
+        // A chmod and a write are unordered, so each waits only for earlier edits of its own sort.
         let mut is_held_up = [false; 2];
         let is_settled = !self.stale && self.unsynced.iter().all(|change| change.landed);
         self.unsynced.retain(|change| {
@@ -193,12 +193,12 @@ impl FileData {
         }
     }
 
-    /// The changes whose fate is open, oldest first.
+    /// The changes that a crash could still undo, oldest first.
     pub(super) fn unsynced(&self) -> impl Iterator<Item = &Change> {
         self.unsynced.iter().filter(|change| !change.landed)
     }
 
-    /// Drops for good the bytes that `loss` do not keep, though the cache goes on showing them.
+    /// Drops for good the bytes that `loss` does not keep, though the cache goes on showing them.
     ///
     /// A length is not kept in the pages that a failed sync gives up, so it merely stays unsynced.
     pub(super) fn fail_sync(&mut self, loss: &Loss) {

@@ -10,7 +10,7 @@ use crate::tree::{Node, Tree};
 /// What the run had told the world by the time of a crash.
 #[derive(Clone, Default)]
 pub struct RunOutput {
-    /// All that it ever printed, and how much of that it had.
+    /// The run's whole output, and how many bytes of that it had printed by the crash.
     pub output: Arc<[u8]>,
     pub printed: usize,
     pub status: Option<i32>,
@@ -35,17 +35,17 @@ impl RunOutput {
 pub struct CrashState {
     /// What is the same in every state of one recording, and so costs nothing from one to the next.
     pub fixed: Arc<Tree>,
-    /// The rest. It has the directories above what it holds, and every file of several names.
+    /// The other files, with the directories above them and with every file that has several names.
     pub varying: Tree,
-    pub said: RunOutput,
+    pub run_output: RunOutput,
 }
 
 impl CrashState {
-    pub fn whole(varying: Tree, said: RunOutput) -> Self {
+    pub fn whole(varying: Tree, run_output: RunOutput) -> Self {
         Self {
             fixed: Arc::default(),
             varying,
-            said,
+            run_output,
         }
     }
 
@@ -62,15 +62,15 @@ impl CrashState {
         )
     }
 
-    /// Equal for equal states of one recording. A check that is no command hears nothing.
+    /// Equal for equal states of one history. The output counts only if the judge `sees_output`.
     pub fn digest(&self, sees_output: bool) -> u128 {
         let RunOutput {
             printed, status, ..
-        } = self.said;
-        let said = [printed as u128, status.map_or(0, |it| it as u128 + 1)]
+        } = self.run_output;
+        let run_output = [printed as u128, status.map_or(0, |it| it as u128 + 1)]
             .map(|it| it * u128::from(sees_output));
         xxh3_128(
-            [self.varying.digest(), said[0], said[1]]
+            [self.varying.digest(), run_output[0], run_output[1]]
                 .map(u128::to_le_bytes)
                 .as_flattened(),
         )

@@ -36,7 +36,7 @@ pub enum Ruling {
 pub struct Activity {
     /// The calls that a fault could have struck.
     pub calls: Vec<Call>,
-    /// How many there were with those of checks.
+    /// How many calls there were, including those that checks made.
     call_count: u32,
     /// How many of `calls` there are of each kind.
     counts: [u32; Call::COUNT],
@@ -75,7 +75,7 @@ pub struct AimCounts {
     pub landed: BTreeMap<Call, u64>,
     /// The furthest into its step, or into an attempt at recovery, that one landed.
     pub deepest_call: u32,
-    /// The most calls that either made.
+    /// The most calls that one step, or one attempt at recovery, made.
     pub longest_step: u32,
 }
 
@@ -106,7 +106,7 @@ struct InjectorState {
     suspended: bool,
     /// A check is calling the engine, so calls are recorded, and none is struck or counts for a fault.
     shielded: bool,
-    /// Is told when the process dies, and when the next one starts.
+    /// Called with `true` when the process dies, and with `false` when the next one starts.
     on_death: Option<fn(bool)>,
     activity: Activity,
     record: Record,
@@ -292,7 +292,7 @@ impl Injector {
         injector
     }
 
-    /// Any disk that answers to it is to be of this kind.
+    /// Sets the kind of every disk that is given this injector.
     pub fn with_disk(self, disk: DiskKind) -> Self {
         self.state().disk = disk;
         self
@@ -357,8 +357,8 @@ impl Injector {
         self.state().activity.counts[call as usize]
     }
 
-    /// Ends the errors that last.
-    pub fn calm(&self) {
+    /// Stops the faults that `repeat` keeps striking.
+    pub fn end_lasting_faults(&self) {
         self.state().lasting.clear();
     }
 
@@ -372,7 +372,7 @@ impl Injector {
 
     /// Runs `check`, whose calls no fault strikes or counts. They do show in the trace.
     pub fn shield<T>(&self, check: impl FnOnce() -> T) -> T {
-        /// Ends the shelter after a panic too.
+        /// Lowers the shield after a panic too.
         struct Shield<'a>(&'a Injector, bool);
 
         impl Drop for Shield<'_> {

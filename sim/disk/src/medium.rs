@@ -1,7 +1,7 @@
-//! What befalls a simulated disk or store from outside.
+//! What the runner does to a disk or a store between the subject's calls.
 //!
-//! The runner arms a step's faults in the injector. A [`Medium`] puts each of its calls to that, obeys
-//! the ruling, and reports each effect.
+//! The runner arms a step's faults in the injector. A [`Medium`] asks the injector about each
+//! call, obeys the ruling, and reports each effect.
 
 use crate::fault::Survival;
 use crate::state::DiskState;
@@ -54,8 +54,8 @@ pub trait Disk {
     fn access(&self, act: &mut dyn FnMut(&mut DiskState));
 
     /// Ends the process, and then lends the model for any change.
-    fn reboot(&self, befall: &mut dyn FnMut(&mut DiskState)) {
-        self.access(befall);
+    fn reboot(&self, change: &mut dyn FnMut(&mut DiskState)) {
+        self.access(change);
     }
 
     /// As [`Medium::drop_cache`], which changes what the files read as under a running process.

@@ -49,9 +49,9 @@ pub(super) struct Relink {
     pub event: Event,
     /// What each slot holds afterwards. A rename's destination is the last.
     pub sets: Vec<(Slot, Option<Entry>)>,
-    /// The earlier changes without which no file system would make it durable.
+    /// The earlier changes of names that every file system makes durable before this one.
     pub needs: Vec<Tick>,
-    /// The file that it renames over another.
+    /// If the change renames a file over another, the file that is renamed.
     pub replacement: Option<FileId>,
 }
 
@@ -122,7 +122,7 @@ impl Names {
         found
     }
 
-    /// What has a visible name, once for each.
+    /// The entry of each visible name. A file with two names comes twice.
     pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
         self.visible.values().copied()
     }

@@ -26,11 +26,11 @@ pub enum Scope {
 #[derive(Clone)]
 pub enum Home {
     Slot(Slot),
-    /// In no directory of this disk, until it is linked. A trace calls it this meanwhile.
+    /// In no directory of this disk yet. Traces use this name until the file is linked.
     Nowhere(Name),
 }
 
-/// The caller has made sure that it is one that a file system would accept.
+/// One change or sync. The caller has made sure that a file system would accept it.
 #[derive(Clone)]
 pub enum Operation {
     /// A symbolic link has a `target`.
@@ -57,7 +57,7 @@ pub enum Operation {
 }
 
 impl DiskState {
-    /// What `operation` will be called, if it is applied next.
+    /// The event that describes `operation`, if that is applied next.
     pub fn describe(&self, operation: &Operation) -> Event {
         let of = |call, id: FileId| Event {
             file: Some(id),

@@ -1,4 +1,4 @@
-//! The whole disk, and what befalls it from outside.
+//! The whole disk, and what happens to it without a call: crashes, write-backs and rot.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -116,7 +116,7 @@ impl Default for DiskState {
 }
 
 impl DiskState {
-    /// From now on it puts every call to `injector`, and is the kind of disk that that says.
+    /// From now on `injector` rules on every call, and decides which kind of disk this is.
     pub fn answer_to(&mut self, injector: Injector) {
         self.kind = injector.disk();
         self.injector = Some(injector);
@@ -160,7 +160,7 @@ impl DiskState {
         self.files[&id].contents.image()
     }
 
-    /// An id that nothing has had.
+    /// An entry whose id no file has had yet.
     pub fn next_entry(&self, kind: Kind) -> Entry {
         let id = FileId(self.last_file.0 + 1);
         Entry { id, kind }
@@ -325,7 +325,7 @@ impl DiskState {
         }
     }
 
-    /// Any byte of any file with a name can rot. Zeros are mostly padding, so they do less often.
+    /// Flips one bit of a file that has a name. Zero bytes are mostly padding, so they are picked less often.
     pub(super) fn rot(&mut self, pick: u32) {
         let candidates = (0..ROT_DRAWS).filter_map(|draw| self.locate(scatter(pick, draw)));
         let is_zero = |&(id, offset): &(FileId, u64)| {
@@ -371,7 +371,7 @@ impl DiskState {
         }
     }
 
-    /// Every change whose fate is open, oldest first.
+    /// Every change that a crash could still undo, oldest first.
     fn unsynced(&self) -> Vec<Unsynced<'_>> {
         let edits = self.files.iter().flat_map(|(&id, file)| {
             (file.contents.unsynced()).map(move |change| Unsynced::Edit(id, change))

@@ -23,16 +23,16 @@ pub struct Node {
 }
 
 impl Node {
-    /// Of its kind and its bytes.
+    /// A hash of the kind and the bytes.
     pub fn digest(&self) -> u128 {
         self.image.digest().wrapping_add(self.entry.kind as u128)
     }
 }
 
-/// A name, its file, the mode and the length of that, and its pages that are not all zeros.
+/// A name, and its file's id, kind, mode, length and pages that are not all zeros.
 type Packed = (Vec<u8>, FileId, Kind, u32, u64, Vec<(u64, Vec<u8>)>);
 
-/// The root is in it, under the empty name.
+/// Each path with its file. The root has the empty name.
 #[derive(Clone, Default)]
 pub struct Tree(pub BTreeMap<Name, Node>);
 

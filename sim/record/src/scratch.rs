@@ -52,7 +52,7 @@ impl Scratch {
         LazyLock::force(&MARK);
     }
 
-    /// Removes those of a copy of this process that has died.
+    /// Removes the scratch folders that a dead copy of this process has left.
     pub fn remove_those_of(process: u32) {
         let entries = fs::read_dir(std::env::temp_dir())
             .into_iter()
@@ -64,7 +64,7 @@ impl Scratch {
         }
     }
 
-    /// At the path that an earlier one had.
+    /// Creates a scratch folder at the path that an earlier one had.
     pub fn at(path: &Path) -> Result<Self, Error> {
         let made = DirBuilder::new().mode(OPEN).create(path);
         made.map_err(|error| Error::io("create the folder", path, error))?;
@@ -103,7 +103,7 @@ pub fn remove_all(path: &Path) -> io::Result<()> {
 pub struct StateFolder {
     home: PathBuf,
     folder: PathBuf,
-    /// What was last put there, unless there is no telling what has become of it.
+    /// The state that was last written, or `None` if the folder may have changed in unknown ways.
     held: Option<CrashState>,
     watch: Option<Watch>,
 }
@@ -114,7 +114,7 @@ struct Watch {
 }
 
 impl StateFolder {
-    /// It can be made to hold many states.
+    /// A folder that is watched for changes, so that it can hold one state after another.
     pub fn new(home: PathBuf) -> Self {
         let watch = Inotify::init().ok().map(|inotify| Watch {
             inotify,
@@ -151,7 +151,7 @@ impl StateFolder {
         let held = self.touched().zip(self.held.take());
         let restored = self.restore(state, held);
         restored.map_err(|error| Error::io("write a crash state to", &self.folder, error))?;
-        // Those were this function's own doings.
+        // Discard the notifications of the writes just made.
         self.touched();
         self.held = Some(state.clone());
         Ok(())
@@ -205,9 +205,9 @@ impl StateFolder {
             remove_all(&self.home)?;
             fs::create_dir(&self.home)?;
         }
-        if old.varying.0.is_empty() || old.said.output() != new.said.output() {
+        if old.varying.0.is_empty() || old.run_output.output() != new.run_output.output() {
             remove_all(&self.output())?;
-            File::create_new(self.output())?.write_all(new.said.output())?;
+            File::create_new(self.output())?.write_all(new.run_output.output())?;
         }
         let (mut opened, mut first_names) = (BTreeSet::new(), HashMap::new());
         for (name, is_trusted) in work(&old, new, touched) {

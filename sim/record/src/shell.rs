@@ -55,13 +55,16 @@ impl Shell<'_> {
         command
     }
 
-    /// The workplace holds the output already.
-    pub fn check(self, script: &OsStr, said: &RunOutput) -> Command {
+    /// The command for a check. The run's output must already be in the state folder.
+    pub fn check(self, script: &OsStr, run_output: &RunOutput) -> Command {
         let mut command = self.command(script);
         command.env("TREEFALL_OUTPUT", self.state_folder.output());
         command.env(
             "TREEFALL_STATUS",
-            said.status.map(|it| it.to_string()).unwrap_or_default(),
+            run_output
+                .status
+                .map(|it| it.to_string())
+                .unwrap_or_default(),
         );
         command
     }

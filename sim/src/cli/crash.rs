@@ -94,13 +94,13 @@ fn again(kept: &Path, args: &Crash) -> Result<Exit, Error> {
     let patience = args
         .check_timeout
         .unwrap_or(Recipe::new(OsString::new()).check_timeout);
-    let complaint = program::check_again(kept, args.check.clone(), patience)?;
-    match &complaint {
+    let failure = program::check_again(kept, args.check.clone(), patience)?;
+    match &failure {
         _ if args.output.json => {
-            say_json(&serde_json::json!({ "passed": complaint.is_none(), "output": complaint }))
+            say_json(&serde_json::json!({ "passed": failure.is_none(), "output": failure }))
         }
-        Some(complaint) => say(format_args!("FAILED: {complaint}\n")),
+        Some(failure) => say(format_args!("FAILED: {failure}\n")),
         None => say("The check held.\n"),
     }
-    Ok(complaint.map_or(Exit::Held, |_| Exit::Failed))
+    Ok(failure.map_or(Exit::Held, |_| Exit::Failed))
 }

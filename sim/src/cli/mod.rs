@@ -21,9 +21,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use treefall_core::engine::Subject;
 use treefall_disk::Error;
 
-/// The first error in writing to stdout that the command has yet to answer for.
+/// The first error in writing to stdout, which is reported as the command ends.
 static STDOUT_ERROR: Mutex<Option<io::Error>> = Mutex::new(None);
-/// It is asked as the command starts, since a terminal that has hung up no longer says so.
+/// Read as the command starts, since a terminal that has hung up no longer counts as one.
 static IS_ON_TERMINAL: LazyLock<bool> = LazyLock::new(|| io::stdout().is_terminal());
 
 /// How a command that could run has ended.

@@ -135,7 +135,7 @@ impl<'a> Reporter<'a> {
         self.note(written);
     }
 
-    /// Returns the path that goes with it for a Plan.
+    /// Writes the evidence of `finding`, and returns the path for the Plan file that goes beside it.
     pub(super) fn keep_evidence(&mut self, finding: &mut Finding, name: &str) -> PathBuf {
         let folder = self.folder.path().join(folder_name(&finding.subject));
         let is_taken = |path: &Path| {

@@ -16,8 +16,6 @@ use crate::search::{
 
 /// Of this many torn writes it is asked whether they could as well be lost whole.
 const TEARS_SIMPLIFIED_MAX: usize = 8;
-/// So many states of a milder disk are opened, if a crash's own loss does no harm there.
-const MILDER_STATES_MAX: u64 = 200;
 
 pub(crate) struct Diagnoser<'a, J> {
     pub history: &'a History,
@@ -73,7 +71,7 @@ impl<'a, J: Judge> Diagnoser<'a, J> {
     }
 
     /// A crash on `disk` at the point of `crash` that fails too. Its own loss is tried first, and then
-    /// the states that a search lists.
+    /// the states that a search lists, for up to half of the checks that are left.
     pub fn on_milder_disk(&mut self, crash: &Crash, disk: DiskKind) -> Option<Crash> {
         let same = Crash {
             disk,
@@ -83,7 +81,7 @@ impl<'a, J: Judge> Diagnoser<'a, J> {
             return Some(same);
         }
         let candidates = Candidates::new(self.history, [crash.point], disk, 0);
-        let mut states = DistinctStates::new(candidates, MILDER_STATES_MAX.into());
+        let mut states = DistinctStates::new(candidates, (self.checks_left as u64 / 2).into());
         while !self.has_run_out
             && let Some((_, other, _)) = states.next(|crash, state| self.judge.digest(crash, state))
         {

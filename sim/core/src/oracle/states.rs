@@ -53,7 +53,7 @@ pub fn summarised(mut differences: Vec<String>) -> String {
     differences.join("; ")
 }
 
-/// Whether damage may account for a recovery that goes back one commit.
+/// Whether a recovery may go back one commit, because the medium is damaged.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Rollback {
     #[default]

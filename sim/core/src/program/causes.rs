@@ -18,7 +18,7 @@ const CHECKS_MAX: usize = 120;
 /// The first this many lost changes are given their place in the source.
 const PLACES_MAX: usize = 8;
 
-/// Which part of a search has found it.
+/// The part of a search that has found a failure.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Stage {
     Run,
@@ -26,7 +26,7 @@ pub(super) enum Stage {
     Recovery,
 }
 
-/// What makes two failures one. Each number is the likeness of a call.
+/// What makes two failures one. Each number is the pattern of a call.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Signature {
     pub stage: Stage,
@@ -37,12 +37,12 @@ pub(super) struct Signature {
 pub(super) struct Cause {
     pub signature: Signature,
     pub diagnosis: Diagnosis,
-    pub complaint: CheckFailure,
+    pub failure: CheckFailure,
     pub crashed: CrashState,
     pub count: u64,
-    /// If it loses nothing: the calls after which it has been seen.
+    /// For a failure that loses nothing, the patterns of the calls after which it has been seen.
     last_calls: BTreeSet<u64>,
-    /// And the changes whose loss has led back to such a state.
+    /// For the same, the patterns of the changes whose loss has led back to such a state.
     losses: BTreeSet<u64>,
 }
 
@@ -50,13 +50,13 @@ impl Cause {
     pub(super) fn new(
         signature: Signature,
         diagnosis: Diagnosis,
-        complaint: CheckFailure,
+        failure: CheckFailure,
         crashed: CrashState,
     ) -> Self {
         Self {
             signature,
             diagnosis,
-            complaint,
+            failure,
             crashed,
             count: 1,
             last_calls: BTreeSet::new(),

@@ -19,7 +19,7 @@ use crate::search::{CheckFailure, Crash, Judge, Verdict};
 use crate::side_by_side::side_by_side;
 
 /// Once a check has hung, the others get this many times as long as a sound one took.
-const HASTE: u32 = 20;
+const HURRY_FACTOR: u32 = 20;
 const HASTY_PATIENCE_MIN: Duration = Duration::from_millis(250);
 
 pub(super) enum Rule {
@@ -92,17 +92,18 @@ impl Checker {
             Rule::Command(script) => script,
             Rule::WholeFiles(rule) => {
                 return Ok(rule
-                    .complaint(crashed)
+                    .failure(crashed)
                     .map_or(Verdict::Held, |text| failed(Check::WholeFiles, text)));
             }
         };
         let patience = match self.has_hung.load(SeqCst) {
             true => self
                 .patience
-                .min((self.usual * HASTE).max(HASTY_PATIENCE_MIN)),
+                .min((self.usual * HURRY_FACTOR).max(HASTY_PATIENCE_MIN)),
             false => self.patience,
         };
-        let run = |shell: Shell<'_>| shell.run(shell.check(script, &crashed.said), Some(patience));
+        let run =
+            |shell: Shell<'_>| shell.run(shell.check(script, &crashed.run_output), Some(patience));
         Ok(match self.in_state(worker, crashed, run)? {
             (Finish::Exited(0), _) => Verdict::Held,
             (Finish::Interrupted, _) => Verdict::Interrupted,

@@ -74,7 +74,7 @@ pub(super) fn keep(
         check,
         files,
         origin: spelled(&checker.origin),
-        status: crashed.said.status,
+        status: crashed.run_output.status,
         scratch: scratch.map(spelled),
     };
     let path = state_folder.home().join(STATE_FILE);
@@ -97,8 +97,8 @@ pub fn check_again(
     );
     let kept: Kept = versioned::from_json(&read(path.clone())?, "a kept state", VERSION)
         .map_err(|error| error.in_file(&path))?;
-    let said = RunOutput::new(&read(place.output())?, kept.status);
-    let crashed = CrashState::whole(read_tree(place.folder(), Ownership::Ours)?, said);
+    let run_output = RunOutput::new(&read(place.output())?, kept.status);
+    let crashed = CrashState::whole(read_tree(place.folder(), Ownership::Ours)?, run_output);
     let scratch = kept
         .scratch
         .map_or_else(Scratch::new, |path| Scratch::at(text(path).as_ref()))?;
@@ -112,7 +112,7 @@ pub fn check_again(
     checker.work_in([scratch.path().join(RUN_HOME)]);
     match checker.check_on(Worker::default(), &crashed)? {
         Verdict::Held => Ok(None),
-        Verdict::Failed(complaint) => Ok(Some(complaint.text)),
+        Verdict::Failed(failure) => Ok(Some(failure.text)),
         Verdict::Interrupted => Err(Error::new("interrupted")),
     }
 }

@@ -168,7 +168,7 @@ pub(super) fn checker(
     // A check must not find the folder that the program ran in, and pass by reading that.
     remove_all(&home).map_err(|error| Error::io("remove", &home, error))?;
     let path = home.as_os_str().as_bytes();
-    let mut is_pinned = contains(after.said.output(), path)
+    let mut is_pinned = contains(after.run_output.output(), path)
         || [&*after.fixed, &before.varying, &after.varying]
             .iter()
             .flat_map(|it| it.0.values())
@@ -180,7 +180,7 @@ pub(super) fn checker(
         } else {
             homes.collect()
         });
-        let mut complaint = None;
+        let mut failure = None;
         for (state, when) in [
             (&before, "before the run"),
             (&after, "after an undisturbed run"),
@@ -192,21 +192,19 @@ pub(super) fn checker(
                     return Err(Error::new("interrupted before any state was checked"));
                 }
                 Verdict::Failed(it) => {
-                    complaint = Some((it, when));
+                    failure = Some((it, when));
                     break;
                 }
             }
         }
-        match complaint {
+        match failure {
             None => return Ok((checker, is_pinned)),
             // The path may be stored in a form that cannot be searched for.
-            Some((complaint, _)) if !is_pinned && complaint.check != Check::Hang => {
-                is_pinned = true
-            }
-            Some((complaint, when)) => {
+            Some((failure, _)) if !is_pinned && failure.check != Check::Hang => is_pinned = true,
+            Some((failure, when)) => {
                 return Err(Error::new(format!(
                     "the check fails {when}, so it cannot tell what a crash has done. It {}",
-                    complaint.text
+                    failure.text
                 )));
             }
         }

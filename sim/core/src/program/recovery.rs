@@ -42,7 +42,7 @@ pub(super) fn recoveries(
         let start = crashed.tree();
         let mut recording = checker.in_state(Worker::default(), &crashed, |shell| {
             record(
-                shell.check(script, &crashed.said),
+                shell.check(script, &crashed.run_output),
                 (shell.state_folder.folder(), &start),
                 None,
                 Some(checker.patience),
@@ -55,7 +55,7 @@ pub(super) fn recoveries(
                 &mut recording,
                 history.disk,
                 history.atomic_unit,
-                Some(crashed.said),
+                Some(crashed.run_output),
             );
             let allowance = SearchBudget {
                 states: (budget / SHARE)

@@ -154,7 +154,7 @@ fn finding(
     Cause {
         signature,
         diagnosis,
-        complaint,
+        failure,
         count,
         ..
     }: Cause,
@@ -168,14 +168,14 @@ fn finding(
     };
     Finding {
         subject: program.to_owned(),
-        check: complaint.check,
-        message: format!("{cause}\ncheck: {}", complaint.text),
+        check: failure.check,
+        message: format!("{cause}\ncheck: {}", failure.text),
         cause,
         file: kept.home().to_owned(),
         count,
         replay: None,
         shown_by: Reproduction::State {
-            output: complaint.text,
+            output: failure.text,
         },
         diagnosis: Some(diagnosis),
         folder: Some(Text(kept.folder().as_os_str().as_bytes()).to_string()),

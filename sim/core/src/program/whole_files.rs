@@ -36,7 +36,7 @@ impl WholeFiles {
     }
 
     /// What is wrong with `crashed`, if anything.
-    pub fn complaint(&self, crashed: &CrashState) -> Option<String> {
+    pub fn failure(&self, crashed: &CrashState) -> Option<String> {
         let node = |file: &Versions| {
             crashed
                 .get(&file.name)

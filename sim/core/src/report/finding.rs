@@ -78,7 +78,7 @@ pub struct FailingPlan {
     pub case: Option<Case>,
 }
 
-/// JSON has no way to write other bytes.
+/// A path need not be Unicode, and JSON has only Unicode.
 fn as_text<S: serde::Serializer>(path: &Path, to: S) -> Result<S::Ok, S::Error> {
     to.collect_str(&path.display())
 }
@@ -165,7 +165,7 @@ impl Finding {
         self.add_failures(other.count, other.plan().map_or(&[], |plan| &plan.seeds));
     }
 
-    /// Writes any that it has beside the Plan file `plan`, in place of any that is there. Returns the
+    /// Writes the evidence beside the Plan file `plan`, in place of any earlier evidence. Returns the
     /// crashed folder's path.
     pub fn keep_evidence(
         &self,

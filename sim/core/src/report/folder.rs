@@ -56,7 +56,7 @@ impl Made {
     }
 }
 
-/// It unlocks as it goes, since a process that was forked meanwhile may still have the file open.
+/// Unlocks when dropped. Closing would not do, since a forked process may still have the file open.
 struct Lock(File);
 
 impl Drop for Lock {
@@ -66,7 +66,7 @@ impl Drop for Lock {
 }
 
 impl Lock {
-    /// `None` if another has it. On a file system without locks, nobody ever does.
+    /// `None` if another process holds the lock. Where there are no locks this always succeeds.
     fn exclusive(file: File) -> Option<Self> {
         let is_held = matches!(file.try_lock(), Err(TryLockError::WouldBlock));
         (!is_held).then(|| Self(file))

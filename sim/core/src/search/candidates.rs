@@ -17,7 +17,7 @@ use crate::engine::draw::Dice;
 
 /// A point with no more states than this has every one tried.
 const ENUMERATED_MAX: u64 = 1 << 14;
-/// It is a prime above that, so stepping by it visits each state once.
+/// A prime above [`ENUMERATED_MAX`], so that stepping by it visits each state once.
 const STRIDE: u64 = 16_411;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,7 +62,8 @@ pub struct Listed {
     pub state: CrashState,
 }
 
-/// The points of one place, each with how far into its states it starts, and how many it has had.
+/// One pattern of loss at the points of one place. Each point has the index of its first state to
+/// try, and the count of its states that have been tried.
 struct Lane {
     pattern: LossPattern,
     disk: DiskKind,
@@ -337,7 +338,7 @@ fn combination(unsynced: &UnsyncedChanges, unit: u64, mut index: u64) -> Vec<(Ti
     unsynced.all.iter().map(surviving).collect()
 }
 
-/// As a seeded Plan's crash deals them.
+/// A loss by chance, as the crash of a seeded Plan has.
 fn drawn(unsynced: &UnsyncedChanges, unit: u64, index: u64) -> (Loss, OnConflict) {
     let mut dice = Dice::seeded(index);
     let survival = Survival {

@@ -56,14 +56,14 @@ pub struct History {
     /// The harshest that it is crashed on.
     pub disk: DiskKind,
     pub atomic_unit: u64,
-    /// For each operation, what it has in common with those that do the same to a file of the same kind.
+    /// The [`call_pattern`] of each operation.
     call_patterns: Vec<u64>,
     fixed: Arc<Tree>,
     /// For each disk, its state after so many operations.
     checkpoints: BTreeMap<(DiskKind, usize), DiskState>,
-    /// At the end of the recording.
-    said: RunOutput,
-    /// It is of a check, so that what was said stays as it is.
+    /// What the run had printed by the end of the history.
+    run_output: RunOutput,
+    /// The history is that of a check's own writes, so every crash has the whole of `output`.
     is_of_check: bool,
 }
 
@@ -110,7 +110,7 @@ impl History {
         Self {
             fixed: Arc::new(fixed),
             is_of_check: output.is_some(),
-            said: output.unwrap_or_else(|| RunOutput::new(&recording.output, status)),
+            run_output: output.unwrap_or_else(|| RunOutput::new(&recording.output, status)),
             ..Self::new(log, calls.collect(), disk, atomic_unit)
         }
     }
@@ -136,7 +136,7 @@ impl History {
             atomic_unit,
             fixed: Arc::default(),
             checkpoints,
-            said: RunOutput::default(),
+            run_output: RunOutput::default(),
             is_of_check: false,
         }
     }
@@ -233,19 +233,20 @@ impl Moment<'_> {
     pub fn crash_state(&self) -> CrashState {
         let History {
             calls,
-            said,
+            run_output,
             is_of_check,
             ..
         } = self.history;
-        let mut said = said.clone();
+        let mut run_output = run_output.clone();
         if !is_of_check && self.point != self.history.end() {
             let last = self.point.0.checked_sub(1);
-            (said.printed, said.status) = (last.map_or(0, |last| calls[last].printed), None);
+            (run_output.printed, run_output.status) =
+                (last.map_or(0, |last| calls[last].printed), None);
         }
         CrashState {
             fixed: Arc::clone(&self.history.fixed),
             varying: self.state.tree(),
-            said,
+            run_output,
         }
     }
 }

@@ -65,7 +65,7 @@ pub enum Effect {
     MisdirectedWrite,
 }
 
-/// Effects that tell one bug from another where both end in the same panic or error.
+/// A group of effects. Two failures with the same panic or error differ if their groups do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Harm {
     Error,

@@ -102,7 +102,7 @@ impl FaultKind {
         }
     }
 
-    /// What it counts as when it takes effect.
+    /// The effect that a summary counts when this fault strikes.
     pub fn effect(self) -> Effect {
         match self {
             Self::Crash => Effect::Crash,

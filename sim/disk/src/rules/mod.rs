@@ -17,7 +17,7 @@ use crate::loss::Loss;
 use crate::names::FileId;
 use crate::state::DiskState;
 
-/// What gives way when a change is to survive, and one that it needs is not.
+/// How to resolve a loss that keeps a change, and drops another change that the first depends on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OnConflict {
     KeepBoth,
@@ -36,7 +36,7 @@ pub struct UnsyncedChange {
     needs: Vec<Tick>,
 }
 
-/// Every change whose fate is open, oldest first.
+/// Every change that a crash could still undo, oldest first.
 pub struct UnsyncedChanges {
     pub all: Vec<UnsyncedChange>,
     pub kind: DiskKind,
@@ -83,7 +83,7 @@ impl UnsyncedChanges {
         Loss::under(changes, survival, atomic_unit)
     }
 
-    /// The verdicts nearest to `wanted` that this disk allows.
+    /// The loss nearest to `wanted` that this disk allows.
     pub fn nearest_allowed(&self, wanted: &Loss, bias: OnConflict) -> Loss {
         let want = |change: &UnsyncedChange| (change.tick, wanted.on(change.tick).clone());
         let mut loss = Vec::from_iter(self.all.iter().map(want));

@@ -79,7 +79,7 @@ pub fn receive(socket: &UnixStream) -> io::Result<(i32, Vec<OwnedFd>)> {
     }
 }
 
-/// `words` are the last that it wrote.
+/// Describes the end of a process, given the last that the process wrote to standard error.
 pub fn how_it_ended(status: ExitStatus, words: &Tail) -> String {
     match (status.signal(), status.code()) {
         _ if String::from_utf8_lossy(words.bytes()).contains(OVERFLOW) => {

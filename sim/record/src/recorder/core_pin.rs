@@ -14,7 +14,7 @@ pub(super) struct CorePin {
     pub core: Cores,
     /// Where the thread could run before.
     pub anywhere: Cores,
-    /// A name that only one socket on the machine can have, and that goes with it. Nothing is read from it.
+    /// A socket whose abstract name claims the core among all runs on this machine. It carries no data.
     _claim: UnixDatagram,
     _stays_with_its_thread: PhantomData<*const ()>,
 }

@@ -80,7 +80,7 @@ impl Live {
     /// Kills what is left of the program, and returns how its first process ended.
     pub fn stop(&mut self) -> Option<ExitStatus> {
         let program = self.program.take()?;
-        // A call that is cut off could be told of only by the bytes that it has changed.
+        // Killing a thread inside a call would leave the call to be guessed from the files, so wait.
         let between_calls = self.between_calls();
         program.tracees.kill();
         drop(between_calls);
@@ -110,8 +110,8 @@ impl Live {
     }
 
     /// Whether a crash or a kill has struck the program.
-    pub fn is_doomed(&self) -> bool {
-        self.observer().is_doomed()
+    pub fn is_struck(&self) -> bool {
+        self.observer().is_struck()
     }
 
     pub fn thread_count(&self) -> usize {
@@ -134,29 +134,29 @@ impl Live {
         std::mem::take(&mut self.observer().unseen)
     }
 
-    /// For what leaves the files reading as they did.
+    /// Lends the model. `act` must not change what the files read as, since the folder is not rewritten.
     pub fn with_disk<T>(&self, act: impl FnOnce(&mut DiskState) -> T) -> T {
         act(&mut self.observer().mirror.state)
     }
 
-    /// Stops the program and lets `befall` change the disk. `rewrite` then turns a folder that holds
+    /// Stops the program and lets `change` change the disk. `rewrite` then turns a folder that holds
     /// the first tree into one that holds the second.
     pub fn reboot(
         &mut self,
-        befall: impl FnOnce(&mut DiskState),
+        change: impl FnOnce(&mut DiskState),
         rewrite: impl FnOnce(Tree, Tree) -> Result<(), Error>,
     ) -> Result<(), Error> {
         self.stop();
         let mirror = &mut self.observer().mirror;
         let before = mirror.state.tree();
         folder::compare(&mirror.folder, &before)?;
-        befall(&mut mirror.state);
+        change(&mut mirror.state);
         let after = mirror.state.tree();
         rewrite(before, after.clone())?;
         mirror.survey(&after)
     }
 
-    /// The cache forgets what a failed sync dropped, under the eyes of any program that is running.
+    /// Removes what a failed sync dropped from the real files, while the program goes on running.
     pub fn drop_cache(&self) -> Result<(), Error> {
         if !self.with_disk(|disk| disk.is_stale()) {
             return Ok(());

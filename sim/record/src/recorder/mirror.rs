@@ -91,7 +91,8 @@ impl Mirror {
         self.state.apply(&operation);
     }
 
-    /// Which of the model's files this is. The number of one that is gone may have been used again.
+    /// The model's file for a real one. An inode number is ignored once its file has lost every name,
+    /// since the kernel may have used the number again.
     pub(super) fn find(&self, real: &Metadata) -> Option<Entry> {
         let entry = *self.known.get(&Identity::of(real))?;
         let has_name = self

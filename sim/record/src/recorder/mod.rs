@@ -99,7 +99,7 @@ pub enum Ending {
     Interrupted,
 }
 
-/// What a program did that the model does not show.
+/// What a program did that the model cannot represent.
 #[derive(Default)]
 pub struct Unseen {
     pub outside: BTreeSet<PathBuf>,

@@ -23,7 +23,7 @@ pub(super) enum Stop {
     /// The filter has stopped it ahead of a call.
     Entering,
     Leaving,
-    /// It is another program now. Until then it had this id.
+    /// The thread has called `exec`. It had this id before that.
     Executed(Tid),
     /// It has started a thread or a process, which may not run until much later.
     Spawned,
@@ -191,7 +191,7 @@ pub(super) fn wait(blocks: bool) -> Waited {
 
 /// A thread can be killed at any time, which makes these fail. Its end is then reported as any is.
 impl Tid {
-    /// Where a call takes it, the thread that makes the call.
+    /// Stands for the calling thread, in system calls that take a thread id.
     pub(super) const CALLER: Self = Self(0);
 
     pub(super) fn signal(self, signal: c_int) {
@@ -273,7 +273,7 @@ impl Cores {
         Self(unsafe { std::mem::zeroed() })
     }
 
-    /// Each by itself and with its number, from the one that this thread is on.
+    /// Each core as a set of one, with its number, starting from the core that this thread is on.
     pub(super) fn each(&self) -> impl Iterator<Item = (usize, Self)> {
         const COUNT: usize = libc::CPU_SETSIZE as usize;
         // SAFETY: it takes no pointer.

@@ -59,9 +59,9 @@ pub(super) struct Tracees(Mutex<TraceeSet>);
 #[derive(Default)]
 struct TraceeSet {
     alive: BTreeSet<Tid>,
-    are_doomed: bool,
+    are_killed: bool,
     were_several: bool,
-    /// Where they may run once there are several, if they have been kept to one core.
+    /// If the program is pinned to one core, the cores that it gets back once it has a second thread.
     anywhere: Option<Cores>,
 }
 
@@ -69,7 +69,7 @@ impl Tracees {
     /// Kills them, and any that they have just started.
     pub(super) fn kill(&self) {
         let mut set = self.set();
-        set.are_doomed = true;
+        set.are_killed = true;
         set.alive.iter().for_each(|tid| tid.signal(libc::SIGKILL));
     }
 
@@ -94,7 +94,7 @@ impl Tracees {
         let mut set = self.set();
         if !is_alive {
             set.alive.remove(&tid);
-        } else if set.alive.insert(tid) && set.are_doomed {
+        } else if set.alive.insert(tid) && set.are_killed {
             tid.signal(libc::SIGKILL);
         }
         if set.alive.len() > 1 {
@@ -208,7 +208,7 @@ impl Tracer<'_> {
         match observer.enter(tid, &registers, self.tracees) {
             Decision::Ignore => tid.resume(Resume::Freely),
             Decision::Halt => {}
-            Decision::Answer(_) if observer.is_doomed() => {}
+            Decision::Answer(_) if observer.is_struck() => {}
             Decision::Answer(result) => {
                 registers.skip_call();
                 *registers.result() = result as u64;
@@ -241,7 +241,7 @@ impl Tracer<'_> {
                 tid.set_registers(&registers);
             }
         }
-        if !observer.is_doomed() {
+        if !observer.is_struck() {
             tid.resume(Resume::Freely);
         }
     }

@@ -18,8 +18,9 @@ use crate::engine::shrink::shrink;
 use crate::oracle::{Check, Violation};
 use crate::report::{Case, Finding, Replays, Signature, signature};
 
-/// Once a Plan has hung, the shrinker waits for this part of the time. Its result gets all of it.
-const HASTE: u32 = 40;
+/// Once a Plan has hung, each try of the shrinker gets the step timeout divided by this. The shrunk
+/// Plan is confirmed with the whole timeout.
+const HURRY_FACTOR: u32 = 40;
 const HASTY_PATIENCE_MIN: Duration = Duration::from_millis(100);
 /// On real files shrinking takes as long as this many runs, or this long if that is more.
 const REAL_RUNS: u32 = 20;
@@ -49,7 +50,8 @@ pub(super) struct Findings {
     pub all: Vec<Finding>,
     /// Where in `all` each signature of a shrunk Plan is.
     by_signature: BTreeMap<Signature, usize>,
-    /// For each signature of a failing step before shrinking: where in `all` the last to be shrunk went.
+    /// A failure that is not shrunk joins the group of the last shrunk one that looked the same before
+    /// shrinking. This has that group's index in `all`, by the signature before shrinking.
     by_look: BTreeMap<Signature, usize>,
 }
 
@@ -103,7 +105,7 @@ pub fn shrunk(plan: &Plan, failure: &Failure, config: &Config) -> Case {
     }
     let hasty_run = |plan: &Plan| {
         let patience = match has_hung.get() {
-            true => (*patience / HASTE).max(HASTY_PATIENCE_MIN.min(*patience)),
+            true => (*patience / HURRY_FACTOR).max(HASTY_PATIENCE_MIN.min(*patience)),
             false => *patience,
         };
         let outcome = run(plan, Detail::Brief, patience);

@@ -270,7 +270,8 @@ impl Search {
         }
         let passed = self.passed.load(SeqCst);
         config.seeds.start += passed;
-        // It is not claimed, so no earlier Plan is replaced: another release may give a seed another.
+        // The folder is not claimed, so no saved Plan is replaced. In another release the same seed
+        // may have given a different Plan.
         let mut output = OutputFolder::new(self.campaign.regressions.clone(), Inputs::default());
         let command = ["TREEFALL_SEED=", " cargo test"].map(str::to_owned);
         let (summary, findings) = super::run(subject, &config, &command, |notice| match notice {

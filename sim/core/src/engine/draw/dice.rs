@@ -105,7 +105,7 @@ impl<T: Clone> Menu<T> {
         Self { choices, total }
     }
 
-    /// One seed's share of `choices`: about two in three, reweighted. The first stands in for none.
+    /// One seed's share of `choices`: about two in three, reweighted. If none is left, it has the first.
     pub fn swarm(dice: &mut Dice, choices: &[(T, u32)]) -> Self {
         let reweighted =
             |(choice, weight): &(T, u32)| (choice.clone(), weight * dice.pick(&[1, 1, 2, 4, 0, 0]));

@@ -89,7 +89,7 @@ impl FaultSwarm {
         }
     }
 
-    /// The same kinds, often enough to tell on a Plan of a few steps.
+    /// The same kinds of fault, but frequent enough to strike a Plan of a few steps.
     pub(super) fn intensified(self) -> Self {
         Self {
             commit_odds: 2,
@@ -106,7 +106,7 @@ impl FaultSwarm {
         }
     }
 
-    /// Something that happens to the process.
+    /// A step that ends the process: a crash, a kill or a clean reopening.
     pub(super) fn upset(&self, dice: &mut Dice) -> LifeOp {
         match dice.below(4) {
             1 | 2 if self.is_on(FaultKind::Crash) => LifeOp::Crash {
@@ -230,7 +230,7 @@ impl FaultSwarm {
         if kind != BitRot {
             use Aim::*;
             fault.aim = dice.pick(&[None, Some(Any), Some(Any), Some(End), Some(Sync)]);
-            fault.at = blind_shot(&fault, io, dice);
+            fault.at = unaimed_call(&fault, io, dice);
         }
         if kind.has_survival() {
             fault.keep = self.keeps.draw(dice);
@@ -267,7 +267,7 @@ pub(super) fn second_tear(faults: &[Fault], dice: &mut Dice) -> Option<Fault> {
 
 /// The call to strike in a step that is like none before it. Most steps are short, but none is out
 /// of reach: a call twice as far in is a third as likely.
-fn blind_shot(fault: &Fault, io: Io, dice: &mut Dice) -> NonZeroU32 {
+fn unaimed_call(fault: &Fault, io: Io, dice: &mut Dice) -> NonZeroU32 {
     use FaultKind::*;
     let mut reach = match (fault.kind, fault.on) {
         (RefusedRun, _) | (_, Some(Call::Publish)) => 1,

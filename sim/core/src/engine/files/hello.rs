@@ -20,7 +20,7 @@ struct Hello {
     promises: Stated,
 }
 
-/// A misspelt promise would be one that is never tested, so none is passed over.
+/// An unknown field is refused, since a misspelt promise would silently go untested.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Stated {

@@ -38,7 +38,7 @@ pub(super) struct Host {
     pub is_on_trial: bool,
     /// What the folder held when the engine was last opened.
     pub opened_on: Tree,
-    /// It stops before the folder goes.
+    /// Declared before the scratch folder, so that the process is killed before the folder is removed.
     pub live: Live,
     connection: Option<Connection>,
     /// What all the processes that have ended wrote to standard error, and what the last of them did.
@@ -179,7 +179,7 @@ impl Host {
             }
             match connection.wait(WATCH_INTERVAL) {
                 Received::End => return Err(self.ended()),
-                Received::Nothing if self.live.has_ended() || self.live.is_doomed() => {
+                Received::Nothing if self.live.has_ended() || self.live.is_struck() => {
                     return Err(self.ended());
                 }
                 _ => {}
@@ -212,11 +212,11 @@ impl Host {
 
     fn ended(&mut self) -> NoReply {
         let deadline = Instant::now() + END_PATIENCE;
-        while !self.live.has_ended() && !self.live.is_doomed() && Instant::now() < deadline {
+        while !self.live.has_ended() && !self.live.is_struck() && Instant::now() < deadline {
             thread::sleep(END_INTERVAL);
             heartbeat::beat_again();
         }
-        if self.live.is_doomed() {
+        if self.live.is_struck() {
             self.stop();
             return NoReply::Struck;
         }
@@ -277,12 +277,12 @@ impl Host {
         (self.injector).with_record(|record| record.unseen.extend(outside.chain(refused)));
     }
 
-    /// Stops the process, lets `befall` change the disk, and has the folder show what that leaves.
-    pub(super) fn reboot(&mut self, befall: impl FnOnce(&mut DiskState)) {
+    /// Stops the process, lets `change` change the disk, and has the folder show what that leaves.
+    pub(super) fn reboot(&mut self, change: impl FnOnce(&mut DiskState)) {
         self.stop();
         let rebooted = self
             .live
-            .reboot(befall, |old, new| self.state_folder.change(old, new));
+            .reboot(change, |old, new| self.state_folder.change(old, new));
         self.note(rebooted);
     }
 

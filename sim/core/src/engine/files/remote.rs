@@ -79,8 +79,8 @@ impl Disk for RealDisk {
         self.0.borrow().live.with_disk(act);
     }
 
-    fn reboot(&self, befall: &mut dyn FnMut(&mut DiskState)) {
-        self.0.borrow_mut().reboot(befall);
+    fn reboot(&self, change: &mut dyn FnMut(&mut DiskState)) {
+        self.0.borrow_mut().reboot(change);
     }
 
     fn forget_dropped_writes(&self) {

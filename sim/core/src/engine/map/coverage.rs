@@ -33,7 +33,7 @@ impl Promises {
 
     #[rustfmt::skip]
     pub(super) fn not_made(&self, access: &Access) -> Vec<Unpromised> {
-        // One that only refines another is left out while that is not made.
+        // A promise that only refines another is not listed unless the engine makes that other.
         let (no_tables, no_iterators) = (self.tables.is_empty(), self.iterators.is_none());
         let ends_untried = match self.iterator_ends {
             Ends::Front => "iterators that descend",

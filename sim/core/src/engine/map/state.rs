@@ -141,7 +141,7 @@ impl Tables {
 
     /// Whether each key, and each table's existence, is as it is in one of `states` or another.
     pub(super) fn is_mix_of(&self, states: &[&Self]) -> bool {
-        // What is in neither of these is absent here as it is there.
+        // A key that neither `self` nor the first state has is absent from both, and so fits.
         [self, states[0]].into_iter().all(|source| {
             let keys_fit = source.entries.iter().all(|(table, map)| {
                 let (here, others) = (self.table(table), states.iter().map(|it| it.table(table)));

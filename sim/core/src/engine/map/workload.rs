@@ -12,7 +12,7 @@ use crate::engine::run::Access;
 /// One seed in this many begins with bulk steps. A quarter of those go to the promised size.
 const LARGE_ODDS: u32 = 24;
 const LARGE_KEYS_MAX: u32 = 1_000_000;
-/// The others stay between these.
+/// The other large seeds have between this many keys.
 const MIDDLING_KEYS: [u32; 2] = [400, 6_400];
 /// A bulk step writes about this many bytes of values at most.
 const BULK_BYTES: u32 = 2 << 20;
@@ -34,7 +34,7 @@ enum Move {
     ReadSnapshot,
     Next,
     CloseReader,
-    /// These are the committer's, and come as soon as it has committed.
+    /// This move and the next two come straight after a commit.
     OpenSnapshot,
     OpenIterator,
     SetSavepoint,

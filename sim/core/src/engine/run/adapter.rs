@@ -16,7 +16,7 @@ pub trait Adapter: Send + Sync + Sized + 'static {
     type Settings: Settings;
     /// The operations that it has beyond the shared ones.
     type Op: Op;
-    /// The choices that shape one seed's steps, and that the steps then no longer need.
+    /// The choices from which one seed's steps are drawn. Running the steps does not need them.
     type Workload;
     type Session: Session<Op = Self::Op>;
 

@@ -17,7 +17,7 @@ use crate::engine::plan::{Action, LifeOp, MapOp, Step};
 /// How many different sequences of calls are remembered for each kind of step.
 const REMEMBERED_MAX: usize = 8;
 
-/// What makes steps alike.
+/// Steps of one kind are expected to make much the same calls.
 #[derive(PartialEq, Eq, Hash)]
 pub(super) enum StepKind {
     Recovery,
@@ -34,7 +34,7 @@ pub(super) fn kind_of(action: &Action) -> StepKind {
     }
 }
 
-/// The `at` that one fault's aim came to.
+/// The call that one fault's aim was resolved to.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Pin {
     pub step: usize,

@@ -212,7 +212,7 @@ impl Opener<'_, '_> {
         moment.crash(&crash.loss, OnConflict::LoseBoth);
 
         heartbeat::beat(*step);
-        runner.injector.calm();
+        runner.injector.end_lasting_faults();
         runner.injector.effect(Effect::Crash);
         runner.abandon_engine();
         runner.session.medium().as_disk().inspect(|disk| {

@@ -14,7 +14,7 @@ use treefall_record::os;
 use super::aim::Pin;
 use super::trace::Frame;
 
-/// Silence is counted in looks and not by the clock, so that a suspended machine is not a hang.
+/// A hang is this many checks in a row without a beat. Elapsed time would count a suspended machine.
 const LOOKS: u32 = 50;
 
 /// How far a run has got. It holds only atomics, so another process can share it.

@@ -10,7 +10,7 @@ use crate::engine::run::{Cause, Halt};
 use crate::oracle::{Check, Recovered, Rollback, Violation};
 
 /// After this many attempts at one recovery, errors that last come to an end.
-const ATTEMPTS_BEFORE_CALM: u16 = 8;
+const ATTEMPTS_UNDER_FAULTS_MAX: u16 = 8;
 
 pub mod probes {
     use crate::engine::run::{MediumKind, Profile};
@@ -71,8 +71,8 @@ impl Runner<'_> {
         let mut recovered = None;
         for attempt in u16::from(first).. {
             self.end_process(fatal.take(), attempt)?;
-            if attempt >= ATTEMPTS_BEFORE_CALM {
-                self.injector.calm();
+            if attempt >= ATTEMPTS_UNDER_FAULTS_MAX {
+                self.injector.end_lasting_faults();
             }
             let was_damaged = self.session.medium().is_damaged();
             rollback = match rollback {
@@ -140,7 +140,7 @@ impl Runner<'_> {
     /// Gets rid of the engine's handle: by the crash or kill `fatal`, or else by closing it.
     fn end_process(&mut self, fatal: Option<Fault>, next_attempt: u16) -> Result<(), Violation> {
         let Some(fatal) = fatal else {
-            // It is still open only after an error, which excuses another.
+            // The engine is still open only after an error, and that excuses an error in closing.
             return guarded(|| drop(self.session.close()));
         };
         self.abandon_engine();

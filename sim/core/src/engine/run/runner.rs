@@ -113,7 +113,7 @@ pub(super) struct Runner<'a> {
     /// The step under way.
     pub index: usize,
     earlier_steps: EarlierSteps,
-    /// As they stood before the last step in which a fault took effect.
+    /// The counts of effects before the last step in which a fault took effect.
     effects_before_last: Effects,
     /// Whether the engine has ever opened.
     pub created: bool,
@@ -145,7 +145,7 @@ impl Runner<'_> {
             self.outcome.steps += 1;
             self.step(step, Origin::Plan)?;
         }
-        self.injector.calm();
+        self.injector.end_lasting_faults();
         if self.session.medium().is_damaged() || !self.task.closes {
             return Ok(());
         }
@@ -220,7 +220,7 @@ impl Runner<'_> {
         let (index, mut since) = (self.index, earlier);
         self.index += 1;
         if self.profile.access.is_real() {
-            // So few of its failures can be shrunk that they are told apart by the fault before too.
+            // Shrinking is slow on real files, so the previous fault also helps to tell failures apart.
             since = self.effects_before_last;
             if effects != earlier {
                 self.effects_before_last = earlier;
@@ -423,7 +423,7 @@ impl Runner<'_> {
     }
 
     fn finish(mut self, mut failure: Option<Failure>) -> Outcome {
-        self.injector.calm();
+        self.injector.end_lasting_faults();
         self.outcome.record = self.injector.with_record(|record| record.clone());
         self.outcome
             .record

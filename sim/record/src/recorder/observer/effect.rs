@@ -16,7 +16,7 @@ use crate::recorder::mirror::open_to_read;
 use crate::recorder::sys::Tid;
 use crate::recorder::syscall::{Fd, Offset, Source, Target, Write};
 
-/// Beside a longer write, a stop costs nothing.
+/// A longer write is left to the kernel, since a second stop costs little beside it.
 const PLAIN_BYTES_MAX: u64 = 1 << 20;
 
 impl Observer {

@@ -8,7 +8,7 @@ use super::intent::{Intent, Named};
 use crate::recorder::sys::Tid;
 use crate::recorder::syscall::Source;
 
-/// What the engine is held to, as far as that bears on its calls.
+/// How closely the disk model follows an engine's calls, which depends on the engine's promises.
 #[derive(Clone, Copy, Default)]
 pub struct ModelOptions {
     pub atomic_unit: u64,
@@ -22,7 +22,7 @@ pub struct ModelOptions {
 pub(super) struct Faults {
     pub(super) options: ModelOptions,
     /// A crash or a kill has struck, so no other call begins.
-    pub(super) is_doomed: bool,
+    pub(super) is_struck: bool,
     /// Where a short write stopped, and the error that a write from there gets.
     cut_short: Option<(FileId, u64, Effect)>,
 }
@@ -31,14 +31,14 @@ impl Faults {
     pub(super) fn new(options: ModelOptions) -> Self {
         Self {
             options,
-            is_doomed: false,
+            is_struck: false,
             cut_short: None,
         }
     }
 
     pub(super) fn rule(&mut self, state: &mut DiskState, tid: Tid, intent: &Intent) -> Ruling {
         let ruling = match intent {
-            _ if self.is_doomed => Err(Refusal::Dead),
+            _ if self.is_struck => Err(Refusal::Dead),
             Intent::Write(id, write, placed) => {
                 self.write(state, tid, *id, write.source, placed.offset)
             }
@@ -47,7 +47,7 @@ impl Faults {
         };
         ruling.unwrap_or_else(|refusal| match refusal {
             Refusal::Dead => {
-                self.is_doomed = true;
+                self.is_struck = true;
                 Ruling::Halt
             }
             Refusal::Fails(Effect::NoSpace | Effect::DiskFull) => Ruling::Fail(libc::ENOSPC),
@@ -57,7 +57,7 @@ impl Faults {
 
     /// The power fails during a call, which therefore goes ahead.
     fn obey(&mut self, fault: Option<Fault>) {
-        self.is_doomed |= fault.is_some_and(|fault| fault.kind.is_fatal());
+        self.is_struck |= fault.is_some_and(|fault| fault.kind.is_fatal());
     }
 
     fn write(

@@ -91,17 +91,17 @@ impl Observer {
 
     /// Whether the program is to be killed now.
     pub(super) fn has_given_up(&self) -> bool {
-        self.trouble.is_some() || self.is_doomed() && self.pending_count == 0
+        self.trouble.is_some() || self.is_struck() && self.pending_count == 0
     }
 
     /// Whether a crash or a kill has struck it.
-    pub(super) fn is_doomed(&self) -> bool {
-        self.faults.is_doomed
+    pub(super) fn is_struck(&self) -> bool {
+        self.faults.is_struck
     }
 
     pub(super) fn enter(&mut self, tid: Tid, registers: &Registers, tracees: &Tracees) -> Decision {
         let intent = match Syscall::of(tid, registers) {
-            _ if self.trouble.is_some() || self.is_doomed() => return Decision::Halt,
+            _ if self.trouble.is_some() || self.is_struck() => return Decision::Halt,
             Some(Syscall::Invisible(kind)) => {
                 self.unseen.refused.insert(kind);
                 return Decision::Answer(-i64::from(libc::ENOSYS));
@@ -197,7 +197,7 @@ impl Observer {
         self.faults = Faults::new(self.faults.options);
     }
 
-    /// A crash can come here.
+    /// Marks a point at which a crash can come.
     fn end_call(&mut self, note: CallInfo) {
         if let Some(call_log) = &mut self.call_log {
             call_log.end_call(self.mirror.operation_count(), note);

@@ -148,7 +148,7 @@ struct PartialOutcome {
     outcome: Outcome,
     /// The step under way.
     action: Option<String>,
-    /// Those of the latest step that had any.
+    /// The panics of the latest step that had any.
     panics: Vec<Panic>,
 }
 

@@ -38,7 +38,7 @@ pub(super) struct KvSession {
     entries_budget: usize,
     /// The table that the Plan has selected.
     table: Table,
-    /// The one that the engine has, if that is known.
+    /// The table that the engine has selected, if that is known.
     engine_table: Option<Table>,
     /// The last commit of either kind, and after it each one that failed and so may have happened.
     committed: Vec<Tables>,
@@ -96,7 +96,8 @@ impl KvSession {
         self.call(request).map(|()| Reply::Done)
     }
 
-    /// Nothing says what another engine's error means, so each gets the kindest reading.
+    /// A user's engine does not say what caused an error. So after any failed call an error counts as a
+    /// poisoned handle, and otherwise as a report of damage.
     fn halt(&self, error: &EngineError) -> Halt {
         let failures = self.injector.with_record(|record| record.failed_calls);
         let cause = if failures > self.failures_at_open {

@@ -5,6 +5,7 @@ use crate::loss::Loss;
 use crate::operation::Operation;
 use crate::state::DiskState;
 use crate::tree::Tree;
+use crate::{DiskKind, Injector};
 
 /// All that was done to a disk, from a moment when nothing was unsynced to its next power failure.
 #[derive(Clone, Default)]
@@ -48,9 +49,14 @@ impl DiskState {
         }
     }
 
-    /// Takes the files of `other`, and its kind. It goes on answering to its own injector.
+    /// Takes the files of `other`, and goes on answering to its own injector. If `other` is a `kill` disk,
+    /// later crashes lose nothing either.
     pub fn replace_with(&mut self, other: Self) {
+        let own_kind = self.injector.as_ref().map(Injector::disk);
         *self = Self {
+            kind: own_kind
+                .filter(|_| other.kind != DiskKind::Kill)
+                .unwrap_or(other.kind),
             injector: self.injector.take(),
             capacity: self.capacity,
             last_handle: self.last_handle,

@@ -7,6 +7,7 @@ mod browser;
 mod campaigns;
 #[cfg(unix)]
 mod deaths;
+mod diagnosis;
 mod disks;
 mod drivers;
 mod errors;

@@ -26,7 +26,7 @@ pub struct Diagnosis {
     pub untried: Vec<Untried>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Untried {
     /// The failure may also happen on a disk that is milder than the one named.
@@ -64,6 +64,20 @@ impl Diagnosis {
             fix,
             timeline: window(events),
             untried: Vec::new(),
+        }
+    }
+
+    /// Of a failure that takes two crashes. It tells of the later one, if that has to lose anything.
+    pub fn followed_by(self, later: Self) -> Self {
+        let disk = self.disk.max(later.disk);
+        let mut untried = [&self.untried[..], &later.untried].concat();
+        untried.sort_unstable();
+        untried.dedup();
+        let told = if later.lost.is_empty() { self } else { later };
+        Self {
+            disk,
+            untried,
+            ..told
         }
     }
 

@@ -80,6 +80,28 @@ fn a_sound_driver_passes_in_shards_and_in_a_sweep() {
 }
 
 #[test]
+fn an_engines_stderr_is_kept_and_the_line_that_says_why_is_shown() {
+    let place = place();
+    let complains =
+        r#"echo starting >&2; echo FATAL: invalid page >&2; seq -f "  at frame %g" 30 >&2"#;
+    let driver = doing("open", complains) + " true";
+    let failure = &json(&place, "replay commit.toml", &driver, 1)["failures"][0];
+    let message = failure["message"].as_str().unwrap();
+    assert_has(message, "its stderr: FATAL: invalid page");
+    assert!(
+        !message.contains("frame") && !message.contains("starting"),
+        "{message}"
+    );
+    let kept = place
+        .path(failure["folder"].as_str().unwrap())
+        .with_file_name("stderr.txt");
+    assert_has(
+        &fs::read_to_string(kept).unwrap(),
+        "starting\nFATAL: invalid page\n  at frame 1\n",
+    );
+}
+
+#[test]
 fn a_failure_is_shrunk_and_the_printed_command_replays_it() {
     let place = place();
     let failure = &json(&place, "shrink commit.toml", UNSYNCED, 1)["failures"][0];

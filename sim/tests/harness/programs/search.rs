@@ -196,7 +196,7 @@ fn a_failing_call_that_the_program_ignores_is_found_with_errors() {
     let place = Place::new();
     assert_eq!(
         place.search([OLD, careful, SAVED], "--errors", 0)["error_states"],
-        6
+        9
     );
     for (ignored, words) in [
         ("sync n", "the sync of `n` failed"),
@@ -208,6 +208,39 @@ fn a_failing_call_that_the_program_ignores_is_found_with_errors() {
         assert_eq!(found["failures"].as_array().unwrap().len(), 1);
         assert_has(found["failures"][0]["message"].as_str().unwrap(), words);
     }
+}
+
+#[test]
+fn errors_also_last_and_are_followed_by_a_crash() {
+    let place = Place::new();
+    let rest = "sync n && mv n f && sync . && echo saved";
+    let retries_and_trusts = format!("echo new > n || echo new > n; {rest}");
+    let falls_back_unsynced =
+        "{ echo new > n && sync n && mv n f && sync . || echo new > f; } && echo saved";
+    for (run, disk) in [
+        (&*retries_and_trusts, "kill"),
+        (falls_back_unsynced, "ext4"),
+    ] {
+        place.search([OLD, run, SAVED], "", 0);
+        let found = place.search([OLD, run, SAVED], "--errors", 1);
+        let mut failures = found["failures"].as_array().unwrap().iter();
+        assert!(
+            failures.any(|it| it["disk"] == disk && it["trigger"]["path"] == "n"),
+            "{found}"
+        );
+    }
+    let retries = format!("{{ echo new > n || echo new > n; }} && {rest}");
+    place.search([OLD, &retries, SAVED], "--errors", 0);
+}
+
+#[test]
+fn a_long_complaint_is_cut_to_the_line_that_says_why() {
+    let check = "test -s f || { echo 'FATAL: f is empty'; seq -f '  at frame %g' 30; exit 1; }";
+    let found = Place::new().search([OLD, "echo new > f", check], "", 1);
+    assert_eq!(
+        found["failures"][0]["output"],
+        "exited with 1\nFATAL: f is empty"
+    );
 }
 
 #[test]

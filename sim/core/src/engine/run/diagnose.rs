@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use treefall_disk::fault::Effect;
+use treefall_disk::fault::{Effect, Keep};
 use treefall_disk::model::{CrashState, DiskState, OnConflict, Operation};
 use treefall_disk::{DiskKind, Error, Verb};
 use xxhash_rust::xxh3::xxh3_128_with_seed;
@@ -87,10 +87,11 @@ impl Runner<'_> {
         // Only real files have a deadline, since all else must replay exactly.
         let time = effort.time(REAL_RUNS, cost, REAL_TIME_MIN);
         let deadline = self.profile.access.is_real().then(|| Instant::now() + time);
-        let (mut steps, mut keeps, mut found) = (plan.steps.clone(), Vec::new(), None);
+        let (mut steps, mut keeps, mut found) = (plan.steps.clone(), Vec::new(), None::<Diagnosis>);
         (self.outcome.pins.iter()).for_each(|pin| pin.apply(&mut steps));
         self.task.closes = target.closing;
-        // Each turn is for one crash. The next is looked at if this one need lose nothing.
+        // Each turn is for one crash. An earlier crash mostly sets the stage, so the last that has to
+        // lose anything is the one that is told of.
         while let Some(mut log) = self.on_disk(DiskState::take_log) {
             let Some(loss) = log.loss.take() else {
                 found = found.or(Some(Diagnosis::new(DiskKind::Kill, log.events, None)));
@@ -115,19 +116,21 @@ impl Runner<'_> {
             let Some((diagnosis, crash)) = explain(&mut diagnoser, crash) else {
                 break;
             };
-            keeps.push((
-                checkpoints.step,
-                checkpoints.next_attempt,
-                history.keep_for(&crash),
-            ));
-            let is_explained = crash.disk == DiskKind::Kill || !crash.loss.0.is_empty();
-            found = Some(diagnosis);
-            // This leaves the log of what follows the crash.
-            let crash = Crash {
-                disk: plan.disk,
-                ..crash
-            };
-            if is_explained || !diagnoser.judge.fails(&crash) {
+            let is_kill = crash.disk == DiskKind::Kill;
+            if !is_kill {
+                let keep = if crash.loss.0.is_empty() {
+                    Keep::All
+                } else {
+                    history.keep_for(&crash)
+                };
+                keeps.push((checkpoints.step, checkpoints.next_attempt, keep));
+            }
+            found = Some(match found {
+                Some(earlier) => earlier.followed_by(diagnosis),
+                None => diagnosis,
+            });
+            // Opening the state once more leaves the log of all that follows the crash.
+            if is_kill || !diagnoser.judge.fails(&crash, true) {
                 break;
             }
         }
@@ -141,15 +144,20 @@ fn explain(
     crash: Crash,
 ) -> Option<(Diagnosis, Crash)> {
     let (kill, mut untried) = (Crash::kill(crash.point), Vec::new());
-    let mut mildest = [&kill, &crash]
+    let lossless = Crash {
+        disk: DiskKind::Ext4,
+        ..kill.clone()
+    };
+    let mut mildest = [&kill, &lossless, &crash]
         .into_iter()
         .find(|it| diagnoser.fails(it))?
         .clone();
     let mut milder = mildest
         .disk
         .and_milder()
-        .filter(|&it| it != DiskKind::Kill && it != crash.disk);
-    match milder.find_map(|disk| diagnoser.on_milder_disk(&crash, disk)) {
+        .filter(|&it| it != DiskKind::Kill && it < mildest.disk);
+    let milder = milder.find_map(|disk| diagnoser.on_milder_disk(&crash, disk));
+    match milder {
         Some(crash) => mildest = crash,
         None if diagnoser.has_run_out => untried.push(Untried::MilderDisks),
         None => {}
@@ -200,7 +208,7 @@ impl Opener<'_, '_> {
         all.partition_point(|(length, _)| *length <= crash.point.0) - 1
     }
 
-    fn fails(&mut self, crash: &Crash) -> bool {
+    fn fails(&mut self, crash: &Crash, begins_log: bool) -> bool {
         let Checkpoints {
             all,
             step,
@@ -226,7 +234,7 @@ impl Opener<'_, '_> {
             &all.get(before + 1).unwrap_or(&all[before]).1,
         );
         runner.index = *step;
-        if crash.disk != DiskKind::Kill && crash.loss.0.is_empty() {
+        if begins_log {
             runner.begin_history();
         }
 
@@ -254,7 +262,7 @@ impl Judge for Opener<'_, '_> {
         let (check, text) = (self.target.violation.check, String::new());
         Ok(match crash {
             _ if is_late || heartbeat::is_interrupted() => Verdict::Interrupted,
-            crash if self.fails(crash) => Verdict::Failed(CheckFailure { check, text }),
+            crash if self.fails(crash, false) => Verdict::Failed(CheckFailure { check, text }),
             _ => Verdict::Held,
         })
     }

@@ -96,6 +96,7 @@ pub fn probes_under(faults: &[FaultKind]) -> Vec<&'static str> {
 /// A campaign hands one to its subject. It also works alone, in an ordinary test:
 ///
 /// ```
+/// # mod treefall { pub use treefall_disk as disk; }
 /// use std::io::Write;
 /// use treefall::disk::SimDisk;
 ///

@@ -11,6 +11,7 @@ impl Subject {
     /// Plans of up to `steps` steps, with faults. Proptest shrinks one by leaving steps out.
     ///
     /// ```
+    /// # mod treefall { pub use treefall_core::engine::{Subject, map::Engine}; }
     /// # fn with<MyEngine: treefall::Engine>() {
     /// use proptest::prelude::*;
     ///

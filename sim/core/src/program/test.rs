@@ -19,6 +19,7 @@ use crate::report::{Inputs, OutputFolder};
 /// the test runs.
 ///
 /// ```no_run
+/// # use treefall_core::program as treefall;
 /// treefall::Program::new("echo new > next && sync next && mv next f && sync . && echo saved")
 ///     .setup("echo old > f")
 ///     .check(r#"grep -qx new f || { grep -qx old f && ! grep -q saved "$TREEFALL_OUTPUT"; }"#)

@@ -16,14 +16,16 @@ use crate::engine::plan::{Action, LifeOp, Step};
 use crate::engine::run::{Detail, Diagnosed, Failure, MediumKind, Task};
 use crate::engine::shrink::shrink;
 use crate::oracle::{Check, Violation};
-use crate::report::{Case, Finding, Replays, Signature, signature};
+use crate::report::{Case, Finding, Signature, signature};
 
 /// Once a Plan has hung, each try of the shrinker gets the step timeout divided by this. The shrunk
 /// Plan is confirmed with the whole timeout.
 const HURRY_FACTOR: u32 = 40;
 const HASTY_PATIENCE_MIN: Duration = Duration::from_millis(100);
-/// On real files shrinking takes as long as this many runs, or this long if that is more.
-const REAL_RUNS: u32 = 20;
+/// On real files shrinking ends when the Plan has got no shorter in the time of this many runs, and at
+/// the latest after the time of that many. It never has less than the third.
+const REAL_IDLE_RUNS: u32 = 8;
+const REAL_RUNS: u32 = 40;
 const REAL_TIME_MIN: Duration = Duration::from_secs(20);
 
 /// Picks the failures to shrink.
@@ -123,17 +125,21 @@ pub fn shrunk(plan: &Plan, failure: &Failure, config: &Config) -> Case {
         return original;
     }
     // Only real files have a deadline, since all else must replay exactly.
-    let deadline = original.replays.map(|Replays { runs, .. }| {
-        Instant::now()
-            + config
-                .effort
-                .time(REAL_RUNS, began.elapsed() / runs, REAL_TIME_MIN)
-    });
-    let retry = Retry::after(original.replays);
+    let cost = original.replays.map(|it| began.elapsed() / it.runs);
+    let is_past = |since: Instant, runs| {
+        cost.is_some_and(|cost| since.elapsed() > config.effort.time(runs, cost, REAL_TIME_MIN))
+    };
+    let (retry, began) = (Retry::after(original.replays), Instant::now());
+    let shortest = Cell::new((usize::MAX, began));
+    let is_over =
+        || must_stop() || is_past(began, REAL_RUNS) || is_past(shortest.get().1, REAL_IDLE_RUNS);
     let (shrunk, shrinking_cut_short) =
         shrink(&original.plan, failure, config.effort, &|candidate| {
-            let is_over = || must_stop() || deadline.is_some_and(|it| Instant::now() > it);
-            retry.judge(failure, || (!is_over()).then(|| hasty_run(candidate)))
+            let outcome = retry.judge(failure, || (!is_over()).then(|| hasty_run(candidate)))?;
+            if outcome.steps < shortest.get().0 && retry::fails_as(&outcome, failure) {
+                shortest.set((outcome.steps, Instant::now()));
+            }
+            Some(outcome)
         });
     if failure.is_timeout() && os::is_interrupted() {
         return original;

@@ -39,7 +39,7 @@ impl<'a> Document<'a> {
         self.table.get(field)
     }
 
-    pub fn check_fields(&self, known: &[&str]) -> Result<(), Error> {
+    pub(crate) fn check_fields(&self, known: &[&str]) -> Result<(), Error> {
         let mut names = self.table.keys();
         match names.find(|name| !known.contains(&name.get_ref().as_ref())) {
             Some(name) => Err(self.refuse(name, unknown("field", name.get_ref(), known.to_vec()))),
@@ -114,7 +114,7 @@ impl<'a> Document<'a> {
     }
 }
 
-pub fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, String> {
+pub(crate) fn typed<T: DeserializeOwned>(value: &Value) -> Result<T, String> {
     T::deserialize(value).map_err(|error| error.to_string())
 }
 

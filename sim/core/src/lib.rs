@@ -3,13 +3,17 @@
 
 #![allow(missing_docs, reason = "users see only what `treefall` exports")]
 
-pub mod diagnose;
+pub(crate) mod diagnose;
 pub mod document;
 pub mod engine;
 pub mod linearize;
 pub mod oracle;
 pub mod program;
 pub mod report;
+#[cfg_attr(
+    not(recorder),
+    allow(dead_code, unused_imports, reason = "programs use the rest")
+)]
 mod search;
 mod side_by_side;
 pub mod versioned;

@@ -274,7 +274,7 @@ impl Injector {
     }
 
     /// Whether a check is looking. A medium then keeps no account of the calls that it gets.
-    pub fn is_suspended(&self) -> bool {
+    pub(crate) fn is_suspended(&self) -> bool {
         self.state().suspended
     }
 
@@ -348,7 +348,7 @@ impl Injector {
     }
 
     /// How many calls a fault could have struck since [`arm`](Self::arm).
-    pub fn call_count(&self) -> u32 {
+    pub(crate) fn call_count(&self) -> u32 {
         self.state().activity.calls.len() as u32
     }
 

@@ -73,10 +73,10 @@ pub mod model {
 }
 
 mod probes {
-    pub const CHANGES_REORDERED: &str = "change-outlived-earlier-change";
-    pub const KILLED_WITH_UNSYNCED: &str = "killed-with-unsynced-changes";
-    pub const SYNC_AFTER_FAILED_SYNC: &str = "sync-after-failed-sync";
-    pub const DROPPED_WRITE_EVICTED: &str = "dropped-write-evicted";
+    pub(crate) const CHANGES_REORDERED: &str = "change-outlived-earlier-change";
+    pub(crate) const KILLED_WITH_UNSYNCED: &str = "killed-with-unsynced-changes";
+    pub(crate) const SYNC_AFTER_FAILED_SYNC: &str = "sync-after-failed-sync";
+    pub(crate) const DROPPED_WRITE_EVICTED: &str = "dropped-write-evicted";
 }
 
 /// The rare states of a disk that a campaign with these faults ought to reach.

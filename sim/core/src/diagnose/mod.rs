@@ -5,7 +5,7 @@ mod story;
 
 use std::collections::HashMap;
 
-pub use story::{Diagnosis, Untried};
+pub(crate) use story::{Diagnosis, Untried};
 use treefall_disk::model::{CrashState, Loss, OnConflict, Surviving, Tick};
 use treefall_disk::{DiskKind, Error, Event, Verb};
 
@@ -72,7 +72,7 @@ impl<'a, J: Judge> Diagnoser<'a, J> {
 
     /// A crash on `disk` at the point of `crash` that fails too. Its own loss is tried first, and then
     /// the states that a search lists, for up to half of the checks that are left.
-    pub fn on_milder_disk(&mut self, crash: &Crash, disk: DiskKind) -> Option<Crash> {
+    pub(crate) fn on_milder_disk(&mut self, crash: &Crash, disk: DiskKind) -> Option<Crash> {
         let same = Crash {
             disk,
             ..crash.clone()
@@ -135,7 +135,7 @@ impl<'a, J: Judge> Diagnoser<'a, J> {
     }
 
     /// `crash` fails, and so does what this returns, which is at the same point.
-    pub fn lose_least(&mut self, crash: Crash) -> Crash {
+    pub(crate) fn lose_least(&mut self, crash: Crash) -> Crash {
         let with = |lost: &[(Tick, Surviving)]| Crash {
             loss: Loss(lost.to_vec()),
             ..crash
@@ -156,7 +156,7 @@ impl<'a, J: Judge> Diagnoser<'a, J> {
     }
 
     /// The events up to and with `crash`, and the last call before it unless that is lost.
-    pub fn events(&self, crash: &Crash) -> (Vec<Event>, Option<Event>) {
+    pub(crate) fn events(&self, crash: &Crash) -> (Vec<Event>, Option<Event>) {
         let crash = self.state(crash).0;
         let mut events = self.history.events_until(&crash);
         let last = events

@@ -68,7 +68,7 @@ impl Diagnosis {
     }
 
     /// Of a failure that takes two crashes. It tells of the later one, if that has to lose anything.
-    pub fn followed_by(self, later: Self) -> Self {
+    pub(crate) fn followed_by(self, later: Self) -> Self {
         let disk = self.disk.max(later.disk);
         let mut untried = [&self.untried[..], &later.untried].concat();
         untried.sort_unstable();
@@ -83,7 +83,7 @@ impl Diagnosis {
 
     /// Whether it takes only zeros in place of an append. The `ext4` disk rules that out, as ext4's
     /// documentation does, but a real one allows it within a block that the file already has.
-    pub fn is_zeroed_append(&self) -> bool {
+    pub(crate) fn is_zeroed_append(&self) -> bool {
         let keeps_length = |lost: &Event| match &self.trigger {
             None => lost.fate == Some(Fate::Torn),
             Some(later) => (later.call, later.file) == (Verb::Write, lost.file),
@@ -94,7 +94,12 @@ impl Diagnosis {
 
     /// Of a run in which `call` was made to fail, or to stop short.
     #[cfg_attr(not(recorder), allow(dead_code))]
-    pub fn of_error(disk: DiskKind, events: Vec<Event>, call: Event, is_short: bool) -> Self {
+    pub(crate) fn of_error(
+        disk: DiskKind,
+        events: Vec<Event>,
+        call: Event,
+        is_short: bool,
+    ) -> Self {
         let (noun, path) = (noun(call.call), &call.path);
         let story = match is_short {
             true => format!("{noun} `{path}` stopped short, and the rest was not written"),

@@ -24,7 +24,7 @@ pub struct Event {
 }
 
 impl Event {
-    pub fn precedes(&self, other: &Self) -> bool {
+    pub(crate) fn precedes(&self, other: &Self) -> bool {
         self.ended < other.began
     }
 }

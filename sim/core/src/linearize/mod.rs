@@ -10,7 +10,8 @@ mod transaction;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use history::{Ending, Event, History};
+pub(crate) use history::Event;
+pub use history::{Ending, History};
 pub use request::{Answer, Contents, Kind, Request};
 pub use transaction::Transaction;
 

@@ -103,7 +103,7 @@ impl<M: Model> Oracle<M> {
     }
 
     /// Every state that a recovery may show, oldest first.
-    pub fn candidates(&self) -> impl DoubleEndedIterator<Item = &M> {
+    pub(crate) fn candidates(&self) -> impl DoubleEndedIterator<Item = &M> {
         std::iter::once(&self.durable).chain(&self.attempted)
     }
 
@@ -124,7 +124,7 @@ impl<M: Model> Oracle<M> {
 
     /// The engine has gone back to the live state, and called that durable. The attempts that it has
     /// rolled back may still have reached the disk.
-    pub fn acknowledge_despite_rollback(&mut self) {
+    pub(crate) fn acknowledge_despite_rollback(&mut self) {
         let at = self.candidates().position(|state| *state == self.live);
         if let Some(at @ 1..) = at {
             let rolled_back = self.attempted.split_off(at);
@@ -141,7 +141,7 @@ impl<M: Model> Oracle<M> {
         }
     }
 
-    pub fn end_operation(&mut self, alive: bool) {
+    pub(crate) fn end_operation(&mut self, alive: bool) {
         if std::mem::take(&mut self.acknowledging)
             && alive
             && let Some(state) = self.attempted.pop()

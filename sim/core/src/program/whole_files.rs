@@ -7,7 +7,7 @@ use treefall_disk::model::{CrashState, Kind, Name, Tree};
 
 /// Each file that the run touches.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct WholeFiles(Vec<Versions>);
+pub(crate) struct WholeFiles(Vec<Versions>);
 
 /// The digests of a file before the run and after it, where it exists.
 #[derive(Clone, Serialize, Deserialize)]

@@ -16,7 +16,7 @@ use crate::oracle::Check;
 const SEEDS_LISTED_MAX: usize = 20;
 
 /// A check, a cause, and the kinds of harm that led to it.
-pub type Signature = (Check, String, Vec<Harm>);
+pub(crate) type Signature = (Check, String, Vec<Harm>);
 
 pub fn signature(check: Check, cause: &str, effects: &[Effect]) -> Signature {
     let harms = BTreeSet::from_iter(effects.iter().filter_map(|effect| effect.harm()));
@@ -148,7 +148,7 @@ impl Finding {
     }
 
     /// Counts `count` more failures of this kind, from these seeds.
-    pub fn add_failures(&mut self, count: u64, seeds: &[u64]) {
+    pub(crate) fn add_failures(&mut self, count: u64, seeds: &[u64]) {
         self.count = self.count.saturating_add(count);
         if let Reproduction::Plan(plan) = &mut self.shown_by {
             plan.seeds.extend(seeds);

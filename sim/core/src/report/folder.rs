@@ -213,7 +213,7 @@ impl OutputFolder {
 
     /// What earlier runs have made, and this one may replace.
     #[cfg(recorder)]
-    pub fn earlier_results(&self) -> Vec<PathBuf> {
+    pub(crate) fn earlier_results(&self) -> Vec<PathBuf> {
         let paths = self.made.keys().map(|name| self.path.join(name));
         paths.filter(|path| self.is_free(path)).collect()
     }
@@ -237,7 +237,7 @@ impl OutputFolder {
     }
 
     /// Makes a folder at `path`, which has been found free, and has `fill` write in it.
-    pub fn write_folder<T>(
+    pub(crate) fn write_folder<T>(
         &mut self,
         path: &Path,
         fill: impl FnOnce() -> Result<T, Error>,

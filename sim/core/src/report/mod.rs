@@ -10,10 +10,13 @@ mod shard;
 mod summary;
 mod text;
 
-pub use case::{Case, Replays};
-pub use finding::{FailingPlan, Finding, Reproduction, Signature, signature};
+pub use case::Case;
+pub(crate) use case::Replays;
+pub(crate) use finding::{FailingPlan, Signature};
+pub use finding::{Finding, Reproduction, signature};
 pub use folder::{Inputs, OutputFolder};
 pub use searched::{Reach, Searched};
 pub use shard::Shard;
-pub use summary::{Replayed, ShardOf, SubjectSummary, Summary, Totals, VERSION};
+pub(crate) use summary::Totals;
+pub use summary::{Replayed, ShardOf, SubjectSummary, Summary, VERSION};
 pub use text::{counted, grouped};

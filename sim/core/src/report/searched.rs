@@ -98,7 +98,7 @@ impl Searched {
         [lines, self.untried_by_recorder()].concat()
     }
 
-    pub fn untried_by_recorder(&self) -> Vec<String> {
+    pub(crate) fn untried_by_recorder(&self) -> Vec<String> {
         let mut lines = Vec::new();
         if !self.outside.is_empty() {
             let mut shown = Vec::from_iter(self.outside.iter().take(OUTSIDE_SHOWN_MAX).cloned());

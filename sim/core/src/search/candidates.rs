@@ -48,7 +48,7 @@ const SINGLE_PATTERNS: [(LossPattern, DiskKind); 11] = [
 
 /// All that it takes to make one state again.
 #[derive(Clone, Copy, Debug)]
-pub struct Candidate {
+pub(crate) struct Candidate {
     pub point: Point,
     pub disk: DiskKind,
     pattern: LossPattern,
@@ -70,7 +70,7 @@ struct Lane {
     points: VecDeque<(Point, u64, u64)>,
 }
 
-pub struct Candidates<'a> {
+pub(crate) struct Candidates<'a> {
     history: &'a History,
     lanes: VecDeque<Lane>,
     /// The lanes of combinations, until the others have ended.
@@ -135,7 +135,7 @@ impl<'a> Candidates<'a> {
     }
 
     /// Whether only combinations are left.
-    pub fn is_past_single_losses(&self) -> bool {
+    pub(crate) fn is_past_single_losses(&self) -> bool {
         self.later.is_none()
     }
 

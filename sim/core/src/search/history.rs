@@ -77,7 +77,7 @@ pub struct Moment<'a> {
 
 impl History {
     /// Of an engine's run, in which a crash can come after any operation.
-    pub fn of_run(log: Log, disk: DiskKind, atomic_unit: u64) -> Self {
+    pub(crate) fn of_run(log: Log, disk: DiskKind, atomic_unit: u64) -> Self {
         let call = |operations| Call {
             operations,
             printed: 0,
@@ -89,7 +89,7 @@ impl History {
 
     /// Takes the log out of `recording`. A recording of a check comes with the run's own `output`.
     #[cfg(recorder)]
-    pub fn of_program(
+    pub(crate) fn of_program(
         recording: &mut Recording,
         disk: DiskKind,
         atomic_unit: u64,
@@ -146,14 +146,14 @@ impl History {
         Point(self.calls.len())
     }
 
-    pub fn operations_by(&self, Point(calls): Point) -> usize {
+    pub(crate) fn operations_by(&self, Point(calls): Point) -> usize {
         calls
             .checked_sub(1)
             .map_or(0, |last| self.calls[last].operations)
     }
 
     /// The first point at which the operation of `tick` has been made.
-    pub fn point_after(&self, Tick(tick): Tick) -> Point {
+    pub(crate) fn point_after(&self, Tick(tick): Tick) -> Point {
         Point(1 + self.calls.partition_point(|call| call.operations < tick))
     }
 
@@ -161,7 +161,7 @@ impl History {
         &self.log.events[tick - 1]
     }
 
-    pub fn call_pattern(&self, Tick(tick): Tick) -> u64 {
+    pub(crate) fn call_pattern(&self, Tick(tick): Tick) -> u64 {
         self.call_patterns[tick - 1]
     }
 
@@ -190,12 +190,12 @@ impl History {
     }
 
     /// With nothing lost.
-    pub fn killed(&self, point: Point) -> CrashState {
+    pub(crate) fn killed(&self, point: Point) -> CrashState {
         self.moment(point, DiskKind::Kill).crash_state()
     }
 
     /// What a Plan writes for `crash`.
-    pub fn keep_for(&self, crash: &Crash) -> Keep {
+    pub(crate) fn keep_for(&self, crash: &Crash) -> Keep {
         let mut moment = self.moment(crash.point, crash.disk);
         let loss = moment.crash(&crash.loss, OnConflict::LoseBoth).loss;
         let parts = Vec::from_iter((moment.unsynced.all.iter()).map(|it| loss.on(it.tick).clone()));
@@ -206,7 +206,7 @@ impl History {
     }
 
     /// The events before `crash`. Each change that is unsynced then has its fate.
-    pub fn events_until(&self, crash: &Crash) -> Vec<Event> {
+    pub(crate) fn events_until(&self, crash: &Crash) -> Vec<Event> {
         let mut events = self.log.events[..self.operations_by(crash.point)].to_vec();
         for change in self.moment(crash.point, crash.disk).unsynced.all {
             let event = &mut events[change.tick.0 - 1];
@@ -230,7 +230,7 @@ impl Moment<'_> {
         Crash { point, disk, loss }
     }
 
-    pub fn crash_state(&self) -> CrashState {
+    pub(crate) fn crash_state(&self) -> CrashState {
         let History {
             calls,
             run_output,
@@ -283,7 +283,7 @@ fn split(log: &Log) -> (Tree, Tree) {
 }
 
 /// The same for calls that differ only in the counters, hashes and random letters in their paths.
-pub fn call_pattern(event: &Event) -> u64 {
+pub(crate) fn call_pattern(event: &Event) -> u64 {
     let class = match event.call {
         Verb::Print | Verb::Exit => return 0,
         Verb::Write | Verb::Truncate => Verb::Write,

@@ -20,7 +20,7 @@ const WORK_MIN: usize = 16;
 
 /// How much one part of a search may do.
 #[derive(Clone, Copy)]
-pub struct SearchBudget {
+pub(crate) struct SearchBudget {
     /// How many states, those of the other shards included.
     pub states: u64,
     pub deadline: Option<Instant>,
@@ -40,7 +40,7 @@ impl From<u64> for SearchBudget {
 }
 
 impl SearchBudget {
-    pub fn is_over(&self) -> bool {
+    pub(crate) fn is_over(&self) -> bool {
         os::is_interrupted() || self.deadline.is_some_and(|it| Instant::now() >= it)
     }
 
@@ -50,7 +50,7 @@ impl SearchBudget {
     }
 }
 
-pub struct DistinctStates<'a> {
+pub(crate) struct DistinctStates<'a> {
     candidates: Candidates<'a>,
     budget: SearchBudget,
     /// By its digest, the candidate that makes each state on the mildest disk.

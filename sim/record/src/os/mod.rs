@@ -18,7 +18,7 @@ use std::sync::atomic::Ordering::SeqCst;
 #[cfg(not(unix))]
 pub use other::{catch_interrupts, contain_deaths, private_folder};
 #[cfg(recorder)]
-pub use signals::REQUESTS_TO_STOP;
+pub(crate) use signals::REQUESTS_TO_STOP;
 #[cfg(unix)]
 pub use signals::{catch_interrupts, contain_deaths};
 #[cfg(unix)]

@@ -16,7 +16,7 @@ use crate::os::tail::OVERFLOW;
 
 #[derive(Clone, Copy)]
 #[repr(i16)]
-pub enum Interest {
+pub(crate) enum Interest {
     Read = libc::POLLIN,
     Write = libc::POLLOUT,
 }
@@ -39,14 +39,14 @@ fn poll(files: &mut [libc::pollfd], patience: Duration) {
 }
 
 /// The first of `files` on which a read would return, having waited up to `patience` for one.
-pub fn first_readable(files: &[BorrowedFd<'_>], patience: Duration) -> Option<usize> {
+pub(crate) fn first_readable(files: &[BorrowedFd<'_>], patience: Duration) -> Option<usize> {
     let mut files = Vec::from_iter(files.iter().map(|&it| polled(Some((it, Interest::Read)))));
     poll(&mut files, patience);
     files.iter().position(|file| file.revents != 0)
 }
 
 /// On which of `files` the call would return, having waited up to `patience` for one.
-pub fn ready<const N: usize>(
+pub(crate) fn ready<const N: usize>(
     files: [Option<(BorrowedFd<'_>, Interest)>; N],
     patience: Duration,
 ) -> [bool; N] {
@@ -56,13 +56,13 @@ pub fn ready<const N: usize>(
 }
 
 /// From now on a call on `file` that would wait fails.
-pub fn stop_blocking(file: &impl AsRawFd) {
+pub(crate) fn stop_blocking(file: &impl AsRawFd) {
     // SAFETY: it takes no pointer.
     unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETFL, libc::O_NONBLOCK) };
 }
 
 /// Waits for a number, and takes the files that have been sent with it.
-pub fn receive(socket: &UnixStream) -> io::Result<(i32, Vec<OwnedFd>)> {
+pub(crate) fn receive(socket: &UnixStream) -> io::Result<(i32, Vec<OwnedFd>)> {
     let (mut number, mut files) = ([0; 4], [0; 2]);
     match socket.recv_with_fd(&mut number, &mut files) {
         Err(error) if error.kind() == io::ErrorKind::Interrupted => receive(socket),

@@ -34,7 +34,7 @@ impl Pid {
 
     /// Kills each process of the group that it leads.
     #[cfg(recorder)]
-    pub fn kill_group(self) {
+    pub(crate) fn kill_group(self) {
         if self.0 > 1 {
             // SAFETY: it takes no pointer, and an id above 1 names one group.
             unsafe { libc::killpg(self.0, libc::SIGKILL) };
@@ -82,7 +82,7 @@ pub fn fork(child: impl FnOnce()) -> io::Result<Pid> {
 
 /// Runs `work` on a thread that inherits nothing from this one. Under `cargo test` any other would
 /// print into the test's buffer, where a child process's last words die with it.
-pub fn on_bare_thread<T: Send, W: FnOnce() -> T + Send>(work: W) -> Option<T> {
+pub(crate) fn on_bare_thread<T: Send, W: FnOnce() -> T + Send>(work: W) -> Option<T> {
     extern "C" fn start<T, W: FnOnce() -> T>(job: *mut c_void) -> *mut c_void {
         // SAFETY: it is the `job` below, which nothing else touches until this thread is joined.
         let (work, result) = unsafe { &mut *job.cast::<(Option<W>, Option<T>)>() };
@@ -102,7 +102,7 @@ pub fn on_bare_thread<T: Send, W: FnOnce() -> T + Send>(work: W) -> Option<T> {
 
 /// For a child: lets go of each file but the standard three and `kept`, so that it holds up nobody's
 /// lock or pipe. They become `/dev/null`, since their owners still have their numbers.
-pub fn release_files(kept: &impl AsRawFd) -> io::Result<()> {
+pub(crate) fn release_files(kept: &impl AsRawFd) -> io::Result<()> {
     let null = File::options().read(true).write(true).open("/dev/null")?;
     let number = |entry: io::Result<fs::DirEntry>| entry.ok()?.file_name().to_str()?.parse().ok();
     let open: Vec<RawFd> = fs::read_dir("/dev/fd")?.filter_map(number).collect();
@@ -129,12 +129,12 @@ pub fn private_folder(above: &Path, name: &str) -> io::Result<PathBuf> {
     }
 }
 
-pub fn redirect_stderr(to: &impl AsRawFd) {
+pub(crate) fn redirect_stderr(to: &impl AsRawFd) {
     redirect(libc::STDERR_FILENO, to);
 }
 
 #[cfg(recorder)]
-pub fn redirect_stdout(to: &impl AsRawFd) {
+pub(crate) fn redirect_stdout(to: &impl AsRawFd) {
     redirect(libc::STDOUT_FILENO, to);
 }
 

@@ -15,7 +15,7 @@ use libc::{
 use super::INTERRUPTED;
 
 const DEADLY: [c_int; 6] = [SIGABRT, SIGSEGV, SIGBUS, SIGILL, SIGFPE, SIGTRAP];
-pub const REQUESTS_TO_STOP: [c_int; 3] = [SIGINT, SIGTERM, SIGHUP];
+pub(crate) const REQUESTS_TO_STOP: [c_int; 3] = [SIGINT, SIGTERM, SIGHUP];
 
 /// What each of [`DEADLY`] did before.
 static PREVIOUS: OnceLock<[libc::sigaction; DEADLY.len()]> = OnceLock::new();
@@ -147,7 +147,7 @@ pub(super) fn reset_in_child() {
     }
 }
 
-pub fn signal_name(signal: i32) -> String {
+pub(crate) fn signal_name(signal: i32) -> String {
     match signal {
         SIGABRT => "an abort (SIGABRT)".to_owned(),
         SIGSEGV => "a segmentation fault (SIGSEGV)".to_owned(),

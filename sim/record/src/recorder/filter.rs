@@ -10,7 +10,7 @@ const ARCH_AT: u32 = 4;
 const ARGUMENTS_AT: u32 = 16;
 
 /// When a call is stopped.
-pub enum When {
+pub(crate) enum When {
     Always,
     /// The argument at this index has any of these bits.
     HasAny(u32, u32),

@@ -20,7 +20,7 @@ const COMPARED_BITS: u32 = 0o1777;
 
 /// Tells real files apart, for as long as both exist.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Identity {
+pub(crate) struct Identity {
     pub device: u64,
     pub inode: u64,
 }

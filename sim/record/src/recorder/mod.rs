@@ -39,7 +39,8 @@ use treefall_disk::{DiskKind, Error, Event, Injector, Text, Verb};
 
 use crate::os::{self, Tail};
 
-pub use folder::{Identity, Ownership, path_in, read_tree};
+pub(crate) use folder::Identity;
+pub use folder::{Ownership, path_in, read_tree};
 
 pub use live::Live;
 pub use observer::ModelOptions;

@@ -17,7 +17,7 @@ use crate::engine::shrink::Effort;
 use crate::engine::{Plan, Subject};
 use crate::report::{Case, Shard};
 
-pub const SEEDS_DEFAULT: u64 = 1000;
+pub(crate) const SEEDS_DEFAULT: u64 = 1000;
 const JOBS_MAX: usize = 1024;
 
 #[derive(Clone, Debug)]
@@ -133,7 +133,7 @@ impl Config {
     }
 
     /// How many seeds run at once.
-    pub fn worker_count(&self) -> usize {
+    pub(crate) fn worker_count(&self) -> usize {
         self.jobs
             .min(self.seed_count().try_into().unwrap_or(usize::MAX))
     }

@@ -21,7 +21,7 @@ use crate::side_by_side::side_by_side;
 
 pub use crate::engine::plan::limits::parse_time;
 pub use config::{Config, parse_jobs, parse_seed, parse_seeds, parse_steps};
-pub use executor::Executor;
+pub(crate) use executor::Executor;
 pub use findings::{shrunk, unshrunk};
 pub use test::{Campaign, fuzz, test, test_on_files};
 

@@ -8,7 +8,7 @@ use strum::{EnumCount, VariantArray};
 
 /// A seed has one stream for each of these, so that a change to one leaves the others as they were.
 #[derive(Clone, Copy, Debug, EnumCount, VariantArray)]
-pub enum Concern {
+pub(crate) enum Concern {
     Swarm,
     Actors,
     Operations,
@@ -28,7 +28,7 @@ enum Source {
 }
 
 impl Dice {
-    pub fn seeded(seed: u64) -> Self {
+    pub(crate) fn seeded(seed: u64) -> Self {
         let stream = |&concern| {
             let mut rng = ChaCha8Rng::seed_from_u64(seed);
             rng.set_stream(concern as u64);
@@ -44,13 +44,13 @@ impl Dice {
         Self(Source::Loaded(bytes.iter().rev().copied().collect()))
     }
 
-    pub fn turn_to(&mut self, next: Concern) {
+    pub(crate) fn turn_to(&mut self, next: Concern) {
         if let Source::Seeded { concern, .. } = &mut self.0 {
             *concern = next;
         }
     }
 
-    pub fn is_spent(&self) -> bool {
+    pub(crate) fn is_spent(&self) -> bool {
         matches!(&self.0, Source::Loaded(bytes) if bytes.is_empty())
     }
 

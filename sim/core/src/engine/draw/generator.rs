@@ -104,12 +104,12 @@ impl Generator {
         self.keys[key].clone()
     }
 
-    pub fn new_key(&mut self) -> Bytes {
+    pub(crate) fn new_key(&mut self) -> Bytes {
         self.written = (self.written + 1).min(self.keys.len());
         self.keys[self.written - 1].clone()
     }
 
-    pub fn written_keys(&self) -> &[Bytes] {
+    pub(crate) fn written_keys(&self) -> &[Bytes] {
         &self.keys[..self.written]
     }
 
@@ -118,7 +118,7 @@ impl Generator {
         self.value_up_to(ceiling)
     }
 
-    pub fn value_up_to(&mut self, ceiling: u32) -> Bytes {
+    pub(crate) fn value_up_to(&mut self, ceiling: u32) -> Bytes {
         let length = self.dice.within(ceiling / 16..=ceiling) as usize;
         self.value_of(length)
     }
@@ -133,7 +133,7 @@ impl Generator {
     }
 
     /// From now on most keys are those that `key` draws, and all count as written.
-    pub fn replace_keys(&mut self, mut key: impl FnMut(&mut Dice) -> Bytes) {
+    pub(crate) fn replace_keys(&mut self, mut key: impl FnMut(&mut Dice) -> Bytes) {
         let count = REPLACING_KEYS.max(3 * self.keys.len());
         self.keys.extend((0..count).map(|_| key(&mut self.dice)));
         self.written = self.keys.len();

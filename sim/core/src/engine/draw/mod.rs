@@ -7,7 +7,8 @@ mod dice;
 mod fault_swarm;
 mod generator;
 
-pub use dice::{Concern, Dice, Menu};
+pub(crate) use dice::Concern;
+pub use dice::{Dice, Menu};
 use fault_swarm::FaultSwarm;
 
 use super::run::{Io, MediumKind};
@@ -41,7 +42,7 @@ enum Mover {
 }
 
 /// The Plan that `dice` choose, of `length` steps if that is given.
-pub fn schedule(subject: &Subject, mut dice: Dice, length: Option<usize>) -> Plan {
+pub(crate) fn schedule(subject: &Subject, mut dice: Dice, length: Option<usize>) -> Plan {
     let profile = subject.profile();
     let large = dice.one_in(LARGE_ODDS);
     let key_count = if large {

@@ -4,13 +4,13 @@ use super::{Ends, Promises};
 use crate::engine::run::{Access, Unpromised};
 
 pub(super) mod probes {
-    pub const TABLES_IN_ONE_COMMIT: &str = "commit-of-several-tables";
-    pub const TABLE_DROPPED: &str = "table-dropped-with-keys";
-    pub const SNAPSHOT_OUTDATED: &str = "snapshot-read-after-a-commit";
-    pub const ITERATOR_OUTDATED: &str = "iterator-used-after-a-write";
-    pub const ITERATOR_RESUMED: &str = "iterator-used-after-an-error";
-    pub const SAVEPOINT_RESTORED: &str = "savepoint-undid-a-write";
-    pub const LARGE_STATE: &str = "half-the-large-state-reached";
+    pub(crate) const TABLES_IN_ONE_COMMIT: &str = "commit-of-several-tables";
+    pub(crate) const TABLE_DROPPED: &str = "table-dropped-with-keys";
+    pub(crate) const SNAPSHOT_OUTDATED: &str = "snapshot-read-after-a-commit";
+    pub(crate) const ITERATOR_OUTDATED: &str = "iterator-used-after-a-write";
+    pub(crate) const ITERATOR_RESUMED: &str = "iterator-used-after-an-error";
+    pub(crate) const SAVEPOINT_RESTORED: &str = "savepoint-undid-a-write";
+    pub(crate) const LARGE_STATE: &str = "half-the-large-state-reached";
 }
 
 impl Promises {

@@ -20,7 +20,7 @@ const RUN_KEY_BYTES: usize = 8;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub struct PlanSettings {
+pub(crate) struct PlanSettings {
     pub compare_after: Occasion,
     /// The engine's own. Any that is left out has its default.
     pub engine: BTreeMap<String, Choice>,
@@ -34,7 +34,7 @@ impl plan::Settings for PlanSettings {}
 /// bug. None goes by a step's number, so that removing one step leaves the others as they were.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Occasion {
+pub(crate) enum Occasion {
     #[default]
     Step,
     /// A commit of either kind, an abort, a maintenance task, or a recovery.
@@ -55,7 +55,7 @@ pub struct Slot(pub u8);
     deny_unknown_fields
 )]
 #[strum(serialize_all = "kebab-case")]
-pub enum KvOp {
+pub(crate) enum KvOp {
     Abort {},
     Abandon {},
     CommitLazily {},
@@ -163,7 +163,7 @@ impl Op for KvOp {
 /// Numbered keys at even distances.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct KeyRun {
+pub(crate) struct KeyRun {
     #[serde(default, skip_serializing_if = "is_default")]
     pub first: u32,
     pub count: u32,

@@ -38,7 +38,7 @@ impl Settings {
     untagged,
     expecting = "expected true, false, a whole number or text"
 )]
-pub enum Choice {
+pub(crate) enum Choice {
     Flag(bool),
     Number(i64),
     Text(String),

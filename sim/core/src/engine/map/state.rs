@@ -15,7 +15,7 @@ pub(super) type Map = BTreeMap<Bytes, Bytes>;
 /// A table's name. The main one has none.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct Table(pub Option<String>);
+pub(crate) struct Table(pub Option<String>);
 
 impl Table {
     pub(super) const MAIN: Self = Self(None);

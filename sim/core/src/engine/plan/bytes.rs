@@ -38,7 +38,7 @@ impl Bytes {
     }
 
     /// Bytes that do not compress. They begin with `number`, by which they are known again.
-    pub fn noise(number: u64, length: usize) -> Self {
+    pub(crate) fn noise(number: u64, length: usize) -> Self {
         let mut bytes = Vec::with_capacity(length + 8);
         bytes.extend(number.to_le_bytes());
         while bytes.len() < length {
@@ -218,14 +218,14 @@ fn within_limit<E: de::Error>(length: usize) -> Result<(), E> {
     super::limits::spend(length).map_err(E::custom)
 }
 
-pub fn hex(bytes: &[u8]) -> String {
+pub(crate) fn hex(bytes: &[u8]) -> String {
     let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
     digits
         .map(|digit| char::from(b"0123456789abcdef"[usize::from(digit)]))
         .collect()
 }
 
-pub fn unhex(digits: &str) -> Option<Vec<u8>> {
+pub(crate) fn unhex(digits: &str) -> Option<Vec<u8>> {
     let digit = |byte: u8| char::from(byte).to_digit(16);
     let (pairs, rest) = digits.as_bytes().as_chunks();
     let bytes = pairs

@@ -5,13 +5,13 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 pub const FILE_BYTES_MAX: u64 = 16 << 20;
-pub const STEPS_MAX: usize = 100_000;
-pub const TIME_MAX: Duration = Duration::from_secs(366 * 24 * 60 * 60);
-pub const FAULTS_PER_STEP_MAX: usize = 64;
+pub(crate) const STEPS_MAX: usize = 100_000;
+pub(crate) const TIME_MAX: Duration = Duration::from_secs(366 * 24 * 60 * 60);
+pub(crate) const FAULTS_PER_STEP_MAX: usize = 64;
 /// For one key or value.
 pub const DATUM_BYTES_MAX: usize = 1 << 20;
 /// For all of a Plan's keys and values together, which `repeat` can make far larger than its file.
-pub const DATA_BYTES_MAX: usize = 256 << 20;
+pub(crate) const DATA_BYTES_MAX: usize = 256 << 20;
 
 thread_local! {
     /// What is left of [`DATA_BYTES_MAX`] while a Plan is read. Serde passes no state to a value.
@@ -19,7 +19,7 @@ thread_local! {
 }
 
 /// Runs `read`, with the keys and values that it deserializes held to [`DATA_BYTES_MAX`].
-pub fn metered<T>(read: impl FnOnce() -> T) -> T {
+pub(crate) fn metered<T>(read: impl FnOnce() -> T) -> T {
     ALLOWANCE.set(Some(DATA_BYTES_MAX));
     let result = read();
     ALLOWANCE.set(None);

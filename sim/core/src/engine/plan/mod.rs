@@ -11,11 +11,14 @@ pub mod print;
 mod step;
 mod text;
 
-pub use bytes::{Bytes, hex, unhex};
+pub use bytes::Bytes;
+pub(crate) use bytes::{hex, unhex};
 pub use limits::Limits;
-pub use ops::{LifeOp, MapOp, Op, Settings, bound};
+pub(crate) use ops::LifeOp;
+pub use ops::{MapOp, Op, Settings, bound};
 use serde_json::Value;
-pub use step::{Action, OwnOp, Step};
+pub(crate) use step::OwnOp;
+pub use step::{Action, Step};
 use strum::IntoEnumIterator;
 use treefall_disk::DiskKind;
 use treefall_disk::fault::{FaultKind, Keep};

@@ -22,7 +22,7 @@ fn without_nulls(value: Value) -> Value {
 }
 
 /// The fields of a table. Any other value has none.
-pub fn fields(value: Value) -> Map<String, Value> {
+pub(crate) fn fields(value: Value) -> Map<String, Value> {
     match value {
         Value::Object(fields) => fields,
         _ => Map::new(),

@@ -56,7 +56,7 @@ impl OwnOp {
         Self(Arc::new(op))
     }
 
-    pub fn typed<O: Op>(&self) -> &O {
+    pub(crate) fn typed<O: Op>(&self) -> &O {
         let op: &dyn Any = &*self.0;
         op.downcast_ref()
             .expect("a Plan has only its subject's ops")
@@ -75,7 +75,7 @@ impl PartialEq for OwnOp {
 }
 
 impl<O> Action<O> {
-    pub fn map_own<P>(self, convert: impl FnOnce(O) -> P) -> Action<P> {
+    pub(crate) fn map_own<P>(self, convert: impl FnOnce(O) -> P) -> Action<P> {
         match self {
             Self::Life(op) => Action::Life(op),
             Self::Map(op) => Action::Map(op),
@@ -96,12 +96,12 @@ impl Step {
         op.expect("an op is an enum of struct variants")
     }
 
-    pub fn op_name(&self) -> String {
+    pub(crate) fn op_name(&self) -> String {
         self.op().0
     }
 
     /// The table that a Plan file has for it.
-    pub fn to_value(&self) -> Value {
+    pub(crate) fn to_value(&self) -> Value {
         let (name, fields) = self.op();
         let faults = (!self.faults.is_empty()).then(|| print::value(&self.faults));
         let op = [("op".to_owned(), name.into())].into_iter();

@@ -19,7 +19,7 @@ const LOOKS: u32 = 50;
 
 /// How far a run has got. It holds only atomics, so another process can share it.
 #[derive(Default)]
-pub struct Heartbeat {
+pub(crate) struct Heartbeat {
     beats: AtomicUsize,
     step: AtomicUsize,
     is_dead: AtomicBool,
@@ -36,7 +36,7 @@ pub enum Event {
     Pinned(Pin),
 }
 
-pub trait Listener {
+pub(crate) trait Listener {
     fn heartbeat(&self) -> &Heartbeat;
 
     fn wants_events(&self) -> bool {
@@ -54,7 +54,7 @@ thread_local! {
 }
 
 /// Has `listener` hear of each run on this thread.
-pub fn listen(listener: Rc<dyn Listener>) {
+pub(crate) fn listen(listener: Rc<dyn Listener>) {
     LISTENER.set(Some(listener));
 }
 
@@ -73,7 +73,7 @@ pub(super) fn beat(step: usize) {
 }
 
 /// Says that a long step is making progress, or is waiting for another process and will give up by itself.
-pub fn beat_again() {
+pub(crate) fn beat_again() {
     with_listener(|listener| _ = listener.heartbeat().beats.fetch_add(1, Relaxed));
 }
 
@@ -96,13 +96,13 @@ pub(super) fn tell(event: impl FnOnce() -> Event) {
 }
 
 impl Heartbeat {
-    pub fn beat(&self, step: usize) {
+    pub(crate) fn beat(&self, step: usize) {
         self.beats.fetch_add(1, Relaxed);
         self.step.store(step, Relaxed);
         self.is_dead.store(false, Relaxed);
     }
 
-    pub fn beats(&self) -> usize {
+    pub(crate) fn beats(&self) -> usize {
         self.beats.load(Relaxed)
     }
 
@@ -134,7 +134,7 @@ impl Watch {
     }
 
     /// Looks once, and returns whether it is time to give up.
-    pub fn has_hung(&mut self, heartbeat: &Heartbeat) -> bool {
+    pub(crate) fn has_hung(&mut self, heartbeat: &Heartbeat) -> bool {
         heartbeat
             .is_interrupted
             .store(os::is_interrupted(), Relaxed);

@@ -147,24 +147,17 @@ pub struct Phase {
 /// A check that a run broke. It prints as the step, the check, and what was expected and found.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Failure {
-    #[doc(hidden)]
-    pub violation: Box<Violation>,
+    pub(crate) violation: Box<Violation>,
     /// The step's index. One past the Plan's end is among those that close every run.
-    #[doc(hidden)]
-    pub step: usize,
+    pub(crate) step: usize,
     /// The step as a Plan writes it.
-    #[doc(hidden)]
-    pub action: String,
-    #[doc(hidden)]
-    pub closing: bool,
+    pub(crate) action: String,
+    pub(crate) closing: bool,
     /// What the faults up to here did, if the run was traced.
-    #[doc(hidden)]
-    pub history: Vec<String>,
+    pub(crate) history: Vec<String>,
     /// The faults that took effect in the step.
-    #[doc(hidden)]
-    pub effects: Vec<Effect>,
-    #[doc(hidden)]
-    pub evidence: Option<Arc<Evidence>>,
+    pub(crate) effects: Vec<Effect>,
+    pub(crate) evidence: Option<Arc<Evidence>>,
 }
 
 /// What a failure on real files has left. It stands even if no later run fails.
@@ -204,16 +197,14 @@ impl Failure {
         }
     }
 
-    #[doc(hidden)]
-    pub fn hang(step: usize, patience: Duration) -> Self {
+    pub(crate) fn hang(step: usize, patience: Duration) -> Self {
         let patience = humantime::format_duration(patience);
         let message = format!("expected the step to end; it was still running after {patience}");
         Self::at(step, Check::Hang.fails(NO_PROGRESS, message))
     }
 
     /// Whether the step was given up on, so that each run which fails so costs the whole wait.
-    #[doc(hidden)]
-    pub fn is_timeout(&self) -> bool {
+    pub(crate) fn is_timeout(&self) -> bool {
         self.violation.check == Check::Hang && self.violation.cause == NO_PROGRESS
     }
 
@@ -229,8 +220,7 @@ impl Failure {
         place
     }
 
-    #[doc(hidden)]
-    pub fn is_same_as(&self, other: &Self) -> bool {
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
         let (this, other) = (&self.violation, &other.violation);
         (this.check, &this.cause) == (other.check, &other.cause)
     }

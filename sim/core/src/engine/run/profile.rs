@@ -54,7 +54,7 @@ pub enum Access {
 
 impl Access {
     /// Whether it is on real files, where two runs of a Plan need not do the same.
-    pub fn is_real(&self) -> bool {
+    pub(crate) fn is_real(&self) -> bool {
         *self != Self::Simulated
     }
 
@@ -93,7 +93,7 @@ impl MediumKind {
     }
 
     /// The calls that a commit makes, each as often as a crash should aim at it.
-    pub fn commit_calls(self) -> &'static [Call] {
+    pub(crate) fn commit_calls(self) -> &'static [Call] {
         use Call::*;
         match self {
             Self::Store => &[Write, Write, Sync, Sync, Publish, Publish, Delete],

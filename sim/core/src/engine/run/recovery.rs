@@ -15,13 +15,13 @@ const ATTEMPTS_UNDER_FAULTS_MAX: u16 = 8;
 pub mod probes {
     use crate::engine::run::{MediumKind, Profile};
 
-    pub const EVERYTHING_DELETED: &str = "everything-deleted";
-    pub const CRASH_DURING_CREATION: &str = "crash-during-creation";
-    pub const CRASH_DURING_RECOVERY: &str = "crash-during-recovery";
-    pub const ATTEMPT_SURVIVED: &str = "unacknowledged-commit-survived";
-    pub const ATTEMPT_VANISHED: &str = "unacknowledged-commit-vanished";
-    pub const DISK_FILLED: &str = "engine-filled-the-disk";
-    pub const SOME_DELETED_WHEN_FULL: &str = "some-keys-deleted-on-a-full-disk";
+    pub(crate) const EVERYTHING_DELETED: &str = "everything-deleted";
+    pub(crate) const CRASH_DURING_CREATION: &str = "crash-during-creation";
+    pub(crate) const CRASH_DURING_RECOVERY: &str = "crash-during-recovery";
+    pub(crate) const ATTEMPT_SURVIVED: &str = "unacknowledged-commit-survived";
+    pub(crate) const ATTEMPT_VANISHED: &str = "unacknowledged-commit-vanished";
+    pub(crate) const DISK_FILLED: &str = "engine-filled-the-disk";
+    pub(crate) const SOME_DELETED_WHEN_FULL: &str = "some-keys-deleted-on-a-full-disk";
     /// Only a store that cannot tell rot from a tear reaches this, so its subject must list it.
     pub const ROLLED_BACK: &str = "rot-rolled-back-a-commit";
 

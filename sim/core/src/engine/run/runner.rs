@@ -85,7 +85,7 @@ fn run_once(plan: &Plan, task: Task) -> Outcome {
 }
 
 /// The steps that end each run without damage, with faults off.
-pub fn closing_steps(Profile { limits, medium, .. }: &Profile) -> Vec<Step> {
+pub(crate) fn closing_steps(Profile { limits, medium, .. }: &Profile) -> Vec<Step> {
     let [key, value] = [&limits.key, &limits.value]
         .map(|lengths| Bytes::repeated(b"end", 3.clamp(*lengths.start(), *lengths.end())));
     let crash = LifeOp::Crash {

@@ -68,7 +68,7 @@ impl Trace {
     }
 
     /// The first step in which another run of the same Plan did something else.
-    pub fn first_difference(&self, other: &Self) -> Option<Failure> {
+    pub(crate) fn first_difference(&self, other: &Self) -> Option<Failure> {
         let lines = |frame: &Frame| {
             let ending = [frame.result.clone()]
                 .into_iter()

@@ -8,13 +8,13 @@ use crate::recorder::sys::{Registers, Tid};
 use crate::recorder::syscall::{Fd, Offset, Place, Source, Syscall, Target, Write};
 
 /// What the kernel calls this architecture. A 32-bit program's calls pass unseen.
-pub const AUDIT_ARCH: u32 = 0xc000_003e;
+pub(crate) const AUDIT_ARCH: u32 = 0xc000_003e;
 const SYS_FCHMODAT2: c_long = 452;
 const SYS_SETXATTRAT: c_long = 463;
 const CHANGES_ON_OPEN: u32 = (O_CREAT | O_TRUNC | O_TMPFILE & !O_DIRECTORY) as u32;
 
 /// The registers of a thread that is stopped in a call.
-pub trait CallRegisters {
+pub(crate) trait CallRegisters {
     fn result(&mut self) -> &mut u64;
     /// How many bytes, or how many buffers, a write is given.
     fn count(&mut self) -> &mut u64;
@@ -38,7 +38,7 @@ impl CallRegisters for Registers {
 
 /// Each call that can change a file, and when it does.
 #[rustfmt::skip]
-pub fn traced() -> impl Iterator<Item = (c_long, When)> {
+pub(crate) fn traced() -> impl Iterator<Item = (c_long, When)> {
     let always = [
         SYS_write, SYS_pwrite64, SYS_writev, SYS_pwritev, SYS_pwritev2,
         SYS_copy_file_range, SYS_sendfile, SYS_splice,

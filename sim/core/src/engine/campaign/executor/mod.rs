@@ -82,7 +82,7 @@ impl Executor {
     /// `count` copies of this process for `subjects`, or `None` if the system will not make any.
     ///
     /// They are copies of it as it is now, so this comes before any thread runs a subject.
-    pub fn processes(subjects: &[Subject], count: usize) -> Option<Self> {
+    pub(crate) fn processes(subjects: &[Subject], count: usize) -> Option<Self> {
         #[cfg(unix)]
         return Processes::start(subjects, count).map(|it| Self::Processes(Arc::new(it)));
         #[cfg(not(unix))]

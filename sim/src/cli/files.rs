@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use treefall_core::document::Document;
 use treefall_core::engine::campaign::{self, Config};
 use treefall_core::engine::plan::file;
-use treefall_core::engine::run::Failure;
 use treefall_core::engine::run::sweep::{self, Swept};
-use treefall_core::engine::{self, Plan, Subject, draw};
+use treefall_core::engine::{self, draw};
 use treefall_core::report::{Case, Finding, Replayed, counted, grouped};
+use treefall_core::{Failure, Plan, Subject};
 use treefall_disk::Error;
 use treefall_record::os::{catch_interrupts, is_interrupted};
 

@@ -2,9 +2,7 @@
 
 use serde::Serialize;
 use strum::{EnumMessage, IntoEnumIterator};
-use treefall_core::engine::Subject;
-use treefall_core::engine::plan::PlantedBug;
-use treefall_core::oracle::Check;
+use treefall_core::{Check, PlantedBug, Subject};
 use treefall_disk::fault::Effect;
 
 use super::args::{List, Listing};

@@ -5,11 +5,10 @@ use std::fs;
 use std::path::Path;
 
 use treefall_core::engine::campaign::Config;
+use treefall_core::engine::folder_name;
 use treefall_core::engine::plan::file;
-use treefall_core::engine::{Plan, Subject, folder_name};
-use treefall_core::oracle::Check;
 use treefall_core::report::{Finding, Reach, Reproduction, ShardOf, Summary, VERSION};
-use treefall_core::versioned;
+use treefall_core::{Check, Plan, Subject, versioned};
 use treefall_disk::Error;
 
 use super::Exit;

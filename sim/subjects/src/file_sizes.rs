@@ -2,7 +2,7 @@
 //! its reuse of space and its compaction.
 
 use serde::{Deserialize, Serialize};
-use treefall_core::engine::draw::Dice;
+use treefall_core::Dice;
 use treefall_engine::store::FileOptions;
 
 const BYTES_MAX: u32 = 16 << 20;

@@ -14,7 +14,7 @@ mod treap;
 mod volume;
 mod xtree;
 
-use treefall_core::engine::Subject;
+use treefall_core::Subject;
 
 /// Treefall's own engines, as the `treefall` binary tests them.
 pub fn subjects() -> Vec<Subject> {

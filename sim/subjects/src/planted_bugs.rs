@@ -1,6 +1,6 @@
 //! The bugs that can be planted in the built-in engines, by name. Nothing else in the harness knows of them.
 
-use treefall_core::engine::plan::PlantedBug;
+use treefall_core::PlantedBug;
 use treefall_engine::harness::Bug;
 
 pub(super) type PlantedBugs = &'static [(PlantedBug, Bug)];

@@ -1,8 +1,8 @@
 //! The profile of an engine that makes every promise.
 
 use strum::IntoEnumIterator;
-use treefall_core::engine::plan::Limits;
-use treefall_core::engine::run::{Access, MediumKind, Profile, probes};
+use treefall_core::engine::run::probes;
+use treefall_core::{Access, Limits, MediumKind, Profile};
 use treefall_disk::fault::{Class, Effect, FaultKind};
 use treefall_engine::harness::{Hooks, Probe};
 

@@ -17,8 +17,8 @@ use std::sync::Arc;
 
 use treefall_disk::error::unknown;
 
-use crate::engine::draw::Dice;
-use crate::engine::run::{Adapter, AnyAdapter, Profile};
+use crate::engine::run::AnyAdapter;
+use crate::{Adapter, Dice, Profile};
 
 pub use plan::Plan;
 

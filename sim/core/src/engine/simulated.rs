@@ -5,8 +5,7 @@ use std::sync::Arc;
 use treefall_disk::{Medium, SimDisk};
 
 use super::map::{self, Engine, Opened, Settings, Site};
-use crate::engine::Subject;
-use crate::engine::run::Access;
+use crate::{Access, Subject};
 
 struct Simulated {
     disk: SimDisk,

@@ -3,9 +3,9 @@
 use proptest::prelude::{Strategy, any};
 use proptest::sample::subsequence;
 
-use crate::engine::draw::{Dice, schedule};
+use crate::engine::draw::schedule;
 use crate::engine::plan::limits::STEPS_MAX;
-use crate::engine::{Plan, Subject};
+use crate::{Dice, Plan, Subject};
 
 impl Subject {
     /// Plans of up to `steps` steps, with faults. Proptest shrinks one by leaving steps out.

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::{Answer, Request};
-use crate::engine::run::Reply;
+use crate::Reply;
 
 #[derive(Debug)]
 pub enum Ending {

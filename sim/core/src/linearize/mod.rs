@@ -10,13 +10,12 @@ mod transaction;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use crate::{Bytes, Check, Model, Violation, summarised};
+
 pub(crate) use history::Event;
 pub use history::{Ending, History};
 pub use request::{Answer, Contents, Kind, Request};
 pub use transaction::Transaction;
-
-use crate::engine::plan::Bytes;
-use crate::oracle::{Check, Model, Violation, summarised};
 
 /// A set of a history's calls, by index.
 type Calls = u32;

@@ -8,8 +8,7 @@ use strum::EnumDiscriminants;
 use treefall_disk::is_default;
 
 use super::transaction::Transaction;
-use crate::engine::plan::{Bytes, MapOp};
-use crate::engine::run::Reply;
+use crate::{Bytes, MapOp, Reply};
 
 pub type Contents = BTreeMap<Bytes, Bytes>;
 

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use treefall_disk::is_default;
 
-use crate::engine::plan::Bytes;
+use crate::Bytes;
 
 /// How much of the value that it read a transaction copies. With all of it, values would grow
 /// from one transaction to the next.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Display;
 
 use super::{Check, Violation};
-use crate::engine::plan::Bytes;
+use crate::Bytes;
 
 /// Each recovery may go back one commit, so this many in a row can be judged.
 const HISTORY_MAX: usize = 16;

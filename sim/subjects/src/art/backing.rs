@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Check, Violation};
 use treefall_disk::{Injector, Medium, SimDisk};
 use treefall_engine::Result;
 use treefall_engine::art::{Art, Options};
@@ -12,7 +12,7 @@ use treefall_engine::harness::art::ROOT_NAME;
 use treefall_engine::harness::{self, Hooks, Threads};
 use treefall_engine::store::ObjectId;
 
-use super::ops::Settings;
+use super::Settings;
 use crate::volume::{self, copy_of, unsound};
 
 pub(super) const DIRECTORY: &str = "art";

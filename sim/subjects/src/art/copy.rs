@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use strum::VariantArray;
-use treefall_core::oracle::Check;
+use treefall_core::Check;
 use treefall_disk::SimDisk;
 use treefall_engine::Error::{
     Corrupt, Foreign, InvalidInput, Io, NewerFormat, ReadOnly, Truncated,
@@ -15,8 +15,8 @@ use treefall_engine::harness::{self, Hooks};
 use treefall_engine::store::{FileStore, ObjectStore};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::Settings;
 use super::backing::{DIRECTORY, FRAMES_PATH};
-use super::ops::Settings;
 use crate::copy::{Checked, MARKERS, at_most, edited, refused, spoil};
 
 const LOG_PATH: &str = "art/log.treefall";

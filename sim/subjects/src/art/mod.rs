@@ -14,19 +14,20 @@ mod session;
 mod survey;
 mod workload;
 
-use backing::Backing;
-use ops::{ArtOp, Call, Change, Settings};
-use session::ArtSession;
-use treefall_core::engine::draw::{Actor, Generator};
-use treefall_core::engine::plan::{Action, MapOp, PlantedBug, Step};
-use treefall_core::engine::run::{Adapter, Io, Profile};
+use treefall_core::{Action, Actor, Adapter, Generator, Io, MapOp, PlantedBug, Profile, Step};
 use treefall_disk::Injector;
 use treefall_engine::art::KEY_BYTES_MAX;
 use treefall_engine::harness;
-use workload::Workload;
 
 use crate::planted_bugs;
 use crate::profile::{Media, strict};
+use backing::{Backing, Image};
+use copy::Experiment;
+use model::{Contents, Name, OpenListing, Refusal};
+use ops::{ArtOp, Call, Change, Durability, Ending, Settings};
+use session::ArtSession;
+use survey::{Checkpoint, Frame, Node, Survey};
+use workload::Workload;
 
 pub(crate) use racer::ArtRacer;
 

@@ -2,10 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Bytes, Check, Violation};
 
-use super::ops::Change;
+use super::Change;
 
 pub(super) type Contents = BTreeMap<Bytes, Bytes>;
 

@@ -2,11 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 use strum::VariantNames;
-use treefall_core::engine::plan::{self, Bytes, Op};
+use treefall_core::engine::plan;
+use treefall_core::{Bytes, Op};
 use treefall_disk::is_default;
 use treefall_engine::art::{self, Options};
 
-use super::copy::Experiment;
+use super::Experiment;
 use crate::file_sizes::FileSizes;
 use crate::volume::Site;
 

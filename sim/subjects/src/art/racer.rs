@@ -2,18 +2,16 @@
 
 use std::sync::Arc;
 
-use treefall_core::engine::draw::Generator;
-use treefall_core::engine::plan::Bytes;
 use treefall_core::linearize::{Answer, Durability, Kind, Request};
+use treefall_core::{Bytes, Generator};
 use treefall_disk::{Injector, Medium};
 use treefall_engine::art::{Art, Swap};
 use treefall_engine::harness::Hooks;
 use treefall_engine::{Error, Result};
 
-use super::RadixTree;
-use super::backing::Backing;
-use super::ops::{self, Settings};
+use super::ops;
 use super::session::Abort;
+use super::{Backing, RadixTree, Settings};
 use crate::race::{Durable, Racer, Scheduled, Target};
 
 pub(crate) struct ArtRacer(Settings, Backing);

@@ -3,14 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::oracle::picture::{Item, Residency};
-use treefall_core::oracle::{Check, Picture, Violation};
+use treefall_core::oracle::picture::Item;
+use treefall_core::{Bytes, Check, Picture, Residency, Violation};
 use treefall_engine::art::{Art, Counts};
 use treefall_engine::harness::art::{self as inspect, FrameView, Kind, LinkView};
 use treefall_engine::store::ObjectId;
 
-use super::backing::Image;
+use super::Image;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Survey {

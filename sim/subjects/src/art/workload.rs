@@ -1,12 +1,10 @@
 //! One seed's settings and steps.
 
 use strum::VariantArray;
-use treefall_core::engine::draw::{Actor, Dice, Generator, Menu};
-use treefall_core::engine::plan::{Action, Bytes, MapOp};
+use treefall_core::{Action, Actor, Bytes, Dice, Generator, MapOp, Menu};
 
-use super::copy::Experiment;
-use super::model::{self, Contents};
-use super::ops::{ArtOp, Call, Change, Durability, Ending, Settings};
+use super::model;
+use super::{ArtOp, Call, Change, Contents, Durability, Ending, Experiment, Settings};
 use crate::file_sizes::FileSizes;
 use crate::volume::Site;
 

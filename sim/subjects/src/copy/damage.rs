@@ -1,6 +1,6 @@
 //! Holds a store file to the table of damage in `docs/file-store.md`.
 
-use treefall_core::oracle::Check;
+use treefall_core::Check;
 use treefall_engine::Error::{Corrupt, Foreign, InvalidInput, NewerFormat, Truncated};
 use treefall_engine::Result;
 use treefall_engine::store::{FileStore, ObjectStore};

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use treefall_core::oracle::Check;
+use treefall_core::Check;
 use treefall_disk::SimDisk;
 use treefall_engine::Error::{Io, NoSpace};
 use treefall_engine::store::{FileStore, ObjectStore};

@@ -11,8 +11,7 @@ mod removals;
 mod service;
 
 pub(crate) use file::FileExperiment;
-use treefall_core::engine::run::{Cause, Halt};
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Cause, Check, Halt, Violation};
 use treefall_disk::SimDisk;
 use treefall_engine::Error;
 

@@ -3,7 +3,7 @@
 //! The check `full-disk` asks less, since it is for any engine: it lets removals be refused until one
 //! commit has them all.
 
-use treefall_core::oracle::Check;
+use treefall_core::Check;
 use treefall_disk::SimDisk;
 use treefall_engine::treap::{Options, PersistentTreapMap};
 use treefall_engine::{Error, Result, Volume};

@@ -1,7 +1,7 @@
 //! Holds a sound store file to what it promises and no engine depends on: its refusals, the rest of
 //! `ObjectStore`'s contract, and its use of the disk.
 
-use treefall_core::oracle::Check;
+use treefall_core::Check;
 use treefall_engine::Error::{self, InvalidInput, Locked, NoSuchObject, ReadOnly};
 use treefall_engine::store::{FileStore, ObjectId, ObjectStore, RECORD_BYTES_MAX};
 

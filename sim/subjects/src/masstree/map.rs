@@ -3,14 +3,14 @@
 use std::ops::Bound;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use treefall_core::engine::plan::Bytes;
+use treefall_core::Bytes;
 use treefall_core::linearize::{Answer, Request};
 use treefall_engine::harness::Hooks;
 use treefall_engine::harness::masstree::{self, LayerView, NodeView};
 use treefall_engine::masstree::{Form, Inline, Shared, Trie};
 use treefall_engine::{Error, Result};
 
-use super::ops::{Ends, Settings, Values, Width};
+use super::{Ends, Settings, Values, Width};
 use crate::race::{Scheduled, Target};
 
 /// A value's place in the [`Ledger`].

@@ -9,20 +9,19 @@ mod picture;
 mod session;
 mod workload;
 
-use ops::{MassOp, Settings};
-use session::MassSession;
-use treefall_core::engine::draw::{Actor, Generator};
-use treefall_core::engine::plan::{Action, MapOp, PlantedBug, Step};
-use treefall_core::engine::run::{Adapter, Io, Profile};
 use treefall_core::linearize::Request;
+use treefall_core::{Action, Actor, Adapter, Generator, Io, MapOp, PlantedBug, Profile, Step};
 use treefall_disk::Injector;
 use treefall_engine::harness;
 use treefall_engine::masstree::KEY_BYTES_MAX;
-use workload::{OFFERED, Workload};
 
 use crate::planted_bugs;
 use crate::profile::{Media, strict};
 use crate::race::Clients;
+use map::{Ledger, Line, Map, Number, Span, Survey};
+use ops::{Ends, MassOp, Settings, Values, Width};
+use session::MassSession;
+use workload::{OFFERED, Workload};
 
 /// Reached by each seed that has a race.
 const RACED: &str = "clients-raced";

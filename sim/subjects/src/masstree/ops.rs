@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 use strum::VariantNames;
-use treefall_core::engine::plan::{self, Bytes, Op};
+use treefall_core::engine::plan;
+use treefall_core::{Bytes, Op};
 use treefall_disk::is_default;
 
 use crate::race::Clients;

@@ -1,11 +1,10 @@
 //! A MassTree, for a trace: each layer's leaves, in order.
 
-use treefall_core::engine::plan::Bytes;
 use treefall_core::oracle::picture::Item;
-use treefall_core::oracle::{Picture, listed};
+use treefall_core::{Bytes, Picture, listed};
 use treefall_engine::harness::masstree::{Body, Target};
 
-use super::map::Survey;
+use super::Survey;
 
 pub(super) fn of(survey: &Survey) -> Picture {
     let mut items = Vec::new();

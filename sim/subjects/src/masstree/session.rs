@@ -3,17 +3,14 @@
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
 
-use treefall_core::engine::plan::{MapOp, bound};
-use treefall_core::engine::run::{Cause, Halt, Reply, Session};
 use treefall_core::linearize::{Answer, Contents, Judgement, Request};
-use treefall_core::oracle::{Check, Oracle, Picture, Tally};
+use treefall_core::{Cause, Check, Halt, MapOp, Oracle, Picture, Reply, Session, Tally, bound};
 use treefall_disk::fault::Survival;
 use treefall_disk::{Injector, Medium};
 use treefall_engine::harness::{Bug, Hooks};
 
-use super::map::{self, Ledger, Map, Span};
-use super::ops::{Ends, MassOp, Settings, Values};
-use super::{RACED, checks, picture};
+use super::map;
+use super::{Ends, Ledger, Map, MassOp, RACED, Settings, Span, Values, checks, picture};
 use crate::profile;
 use crate::race::{Clients, Race};
 

@@ -1,10 +1,9 @@
 //! One seed's settings and steps.
 
-use treefall_core::engine::draw::{Actor, Generator, Menu};
-use treefall_core::engine::plan::{Action, Bytes, MapOp};
 use treefall_core::linearize::Kind;
+use treefall_core::{Action, Actor, Bytes, Generator, MapOp, Menu};
 
-use super::ops::{Ends, MassOp, Settings, Values, Width};
+use super::{Ends, MassOp, Settings, Values, Width};
 use crate::race;
 
 /// One seed in this many has races.

@@ -1,7 +1,7 @@
 //! The calls of a race, and where each client gives up its turn.
 
 use serde::{Deserialize, Serialize};
-use treefall_core::engine::plan::Action;
+use treefall_core::Action;
 use treefall_core::linearize::{Kind, Request};
 
 // The judge's work grows exponentially with these.

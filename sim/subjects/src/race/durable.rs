@@ -7,12 +7,13 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use strum::VariantNames;
-use treefall_core::engine::draw::{Actor, Generator};
-use treefall_core::engine::plan::{Action, Bytes, MapOp, Op, PlantedBug, Settings, Step};
-use treefall_core::engine::run::{Adapter, Cause, Halt, Io, Profile, Reply, Session};
+use treefall_core::engine::plan::Settings;
 use treefall_core::linearize::{Answer, Contents, Durability, Judgement, Kind, Request};
 use treefall_core::oracle::picture::Item;
-use treefall_core::oracle::{Check, Oracle, Picture, Tally, Violation};
+use treefall_core::{
+    Action, Actor, Adapter, Bytes, Cause, Check, Generator, Halt, Io, MapOp, Op, Oracle, Picture,
+    PlantedBug, Profile, Reply, Session, Step, Tally, Violation,
+};
 use treefall_disk::fault::{Effect, FaultKind};
 use treefall_disk::{Injector, Medium};
 use treefall_engine::harness::Hooks;

@@ -9,8 +9,7 @@ use std::ptr::NonNull;
 use std::sync::atomic::AtomicPtr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use treefall_core::engine::run::raise;
-use treefall_core::oracle::Check;
+use treefall_core::{Check, raise};
 use treefall_engine::harness::{Garbage, Reclaiming};
 
 use super::primitives::{Point, Scheduled};

@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use treefall_core::engine::run::guarded;
 use treefall_core::linearize::{Answer, Ending, History, Request};
-use treefall_core::oracle::Violation;
+use treefall_core::{Violation, guarded};
 use treefall_disk::Injector;
 use treefall_engine::Error;
 

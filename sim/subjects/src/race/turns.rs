@@ -11,8 +11,7 @@ use std::sync::{Arc, Mutex, Once};
 
 use shuttle::scheduler::RoundRobinScheduler;
 use shuttle::{Config, FailurePersistence, MaxSteps, Runner};
-use treefall_core::engine::run::{guarded, raise};
-use treefall_core::oracle::Check;
+use treefall_core::{Check, guarded, raise};
 use treefall_disk::Injector;
 use treefall_engine::harness::{Held, Queue};
 

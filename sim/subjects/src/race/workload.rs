@@ -1,8 +1,7 @@
 //! One seed's races.
 
-use treefall_core::engine::draw::{Dice, Generator, Menu};
-use treefall_core::engine::plan::Bytes;
 use treefall_core::linearize::{Kind, Request, Transaction};
+use treefall_core::{Bytes, Dice, Generator, Menu};
 
 use super::clients::{Call, Clients};
 

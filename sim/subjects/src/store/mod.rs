@@ -16,12 +16,13 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use state::{Change, StoreState};
-use treefall_core::oracle::listed;
+use treefall_core::listed;
 use treefall_disk::fault::{Call, Effect, Fault, FaultKind, Survival};
 use treefall_disk::{Injector, Medium, Ruling};
 use treefall_engine::store::{Batch, IdRun, ObjectId, ObjectStore, Recovery};
 use treefall_engine::{Error, Result};
+
+use state::{Change, StoreState};
 
 pub(crate) const DELETE_LANDED_AFTER_CRASH: &str = "delete-landed-after-crash";
 

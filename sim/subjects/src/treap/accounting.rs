@@ -1,10 +1,10 @@
 //! A treap's objects, as the accounts show them.
 
-use treefall_core::engine::plan::Bytes;
+use treefall_core::Bytes;
 use treefall_engine::harness;
 use treefall_engine::store::ObjectId;
 
-use super::data::{Carried, EntryCopy, Payload};
+use super::{Carried, EntryCopy, Payload};
 use crate::volume::{self, Decoder, Raw};
 
 pub(super) type Accounts = volume::Accounts<Nodes>;

@@ -4,7 +4,7 @@ use std::borrow::Borrow;
 use std::cell::Cell;
 
 use serde::{Deserialize, Serialize};
-use treefall_core::engine::plan::Bytes;
+use treefall_core::Bytes;
 use treefall_engine::BlobId;
 use treefall_engine::harness::blob_object;
 use treefall_engine::treap::Entry;

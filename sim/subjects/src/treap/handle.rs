@@ -4,15 +4,14 @@ use std::ops::Bound;
 use std::time::Duration;
 
 use Handle::*;
-use treefall_core::engine::plan::Bytes;
+use treefall_core::Bytes;
 use treefall_engine::treap::{
     Comparison, Edit, Entry, Options, PersistentTreapMap, PersistentTreapSet, Priority, TreapMap,
     TreapSet,
 };
 use treefall_engine::{BlobId, Error, Persist, Result, Volume};
 
-use super::data::{Carried, EntryCopy, Key, Payload};
-use super::ops::{Root, Structure, Walk};
+use super::{Carried, EntryCopy, Key, Payload, Root, Structure, Walk};
 
 pub(super) enum Handle {
     Map(PersistentTreapMap<Key, Payload>),

@@ -16,19 +16,25 @@ mod session;
 mod tree;
 mod workload;
 
-use ops::{Settings, Structure, TreapOp};
-use session::TreapSession;
-use treefall_core::engine::draw::{Actor, Generator};
-use treefall_core::engine::plan::{Action, MapOp, PlantedBug};
-use treefall_core::engine::run::{Adapter, Io, MediumKind, Profile};
+use treefall_core::{
+    Action, Actor, Adapter, Generator, Io, MapOp, MediumKind, PlantedBug, Profile,
+};
 use treefall_disk::Injector;
 use treefall_engine::harness;
-use workload::Workload;
 
 use crate::file_sizes::FileSizes;
 use crate::planted_bugs;
 use crate::profile::{Media, strict};
 use crate::volume::{Backing, Site};
+use accounting::{Accounts, Calls, Decoded, Nodes, Object, SharedAccounts};
+use checks::{Claims, LastChange, Transition, Uses};
+use data::{Carried, EntryCopy, Key, Payload};
+use handle::{Bounds, Change, Ended, Eviction, Handle, Pair};
+use model::{Forest, Item, RootContents};
+use ops::{InnerOp, Order, Root, Rule, Settings, Stop, Structure, TreapOp, Walk};
+use session::TreapSession;
+use tree::{Node, Tree};
+use workload::Workload;
 
 pub(crate) use racer::TreapRacer;
 

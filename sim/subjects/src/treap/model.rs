@@ -5,10 +5,9 @@ use std::fmt;
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use treefall_core::engine::plan::Bytes;
-use treefall_core::oracle::Model;
+use treefall_core::{Bytes, Model};
 
-use super::ops::Root;
+use super::Root;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Item {

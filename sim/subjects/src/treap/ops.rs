@@ -4,7 +4,8 @@ use std::num::NonZeroU32;
 
 use serde::{Deserialize, Serialize};
 use strum::VariantNames;
-use treefall_core::engine::plan::{self, Bytes, Op};
+use treefall_core::engine::plan;
+use treefall_core::{Bytes, Op};
 use treefall_disk::is_default;
 
 use crate::copy::FileExperiment;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use treefall_core::engine::draw::Generator;
-use treefall_core::engine::plan::{self, Bytes};
+use treefall_core::engine::plan;
 use treefall_core::linearize::{Answer, Durability, Kind, Request};
+use treefall_core::{Bytes, Generator};
 use treefall_disk::{Injector, Medium};
 use treefall_engine::harness::{self, Hooks};
 use treefall_engine::treap::{Options, PersistentTreapMap};

@@ -2,19 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::oracle::picture::Residency;
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Bytes, Check, Residency, Violation};
 use treefall_engine::harness::{self, LinkView, TreeView};
 use treefall_engine::store::ObjectId;
 use treefall_engine::treap::Stats;
 use treefall_engine::{BlobId, Root};
 
-use super::accounting::{Accounts, Decoded};
-use super::data::{Carried, EntryCopy, Key};
-use super::handle::Handle;
-use super::model::{Item, RootContents};
-use super::ops::Walk;
+use super::{Accounts, Carried, Decoded, EntryCopy, Handle, Item, Key, RootContents, Walk};
 
 #[derive(Clone, Default)]
 pub(super) struct Tree {

@@ -3,10 +3,9 @@
 use std::num::NonZeroU32;
 
 use strum::VariantArray;
-use treefall_core::engine::draw::{Actor, Generator, Menu};
-use treefall_core::engine::plan::{Action, MapOp};
+use treefall_core::{Action, Actor, Generator, MapOp, Menu};
 
-use super::ops::{InnerOp, Order, Root, Rule, Settings, Stop, Structure, TreapOp, Walk};
+use super::{InnerOp, Order, Root, Rule, Settings, Stop, Structure, TreapOp, Walk};
 use crate::copy::FileExperiment;
 use crate::volume::End;
 

@@ -6,8 +6,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::hash::{BuildHasherDefault, Hasher};
 use std::sync::{Arc, OnceLock};
 
-use treefall_core::engine::run::{Cause, Halt};
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Cause, Check, Halt, Violation};
 use treefall_engine::store::ObjectId;
 use treefall_engine::{Error, Root, harness};
 

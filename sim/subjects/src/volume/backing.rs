@@ -4,8 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use treefall_core::engine::run::{Halt, Reply};
-use treefall_core::oracle::{Check, Tally, Violation};
+use treefall_core::{Check, Halt, Reply, Tally, Violation};
 use treefall_disk::fault::Effect;
 use treefall_disk::{Injector, Medium, SimDisk};
 use treefall_engine::harness::{self, Hooks};

@@ -1,6 +1,6 @@
 //! `no-dangling` and `no-orphans`: each object has one reason to exist.
 
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Check, Violation};
 use treefall_engine::store::ObjectId;
 
 use super::accounting::IdMap;

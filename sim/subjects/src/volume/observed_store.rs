@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use treefall_core::oracle::Check;
+use treefall_core::Check;
 use treefall_engine::store::{Batch, IdRun, ObjectId, ObjectStore, Recovery, Usage};
 use treefall_engine::{Error, Result};
 

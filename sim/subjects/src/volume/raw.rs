@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::de::Visitor;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use treefall_core::engine::plan::Bytes;
+use treefall_core::Bytes;
 
 /// Bytes that serialize as bytes, where a Plan's would serialize as their most readable form.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -3,8 +3,7 @@
 use std::panic::{self, AssertUnwindSafe};
 
 use serde::{Deserialize, Serialize};
-use treefall_core::engine::draw::Dice;
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Check, Dice, Violation};
 use treefall_engine::Error;
 
 /// What a transaction's closure does last.

@@ -3,7 +3,7 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize, Serializer};
 use strum::VariantArray;
-use treefall_core::oracle::Check;
+use treefall_core::Check;
 use treefall_engine::Error::{
     self, Corrupt, Encode, InvalidInput, NewerFormat, NoSuchRoot, WrongDimensions, WrongType,
 };
@@ -11,9 +11,8 @@ use treefall_engine::store::{MemoryStore, ObjectStore};
 use treefall_engine::xtree::{self, DurableXTree, Options, Rect, XTree};
 use treefall_engine::{Result, Volume, harness};
 
-use super::handle::{Payload, entries, rect};
-use super::model::IndexContents;
-use super::ops::Settings;
+use super::handle::{entries, rect};
+use super::{IndexContents, Payload, Settings};
 use crate::copy::{Checked, refused};
 
 const NAME: &str = "copy";

@@ -1,12 +1,11 @@
 //! An index of either mode, behind one set of calls.
 
-use treefall_core::engine::plan::Bytes;
+use treefall_core::Bytes;
 use treefall_engine::harness::xtree::{self as inspect, TreeView};
 use treefall_engine::xtree::{DurableXTree, Rect, XTree};
 use treefall_engine::{Error, Result};
 
-use super::model::{IndexContents, Item, Region};
-use super::ops::Relation;
+use super::{IndexContents, Item, Region, Relation};
 use crate::volume::Raw;
 
 /// A key and its value.

@@ -14,18 +14,20 @@ mod session;
 mod survey;
 mod workload;
 
-use ops::{InnerOp, Settings, XTreeOp};
-use session::XTreeSession;
-use treefall_core::engine::draw::{Actor, Generator};
-use treefall_core::engine::plan::{Action, MapOp, PlantedBug, Step};
-use treefall_core::engine::run::{Adapter, Io, Profile};
+use treefall_core::{Action, Actor, Adapter, Generator, Io, MapOp, PlantedBug, Profile, Step};
 use treefall_disk::Injector;
 use treefall_engine::harness;
-use workload::Workload;
 
 use crate::planted_bugs;
 use crate::profile::{Media, strict};
 use crate::volume::Backing;
+use copy::Experiment;
+use handle::{Answer, Handle, Payload};
+use model::{IndexContents, Indexes, Item, Region, Span};
+use ops::{Index, InnerOp, Misshape, Relation, Scale, Settings, XTreeOp};
+use session::XTreeSession;
+use survey::{Accounts, Node, Nodes, Survey};
+use workload::Workload;
 
 /// A key and a value of this length are together within what the engine takes as a payload.
 const DATUM_BYTES_MAX: usize = 128 << 10;

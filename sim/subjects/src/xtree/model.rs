@@ -4,11 +4,10 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::oracle::Model;
+use treefall_core::{Bytes, Model};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::ops::{Index, Relation, Settings};
+use super::{Index, Relation, Settings};
 
 /// The low and the high end of one axis.
 pub(super) type Span = [f64; 2];

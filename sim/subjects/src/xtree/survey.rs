@@ -1,14 +1,12 @@
 //! A whole index as plain data: its nodes in memory, and those that only the accounts have.
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::oracle::picture::{self, Residency};
-use treefall_core::oracle::{Check, Violation, listed};
+use treefall_core::oracle::picture;
+use treefall_core::{Bytes, Check, Residency, Violation, listed};
 use treefall_engine::harness::xtree::{self as inspect, LinkView, NodeView};
 use treefall_engine::store::ObjectId;
 
-use super::handle::Payload;
-use super::model::{IndexContents, Item, Region, Span, shown};
-use super::ops::Settings;
+use super::model::shown;
+use super::{IndexContents, Item, Payload, Region, Settings, Span};
 use crate::volume::{self, Decoder};
 
 /// No tree is as deep as this, so a path that is has a cycle.

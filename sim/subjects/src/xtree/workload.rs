@@ -1,11 +1,9 @@
 //! One seed's settings and steps.
 
 use strum::VariantArray;
-use treefall_core::engine::draw::{Actor, Dice, Generator, Menu};
-use treefall_core::engine::plan::{Action, MapOp};
+use treefall_core::{Action, Actor, Dice, Generator, MapOp, Menu};
 
-use super::copy::Experiment;
-use super::ops::{Index, InnerOp, Misshape, Relation, Scale, Settings, XTreeOp};
+use super::{Experiment, Index, InnerOp, Misshape, Relation, Scale, Settings, XTreeOp};
 use crate::file_sizes::FileSizes;
 use crate::volume::{End, Site};
 

@@ -9,13 +9,12 @@ use treefall_disk::DiskKind;
 use super::executor::{Executor, Seeded, Stderr, Work};
 use super::findings::diagnosed;
 use super::retry::{self, Retry};
-use crate::engine::plan::PlantedBug;
 use crate::engine::plan::limits::STEPS_MAX;
+use crate::engine::run::PATIENCE_DEFAULT;
 use crate::engine::run::sweep::Stretch;
-use crate::engine::run::{Detail, Outcome, PATIENCE_DEFAULT, Task};
 use crate::engine::shrink::Effort;
-use crate::engine::{Plan, Subject};
 use crate::report::{Case, Shard};
+use crate::{Detail, Outcome, Plan, PlantedBug, Subject, Task};
 
 pub(crate) const SEEDS_DEFAULT: u64 = 1000;
 const JOBS_MAX: usize = 1024;

@@ -11,12 +11,10 @@ use treefall_record::os;
 use super::Config;
 use super::executor::{Stderr, Work};
 use super::retry::{self, Retry};
-use crate::engine::Plan;
-use crate::engine::plan::{Action, LifeOp, Step};
-use crate::engine::run::{Detail, Diagnosed, Failure, MediumKind, Task};
+use crate::engine::run::Diagnosed;
 use crate::engine::shrink::shrink;
-use crate::oracle::{Check, Violation};
 use crate::report::{Case, Finding, Signature, signature};
+use crate::{Action, Check, Detail, Failure, LifeOp, MediumKind, Plan, Step, Task, Violation};
 
 /// Once a Plan has hung, each try of the shrinker gets the step timeout divided by this. The shrunk
 /// Plan is confirmed with the whole timeout.

@@ -10,14 +10,13 @@ mod workers;
 use std::convert::Infallible;
 use std::time::Instant;
 
-use findings::{Findings, Triage};
 use treefall_record::os;
-use workers::Workers;
 
-use crate::engine::Subject;
-use crate::engine::run::Failure;
 use crate::report::{Finding, SubjectSummary, Totals};
 use crate::side_by_side::side_by_side;
+use crate::{Failure, Subject};
+use findings::{Findings, Triage};
+use workers::Workers;
 
 pub use crate::engine::plan::limits::parse_time;
 pub use config::{Config, parse_jobs, parse_seed, parse_seeds, parse_steps};

@@ -5,9 +5,8 @@ use std::time::{Duration, Instant};
 
 use treefall_record::os;
 
-use crate::engine::Plan;
-use crate::engine::run::{Failure, Outcome};
 use crate::report::Replays;
+use crate::{Failure, Outcome, Plan};
 
 const REPLAYS: u32 = 10;
 /// If none of those fails as is known to be possible, the runs go on to this many.

@@ -17,10 +17,9 @@ use super::{Config, Executor, Notice, parse_seed, parse_seeds, parse_steps, pars
 use crate::engine::map::Engine;
 use crate::engine::plan::file;
 use crate::engine::plan::limits::STEPS_MAX;
-use crate::engine::run::Detail;
 use crate::engine::shrink::Effort;
-use crate::engine::{Plan, Subject};
 use crate::report::{FailingPlan, Finding, Inputs, OutputFolder};
+use crate::{Detail, Plan, Subject};
 
 const SEEDS_DEFAULT: u64 = 256;
 /// How soon a test notices that its engine has died.

@@ -9,8 +9,7 @@ use std::thread;
 use std::time::Instant;
 
 use super::Config;
-use crate::engine::Subject;
-use crate::engine::run::Outcome;
+use crate::{Outcome, Subject};
 
 /// How far the workers may run ahead while a failure is being shrunk.
 const BACKLOG_MAX: usize = 256;

@@ -5,9 +5,7 @@ use std::num::NonZeroU32;
 use treefall_disk::CALLS_PER_STEP_MAX;
 use treefall_disk::fault::{Aim, Call, Class, Fault, FaultKind, Keep, Tear};
 
-use crate::engine::draw::{Dice, Menu};
-use crate::engine::plan::LifeOp;
-use crate::engine::run::{Io, MediumKind, Profile};
+use crate::{Dice, Io, LifeOp, MediumKind, Menu, Profile};
 
 pub(super) struct FaultSwarm {
     medium: MediumKind,

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use super::{Dice, Menu};
-use crate::engine::plan::{Action, Bytes, Limits, MapOp};
+use crate::{Action, Bytes, Limits, MapOp};
 
 /// A shorter value reads better as text, and compresses no more.
 const NOISE_BYTES_MIN: usize = 16;

@@ -7,13 +7,12 @@ mod dice;
 mod fault_swarm;
 mod generator;
 
+use super::run::{Io, MediumKind};
+use crate::{Action, LifeOp, MapOp, Plan, Step, Subject};
 pub(crate) use dice::Concern;
 pub use dice::{Dice, Menu};
 use fault_swarm::FaultSwarm;
 
-use super::run::{Io, MediumKind};
-use crate::engine::plan::{Action, LifeOp, MapOp, Step};
-use crate::engine::{Plan, Subject};
 pub use generator::Generator;
 
 /// One seed in this many is large: it begins by writing more than 200 keys.

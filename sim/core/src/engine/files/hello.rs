@@ -8,9 +8,9 @@ use treefall_disk::Error;
 
 use super::host::{Host, NoReply};
 use super::{EngineProgram, Introduction};
+use crate::Check;
 use crate::engine::map::request::Reply;
 use crate::engine::map::{Atomicity, Declared, Ends, Isolation, Promises, SavepointScope};
-use crate::oracle::Check;
 
 const NAME_BYTES_MAX: usize = 100;
 

@@ -15,8 +15,8 @@ use super::protocol::{Encoding, VERSION};
 use super::{EngineProgram, serve};
 use crate::engine::map::request::{Reply, Request};
 use crate::engine::map::{Promises, Settings};
-use crate::engine::run::{Failure, PATIENCE_DEFAULT, heartbeat};
-use crate::oracle::{Check, Violation};
+use crate::engine::run::{PATIENCE_DEFAULT, heartbeat};
+use crate::{Check, Failure, Violation};
 
 /// How soon the end of a process is noticed, if something else holds its output open.
 const WATCH_INTERVAL: Duration = Duration::from_millis(20);

@@ -22,8 +22,7 @@ use std::sync::Arc;
 use treefall_disk::Error;
 
 use super::map::{self, Engine, Opened, Promises, Settings};
-use crate::engine::Subject;
-use crate::engine::run::Access;
+use crate::{Access, Subject};
 
 #[cfg(recorder)]
 pub use evidence::keep;

@@ -12,7 +12,8 @@ use super::host::{Host, NoReply};
 use crate::engine::map::request::{AnyEngine, Reply, Request};
 use crate::engine::map::{EngineError, Opened, Promises, Settings, Site};
 use crate::engine::plan::hex;
-use crate::engine::run::{EngineProcess, raise};
+use crate::engine::run::EngineProcess;
+use crate::raise;
 
 struct RealDisk(Rc<RefCell<Host>>);
 

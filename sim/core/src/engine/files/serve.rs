@@ -11,7 +11,7 @@ use treefall_record::recorder::{Launch, explained, traceable_copies};
 
 use crate::engine::map::request::{AnyEngine, Reply, Request};
 use crate::engine::map::{EngineError, Opened, Settings};
-use crate::engine::run::guarded;
+use crate::guarded;
 
 type Open = fn(&Path, &Settings) -> Opened;
 

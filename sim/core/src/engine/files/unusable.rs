@@ -3,8 +3,7 @@
 use treefall_disk::{Error, Medium, SimDisk};
 
 use crate::engine::map::{Opened, Settings, Site};
-use crate::engine::run::raise;
-use crate::oracle::{Check, Violation};
+use crate::{Check, Violation, raise};
 
 pub(super) struct Unusable(SimDisk, Error);
 

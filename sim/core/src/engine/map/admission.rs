@@ -2,9 +2,8 @@
 
 use treefall_disk::error::unknown;
 
-use super::Kv;
-use super::ops::{KeyRun, KvOp};
-use crate::engine::plan::{Action, LifeOp, MapOp, Step};
+use super::{KeyRun, Kv, KvOp};
+use crate::{Action, LifeOp, MapOp, Step};
 
 impl Kv {
     pub(super) fn admit_step(&self, step: &Step<KvOp>) -> Result<(), String> {

@@ -1,7 +1,8 @@
 //! What a campaign on an engine ought to reach, and what its promises leave out.
 
 use super::{Ends, Promises};
-use crate::engine::run::{Access, Unpromised};
+use crate::Access;
+use crate::engine::run::Unpromised;
 
 pub(super) mod probes {
     pub(crate) const TABLES_IN_ONE_COMMIT: &str = "commit-of-several-tables";

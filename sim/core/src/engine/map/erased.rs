@@ -4,9 +4,12 @@ use std::collections::BTreeMap;
 use std::marker::PhantomData;
 use std::panic::{self, AssertUnwindSafe};
 
-use super::request::{AnyEngine, Data, Entry, Id, Opened, Reply, Request};
-use super::{Engine, EngineError, Entries, EntryIterator, Settings, Snapshot};
-use crate::engine::plan::bound;
+use super::request::Reply;
+use super::{
+    AnyEngine, Data, Engine, EngineError, Entries, Entry, EntryIterator, Id, Opened, Request,
+    Settings, Snapshot,
+};
+use crate::bound;
 
 /// The engine comes after what it has handed out, so that it is dropped last.
 struct Erased<E, P: ?Sized> {

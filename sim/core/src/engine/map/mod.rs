@@ -16,17 +16,19 @@ mod workload;
 use std::any::Any;
 use std::sync::Arc;
 
-use ops::{KvOp, PlanSettings};
-use session::KvSession;
 use strum::IntoEnumIterator;
 use treefall_disk::fault::{Class, Effect, FaultKind};
 use treefall_disk::{Error, Injector};
-use workload::Workload;
 
-use crate::engine::Subject;
-use crate::engine::draw::{Actor, Generator};
-use crate::engine::plan::{Action, MapOp, PlantedBug, Step};
-use crate::engine::run::{Access, Adapter, Io, MediumKind, Profile};
+use crate::{
+    Access, Action, Actor, Adapter, Generator, Io, MapOp, MediumKind, PlantedBug, Profile, Step,
+    Subject,
+};
+use ops::{KeyRun, KvOp, Occasion, Order, PlanSettings, Slot};
+use request::{Answer, AnyEngine, Data, Entry, Id, Request};
+use session::KvSession;
+use state::{Change, Map, Span, Table, Tables};
+use workload::Workload;
 
 pub use engine::{Engine, EngineError, Entries, EntryIterator, Snapshot};
 pub(super) use erased::open;

@@ -8,8 +8,9 @@ use treefall_disk::is_default;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::settings::Choice;
-use super::state::{Change, Table};
-use crate::engine::plan::{self, Bytes, Limits, Op};
+use super::{Change, Table};
+use crate::engine::plan;
+use crate::{Bytes, Limits, Op};
 
 /// It is below the time after which a step counts as a hang.
 const WAIT_MILLIS_MAX: u32 = 5000;

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::ops::RangeInclusive;
 
 use super::settings::{Choice, Declared};
-use crate::engine::plan::Limits;
+use crate::Limits;
 use crate::engine::plan::limits::DATUM_BYTES_MAX;
 
 /// What a crash may leave of the writes since the last durable commit.

@@ -7,8 +7,8 @@ use serde::de::{self, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{EngineError, Settings};
-use crate::engine::plan::{Bytes, hex, unhex};
-use crate::oracle::Violation;
+use crate::engine::plan::{hex, unhex};
+use crate::{Bytes, Violation};
 
 /// An engine that is open, wherever it runs.
 pub(in crate::engine) trait AnyEngine {

@@ -7,8 +7,7 @@ use std::sync::{Arc, LazyLock};
 
 use serde::{Deserialize, Serialize};
 
-use crate::engine::plan::Bytes;
-use crate::oracle::Model;
+use crate::{Bytes, Model};
 
 pub(super) type Map = BTreeMap<Bytes, Bytes>;
 

@@ -2,12 +2,8 @@
 
 use std::collections::VecDeque;
 
-use super::ops::{KeyRun, KvOp, Occasion, Order, PlanSettings, Slot};
-use super::state::Table;
-use super::{Promises, SavepointScope};
-use crate::engine::draw::{Actor, Dice, Generator, Menu};
-use crate::engine::plan::{Action, MapOp};
-use crate::engine::run::Access;
+use super::{KeyRun, KvOp, Occasion, Order, PlanSettings, Promises, SavepointScope, Slot, Table};
+use crate::{Access, Action, Actor, Dice, Generator, MapOp, Menu};
 
 /// One seed in this many begins with bulk steps. A quarter of those go to the promised size.
 const LARGE_ODDS: u32 = 24;

@@ -17,15 +17,17 @@ pub use limits::Limits;
 pub(crate) use ops::LifeOp;
 pub use ops::{MapOp, Op, Settings, bound};
 use serde_json::Value;
-pub(crate) use step::OwnOp;
-pub use step::{Action, Step};
 use strum::IntoEnumIterator;
 use treefall_disk::DiskKind;
 use treefall_disk::fault::{FaultKind, Keep};
 
-use crate::engine::draw::{self, Dice};
-use crate::engine::run::{self, Detail, Failure, Outcome, Profile};
-use crate::engine::{Subject, shrink};
+use crate::engine::draw;
+use crate::engine::run;
+use crate::engine::shrink;
+use crate::{Detail, Dice, Failure, Outcome, Profile, Subject};
+
+pub(crate) use step::OwnOp;
+pub use step::{Action, Step};
 
 /// A bug that can be planted in a subject.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

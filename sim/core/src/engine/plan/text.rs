@@ -12,8 +12,9 @@ use treefall_disk::{DiskKind, Error};
 use super::limits::{self, FAULTS_PER_STEP_MAX, STEPS_MAX};
 use super::print::{self, Inline};
 use super::{Action, LifeOp, MapOp, Op, Plan, Step, file};
+use crate::Subject;
 use crate::document::{Document, typed};
-use crate::engine::{Subject, find};
+use crate::engine::find;
 
 /// The version of the Plan format that this release writes, and the latest that it reads.
 const VERSION: u64 = 1;

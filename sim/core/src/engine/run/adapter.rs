@@ -7,9 +7,11 @@ use treefall_disk::digest::Digest;
 use treefall_disk::{Injector, Medium};
 
 use super::Profile;
-use crate::engine::draw::{Actor, Generator};
-use crate::engine::plan::{Action, Bytes, MapOp, Op, PlantedBug, Settings, Step};
-use crate::oracle::{Check, Model, Oracle, Picture, Tally, Violation};
+use crate::engine::plan::Settings;
+use crate::{
+    Action, Actor, Bytes, Check, Generator, MapOp, Model, Op, Oracle, Picture, PlantedBug, Step,
+    Tally, Violation,
+};
 
 /// One engine's operations, workload and checks.
 pub trait Adapter: Send + Sync + Sized + 'static {

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use treefall_disk::fault::{Aim, Call, Fault};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::engine::plan::{Action, LifeOp, MapOp, Step};
+use crate::{Action, LifeOp, MapOp, Step};
 
 /// How many different sequences of calls are remembered for each kind of step.
 const REMEMBERED_MAX: usize = 8;

@@ -9,9 +9,12 @@ use treefall_disk::{Injector, Medium};
 
 use super::{Adapter, EngineProcess, Halt, Io, Profile, Reply, Session};
 use crate::document::typed;
-use crate::engine::draw::{Actor, Generator};
-use crate::engine::plan::{Action, MapOp, Op, OwnOp, Plan, Settings, Step, print};
-use crate::oracle::{Model, Oracle, Picture, Recovered, Rollback, Tally, Violation};
+use crate::engine::plan::{Settings, print};
+use crate::oracle::{Recovered, Rollback};
+use crate::{
+    Action, Actor, Generator, MapOp, Model, Op, Oracle, OwnOp, Picture, Plan, Step, Tally,
+    Violation,
+};
 
 /// Draws the next action of an actor, for one seed.
 pub(crate) type DrawAction<'a> = Box<dyn FnMut(Actor, &mut Generator) -> Action + 'a>;

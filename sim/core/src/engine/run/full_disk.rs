@@ -5,8 +5,7 @@
 
 use super::runner::{Origin, Runner};
 use super::{Failure, probes};
-use crate::engine::plan::{Action, Bytes, LifeOp, Limits, MapOp};
-use crate::oracle::{Check, Violation};
+use crate::{Action, Bytes, Check, LifeOp, Limits, MapOp, Violation};
 
 /// The disk gets more room until this many writes fit, so that it is the engine that has filled it.
 const ACCEPTED_MIN: usize = 8;

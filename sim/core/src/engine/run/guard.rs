@@ -8,7 +8,7 @@ use std::sync::Once;
 use treefall_disk::{CALLS_PER_STEP_MAX, Runaway};
 
 use super::heartbeat;
-use crate::oracle::{Check, Violation};
+use crate::{Check, Violation};
 
 const UNKNOWN_PLACE: &str = "an unknown place";
 

@@ -14,7 +14,7 @@ use super::aim::Pin;
 use super::sweep::{AddedCrash, Stretch};
 use crate::diagnose::Diagnosis;
 use crate::engine::shrink::Effort;
-use crate::oracle::{Check, Tally, Violation};
+use crate::{Check, Tally, Violation};
 
 /// How long one step may take before it is called a hang.
 pub const PATIENCE_DEFAULT: Duration = Duration::from_secs(10);

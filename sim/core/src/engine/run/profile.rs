@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use treefall_disk::error::unknown;
 use treefall_disk::fault::{Call, Effect, FaultKind};
 
-use crate::engine::plan::{Action, LifeOp, Limits, PlantedBug, Step};
+use crate::{Action, LifeOp, Limits, PlantedBug, Step};
 
 pub struct Profile {
     pub name: String,

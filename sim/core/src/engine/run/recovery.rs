@@ -6,8 +6,8 @@ use super::aim::StepKind;
 use super::full_disk::Goal;
 use super::guard::guarded;
 use super::runner::Runner;
-use crate::engine::run::{Cause, Halt};
-use crate::oracle::{Check, Recovered, Rollback, Violation};
+use crate::oracle::{Recovered, Rollback};
+use crate::{Cause, Check, Halt, Violation};
 
 /// After this many attempts at one recovery, errors that last come to an end.
 const ATTEMPTS_UNDER_FAULTS_MAX: u16 = 8;

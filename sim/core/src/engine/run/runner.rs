@@ -15,10 +15,10 @@ use super::heartbeat::{self, Event};
 use super::sweep::PhaseEnd;
 use super::trace::Frame;
 use super::{Detail, Evidence, Failure, Outcome, Phase, Task, probes};
-use crate::engine::Plan;
-use crate::engine::plan::{Action, Bytes, LifeOp, MapOp, Step};
-use crate::engine::run::{Cause, Halt, MediumKind, Profile, Reply};
-use crate::oracle::{Check, Picture, Violation};
+use crate::{
+    Action, Bytes, Cause, Check, Halt, LifeOp, MapOp, MediumKind, Picture, Plan, Profile, Reply,
+    Step, Violation,
+};
 
 /// Stands for the step, once the last one has ended.
 const CLOSING_THE_ENGINE: &str = "closing the engine";

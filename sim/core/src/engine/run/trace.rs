@@ -7,7 +7,7 @@ use treefall_disk::Injector;
 use treefall_disk::digest::Digest;
 
 use super::Failure;
-use crate::oracle::{Check, Picture, Violation};
+use crate::{Check, Picture, Violation};
 
 /// A long run keeps pictures of its last steps only, where a failure is.
 const PICTURES_MAX: usize = 500;

@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use serde_json::{Map, Value};
 
 use super::simpler::{LUCK_FIELDS, VALUE_FIELDS, for_each_table};
-use crate::engine::draw::Dice;
-use crate::engine::plan::{Bytes, print};
+use crate::engine::plan::print;
+use crate::{Bytes, Dice};
 
 /// The most steps of one op that a miniature has on average.
 const STEPS_OF_AN_OP: u32 = 5;

@@ -13,11 +13,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use treefall_disk::fault::{Fate, Keep, Survival};
 
-use crate::engine::draw::Dice;
-use crate::engine::plan::{Action, MapOp, Step};
-use crate::engine::run::{self, Failure, Outcome};
-use crate::engine::{Plan, Subject};
-use crate::oracle::Check;
+use crate::engine::run;
+use crate::{Action, Check, Dice, Failure, MapOp, Outcome, Plan, Step, Subject};
 
 /// Shrinking ends after running this many steps. It is not a time, so that it replays.
 const STEPS_BUDGET: usize = 300_000;

@@ -7,7 +7,8 @@ use serde_json::{Map, Value};
 use treefall_disk::fault::{Fault, FaultKind, Keep};
 
 use crate::document::typed;
-use crate::engine::plan::{Action, Bytes, LifeOp, Step, print};
+use crate::engine::plan::print;
+use crate::{Action, Bytes, LifeOp, Step};
 
 /// The fields that hold keys, in any subject's operations.
 const KEY_FIELDS: [&str; 3] = ["key", "from", "to"];

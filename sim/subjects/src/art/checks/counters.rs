@@ -1,10 +1,9 @@
 //! `stats`, for what `Art::counters` returns.
 
-use treefall_core::oracle::picture::Residency;
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Check, Residency, Violation};
 use treefall_engine::Counters;
 
-use crate::art::survey::Survey;
+use crate::art::Survey;
 
 /// The memory that is reported is that of the frames which are there.
 pub(super) fn memory(survey: &Survey) -> Result<(), Violation> {

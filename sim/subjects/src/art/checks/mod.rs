@@ -10,12 +10,9 @@ pub(super) use counters::counted_search;
 pub(super) use nodes::reported_stats;
 pub(super) use objects::all_reachable;
 
-use treefall_core::oracle::picture::Residency;
-use treefall_core::oracle::{Check, Model, Tally, Violation, summarised};
+use treefall_core::{Check, Model, Residency, Tally, Violation, summarised};
 
-use super::model::Contents;
-use super::ops::Settings;
-use super::survey::Survey;
+use super::{Contents, Settings, Survey};
 
 /// The checks that follow every step. The log may pass its limit by `log_excess_max` bytes.
 pub(super) fn all(

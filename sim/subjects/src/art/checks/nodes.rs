@@ -1,10 +1,10 @@
 //! The shapes of nodes, the sizes of frames, and the counts of both.
 
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Check, Violation};
 use treefall_engine::art::{Counts, Stats};
 use treefall_engine::harness::art::Kind;
 
-use crate::art::survey::{Frame, Node, Survey};
+use crate::art::{Frame, Node, Survey};
 
 /// The largest link that a spill leaves: a header, 24 bytes of prefix and a cell.
 const SPILLED_LINK_BYTES_MAX: usize = 36;

@@ -2,11 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use treefall_core::oracle::picture::Residency;
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Check, Residency, Violation};
 use treefall_engine::store::ObjectId;
 
-use crate::art::survey::Survey;
+use crate::art::Survey;
 
 /// `object-id`
 pub(super) fn clean_as_stored(survey: &Survey) -> Result<(), Violation> {

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use treefall_core::engine::plan::Bytes;
+use treefall_core::Bytes;
 use treefall_disk::Injector;
 use treefall_engine::art::{Art, Stats};
 use treefall_engine::harness::Hooks;
@@ -10,9 +10,7 @@ use treefall_engine::harness::art::{self as inspect, Kind};
 use treefall_engine::store::ObjectId;
 
 use super::*;
-use crate::art::backing::Backing;
-use crate::art::model::OpenListing;
-use crate::art::survey::{Checkpoint, Frame};
+use crate::art::{Backing, Checkpoint, Frame, OpenListing};
 
 struct Sample {
     survey: Survey,

@@ -6,9 +6,10 @@ mod writes;
 
 pub(super) use transaction::Abort;
 
-use treefall_core::engine::plan::{Action, MapOp};
-use treefall_core::engine::run::{Cause, Halt, Reply, Session};
-use treefall_core::oracle::{Check, Model, Oracle, Picture, Tally, Violation, summarised};
+use treefall_core::{
+    Action, Cause, Check, Halt, MapOp, Model, Oracle, Picture, Reply, Session, Tally, Violation,
+    summarised,
+};
 use treefall_disk::fault::{Effect, Effects};
 use treefall_disk::{Injector, Medium};
 use treefall_engine::Error;
@@ -16,11 +17,9 @@ use treefall_engine::art::{Art, Entries};
 use treefall_engine::harness::{self, Bug, Hooks};
 use treefall_engine::store::ObjectId;
 
-use super::backing::Backing;
-use super::checks;
-use super::model::{Contents, OpenListing};
-use super::ops::{ArtOp, Change, Durability, Settings};
-use super::survey::{Checkpoint, Survey};
+use super::{
+    ArtOp, Backing, Change, Checkpoint, Contents, Durability, OpenListing, Settings, Survey, checks,
+};
 use crate::profile;
 
 pub(crate) struct ArtSession {

@@ -1,15 +1,12 @@
 //! The operations that change nothing.
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::engine::run::{Halt, Reply};
-use treefall_core::oracle::Check;
-use treefall_core::oracle::picture::Residency;
+use treefall_core::{Bytes, Check, Halt, Reply, Residency};
 use treefall_engine::Error;
 use treefall_engine::art::{Art, Entry};
 
 use super::ArtSession;
-use crate::art::checks;
-use crate::art::model::{self, Contents, Name, OpenListing};
+use crate::art::model;
+use crate::art::{Contents, Name, OpenListing, checks};
 
 pub(super) fn name(entry: Result<Entry, Error>) -> Result<Name, Error> {
     entry.map(|entry| (entry.name().into(), entry.value().map(Bytes::from)))

@@ -3,17 +3,15 @@
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::engine::run::{Halt, Reply};
-use treefall_core::oracle::{Check, Oracle};
+use treefall_core::{Bytes, Check, Halt, Oracle, Reply};
 use treefall_engine::Error;
 use treefall_engine::art::{Art, Transaction};
 
 use super::ArtSession;
 use super::reads::{keys, name};
 use super::writes::{change, refusal};
-use crate::art::model::{self, Contents, Name, Refusal};
-use crate::art::ops::{Call, Change, Ending};
+use crate::art::model;
+use crate::art::{Call, Change, Contents, Ending, Name, Refusal};
 
 #[derive(Debug, PartialEq)]
 enum Answer {

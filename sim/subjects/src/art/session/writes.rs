@@ -1,15 +1,13 @@
 //! The operations that change the contents, or make them durable.
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::engine::run::{Halt, Reply};
-use treefall_core::oracle::{Check, Oracle};
+use treefall_core::{Bytes, Check, Halt, Oracle, Reply};
 use treefall_disk::fault::Effect;
 use treefall_engine::Error;
 use treefall_engine::art::{Art, Batch, Swap};
 
 use super::ArtSession;
-use crate::art::model::{self, Contents, Refusal};
-use crate::art::ops::{Change, Durability};
+use crate::art::model;
+use crate::art::{Change, Contents, Durability, Refusal};
 
 const RECORD_HEADER_BYTES: usize = 24;
 

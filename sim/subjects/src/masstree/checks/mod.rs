@@ -2,14 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use treefall_core::engine::plan::Bytes;
 use treefall_core::linearize::Contents;
-use treefall_core::oracle::{Check, Model, Tally, Violation, summarised};
+use treefall_core::{Bytes, Check, Model, Tally, Violation, summarised};
 use treefall_engine::harness::masstree::{
     Body, EntryView, LayerView, LeafView, NodeId, NodeView, Place, Target,
 };
 
-use super::map::{Line, Number, Survey};
+use super::{Line, Number, Survey};
 
 /// A slice has entries of up to eight bytes, and one for all that are longer.
 const ENTRIES_PER_SLICE_MAX: usize = 10;

@@ -6,8 +6,8 @@ use treefall_core::linearize::Request;
 use treefall_engine::harness::Hooks;
 
 use super::*;
-use crate::masstree::map::{self, Ledger};
-use crate::masstree::ops::Settings;
+use crate::masstree::map;
+use crate::masstree::{Ledger, Settings};
 
 struct Sample {
     survey: Survey,

@@ -9,10 +9,9 @@ mod writes;
 
 use std::time::Duration;
 
-use treefall_core::engine::plan::Bytes;
+use treefall_core::Bytes;
 
-use super::handle::Eviction;
-use super::tree::Tree;
+use super::{Eviction, Tree};
 
 pub(super) use objects::{child_object_id, object_id};
 pub(super) use residency::{Uses, residency, walk_memory};

@@ -1,11 +1,9 @@
 //! `object-id` and `child-object-id`: the trees agree with the store.
 
-use treefall_core::oracle::picture::Residency;
-use treefall_core::oracle::{Check, Violation, listed};
+use treefall_core::{Check, Residency, Violation, listed};
 use treefall_engine::store::ObjectId;
 
-use crate::treap::accounting::{Accounts, Decoded};
-use crate::treap::tree::{Node, Tree};
+use crate::treap::{Accounts, Decoded, Node, Tree};
 use crate::volume::Claims;
 
 /// Also claims what `tree` reaches.

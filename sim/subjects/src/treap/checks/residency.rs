@@ -3,13 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::oracle::picture::Residency;
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Bytes, Check, Residency, Violation};
 
 use super::{LastChange, Transition};
-use crate::treap::handle::Eviction;
-use crate::treap::tree::{Node, Tree};
+use crate::treap::{Eviction, Node, Tree};
 
 /// When an operation ran: by the virtual clock, and then by its turn.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

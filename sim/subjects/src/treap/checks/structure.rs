@@ -1,9 +1,8 @@
 //! `order`, `heap` and `model`: a tree is a treap, and holds what it should.
 
-use treefall_core::oracle::{Check, Model, Violation, summarised};
+use treefall_core::{Check, Model, Violation, summarised};
 
-use crate::treap::model::RootContents;
-use crate::treap::tree::Tree;
+use crate::treap::{RootContents, Tree};
 
 pub(in crate::treap) fn order(tree: &Tree) -> Result<(), Violation> {
     for node in &tree.nodes {

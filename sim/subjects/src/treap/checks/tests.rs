@@ -2,19 +2,16 @@
 
 use std::sync::Arc;
 
-use treefall_core::oracle::picture::Residency;
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Check, Residency, Violation};
 use treefall_engine::Volume;
 use treefall_engine::store::ObjectId;
 use treefall_engine::treap::Options;
 
 use super::*;
 use crate::store::SimStore;
-use crate::treap::accounting::{Accounts, Calls, SharedAccounts};
-use crate::treap::data::Payload;
-use crate::treap::handle::Handle;
-use crate::treap::model::RootContents;
-use crate::treap::ops::{Root, Structure};
+use crate::treap::{
+    Accounts, Calls, Handle, Payload, Root, RootContents, SharedAccounts, Structure,
+};
 use crate::volume::{Backing, IdSet, ObservedStore, at_rest};
 
 // Indexes in the tree 50(30(20, 40), 70).

@@ -2,13 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Check, Violation};
 use treefall_engine::harness::blob_object;
 use treefall_engine::store::ObjectId;
 
 use super::{LastChange, Transition};
-use crate::treap::accounting::Calls;
-use crate::treap::tree::{Node, Tree};
+use crate::treap::{Calls, Node, Tree};
 
 /// Checks which nodes have lost or changed their ids, and adds what a commit had to write to `due`.
 pub(in crate::treap) fn minimal_writes(

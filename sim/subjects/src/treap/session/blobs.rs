@@ -1,18 +1,12 @@
 //! Blobs: made, passed from entry to entry, and given up. Only a persistent map has them.
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::engine::run::{Halt, Reply};
-use treefall_core::oracle::{Check, Oracle};
+use treefall_core::{Bytes, Check, Halt, Oracle, Reply};
 use treefall_engine::treap::PersistentTreapMap;
 use treefall_engine::{BlobId, Error, Result as EngineResult};
 
 use super::TreapSession;
 use super::reads::answer;
-use crate::treap::checks::LastChange;
-use crate::treap::data::{Key, Payload};
-use crate::treap::handle::Handle;
-use crate::treap::model::Forest;
-use crate::treap::ops::Structure;
+use crate::treap::{Forest, Handle, Key, LastChange, Payload, Structure};
 
 /// A blob that no entry owns.
 #[derive(Clone)]

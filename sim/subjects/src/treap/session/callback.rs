@@ -3,12 +3,10 @@
 use std::fmt::Debug;
 use std::panic::{self, AssertUnwindSafe};
 
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Check, Violation};
 use treefall_engine::Error;
 
-use crate::treap::data::Key;
-use crate::treap::handle::Ended;
-use crate::treap::ops::Stop;
+use crate::treap::{Ended, Key, Stop};
 
 /// The payload of a panic that the Plan asked for.
 struct Deliberate;

@@ -2,14 +2,10 @@
 
 use std::sync::Arc;
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::engine::run::{Halt, Reply};
-use treefall_core::oracle::Check;
-use treefall_core::oracle::picture::Residency;
+use treefall_core::{Bytes, Check, Halt, Reply, Residency};
 
 use super::{StepKind, TreapSession};
-use crate::treap::accounting::Object;
-use crate::treap::ops::TreapOp;
+use crate::treap::{Object, TreapOp};
 
 impl TreapSession {
     pub(super) fn expect(&mut self, op: &TreapOp) -> Result<Reply, Halt> {

@@ -3,16 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
 
-use treefall_core::engine::run::{Halt, Reply};
-use treefall_core::oracle::{Check, Oracle, Violation};
+use treefall_core::{Check, Halt, Oracle, Reply, Violation};
 use treefall_engine::treap::{Options, PersistentTreapMap, PersistentTreapSet, TreapMap, TreapSet};
 use treefall_engine::{Error, Result as EngineResult};
 
 use super::{Slot, TreapSession};
-use crate::treap::data::{Key, Payload};
-use crate::treap::handle::{Eviction, Handle};
-use crate::treap::model::Forest;
-use crate::treap::ops::Root;
+use crate::treap::{Eviction, Forest, Handle, Key, Payload, Root};
 
 /// The most that the treap promises to take in one blob.
 const BLOB_BYTES_MAX: usize = 16 << 20;

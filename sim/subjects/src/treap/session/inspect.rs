@@ -3,16 +3,12 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use treefall_core::oracle::{Check, Oracle, Tally, Violation};
+use treefall_core::{Check, Oracle, Tally, Violation};
 use treefall_engine::harness;
 
 use super::{StepKind, TreapSession};
-use crate::treap::accounting::Calls;
-use crate::treap::checks::{self, LastChange, Transition};
-use crate::treap::data::Key;
-use crate::treap::model::Forest;
-use crate::treap::ops::Root;
-use crate::treap::tree::Tree;
+use crate::treap::checks;
+use crate::treap::{Calls, Forest, Key, LastChange, Root, Transition, Tree};
 
 const ROOTS: [Root; 3] = [Root::Main, Root::Other, Root::Snapshot];
 

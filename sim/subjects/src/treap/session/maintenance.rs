@@ -2,15 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use treefall_core::engine::run::{Halt, Reply};
-use treefall_core::oracle::Oracle;
+use treefall_core::{Halt, Oracle, Reply};
 use treefall_engine::{Result as EngineResult, Volume};
 
 use super::{Slot, TreapSession};
-use crate::treap::checks::LastChange;
-use crate::treap::handle::Eviction;
-use crate::treap::model::Forest;
-use crate::treap::ops::Root;
+use crate::treap::{Eviction, Forest, LastChange, Root};
 
 impl TreapSession {
     pub(super) fn evict(&mut self, eviction: Eviction) -> Result<Reply, Halt> {

@@ -16,21 +16,16 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use treefall_core::engine::plan::{Action, MapOp};
-use treefall_core::engine::run::{Halt, Reply, Session};
-use treefall_core::oracle::{Oracle, Picture, Tally, Violation};
+use treefall_core::{Action, Halt, MapOp, Oracle, Picture, Reply, Session, Tally, Violation};
 use treefall_disk::Medium;
 use treefall_engine::harness::{self, Bug, Hooks};
 use treefall_engine::treap::Options;
 use treefall_engine::{Error, Volume};
 
-use super::accounting::{Accounts, Calls, Nodes, SharedAccounts};
-use super::checks::{Claims, LastChange, Uses};
-use super::data::Key;
-use super::handle::{Eviction, Handle};
-use super::model::{Forest, RootContents};
-use super::ops::{Order, Root, Settings, TreapOp};
-use super::tree::Tree;
+use super::{
+    Accounts, Calls, Claims, Eviction, Forest, Handle, Key, LastChange, Nodes, Order, Root,
+    RootContents, Settings, SharedAccounts, TreapOp, Tree, Uses,
+};
 use crate::profile;
 use crate::volume::{Backing, IdSet, ObservedStore};
 

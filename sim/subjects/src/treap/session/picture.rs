@@ -1,12 +1,10 @@
 //! The trees and the store's objects, for a trace.
 
-use treefall_core::oracle::Picture;
+use treefall_core::Picture;
 use treefall_core::oracle::picture::{Item, NodePicture, TreePicture};
 
 use super::TreapSession;
-use crate::treap::accounting::Decoded;
-use crate::treap::ops::Root;
-use crate::treap::tree::Tree;
+use crate::treap::{Decoded, Root, Tree};
 
 impl TreapSession {
     pub(super) fn draw(&self) -> Picture {

@@ -3,19 +3,15 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::{Bound, RangeBounds};
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::engine::run::{Halt, Reply};
-use treefall_core::oracle::{Check, Oracle, Violation};
+use treefall_core::{Bytes, Check, Halt, Oracle, Reply, Violation};
 use treefall_engine::Result as EngineResult;
 
 use super::TreapSession;
 use super::callback::Callback;
-use crate::treap::checks::LastChange;
-use crate::treap::data::{EntryCopy, Payload};
-use crate::treap::handle::{Bounds, Handle, Pair};
-use crate::treap::model::{Forest, Item};
-use crate::treap::ops::{Order, Root, Stop, Walk};
-use crate::treap::tree::Node;
+use crate::treap::{
+    Bounds, EntryCopy, Forest, Handle, Item, LastChange, Node, Order, Pair, Payload, Root, Stop,
+    Walk,
+};
 
 /// The bounds of a range, each with whether it is the opposite of `from..to`'s.
 pub(super) fn bounds<'a>(

@@ -2,20 +2,17 @@
 
 use std::ops::RangeBounds;
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::engine::run::{Halt, Reply};
-use treefall_core::oracle::{Check, Oracle};
+use treefall_core::{Bytes, Check, Halt, Oracle, Reply};
 use treefall_engine::treap::{MapTransaction, Priority, SetTransaction};
 use treefall_engine::{BlobId, Result as EngineResult};
 
 use super::blobs::Spare;
 use super::reads::{answer, bounds};
 use super::{StepKind, TreapSession};
-use crate::treap::checks::LastChange;
-use crate::treap::data::{Key, Payload};
-use crate::treap::handle::{Bounds, Handle, present};
-use crate::treap::model::{Forest, Item, RootContents};
-use crate::treap::ops::{InnerOp, Root};
+use crate::treap::handle::present;
+use crate::treap::{
+    Bounds, Forest, Handle, InnerOp, Item, Key, LastChange, Payload, Root, RootContents,
+};
 use crate::volume::{Abort, End};
 
 /// One root of a transaction, as the model has it.

@@ -1,19 +1,15 @@
 //! Changes and commits, each made to the engine and then to the model.
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::engine::run::{Halt, Reply};
-use treefall_core::oracle::{Check, Oracle};
+use treefall_core::{Bytes, Check, Halt, Oracle, Reply};
 use treefall_engine::Result as EngineResult;
 
 use super::callback::Callback;
 use super::reads::{answer, keys_of};
 use super::{StepKind, TreapSession};
-use crate::treap::checks::LastChange;
-use crate::treap::data::{EntryCopy, Payload};
-use crate::treap::handle::{Change, Ended, Handle};
-use crate::treap::model::{Forest, Item, RootContents};
-use crate::treap::ops::{Root, Rule, Stop};
-use crate::treap::tree::Tree;
+use crate::treap::{
+    Change, Ended, EntryCopy, Forest, Handle, Item, LastChange, Payload, Root, RootContents, Rule,
+    Stop, Tree,
+};
 
 impl TreapSession {
     /// Runs `change` on the engine. Unless that is duly refused, `follow` makes it in the model, and

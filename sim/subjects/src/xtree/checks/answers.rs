@@ -2,11 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::oracle::{Check, Model, Violation, summarised};
+use treefall_core::{Bytes, Check, Model, Violation, summarised};
 
-use crate::xtree::handle::Answer;
-use crate::xtree::model::{IndexContents, Item, Region, Span};
+use crate::xtree::{Answer, IndexContents, Item, Region, Span};
 
 /// `found` and `expected` both ascend by key.
 pub(super) fn same_entries<'a>(

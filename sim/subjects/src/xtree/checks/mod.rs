@@ -9,10 +9,9 @@ mod tests;
 pub(super) use answers::{nearest, region};
 pub(super) use objects::{caching, residency, stats};
 
-use treefall_core::oracle::{Check, Tally, Violation};
+use treefall_core::{Check, Tally, Violation};
 
-use super::model::IndexContents;
-use super::survey::{Node, Survey};
+use super::{IndexContents, Node, Survey};
 use crate::volume::Claims;
 
 /// What must hold of a tree whatever is in it. It claims the tree's objects.

@@ -1,14 +1,13 @@
 //! How the nodes in memory stand to their objects, and to the budget.
 
-use treefall_core::oracle::picture::Residency;
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Check, Residency, Violation};
 use treefall_engine::harness::xtree::NodeView;
 use treefall_engine::xtree::Stats;
 
 use super::each_node;
 use crate::volume::{Claims, IdSet};
-use crate::xtree::handle::Payload;
-use crate::xtree::survey::{Node, Survey, described};
+use crate::xtree::survey::described;
+use crate::xtree::{Node, Payload, Survey};
 
 /// What the object of a cached node holds.
 fn object_of<'a>(node: &Node<'a>) -> Option<&'a NodeView<Payload>> {

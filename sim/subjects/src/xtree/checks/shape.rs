@@ -1,10 +1,10 @@
 //! `depth`, `fill` and `boxes`: the form of a tree.
 
-use treefall_core::oracle::{Check, Violation};
+use treefall_core::{Check, Violation};
 
 use super::each_node;
+use crate::xtree::Survey;
 use crate::xtree::model::shown;
-use crate::xtree::survey::Survey;
 
 pub(super) fn depth(survey: &Survey<'_>) -> Result<(), Violation> {
     let top = survey.nodes.first().map_or(0, |root| root.view.level);

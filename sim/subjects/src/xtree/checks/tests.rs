@@ -1,6 +1,6 @@
 //! Each check, shown a real tree with one thing wrong.
 
-use treefall_core::engine::plan::Bytes;
+use treefall_core::Bytes;
 use treefall_disk::Injector;
 use treefall_engine::Error;
 use treefall_engine::harness::xtree::{LinkView, NodeView, TreeView};
@@ -10,10 +10,8 @@ use treefall_engine::xtree::{DurableXTree, Stats};
 use super::*;
 use crate::store::SimStore;
 use crate::volume::{Backing, ObservedStore, SharedAccounts};
-use crate::xtree::handle::{Answer, Handle, Payload, rect};
-use crate::xtree::model::{Item, Region};
-use crate::xtree::ops::Settings;
-use crate::xtree::survey::Nodes;
+use crate::xtree::handle::rect;
+use crate::xtree::{Answer, Handle, Item, Nodes, Payload, Region, Settings};
 
 struct Sample {
     view: TreeView<Payload>,

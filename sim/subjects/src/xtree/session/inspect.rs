@@ -1,17 +1,14 @@
 //! Runs the checks after a step, and draws the state.
 
-use treefall_core::oracle::picture::{Item, Residency};
-use treefall_core::oracle::{Check, Oracle, Picture, Tally, Violation};
+use treefall_core::oracle::picture::Item;
+use treefall_core::{Check, Oracle, Picture, Residency, Tally, Violation};
 use treefall_engine::harness::xtree::LinkView;
 use treefall_engine::xtree::Report;
 use treefall_engine::{Error, Root, harness};
 
 use super::XTreeSession;
 use crate::volume::{self, Claims};
-use crate::xtree::checks;
-use crate::xtree::model::Indexes;
-use crate::xtree::ops::{Index, XTreeOp};
-use crate::xtree::survey::Survey;
+use crate::xtree::{Index, Indexes, Survey, XTreeOp, checks};
 
 impl XTreeSession {
     /// Reads what the store's record reaches, as a recovery would.

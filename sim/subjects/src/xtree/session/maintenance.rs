@@ -1,13 +1,10 @@
 //! Operations that change no entry: snapshots, the budget, and the upkeep of the store.
 
-use treefall_core::engine::run::{Halt, Reply};
-use treefall_core::oracle::{Check, Oracle};
+use treefall_core::{Check, Halt, Oracle, Reply};
 use treefall_engine::{Error, xtree};
 
 use super::{Slot, XTreeSession};
-use crate::xtree::handle::Handle;
-use crate::xtree::model::Indexes;
-use crate::xtree::ops::Index;
+use crate::xtree::{Handle, Index, Indexes};
 
 impl XTreeSession {
     pub(super) fn select(&mut self, index: Index) -> Reply {

@@ -6,18 +6,13 @@ mod reads;
 mod transaction;
 mod writes;
 
-use treefall_core::engine::plan::{Action, Bytes, MapOp};
-use treefall_core::engine::run::{Halt, Reply, Session};
-use treefall_core::oracle::{Check, Oracle, Picture, Tally};
+use treefall_core::{Action, Bytes, Check, Halt, MapOp, Oracle, Picture, Reply, Session, Tally};
 use treefall_disk::{Injector, Medium};
 use treefall_engine::harness::{self, Bug, Hooks};
 use treefall_engine::xtree::{DurableXTree, XTree};
 use treefall_engine::{Error, Volume};
 
-use super::handle::Handle;
-use super::model::{IndexContents, Indexes, Region};
-use super::ops::{Index, Settings, XTreeOp};
-use super::survey::{Accounts, Nodes};
+use super::{Accounts, Handle, Index, IndexContents, Indexes, Nodes, Region, Settings, XTreeOp};
 use crate::profile;
 use crate::volume::{Backing, Claims, IdSet, ObservedStore, SharedAccounts};
 

@@ -1,14 +1,10 @@
 //! Queries.
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::engine::run::{Halt, Reply};
-use treefall_core::oracle::Oracle;
+use treefall_core::{Bytes, Halt, Oracle, Reply};
 
 use super::XTreeSession;
-use crate::xtree::checks;
-use crate::xtree::handle::{Answer, rect};
-use crate::xtree::model::{IndexContents, Indexes, Region};
-use crate::xtree::ops::Relation;
+use crate::xtree::handle::rect;
+use crate::xtree::{Answer, IndexContents, Indexes, Region, Relation, checks};
 
 impl XTreeSession {
     /// The entries that stand so to a box, or else all of them, once they are known to be right.

@@ -1,16 +1,15 @@
 //! Transactions. Each works on copies of the model, which replace it only if the commit succeeds.
 
-use treefall_core::engine::run::{Halt, Reply};
-use treefall_core::oracle::{Check, Oracle, Violation};
+use treefall_core::{Check, Halt, Oracle, Reply, Violation};
 use treefall_engine::store::ObjectId;
 use treefall_engine::xtree::Transaction;
 
 use super::XTreeSession;
 use crate::volume::{Abort, End};
-use crate::xtree::checks;
-use crate::xtree::handle::{Payload, copied, payload, rect};
-use crate::xtree::model::{IndexContents, Indexes, Item, Region, Span};
-use crate::xtree::ops::{Index, InnerOp, Relation};
+use crate::xtree::handle::{copied, payload, rect};
+use crate::xtree::{
+    Index, IndexContents, Indexes, InnerOp, Item, Payload, Region, Relation, Span, checks,
+};
 
 /// Each node of an index, parents first: its object, unless it is dirty, and its boxes.
 type Outline = Vec<(Option<ObjectId>, Vec<Span>)>;

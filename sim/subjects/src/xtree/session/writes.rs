@@ -1,15 +1,14 @@
 //! Operations that change entries, commit them, or must be refused.
 
-use treefall_core::engine::plan::Bytes;
-use treefall_core::engine::run::{Halt, Reply};
-use treefall_core::oracle::{Check, Oracle};
+use treefall_core::{Bytes, Check, Halt, Oracle, Reply};
 use treefall_engine::xtree::DurableXTree;
 use treefall_engine::{Error, Persist, Result as EngineResult};
 
 use super::XTreeSession;
-use crate::xtree::handle::{Handle, Payload, rect};
-use crate::xtree::model::{IndexContents, Indexes, Item, Region};
-use crate::xtree::ops::{Index, Misshape, Relation};
+use crate::xtree::handle::rect;
+use crate::xtree::{
+    Handle, Index, IndexContents, Indexes, Item, Misshape, Payload, Region, Relation,
+};
 
 const NOT_EMPTY: &str = "not empty";
 

@@ -12,8 +12,8 @@ use treefall_record::os::Shared;
 
 use super::Seeded;
 use crate::engine::run::heartbeat::{self, Event, Heartbeat, Listener};
-use crate::engine::run::{Outcome, Task, run};
-use crate::engine::{Plan, Subject};
+use crate::engine::run::run;
+use crate::{Outcome, Plan, Subject, Task};
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Request {

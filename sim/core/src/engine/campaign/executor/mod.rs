@@ -16,10 +16,9 @@ use std::sync::atomic::AtomicI32;
 use serde::{Deserialize, Serialize};
 use treefall_disk::DiskKind;
 
-use crate::engine::draw::{Dice, schedule};
-use crate::engine::run::{Outcome, PATIENCE_DEFAULT, Task};
-use crate::engine::{Plan, Subject};
-use crate::oracle::Check;
+use crate::engine::draw::schedule;
+use crate::engine::run::PATIENCE_DEFAULT;
+use crate::{Check, Dice, Outcome, Plan, Subject, Task};
 
 #[cfg(unix)]
 use process::Processes;

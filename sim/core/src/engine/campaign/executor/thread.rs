@@ -12,8 +12,9 @@ use std::{panic, thread};
 use treefall_record::os;
 
 use super::Work;
+use crate::engine::run;
 use crate::engine::run::heartbeat::{self, Heartbeat, Listener, Watch};
-use crate::engine::run::{self, Failure, Outcome, Task};
+use crate::{Failure, Outcome, Task};
 
 /// Reported in place of a signal.
 pub(in crate::engine::campaign) const HUNG: i32 = -1;

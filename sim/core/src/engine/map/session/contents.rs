@@ -4,12 +4,8 @@ use std::sync::Arc;
 
 use super::KvSession;
 use crate::engine::map::coverage::probes;
-use crate::engine::map::ops::Occasion;
-use crate::engine::map::request::{Entry, Request};
-use crate::engine::map::state::{Map, Span, Table, Tables};
-use crate::engine::plan::Bytes;
-use crate::engine::run::{Halt, Reply};
-use crate::oracle::{Check, Model, Tally, Violation, summarised};
+use crate::engine::map::{Entry, Map, Occasion, Request, Span, Table, Tables};
+use crate::{Bytes, Check, Halt, Model, Reply, Tally, Violation, summarised};
 
 /// A state with more keys than this is large, if the engine promises such states.
 const SMALL_KEYS_MAX: usize = 500;

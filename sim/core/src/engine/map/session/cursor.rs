@@ -4,9 +4,8 @@ use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::RangeBounds;
 use std::sync::Arc;
 
-use crate::engine::map::state::Map;
-use crate::engine::plan::Bytes;
-use crate::oracle::{Check, Violation};
+use crate::engine::map::Map;
+use crate::{Bytes, Check, Violation};
 
 pub(super) type Bounds = (Bound<Bytes>, Bound<Bytes>);
 

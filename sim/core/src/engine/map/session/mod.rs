@@ -9,20 +9,22 @@ mod writes;
 use std::rc::Rc;
 use std::time::Duration;
 
+use treefall_disk::{Injector, Medium};
+
+use super::{
+    Answer, AnyEngine, Atomicity, Change, EngineError, Id, KvOp, Occasion, PlanSettings, Promises,
+    Request, Settings, Site, Span, Table, Tables,
+};
+use crate::engine::run::EngineProcess;
+use crate::oracle::picture::Item;
+use crate::{
+    Action, Bytes, Cause, Check, Halt, MapOp, Oracle, Picture, Reply, Session, Tally, Violation,
+    bound,
+};
 use contents::Touched;
 use readers::Readers;
 use transactions::{Progress, Savepoint};
-use treefall_disk::{Injector, Medium};
 use writes::BulkWrite;
-
-use super::ops::{KvOp, Occasion, PlanSettings};
-use super::request::{Answer, AnyEngine, Id, Request};
-use super::state::{Change, Span, Table, Tables};
-use super::{Atomicity, EngineError, Promises, Settings, Site};
-use crate::engine::plan::{Action, Bytes, MapOp, bound};
-use crate::engine::run::{Cause, EngineProcess, Halt, Reply, Session};
-use crate::oracle::picture::Item;
-use crate::oracle::{Check, Oracle, Picture, Tally, Violation};
 
 pub(super) struct KvSession {
     engine: Option<Box<dyn AnyEngine>>,

@@ -8,13 +8,9 @@ use super::KvSession;
 use super::contents::same_range;
 use super::cursor::{Bounds, Cursor, is_inverted};
 use crate::engine::map::coverage::probes;
-use crate::engine::map::ops::Slot;
-use crate::engine::map::request::{Data, Id, Request};
-use crate::engine::map::state::{Map, Span, Table, Tables};
-use crate::engine::map::{Ends, Isolation};
-use crate::engine::plan::Bytes;
-use crate::engine::run::{Halt, Reply, heartbeat};
-use crate::oracle::Check;
+use crate::engine::map::{Data, Ends, Id, Isolation, Map, Request, Slot, Span, Table, Tables};
+use crate::engine::run::heartbeat;
+use crate::{Bytes, Check, Halt, Reply};
 
 /// How often an iterator is asked again after its first error, if it is resumable.
 const RETRIES: u32 = 100;

@@ -3,12 +3,8 @@
 use super::KvSession;
 use super::contents::{Touched, unexpected};
 use crate::engine::map::coverage::probes;
-use crate::engine::map::ops::Occasion;
-use crate::engine::map::request::{Id, Request};
-use crate::engine::map::state::{Change, Table, Tables};
-use crate::engine::map::{Atomicity, SavepointScope};
-use crate::engine::run::{Halt, Reply};
-use crate::oracle::Oracle;
+use crate::engine::map::{Atomicity, Change, Id, Occasion, Request, SavepointScope, Table, Tables};
+use crate::{Halt, Oracle, Reply};
 
 /// A run keeps no more than this many, since each holds on to a state.
 const SAVEPOINTS_MAX: usize = 16;

@@ -4,14 +4,10 @@ use std::rc::Rc;
 
 use super::KvSession;
 use super::contents::Touched;
-use crate::engine::map::Atomicity;
 use crate::engine::map::coverage::probes;
-use crate::engine::map::ops::KeyRun;
-use crate::engine::map::request::Request;
-use crate::engine::map::state::{Change, Span, Table, Tables};
-use crate::engine::plan::Bytes;
-use crate::engine::run::{Halt, Reply, heartbeat};
-use crate::oracle::Oracle;
+use crate::engine::map::{Atomicity, Change, KeyRun, Request, Span, Table, Tables};
+use crate::engine::run::heartbeat;
+use crate::{Bytes, Halt, Oracle, Reply};
 
 /// The writes of one bulk step. It stands for the state after each, which would be too many to keep.
 pub(super) struct BulkWrite {

@@ -19,12 +19,14 @@ mod side_by_side;
 pub mod versioned;
 
 // The names that a subject, and the code that runs one, use throughout.
-pub use engine::draw::{Actor, Dice, Generator, Menu};
-pub use engine::plan::{Action, Bytes, Limits, MapOp, Op, PlantedBug, Step, bound};
-pub(crate) use engine::plan::{LifeOp, OwnOp};
+pub use engine::draw::{Actor, Dice, Draw, Generator, Menu};
+pub(crate) use engine::plan::LifeOp;
+pub use engine::plan::{Action, Bytes, Limits, MapOp, Op, OwnOp, PlantedBug, Step, bound};
+
 pub use engine::run::{Access, Adapter, Cause, Failure, Halt, Io, MediumKind, Profile};
 pub(crate) use engine::run::{Detail, Outcome, Task};
 pub use engine::run::{Reply, Session, guarded, raise};
 pub use engine::{Plan, Subject};
 pub use oracle::picture::Residency;
-pub use oracle::{Check, Model, Oracle, Picture, Tally, Violation, listed, summarised};
+pub use oracle::{AnyOracle, Check, Model, Oracle, Picture, Tally, Violation};
+pub use oracle::{listed, summarised};

@@ -1,7 +1,7 @@
 //! The bugs that can be planted in the built-in engines, by name. Nothing else in the harness knows of them.
 
 use treefall_core::PlantedBug;
-use treefall_engine::harness::Bug;
+use treefall_engine::harness::{Bug, Hooks};
 
 pub(super) type PlantedBugs = &'static [(PlantedBug, Bug)];
 
@@ -139,10 +139,9 @@ pub(crate) fn of(lists: &[PlantedBugs]) -> Vec<PlantedBug> {
     lists.concat().into_iter().map(|(bug, _)| bug).collect()
 }
 
-pub(crate) fn in_engine(planted: PlantedBug) -> Option<Bug> {
-    let all = [TREAP, FILE_STORE, ART, MASSTREE, XTREE]
-        .into_iter()
-        .flatten();
-    all.copied()
-        .find_map(|(known, bug)| (known == planted).then_some(bug))
+/// What has an engine make the mistake `plant`, if there is one.
+pub(crate) fn hooks(plant: Option<PlantedBug>) -> Hooks {
+    let all = [TREAP, FILE_STORE, ART, MASSTREE, XTREE].concat();
+    let found = all.into_iter().find(|(known, _)| Some(*known) == plant);
+    Hooks::new(found.map(|(_, bug)| bug))
 }

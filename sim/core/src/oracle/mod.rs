@@ -6,5 +6,5 @@ mod states;
 
 pub use check::{Check, Tally, Violation, listed};
 pub use picture::Picture;
-pub use states::{Model, Oracle, summarised};
+pub use states::{AnyOracle, Model, Oracle, summarised};
 pub(crate) use states::{Recovered, Rollback};

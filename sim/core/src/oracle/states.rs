@@ -1,5 +1,6 @@
 //! What an engine should hold now, and what it may hold after a recovery.
 
+use std::any::Any;
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Display;
 
@@ -88,9 +89,69 @@ pub struct Oracle<M> {
     /// One of the attempted parts was accepted, so the next commit has something to write.
     has_accepted_part: bool,
     acknowledging: bool,
-    pub recovery_is_durable: bool,
-    pub rollback: Rollback,
-    pub last_recovery: Option<Recovered>,
+    recovery_is_durable: bool,
+    rollback: Rollback,
+    last_recovery: Option<Recovered>,
+}
+
+/// What the runner needs of an [`Oracle`], whatever its model.
+pub trait AnyOracle {
+    fn key_count(&self) -> usize;
+
+    /// Sets what the next recovery may do, and whether the state that it shows is durable by then.
+    fn expect_recovery(&mut self, rollback: Rollback, is_durable: bool);
+
+    fn take_recovery(&mut self) -> Option<Recovered>;
+
+    /// `alive` is whether the process has outlived the operation.
+    fn end_operation(&mut self, alive: bool);
+
+    fn save(&self) -> Box<dyn Any>;
+
+    /// Goes back to the saved oracle `before`, and also allows each state that `after` does.
+    fn rewind(&mut self, before: &dyn Any, after: &dyn Any);
+}
+
+impl<M: Model> AnyOracle for Oracle<M> {
+    fn key_count(&self) -> usize {
+        self.live.key_count()
+    }
+
+    fn expect_recovery(&mut self, rollback: Rollback, is_durable: bool) {
+        (self.rollback, self.recovery_is_durable) = (rollback, is_durable);
+    }
+
+    fn take_recovery(&mut self) -> Option<Recovered> {
+        self.last_recovery.take()
+    }
+
+    fn end_operation(&mut self, alive: bool) {
+        if std::mem::take(&mut self.acknowledging)
+            && alive
+            && let Some(state) = self.attempted.pop()
+        {
+            // Refused writes alone make no commit, and the one before them is still the newest.
+            if !self.has_accepted_part && state == self.durable {
+                self.attempted.clear();
+            }
+            self.advance(state);
+        }
+    }
+
+    fn save(&self) -> Box<dyn Any> {
+        Box::new(self.clone())
+    }
+
+    fn rewind(&mut self, before: &dyn Any, after: &dyn Any) {
+        let [before, after] =
+            [before, after].map(|it| it.downcast_ref::<Self>().expect("it was saved here"));
+        *self = before.clone();
+        for state in after.candidates() {
+            if self.candidates().all(|known| known != state) {
+                self.attempt(state.clone());
+            }
+        }
+    }
 }
 
 impl<M: Model> Oracle<M> {
@@ -138,19 +199,6 @@ impl<M: Model> Oracle<M> {
         if let Some(state) = states.pop() {
             self.advance(state);
             self.attempted = states;
-        }
-    }
-
-    pub(crate) fn end_operation(&mut self, alive: bool) {
-        if std::mem::take(&mut self.acknowledging)
-            && alive
-            && let Some(state) = self.attempted.pop()
-        {
-            // Refused writes alone make no commit, and the one before them is still the newest.
-            if !self.has_accepted_part && state == self.durable {
-                self.attempted.clear();
-            }
-            self.advance(state);
         }
     }
 

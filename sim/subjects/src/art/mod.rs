@@ -14,12 +14,12 @@ mod session;
 mod survey;
 mod workload;
 
-use treefall_core::{Action, Actor, Adapter, Generator, Io, MapOp, PlantedBug, Profile, Step};
+use treefall_core::{Action, Adapter, Generator, MapOp, PlantedBug, Profile, Session, Step};
 use treefall_disk::Injector;
 use treefall_engine::art::KEY_BYTES_MAX;
 use treefall_engine::harness;
 
-use crate::planted_bugs;
+use crate::planted_bugs::{self, hooks};
 use crate::profile::{Media, strict};
 use backing::{Backing, Image};
 use copy::Experiment;
@@ -51,7 +51,6 @@ impl Adapter for RadixTree {
     type Settings = Settings;
     type Op = ArtOp;
     type Workload = Workload;
-    type Session = ArtSession;
 
     fn profile(&self) -> &Profile {
         &self.0
@@ -70,69 +69,12 @@ impl Adapter for RadixTree {
         Workload::swarm(generator)
     }
 
-    fn draw_action(
-        &self,
-        workload: &mut Workload,
-        actor: Actor,
-        generator: &mut Generator,
-    ) -> Action<ArtOp> {
-        workload.next(actor, generator)
-    }
-
-    fn io_of(op: &ArtOp) -> Io {
-        use ArtOp::*;
-        match op {
-            PutIfAbsent { .. } | CompareAndSwap { .. } | Rename { .. } | Batch { .. } => {
-                Io::Commits
-            }
-            Transaction { .. } | Checkpoint {} | Compact {} => Io::Commits,
-            LongestPrefix { .. } | List { .. } | Advance { .. } | Stats {} => Io::Reads,
-            NextBudget { .. } | TryCopy { .. } | Expect { .. } => Io::None,
-        }
-    }
-
-    fn plainer(&self, action: &Action<ArtOp>) -> Vec<Action<ArtOp>> {
-        let plain = |change| match change {
-            Change::Put { key, value } => MapOp::Put { key, value }.into(),
-            Change::Delete { key } => MapOp::Delete { key }.into(),
-            Change::Rename { from, to, force } => Action::Own(ArtOp::Rename { from, to, force }),
-        };
-        let Action::Own(op) = action.clone() else {
-            return Vec::new();
-        };
-        match op {
-            ArtOp::PutIfAbsent { key, value }
-            | ArtOp::CompareAndSwap {
-                key,
-                value: Some(value),
-                ..
-            } => {
-                vec![MapOp::Put { key, value }.into()]
-            }
-            ArtOp::CompareAndSwap { key, .. } => vec![MapOp::Delete { key }.into()],
-            ArtOp::Batch { changes } => changes.into_iter().map(plain).collect(),
-            ArtOp::Transaction { calls, .. } => {
-                calls.iter().filter_map(Call::change).map(plain).collect()
-            }
-            ArtOp::LongestPrefix { key } => vec![MapOp::get(key).into()],
-            ArtOp::Compact {} => vec![Action::Own(ArtOp::Checkpoint {})],
-            ArtOp::Checkpoint {} => vec![MapOp::Commit {}.into()],
-            _ => Vec::new(),
-        }
-    }
-
     fn start(
         &self,
-        settings: &Settings,
+        settings: Settings,
         plant: Option<PlantedBug>,
         injector: &Injector,
-    ) -> ArtSession {
-        let backing = Backing::new(settings, injector);
-        ArtSession::new(
-            settings.clone(),
-            backing,
-            plant.and_then(planted_bugs::in_engine),
-            injector.clone(),
-        )
+    ) -> Box<dyn Session> {
+        Box::new(ArtSession::new(settings, hooks(plant), injector))
     }
 }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use strum::VariantNames;
 use treefall_core::engine::plan;
-use treefall_core::{Bytes, Op};
+use treefall_core::{Action, Bytes, Io, MapOp, Op};
 use treefall_disk::is_default;
 use treefall_engine::art::{self, Options};
 
@@ -286,6 +286,45 @@ fn validate_size(what: &str, changes: &[Change]) -> Result<(), String> {
 }
 
 impl Op for ArtOp {
+    fn io(&self) -> Io {
+        use ArtOp::*;
+        match self {
+            PutIfAbsent { .. } | CompareAndSwap { .. } | Rename { .. } | Batch { .. } => {
+                Io::Commits
+            }
+            Transaction { .. } | Checkpoint {} | Compact {} => Io::Commits,
+            LongestPrefix { .. } | List { .. } | Advance { .. } | Stats {} => Io::Reads,
+            NextBudget { .. } | TryCopy { .. } | Expect { .. } => Io::None,
+        }
+    }
+
+    fn plainer(self) -> Vec<Action<Self>> {
+        let plain = |change| match change {
+            Change::Put { key, value } => MapOp::Put { key, value }.into(),
+            Change::Delete { key } => MapOp::Delete { key }.into(),
+            Change::Rename { from, to, force } => Action::Own(Self::Rename { from, to, force }),
+        };
+        match self {
+            Self::PutIfAbsent { key, value }
+            | Self::CompareAndSwap {
+                key,
+                value: Some(value),
+                ..
+            } => {
+                vec![MapOp::Put { key, value }.into()]
+            }
+            Self::CompareAndSwap { key, .. } => vec![MapOp::Delete { key }.into()],
+            Self::Batch { changes } => changes.into_iter().map(plain).collect(),
+            Self::Transaction { calls, .. } => {
+                calls.iter().filter_map(Call::change).map(plain).collect()
+            }
+            Self::LongestPrefix { key } => vec![MapOp::get(key).into()],
+            Self::Compact {} => vec![Action::Own(Self::Checkpoint {})],
+            Self::Checkpoint {} => vec![MapOp::Commit {}.into()],
+            _ => Vec::new(),
+        }
+    }
+
     fn validate(&self) -> Result<(), String> {
         match self {
             Self::List { delimiter, .. } => validate_delimiter(delimiter.as_ref()),

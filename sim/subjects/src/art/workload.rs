@@ -1,10 +1,9 @@
 //! One seed's settings and steps.
 
 use strum::VariantArray;
-use treefall_core::{Action, Actor, Bytes, Dice, Generator, MapOp, Menu};
+use treefall_core::{Action, Actor, Bytes, Dice, Draw, Generator, MapOp, Menu};
 
-use super::model;
-use super::{ArtOp, Call, Change, Contents, Durability, Ending, Experiment, Settings};
+use super::{ArtOp, Call, Change, Contents, Durability, Ending, Experiment, Settings, model};
 use crate::file_sizes::FileSizes;
 use crate::volume::Site;
 
@@ -52,6 +51,17 @@ impl Settings {
             budget: dice.pick(&BUDGETS),
             log: dice.pick(&[16 << 20, 0, 300, 1500, 8000]),
             file: FileSizes::swarm(dice),
+        }
+    }
+}
+
+impl Draw<ArtOp> for Workload {
+    fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<ArtOp> {
+        match actor {
+            Actor::Writer => self.write(generator),
+            Actor::Reader => self.read(generator),
+            Actor::Maintainer => Action::Own(self.upkeep.draw(&mut generator.dice)),
+            Actor::Committer => MapOp::Commit {}.into(),
         }
     }
 }
@@ -109,15 +119,6 @@ impl Workload {
             guess: Contents::new(),
         };
         (settings, workload)
-    }
-
-    pub(super) fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<ArtOp> {
-        match actor {
-            Actor::Writer => self.write(generator),
-            Actor::Reader => self.read(generator),
-            Actor::Maintainer => Action::Own(self.upkeep.draw(&mut generator.dice)),
-            Actor::Committer => MapOp::Commit {}.into(),
-        }
     }
 
     fn write(&mut self, generator: &mut Generator) -> Action<ArtOp> {

@@ -10,12 +10,12 @@ mod session;
 mod workload;
 
 use treefall_core::linearize::Request;
-use treefall_core::{Action, Actor, Adapter, Generator, Io, MapOp, PlantedBug, Profile, Step};
+use treefall_core::{Action, Adapter, Generator, MapOp, PlantedBug, Profile, Session, Step};
 use treefall_disk::Injector;
 use treefall_engine::harness;
 use treefall_engine::masstree::KEY_BYTES_MAX;
 
-use crate::planted_bugs;
+use crate::planted_bugs::{self, hooks};
 use crate::profile::{Media, strict};
 use crate::race::Clients;
 use map::{Ledger, Line, Map, Number, Span, Survey};
@@ -43,7 +43,6 @@ impl Adapter for MassTree {
     type Settings = Settings;
     type Op = MassOp;
     type Workload = Workload;
-    type Session = MassSession;
 
     fn profile(&self) -> &Profile {
         &self.0
@@ -68,47 +67,12 @@ impl Adapter for MassTree {
         Workload::swarm(generator)
     }
 
-    fn draw_action(
-        &self,
-        workload: &mut Workload,
-        actor: Actor,
-        generator: &mut Generator,
-    ) -> Action<MassOp> {
-        workload.next(actor, generator)
-    }
-
-    fn io_of(_: &MassOp) -> Io {
-        Io::None
-    }
-
-    fn plainer(&self, action: &Action<MassOp>) -> Vec<Action<MassOp>> {
-        match action.clone() {
-            Action::Own(MassOp::Race { clients }) => clients.plainer(),
-            Action::Own(MassOp::PutIfAbsent { key, value } | MassOp::Append { key, value }) => {
-                vec![MapOp::Put { key, value }.into()]
-            }
-            _ => Vec::new(),
-        }
-    }
-
-    fn retimed(op: &MassOp) -> Vec<MassOp> {
-        let MassOp::Race { clients } = op else {
-            return Vec::new();
-        };
-        let races = clients.retimed().into_iter();
-        races.map(|clients| MassOp::Race { clients }).collect()
-    }
-
     fn start(
         &self,
-        settings: &Settings,
+        settings: Settings,
         plant: Option<PlantedBug>,
         injector: &Injector,
-    ) -> MassSession {
-        MassSession::new(
-            *settings,
-            plant.and_then(planted_bugs::in_engine),
-            injector.clone(),
-        )
+    ) -> Box<dyn Session> {
+        Box::new(MassSession::new(settings, hooks(plant), injector))
     }
 }

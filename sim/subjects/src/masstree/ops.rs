@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use strum::VariantNames;
 use treefall_core::engine::plan;
-use treefall_core::{Bytes, Op};
+use treefall_core::{Action, Bytes, Io, MapOp, Op};
 use treefall_disk::is_default;
 
 use crate::race::Clients;
@@ -89,7 +89,28 @@ pub(crate) enum MassOp {
     },
 }
 
-impl Op for MassOp {}
+impl Op for MassOp {
+    fn io(&self) -> Io {
+        Io::None
+    }
+
+    fn plainer(self) -> Vec<Action<Self>> {
+        match self {
+            Self::Race { clients } => clients.plainer(),
+            Self::PutIfAbsent { key, value } | Self::Append { key, value } => {
+                vec![MapOp::Put { key, value }.into()]
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    fn retimed(&self) -> Vec<Self> {
+        match self {
+            Self::Race { clients } => clients.retimed(|clients| Self::Race { clients }),
+            _ => Vec::new(),
+        }
+    }
+}
 
 /// Which end of a scan each entry is taken from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -4,18 +4,20 @@ use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
 
 use treefall_core::linearize::{Answer, Contents, Judgement, Request};
-use treefall_core::{Cause, Check, Halt, MapOp, Oracle, Picture, Reply, Session, Tally, bound};
+use treefall_core::{
+    AnyOracle, Cause, Check, Halt, MapOp, Oracle, OwnOp, Picture, Reply, Session, Tally, bound,
+};
 use treefall_disk::fault::Survival;
 use treefall_disk::{Injector, Medium};
-use treefall_engine::harness::{Bug, Hooks};
+use treefall_engine::harness::Hooks;
 
-use super::map;
-use super::{Ends, Ledger, Map, MassOp, RACED, Settings, Span, Values, checks, picture};
+use super::{Ends, Ledger, Map, MassOp, RACED, Settings, Span, Values, checks, map, picture};
 use crate::profile;
 use crate::race::{Clients, Race};
 
 pub(crate) struct MassSession {
     settings: Settings,
+    oracle: Oracle<Contents>,
     hooks: Hooks,
     injector: Injector,
     ledger: Arc<Ledger>,
@@ -25,22 +27,23 @@ pub(crate) struct MassSession {
 }
 
 impl MassSession {
-    pub(super) fn new(settings: Settings, bug: Option<Bug>, injector: Injector) -> Self {
-        let (hooks, ledger) = (Hooks::new(bug), Arc::default());
+    pub(super) fn new(settings: Settings, hooks: Hooks, injector: &Injector) -> Self {
+        let ledger = Arc::default();
         Self {
             map: map::new(settings, hooks.clone(), &ledger),
             settings,
+            oracle: Oracle::default(),
             hooks,
-            injector,
+            injector: injector.clone(),
             ledger,
             has_raced: false,
         }
     }
 
-    fn request(&self, request: &Request, model: &mut Contents) -> Result<Reply, Halt> {
+    fn request(&mut self, request: &Request) -> Result<Reply, Halt> {
         let found = self.map.serve(request);
         let found = found.map_err(|error| Halt::Error(Cause::Other, error.to_string()))?;
-        match (request.apply(model), &found) {
+        match (request.apply(&mut self.oracle.live), &found) {
             (Answer::Pairs(expected), Answer::Pairs(found)) => {
                 Check::Model.same_items("the range", &expected, found)?;
             }
@@ -49,18 +52,24 @@ impl MassSession {
         Ok(found.into())
     }
 
-    fn scan(&self, span: Span<'_>, ends: Ends, model: &Contents) -> Result<Reply, Halt> {
+    fn scan(&self, span: Span<'_>, ends: Ends) -> Result<Reply, Halt> {
         let covers = |key: &[u8]| match span {
             Span::Between(from, to) => RangeBounds::<[u8]>::contains(&(from, to), key),
             Span::Prefix(prefix) => key.starts_with(prefix),
         };
-        let expected = ends.drain(model.clone().into_iter().filter(|(key, _)| covers(key)));
+        let expected = ends.drain(
+            self.oracle
+                .live
+                .clone()
+                .into_iter()
+                .filter(|(key, _)| covers(key)),
+        );
         let found = self.map.scan(span, ends);
         Check::Model.same_items("the scan", &expected, &found)?;
         Ok(Answer::Pairs(found).into())
     }
 
-    fn race(&mut self, clients: &Clients, model: &mut Contents) -> Result<Reply, Halt> {
+    fn race(&mut self, clients: &Clients) -> Result<Reply, Halt> {
         self.injector.probe(RACED);
         self.has_raced = true;
         let race = Race::of(clients, &self.map, &self.injector)?;
@@ -69,21 +78,22 @@ impl MassSession {
         }
         let everything = Span::Between(Bound::Unbounded, Bound::Unbounded);
         let after = Contents::from_iter(self.map.scan(everything, Ends::Front));
-        Judgement::of(&race.history, model, Some(&after))?;
-        *model = after;
+        Judgement::of(&race.history, &self.oracle.live, Some(&after))?;
+        self.oracle.live = after;
         Ok(Reply::Many(race.history.replies()))
     }
 }
 
 impl Session for MassSession {
-    type Op = MassOp;
-    type Model = Contents;
+    fn oracle(&mut self) -> &mut dyn AnyOracle {
+        &mut self.oracle
+    }
 
     fn medium(&self) -> &dyn Medium {
         &Memory
     }
 
-    fn open(&mut self, _: &mut Oracle<Contents>) -> Result<(), Halt> {
+    fn open(&mut self) -> Result<(), Halt> {
         Ok(())
     }
 
@@ -91,17 +101,18 @@ impl Session for MassSession {
         Ok(())
     }
 
-    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<Contents>) -> Result<Reply, Halt> {
-        self.request(&op.clone().into(), &mut oracle.live)
+    fn map_op(&mut self, op: &MapOp) -> Result<Reply, Halt> {
+        self.request(&op.clone().into())
     }
 
-    fn own_op(&mut self, op: &MassOp, oracle: &mut Oracle<Contents>) -> Result<Reply, Halt> {
-        let model = &mut oracle.live;
+    fn own_op(&mut self, op: &OwnOp) -> Result<Reply, Halt> {
+        let op: &MassOp = op.typed();
+
         match op.clone() {
             MassOp::PutIfAbsent { key, value } => {
-                self.request(&Request::PutIfAbsent { key, value }, model)
+                self.request(&Request::PutIfAbsent { key, value })
             }
-            MassOp::Append { key, value } => self.request(&Request::Append { key, value }, model),
+            MassOp::Append { key, value } => self.request(&Request::Append { key, value }),
             MassOp::Scan {
                 from,
                 to,
@@ -113,14 +124,14 @@ impl Session for MassSession {
                     bound(from.as_deref(), !after),
                     bound(to.as_deref(), through),
                 );
-                self.scan(span, ends, model)
+                self.scan(span, ends)
             }
-            MassOp::Prefix { key, ends } => self.scan(Span::Prefix(&key), ends, model),
-            MassOp::Race { clients } => self.race(&clients, model),
+            MassOp::Prefix { key, ends } => self.scan(Span::Prefix(&key), ends),
+            MassOp::Race { clients } => self.race(&clients),
         }
     }
 
-    fn check(&mut self, oracle: &Oracle<Contents>, tally: &mut Tally) -> Result<(), Halt> {
+    fn check(&mut self, tally: &mut Tally) -> Result<(), Halt> {
         if std::mem::take(&mut self.has_raced) {
             tally.ran(Check::Linearizability, ());
         }
@@ -130,7 +141,7 @@ impl Session for MassSession {
         checks::structure(&survey, width, tally)?;
         tally.ran(
             Check::Model,
-            checks::contents(&survey, &lines, &oracle.live),
+            checks::contents(&survey, &lines, &self.oracle.live),
         )?;
         if self.settings.values == Values::Shared {
             tally.ran(Check::Drops, checks::drops(Some(&survey), &lines))?;
@@ -139,7 +150,7 @@ impl Session for MassSession {
     }
 
     /// This is the last step, so the tree can be dropped to see what becomes of its values.
-    fn check_at_rest(&mut self, _: &mut Oracle<Contents>, tally: &mut Tally) -> Result<(), Halt> {
+    fn check_at_rest(&mut self, tally: &mut Tally) -> Result<(), Halt> {
         self.map = map::new(self.settings, Hooks::default(), &Arc::default());
         if self.settings.values == Values::Shared {
             tally.ran(Check::Drops, checks::drops(None, &self.ledger.lines()))?;
@@ -147,7 +158,7 @@ impl Session for MassSession {
         Ok(())
     }
 
-    fn picture(&self, _: &Oracle<Contents>) -> Picture {
+    fn picture(&self) -> Picture {
         let survey = self.map.survey();
         picture::of(&survey)
     }
@@ -165,9 +176,4 @@ impl Medium for Memory {
     fn kill_process(&self) {}
     fn write_back(&self, _: u32) {}
     fn drop_cache(&self) {}
-    fn rot(&self, _: u32) {}
-    fn is_damaged(&self) -> bool {
-        false
-    }
-    fn heal(&self) {}
 }

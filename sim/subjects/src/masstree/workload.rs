@@ -1,7 +1,7 @@
 //! One seed's settings and steps.
 
 use treefall_core::linearize::Kind;
-use treefall_core::{Action, Actor, Bytes, Generator, MapOp, Menu};
+use treefall_core::{Action, Actor, Bytes, Draw, Generator, MapOp, Menu};
 
 use super::{Ends, MassOp, Settings, Values, Width};
 use crate::race;
@@ -41,6 +41,21 @@ pub(crate) struct Workload {
     races: Option<race::Workload>,
 }
 
+impl Draw<MassOp> for Workload {
+    fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<MassOp> {
+        if let Some(races) = &mut self.races
+            && !generator.dice.one_in(4)
+        {
+            let clients = races.race(generator);
+            return Action::Own(MassOp::Race { clients });
+        }
+        match actor {
+            Actor::Reader | Actor::Maintainer => self.read(generator),
+            Actor::Writer | Actor::Committer => self.write(generator),
+        }
+    }
+}
+
 impl Workload {
     pub(super) fn swarm(generator: &mut Generator) -> (Settings, Self) {
         use {Read::*, Write::*};
@@ -69,19 +84,6 @@ impl Workload {
             races: (dice.one_in(RACE_ODDS)).then(|| race::Workload::swarm(generator, OFFERED)),
         };
         (settings, workload)
-    }
-
-    pub(super) fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<MassOp> {
-        if let Some(races) = &mut self.races
-            && !generator.dice.one_in(4)
-        {
-            let clients = races.race(generator);
-            return Action::Own(MassOp::Race { clients });
-        }
-        match actor {
-            Actor::Reader | Actor::Maintainer => self.read(generator),
-            Actor::Writer | Actor::Committer => self.write(generator),
-        }
     }
 
     fn write(&self, generator: &mut Generator) -> Action<MassOp> {

@@ -64,7 +64,7 @@ impl Clients {
     }
 
     /// The race with one yield moved. In a smaller tree a call comes to the same place sooner.
-    pub(crate) fn retimed(&self) -> Vec<Self> {
+    pub(crate) fn retimed<O>(&self, op: fn(Self) -> O) -> Vec<O> {
         let mut all = Vec::new();
         for (client, calls) in self.0.iter().enumerate() {
             for (number, call) in calls.iter().enumerate() {
@@ -74,7 +74,7 @@ impl Clients {
                 for moved in points.saturating_sub(40)..points.saturating_add(4) {
                     let mut race = self.clone();
                     race.0[client][number].yields[0] = moved;
-                    all.push(race);
+                    all.push(op(race));
                 }
             }
         }

@@ -11,8 +11,8 @@ use treefall_core::engine::plan::Settings;
 use treefall_core::linearize::{Answer, Contents, Durability, Judgement, Kind, Request};
 use treefall_core::oracle::picture::Item;
 use treefall_core::{
-    Action, Actor, Adapter, Bytes, Cause, Check, Generator, Halt, Io, MapOp, Op, Oracle, Picture,
-    PlantedBug, Profile, Reply, Session, Step, Tally, Violation,
+    Action, Actor, Adapter, AnyOracle, Bytes, Cause, Check, Draw, Generator, Halt, Io, MapOp, Op,
+    Oracle, OwnOp, Picture, PlantedBug, Profile, Reply, Session, Step, Tally, Violation,
 };
 use treefall_disk::fault::{Effect, FaultKind};
 use treefall_disk::{Injector, Medium};
@@ -67,13 +67,39 @@ pub(crate) enum RaceOp {
     Race { clients: Clients },
 }
 
-impl Op for RaceOp {}
+impl Op for RaceOp {
+    fn io(&self) -> Io {
+        Io::Commits
+    }
+
+    fn plainer(self) -> Vec<Action<Self>> {
+        let Self::Race { clients } = self;
+        clients.plainer()
+    }
+
+    fn retimed(&self) -> Vec<Self> {
+        let Self::Race { clients } = self;
+        clients.retimed(|clients| Self::Race { clients })
+    }
+}
+
+impl Draw<RaceOp> for Workload {
+    fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<RaceOp> {
+        match actor {
+            Actor::Committer => MapOp::Commit {}.into(),
+            Actor::Writer if generator.dice.one_in(2) => generator.put().into(),
+            Actor::Reader if generator.dice.one_in(2) => MapOp::get(generator.key()).into(),
+            _ => Action::Own(RaceOp::Race {
+                clients: self.race(generator),
+            }),
+        }
+    }
+}
 
 impl<R: Racer> Adapter for Durable<R> {
     type Settings = R::Settings;
     type Op = RaceOp;
     type Workload = Workload;
-    type Session = DurableSession<R>;
 
     fn profile(&self) -> &Profile {
         &self.profile
@@ -98,46 +124,15 @@ impl<R: Racer> Adapter for Durable<R> {
         )
     }
 
-    fn draw_action(
-        &self,
-        workload: &mut Workload,
-        actor: Actor,
-        generator: &mut Generator,
-    ) -> Action<RaceOp> {
-        match actor {
-            Actor::Committer => MapOp::Commit {}.into(),
-            Actor::Writer if generator.dice.one_in(2) => generator.put().into(),
-            Actor::Reader if generator.dice.one_in(2) => MapOp::get(generator.key()).into(),
-            _ => Action::Own(RaceOp::Race {
-                clients: workload.race(generator),
-            }),
-        }
-    }
-
-    fn io_of(_: &RaceOp) -> Io {
-        Io::Commits
-    }
-
-    fn plainer(&self, action: &Action<RaceOp>) -> Vec<Action<RaceOp>> {
-        match action {
-            Action::Own(RaceOp::Race { clients }) => clients.plainer(),
-            _ => Vec::new(),
-        }
-    }
-
-    fn retimed(RaceOp::Race { clients }: &RaceOp) -> Vec<RaceOp> {
-        let races = clients.retimed().into_iter();
-        races.map(|clients| RaceOp::Race { clients }).collect()
-    }
-
     fn start(
         &self,
-        settings: &R::Settings,
+        settings: R::Settings,
         _: Option<PlantedBug>,
         injector: &Injector,
-    ) -> DurableSession<R> {
-        DurableSession {
-            racer: R::start(settings, injector),
+    ) -> Box<dyn Session> {
+        Box::new(DurableSession {
+            racer: R::start(&settings, injector),
+            oracle: Oracle::default(),
             hooks: Hooks::new(None),
             injector: injector.clone(),
             target: None,
@@ -145,12 +140,13 @@ impl<R: Racer> Adapter for Durable<R> {
             has_failed: false,
             is_poisoned: false,
             judged: Vec::new(),
-        }
+        })
     }
 }
 
 pub(crate) struct DurableSession<R> {
     racer: R,
+    oracle: Oracle<Contents>,
     hooks: Hooks,
     injector: Injector,
     target: Option<Arc<dyn Target>>,
@@ -164,8 +160,8 @@ pub(crate) struct DurableSession<R> {
 }
 
 impl<R: Racer> DurableSession<R> {
-    fn race(&mut self, clients: &Clients, oracle: &mut Oracle<Contents>) -> Result<Race, Halt> {
-        let race = self.judged_race(clients, oracle);
+    fn race(&mut self, clients: &Clients) -> Result<Race, Halt> {
+        let race = self.judged_race(clients);
         if self.injector.is_dead() {
             self.unreported = race.as_ref().err().cloned();
         }
@@ -177,11 +173,7 @@ impl<R: Racer> DurableSession<R> {
         halt.map_or(Ok(race), Err)
     }
 
-    fn judged_race(
-        &mut self,
-        clients: &Clients,
-        oracle: &mut Oracle<Contents>,
-    ) -> Result<Race, Violation> {
+    fn judged_race(&mut self, clients: &Clients) -> Result<Race, Violation> {
         let target = self.target.as_ref();
         let target = target.expect("the runner opens the engine before it calls it");
         let race = Race::of(clients, target, &self.injector)?;
@@ -195,12 +187,14 @@ impl<R: Racer> DurableSession<R> {
             true => Check::Model,
             false => Check::Linearizability,
         });
-        let judgement = Judgement::of(&race.history, &oracle.live, after.as_ref())?;
+        let judgement = Judgement::of(&race.history, &self.oracle.live, after.as_ref())?;
         let (is_acknowledged, states) = judgement.recoverable(self.racer.durability());
-        oracle.live = after.unwrap_or_else(|| judgement.last());
+        self.oracle.live = after.unwrap_or_else(|| judgement.last());
         match is_acknowledged {
-            true => oracle.acknowledge_one_of(states),
-            false => states.into_iter().for_each(|state| oracle.attempt(state)),
+            true => self.oracle.acknowledge_one_of(states),
+            false => states
+                .into_iter()
+                .for_each(|state| self.oracle.attempt(state)),
         }
         Ok(race)
     }
@@ -223,21 +217,23 @@ fn contents(target: &dyn Target) -> EngineResult<Contents> {
 }
 
 impl<R: Racer> Session for DurableSession<R> {
-    type Op = RaceOp;
-    type Model = Contents;
+    fn oracle(&mut self) -> &mut dyn AnyOracle {
+        &mut self.oracle
+    }
 
     fn medium(&self) -> &dyn Medium {
         self.racer.medium()
     }
 
-    fn open(&mut self, oracle: &mut Oracle<Contents>) -> Result<(), Halt> {
+    fn open(&mut self) -> Result<(), Halt> {
         self.unreported.clone().map_or(Ok(()), Err)?;
         (self.has_failed, self.is_poisoned) = (false, false);
         let target = self.racer.open(self.hooks.clone());
         let target = target.map_err(|error| self.halt(&error))?;
         let found = self.injector.suspend(|| contents(&*target));
         self.target = Some(target);
-        Ok(oracle.recovered(found.map_err(|error| self.halt(&error))?, false)?)
+        let found = found.map_err(|error| self.halt(&error))?;
+        Ok(self.oracle.recovered(found, false)?)
     }
 
     fn close(&mut self) -> Result<(), Halt> {
@@ -245,46 +241,42 @@ impl<R: Racer> Session for DurableSession<R> {
         Ok(())
     }
 
-    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<Contents>) -> Result<Reply, Halt> {
-        let race = self.race(&Clients::alone(op.clone().into()), oracle)?;
+    fn map_op(&mut self, op: &MapOp) -> Result<Reply, Halt> {
+        let race = self.race(&Clients::alone(op.clone().into()))?;
         Ok(race.history.replies().pop().unwrap_or(Reply::Skipped))
     }
 
-    fn own_op(&mut self, op: &RaceOp, oracle: &mut Oracle<Contents>) -> Result<Reply, Halt> {
-        let RaceOp::Race { clients } = op;
-        Ok(Reply::Many(self.race(clients, oracle)?.history.replies()))
+    fn own_op(&mut self, op: &OwnOp) -> Result<Reply, Halt> {
+        let RaceOp::Race { clients } = op.typed();
+        Ok(Reply::Many(self.race(clients)?.history.replies()))
     }
 
-    fn carry_on(&mut self, _: &mut Oracle<Contents>) -> Result<bool, Violation> {
+    fn carry_on(&mut self) -> Result<bool, Violation> {
         Ok(!self.is_poisoned)
     }
 
-    fn check(&mut self, _: &Oracle<Contents>, tally: &mut Tally) -> Result<(), Halt> {
+    fn check(&mut self, tally: &mut Tally) -> Result<(), Halt> {
         self.judged.drain(..).for_each(|check| tally.ran(check, ()));
         Ok(())
     }
 
-    fn check_at_rest(&mut self, _: &mut Oracle<Contents>, _: &mut Tally) -> Result<(), Halt> {
-        Ok(())
+    fn emptying(&self) -> Vec<Action> {
+        MapOp::deleting(self.oracle.live.keys()).collect()
     }
 
-    fn emptying(&self, oracle: &Oracle<Contents>) -> Vec<Action<RaceOp>> {
-        MapOp::deleting(oracle.live.keys()).collect()
-    }
-
-    fn compacting(&self) -> Vec<Action<RaceOp>> {
+    fn compacting(&self) -> Vec<Action> {
         let clients = Clients::alone(Request::Compact {});
-        vec![Action::Own(RaceOp::Race { clients })]
+        vec![Action::own(RaceOp::Race { clients })]
     }
 
-    fn picture(&self, oracle: &Oracle<Contents>) -> Picture {
+    fn picture(&self) -> Picture {
         let item = |(key, value): (&Bytes, &Bytes)| Item {
             name: key.to_string(),
             contents: value.to_string(),
             state: "keys".to_owned(),
         };
         Picture {
-            items: oracle.live.iter().map(item).collect(),
+            items: self.oracle.live.iter().map(item).collect(),
             ..Picture::default()
         }
     }

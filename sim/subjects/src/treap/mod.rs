@@ -16,14 +16,12 @@ mod session;
 mod tree;
 mod workload;
 
-use treefall_core::{
-    Action, Actor, Adapter, Generator, Io, MapOp, MediumKind, PlantedBug, Profile,
-};
+use treefall_core::{Adapter, Generator, MediumKind, PlantedBug, Profile, Session};
 use treefall_disk::Injector;
 use treefall_engine::harness;
 
 use crate::file_sizes::FileSizes;
-use crate::planted_bugs;
+use crate::planted_bugs::{self, hooks};
 use crate::profile::{Media, strict};
 use crate::volume::{Backing, Site};
 use accounting::{Accounts, Calls, Decoded, Nodes, Object, SharedAccounts};
@@ -68,7 +66,6 @@ impl Adapter for Treap {
     type Settings = Settings;
     type Op = TreapOp;
     type Workload = Workload;
-    type Session = TreapSession;
 
     fn profile(&self) -> &Profile {
         &self.0
@@ -87,61 +84,17 @@ impl Adapter for Treap {
         (Settings { file, ..settings }, workload)
     }
 
-    fn draw_action(
-        &self,
-        workload: &mut Workload,
-        actor: Actor,
-        generator: &mut Generator,
-    ) -> Action<TreapOp> {
-        workload.next(actor, generator)
-    }
-
-    fn io_of(op: &TreapOp) -> Io {
-        use TreapOp::*;
-        match op {
-            Persist {} | Transaction { .. } | Compact {} | Reclaim {} => Io::Commits,
-            Evict { .. } | EvictAll {} | EvictOlderThan { .. } | EvictOldest { .. } => Io::None,
-            Budget { .. } | Tick { .. } | Select { .. } | Snapshot {} | DropSnapshot {} => Io::None,
-            TrashBlob { .. } | TryTraits {} | Expect { .. } => Io::None,
-            TryCopy { .. } => Io::None,
-            _ => Io::Reads,
-        }
-    }
-
-    fn plainer(&self, action: &Action<TreapOp>) -> Vec<Action<TreapOp>> {
-        use TreapOp::*;
-        let Action::Own(op) = action.clone() else {
-            return Vec::new();
-        };
-        match op {
-            Insert { key, value, .. } | Update { key, value } => {
-                vec![MapOp::Put { key, value }.into()]
-            }
-            Search { key, .. } | Contains { key } => vec![MapOp::get(key).into()],
-            Scan { from, to, .. } => vec![MapOp::range(from, to).into()],
-            Persist {} | Transaction { .. } => vec![MapOp::Commit {}.into()],
-            Evict { .. } | EvictOlderThan { .. } | EvictOldest { .. } | Budget { .. } => {
-                vec![Action::Own(EvictAll {})]
-            }
-            _ => Vec::new(),
-        }
-    }
-
     fn start(
         &self,
-        settings: &Settings,
+        settings: Settings,
         plant: Option<PlantedBug>,
         injector: &Injector,
-    ) -> TreapSession {
+    ) -> Box<dyn Session> {
         let site = match self.0.medium {
             MediumKind::Store => Site::Store,
             _ => Site::Disk,
         };
         let backing = Backing::new(site, injector, "treap", settings.file);
-        TreapSession::new(
-            settings.clone(),
-            backing,
-            plant.and_then(planted_bugs::in_engine),
-        )
+        Box::new(TreapSession::new(settings, backing, hooks(plant)))
     }
 }

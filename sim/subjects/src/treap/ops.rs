@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use serde::{Deserialize, Serialize};
 use strum::VariantNames;
 use treefall_core::engine::plan;
-use treefall_core::{Bytes, Op};
+use treefall_core::{Action, Bytes, Io, MapOp, Op};
 use treefall_disk::is_default;
 
 use crate::copy::FileExperiment;
@@ -218,6 +218,34 @@ pub(crate) enum TreapOp {
 }
 
 impl Op for TreapOp {
+    fn io(&self) -> Io {
+        use TreapOp::*;
+        match self {
+            Persist {} | Transaction { .. } | Compact {} | Reclaim {} => Io::Commits,
+            Evict { .. } | EvictAll {} | EvictOlderThan { .. } | EvictOldest { .. } => Io::None,
+            Budget { .. } | Tick { .. } | Select { .. } | Snapshot {} | DropSnapshot {} => Io::None,
+            TrashBlob { .. } | TryTraits {} | Expect { .. } => Io::None,
+            TryCopy { .. } => Io::None,
+            _ => Io::Reads,
+        }
+    }
+
+    fn plainer(self) -> Vec<Action<Self>> {
+        use TreapOp::*;
+        match self {
+            Insert { key, value, .. } | Update { key, value } => {
+                vec![MapOp::Put { key, value }.into()]
+            }
+            Search { key, .. } | Contains { key } => vec![MapOp::get(key).into()],
+            Scan { from, to, .. } => vec![MapOp::range(from, to).into()],
+            Persist {} | Transaction { .. } => vec![MapOp::Commit {}.into()],
+            Evict { .. } | EvictOlderThan { .. } | EvictOldest { .. } | Budget { .. } => {
+                vec![Action::Own(EvictAll {})]
+            }
+            _ => Vec::new(),
+        }
+    }
+
     fn validate(&self) -> Result<(), String> {
         match self {
             Self::EvictOldest { percent: 101.. } => Err("`percent` may be 100 at most".to_owned()),

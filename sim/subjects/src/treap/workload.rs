@@ -3,7 +3,7 @@
 use std::num::NonZeroU32;
 
 use strum::VariantArray;
-use treefall_core::{Action, Actor, Generator, MapOp, Menu};
+use treefall_core::{Action, Actor, Draw, Generator, MapOp, Menu};
 
 use super::{InnerOp, Order, Root, Rule, Settings, Stop, Structure, TreapOp, Walk};
 use crate::copy::FileExperiment;
@@ -253,6 +253,25 @@ const COMMITTER: &[(Move, u32)] = &[
     (Workload::transaction, 2),
 ];
 
+impl Draw<TreapOp> for Workload {
+    fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<TreapOp> {
+        if self.steps_away.take_if(|steps| *steps == 0).is_some() {
+            return own(TreapOp::Select { root: Root::Main });
+        }
+        self.steps_away = self.steps_away.map(|steps| steps - 1);
+        let menu = match actor {
+            Actor::Writer => match self.sequel.take() {
+                Some(op) => return own(op),
+                None => &self.writer,
+            },
+            Actor::Reader => &self.reader,
+            Actor::Maintainer => &self.maintainer,
+            Actor::Committer => &self.committer,
+        };
+        menu.draw(&mut generator.dice)(self, generator)
+    }
+}
+
 impl Workload {
     pub(super) fn swarm(
         generator: &mut Generator,
@@ -277,23 +296,6 @@ impl Workload {
             steps_away: None,
         };
         (settings, workload)
-    }
-
-    pub(super) fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<TreapOp> {
-        if self.steps_away.take_if(|steps| *steps == 0).is_some() {
-            return own(TreapOp::Select { root: Root::Main });
-        }
-        self.steps_away = self.steps_away.map(|steps| steps - 1);
-        let menu = match actor {
-            Actor::Writer => match self.sequel.take() {
-                Some(op) => return own(op),
-                None => &self.writer,
-            },
-            Actor::Reader => &self.reader,
-            Actor::Maintainer => &self.maintainer,
-            Actor::Committer => &self.committer,
-        };
-        menu.draw(&mut generator.dice)(self, generator)
     }
 
     fn go_to(&mut self, root: Root, generator: &mut Generator) -> Action<TreapOp> {

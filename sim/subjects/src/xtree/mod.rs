@@ -14,13 +14,12 @@ mod session;
 mod survey;
 mod workload;
 
-use treefall_core::{Action, Actor, Adapter, Generator, Io, MapOp, PlantedBug, Profile, Step};
+use treefall_core::{Action, Adapter, Generator, MapOp, PlantedBug, Profile, Session, Step};
 use treefall_disk::Injector;
 use treefall_engine::harness;
 
-use crate::planted_bugs;
+use crate::planted_bugs::{self, hooks};
 use crate::profile::{Media, strict};
-use crate::volume::Backing;
 use copy::Experiment;
 use handle::{Answer, Handle, Payload};
 use model::{IndexContents, Indexes, Item, Region, Span};
@@ -55,7 +54,6 @@ impl Adapter for SpatialIndex {
     type Settings = Settings;
     type Op = XTreeOp;
     type Workload = Workload;
-    type Session = XTreeSession;
 
     fn profile(&self) -> &Profile {
         &self.0
@@ -87,57 +85,12 @@ impl Adapter for SpatialIndex {
         Workload::swarm(generator)
     }
 
-    fn draw_action(
-        &self,
-        workload: &mut Workload,
-        actor: Actor,
-        generator: &mut Generator,
-    ) -> Action<XTreeOp> {
-        workload.next(actor, generator)
-    }
-
-    fn io_of(op: &XTreeOp) -> Io {
-        use XTreeOp::*;
-        match op {
-            Persist {} | Convert {} | Migrate {} | Compact {} | Reclaim {} => Io::Commits,
-            Transaction { .. } => Io::Commits,
-            Place { .. } | Query { .. } | Nearest { .. } | Clear {} | Verify {} => Io::Reads,
-            BulkLoad { .. } | Misuse { .. } | Select { .. } | Budget { .. } => Io::None,
-            Snapshot {} => Io::Reads,
-            DropSnapshot {} | TryCopy { .. } | Expect { .. } => Io::None,
-        }
-    }
-
-    fn plainer(&self, action: &Action<XTreeOp>) -> Vec<Action<XTreeOp>> {
-        let Action::Own(op) = action.clone() else {
-            return Vec::new();
-        };
-        let put = |key, value| MapOp::Put { key, value }.into();
-        match op {
-            XTreeOp::Place { key, value, .. } => vec![put(key, value)],
-            XTreeOp::BulkLoad { keys } => (keys.into_iter().take(1))
-                .map(|key| put(key, "1".into()))
-                .collect(),
-            XTreeOp::Query { .. } | XTreeOp::Nearest { .. } => {
-                vec![MapOp::range(None, None).into()]
-            }
-            XTreeOp::Persist {} | XTreeOp::Transaction { .. } => vec![MapOp::Commit {}.into()],
-            _ => Vec::new(),
-        }
-    }
-
     fn start(
         &self,
-        settings: &Settings,
+        settings: Settings,
         plant: Option<PlantedBug>,
         injector: &Injector,
-    ) -> XTreeSession {
-        let backing = Backing::new(settings.medium, injector, "xtree", settings.file);
-        XTreeSession::new(
-            settings.clone(),
-            backing,
-            plant.and_then(planted_bugs::in_engine),
-            injector.clone(),
-        )
+    ) -> Box<dyn Session> {
+        Box::new(XTreeSession::new(settings, hooks(plant), injector))
     }
 }

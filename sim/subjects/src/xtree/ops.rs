@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 use strum::VariantNames;
 use treefall_core::engine::plan;
-use treefall_core::{Bytes, Op};
+use treefall_core::{Action, Bytes, Io, MapOp, Op};
 use treefall_disk::is_default;
 use treefall_engine::xtree::{Options, XTree};
 
@@ -250,6 +250,33 @@ pub(crate) enum InnerOp {
 }
 
 impl Op for XTreeOp {
+    fn io(&self) -> Io {
+        use XTreeOp::*;
+        match self {
+            Persist {} | Convert {} | Migrate {} | Compact {} | Reclaim {} => Io::Commits,
+            Transaction { .. } => Io::Commits,
+            Place { .. } | Query { .. } | Nearest { .. } | Clear {} | Verify {} => Io::Reads,
+            BulkLoad { .. } | Misuse { .. } | Select { .. } | Budget { .. } => Io::None,
+            Snapshot {} => Io::Reads,
+            DropSnapshot {} | TryCopy { .. } | Expect { .. } => Io::None,
+        }
+    }
+
+    fn plainer(self) -> Vec<Action<Self>> {
+        let put = |key, value| MapOp::Put { key, value }.into();
+        match self {
+            Self::Place { key, value, .. } => vec![put(key, value)],
+            Self::BulkLoad { keys } => (keys.into_iter().take(1))
+                .map(|key| put(key, "1".into()))
+                .collect(),
+            Self::Query { .. } | Self::Nearest { .. } => {
+                vec![MapOp::range(None, None).into()]
+            }
+            Self::Persist {} | Self::Transaction { .. } => vec![MapOp::Commit {}.into()],
+            _ => Vec::new(),
+        }
+    }
+
     fn without_expectations(mut self) -> Option<Self> {
         match &mut self {
             Self::Expect { .. } => return None,

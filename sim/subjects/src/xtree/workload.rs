@@ -1,7 +1,7 @@
 //! One seed's settings and steps.
 
 use strum::VariantArray;
-use treefall_core::{Action, Actor, Dice, Generator, MapOp, Menu};
+use treefall_core::{Action, Actor, Dice, Draw, Generator, MapOp, Menu};
 
 use super::{Experiment, Index, InnerOp, Misshape, Relation, Scale, Settings, XTreeOp};
 use crate::file_sizes::FileSizes;
@@ -43,6 +43,17 @@ pub(crate) struct Workload {
     settings: Settings,
     /// The rest of a move that takes several steps, last first.
     pending: Vec<Action<XTreeOp>>,
+}
+
+impl Draw<XTreeOp> for Workload {
+    fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<XTreeOp> {
+        if self.pending.is_empty() {
+            let chosen = self.menus[actor as usize].draw(&mut generator.dice);
+            self.pending = self.steps_of(chosen, generator);
+            self.pending.reverse();
+        }
+        self.pending.pop().expect("every move has a step")
+    }
 }
 
 impl Workload {
@@ -106,15 +117,6 @@ impl Workload {
             pending: Vec::new(),
         };
         (settings, workload)
-    }
-
-    pub(super) fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<XTreeOp> {
-        if self.pending.is_empty() {
-            let chosen = self.menus[actor as usize].draw(&mut generator.dice);
-            self.pending = self.steps_of(chosen, generator);
-            self.pending.reverse();
-        }
-        self.pending.pop().expect("every move has a step")
     }
 
     fn steps_of(&self, chosen: Move, generator: &mut Generator) -> Vec<Action<XTreeOp>> {

@@ -32,6 +32,16 @@ pub enum Actor {
     Committer,
 }
 
+/// The choices from which one seed's steps are drawn. Running the steps does not need them.
+pub trait Draw<O> {
+    /// The steps with which a seed of very many keys begins. Other seeds have none.
+    fn bulk_load(&self, _: &mut Generator) -> Vec<Action<O>> {
+        Vec::new()
+    }
+
+    fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<O>;
+}
+
 #[derive(Clone, Copy)]
 enum Mover {
     Application(Actor),
@@ -74,31 +84,30 @@ pub(crate) fn schedule(subject: &Subject, mut dice: Dice, length: Option<usize>)
     ]);
     let mut generator = Generator::new(dice, key_count, &profile.limits);
 
+    let (settings, mut workload) = subject.adapter.draw_swarm(&mut generator);
+
     let mut steps: Vec<Step> = Vec::new();
-    let mut draw_preload = |generator: &mut Generator| {
-        if profile.creation_is_safe && generator.dice.one_in(4) {
-            let faults = fault_swarm.aim_at_creation(&mut generator.dice);
-            let action = LifeOp::Open {}.into();
-            steps.push(Step { action, faults });
-        }
-        generator.dice.turn_to(Concern::Operations);
-        for _ in 0..preload {
-            let (key, value) = (generator.new_key(), generator.value_up_to(16));
-            steps.push(Action::from(MapOp::Put { key, value }).into());
-        }
-        if preload > 0 {
-            let faults = if large {
-                Vec::new()
-            } else {
-                fault_swarm.aim(Io::Commits, &mut generator.dice)
-            };
-            let action = MapOp::Commit {}.into();
-            steps.push(Step { action, faults });
-        }
-    };
-    let (settings, bulk_load, mut draw_action) = subject
-        .adapter
-        .draw_swarm(&mut generator, &mut draw_preload);
+
+    if profile.creation_is_safe && generator.dice.one_in(4) {
+        let faults = fault_swarm.aim_at_creation(&mut generator.dice);
+        let action = LifeOp::Open {}.into();
+        steps.push(Step { action, faults });
+    }
+    generator.dice.turn_to(Concern::Operations);
+    for _ in 0..preload {
+        let (key, value) = (generator.new_key(), generator.value_up_to(16));
+        steps.push(Action::from(MapOp::Put { key, value }).into());
+    }
+    if preload > 0 {
+        let faults = if large {
+            Vec::new()
+        } else {
+            fault_swarm.aim(Io::Commits, &mut generator.dice)
+        };
+        let action = MapOp::Commit {}.into();
+        steps.push(Step { action, faults });
+    }
+    let bulk_load = workload.bulk_load(&mut generator);
     let length = length.unwrap_or(match bulk_load.len() {
         0 => usual_length,
         count => steps.len() + count + STEPS_AFTER_BULK_LOAD,
@@ -117,19 +126,19 @@ pub(crate) fn schedule(subject: &Subject, mut dice: Dice, length: Option<usize>)
         let mover = movers.draw(&mut generator.dice);
         generator.dice.turn_to(Concern::Operations);
         let action = match mover {
-            Mover::Application(actor) => draw_action(actor, &mut generator),
+            Mover::Application(actor) => workload.next(actor, &mut generator),
             Mover::Medium => fault_swarm.drift(&mut generator.dice).into(),
             Mover::Fate => fault_swarm.upset(&mut generator.dice).into(),
         };
         generator.dice.turn_to(Concern::Faults);
-        let faults = fault_swarm.aim(io_of(subject, &action), &mut generator.dice);
+        let faults = fault_swarm.aim(action.io(), &mut generator.dice);
         let sequel = fault_swarm.sequel(&faults, &mut generator.dice);
         generator.dice.turn_to(Concern::Retries);
         let may_retry = sequel.is_none() && matches!(action, Action::Map(MapOp::Commit {}));
         let ending = may_retry.then(|| fault_swarm.after_retry(&faults, &mut generator.dice));
         generator.dice.turn_to(Concern::Faults);
         steps.push(Step { action, faults });
-        let retry = retry(subject, &steps, &mut generator);
+        let retry = retry(&steps, &mut generator);
         steps.extend(sequel.map(|crash| Action::from(crash).into()));
         if let Some(ending) = ending.flatten() {
             steps.extend([MapOp::Commit {}.into(), Action::from(ending)].map(Step::from));
@@ -149,13 +158,12 @@ pub(crate) fn schedule(subject: &Subject, mut dice: Dice, length: Option<usize>)
 
 /// Now and then the application tries again the commit that a crash has torn in the last of `steps`.
 /// Writes of the same lengths go to the same place, where the next crash tears them again.
-fn retry(subject: &Subject, steps: &[Step], generator: &mut Generator) -> Option<Vec<Step>> {
+fn retry(steps: &[Step], generator: &mut Generator) -> Option<Vec<Step>> {
     let (commit, earlier) = steps.split_last()?;
-    let is_commit = io_of(subject, &commit.action) == Io::Commits;
+    let is_commit = commit.action.io() == Io::Commits;
     let fault =
         fault_swarm::second_tear(&commit.faults, &mut generator.dice).filter(|_| is_commit)?;
-    let begins_anew =
-        |step: &Step| matches!(io_of(subject, &step.action), Io::Commits | Io::Recovers);
+    let begins_anew = |step: &Step| matches!(step.action.io(), Io::Commits | Io::Recovers);
     let transaction = earlier.rsplit(begins_anew).next()?;
     let writes = transaction
         .iter()
@@ -168,29 +176,16 @@ fn retry(subject: &Subject, steps: &[Step], generator: &mut Generator) -> Option
 
 /// `plan` with one seed's faults added. Its expectations lapse at the first of them.
 pub fn with_seeded_faults(plan: &Plan, seed: u64) -> Plan {
-    let subject = &plan.subject;
     let mut dice = Dice::seeded(seed);
-    let fault_swarm = FaultSwarm::swarm(subject.profile(), &mut dice).intensified();
+    let fault_swarm = FaultSwarm::swarm(plan.profile(), &mut dice).intensified();
     dice.turn_to(Concern::Faults);
     let mut plan = plan.clone();
     let mut first = None;
     for (index, step) in plan.steps.iter_mut().enumerate() {
-        let faults = fault_swarm.aim(io_of(subject, &step.action), &mut dice);
+        let faults = fault_swarm.aim(step.action.io(), &mut dice);
         first = first.or((!faults.is_empty()).then_some(index));
         step.faults.extend(faults);
     }
     plan.drop_expectations_from(first.unwrap_or(usize::MAX));
     plan
-}
-
-fn io_of(subject: &Subject, action: &Action) -> Io {
-    match action {
-        Action::Life(
-            LifeOp::Open {} | LifeOp::Reopen {} | LifeOp::Crash { .. } | LifeOp::Kill {},
-        ) => Io::Recovers,
-        Action::Life(_) => Io::None,
-        Action::Map(MapOp::Commit {}) => Io::Commits,
-        Action::Map(_) => Io::Reads,
-        Action::Own(op) => subject.adapter.io_of(op),
-    }
 }

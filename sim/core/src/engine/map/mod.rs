@@ -20,10 +20,7 @@ use strum::IntoEnumIterator;
 use treefall_disk::fault::{Class, Effect, FaultKind};
 use treefall_disk::{Error, Injector};
 
-use crate::{
-    Access, Action, Actor, Adapter, Generator, Io, MapOp, MediumKind, PlantedBug, Profile, Step,
-    Subject,
-};
+use crate::{Access, Adapter, Generator, MediumKind, PlantedBug, Profile, Session, Step, Subject};
 use ops::{KeyRun, KvOp, Occasion, Order, PlanSettings, Slot};
 use request::{Answer, AnyEngine, Data, Entry, Id, Request};
 use session::KvSession;
@@ -119,7 +116,6 @@ impl Adapter for Kv {
     type Settings = PlanSettings;
     type Op = KvOp;
     type Workload = Workload;
-    type Session = KvSession;
 
     fn profile(&self) -> &Profile {
         &self.profile
@@ -137,49 +133,13 @@ impl Adapter for Kv {
         Workload::swarm(&self.promises, &self.profile.access, generator)
     }
 
-    fn draw_bulk_load(&self, workload: &Workload, generator: &mut Generator) -> Vec<Action<KvOp>> {
-        workload.bulk_load(&self.promises, generator)
-    }
-
-    fn draw_action(
-        &self,
-        workload: &mut Workload,
-        actor: Actor,
-        generator: &mut Generator,
-    ) -> Action<KvOp> {
-        workload.next(actor, &self.promises, generator)
-    }
-
-    fn io_of(op: &KvOp) -> Io {
-        use KvOp::*;
-        match op {
-            SelectTable { .. } => Io::None,
-            CommitLazily {} | Maintain { .. } | Wait { .. } => Io::Commits,
-            PutMany { .. } | DeleteMany { .. } => Io::Commits,
-            Next { count: 2.., .. } | DeleteRange { .. } | RestoreSavepoint { .. } => Io::Scans,
-            ClearTable { .. } | DropTable { .. } => Io::Scans,
-            _ => Io::Reads,
-        }
-    }
-
-    fn plainer(&self, action: &Action<KvOp>) -> Vec<Action<KvOp>> {
-        use KvOp::*;
-        match action {
-            Action::Own(Abandon {}) => vec![Action::Own(Abort {})],
-            Action::Own(Abort {} | CommitLazily {} | Maintain { .. } | Wait { .. }) => {
-                vec![MapOp::Commit {}.into()]
-            }
-            _ => Vec::new(),
-        }
-    }
-
     fn start(
         &self,
-        settings: &PlanSettings,
+        settings: PlanSettings,
         _: Option<PlantedBug>,
         injector: &Injector,
-    ) -> KvSession {
+    ) -> Box<dyn Session> {
         let site = (self.sites)(injector, &self.promises);
-        KvSession::new(site, injector.clone(), self.promises.clone(), settings)
+        Box::new(KvSession::new(site, injector, &self.promises, &settings))
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use KvOp::*;
 use serde::{Deserialize, Serialize};
 use strum::VariantNames;
 use treefall_disk::is_default;
@@ -10,7 +11,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::settings::Choice;
 use super::{Change, Table};
 use crate::engine::plan;
-use crate::{Bytes, Limits, Op};
+use crate::{Action, Bytes, Io, Limits, MapOp, Op};
 
 /// It is below the time after which a step counts as a hang.
 const WAIT_MILLIS_MAX: u32 = 5000;
@@ -145,6 +146,28 @@ pub(crate) enum KvOp {
 }
 
 impl Op for KvOp {
+    fn io(&self) -> Io {
+        use KvOp::*;
+        match self {
+            SelectTable { .. } => Io::None,
+            CommitLazily {} | Maintain { .. } | Wait { .. } => Io::Commits,
+            PutMany { .. } | DeleteMany { .. } => Io::Commits,
+            Next { count: 2.., .. } | DeleteRange { .. } | RestoreSavepoint { .. } => Io::Scans,
+            ClearTable { .. } | DropTable { .. } => Io::Scans,
+            _ => Io::Reads,
+        }
+    }
+
+    fn plainer(self) -> Vec<Action<Self>> {
+        match self {
+            Abandon {} => vec![Action::Own(Abort {})],
+            Abort {} | CommitLazily {} | Maintain { .. } | Wait { .. } => {
+                vec![MapOp::Commit {}.into()]
+            }
+            _ => Vec::new(),
+        }
+    }
+
     fn validate(&self) -> Result<(), String> {
         match self {
             Self::Wait { millis } if *millis > WAIT_MILLIS_MAX => {

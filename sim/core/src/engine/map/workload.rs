@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::{KeyRun, KvOp, Occasion, Order, PlanSettings, Promises, SavepointScope, Slot, Table};
-use crate::{Access, Action, Actor, Dice, Generator, MapOp, Menu};
+use crate::{Access, Action, Actor, Dice, Draw, Generator, MapOp, Menu};
 
 /// One seed in this many begins with bulk steps. A quarter of those go to the promised size.
 const LARGE_ODDS: u32 = 24;
@@ -36,7 +36,8 @@ enum Move {
     SetSavepoint,
 }
 
-pub struct Workload {
+pub(super) struct Workload {
+    promises: Promises,
     writer: Menu<Move>,
     reader: Menu<Move>,
     maintainer: Menu<Option<KvOp>>,
@@ -46,6 +47,51 @@ pub struct Workload {
     queued: VecDeque<KvOp>,
     /// The bulk steps use the numbers below this, if the seed is large.
     numbers: Option<u32>,
+}
+
+impl Draw<KvOp> for Workload {
+    /// The steps that load a large seed's keys. Later steps then pick their keys among those.
+    fn bulk_load(&self, generator: &mut Generator) -> Vec<Action<KvOp>> {
+        let (Some(numbers), promises) = (self.numbers, &self.promises) else {
+            return Vec::new();
+        };
+        generator.replace_keys(|dice| {
+            KeyRun::key(dice.within(0..=numbers - 1).into(), &promises.limits)
+        });
+        let dice = &mut generator.dice;
+        let (parts, is_interleaved) = (dice.within(4..=6).min(numbers), dice.one_in(2));
+        let part = |part: u32| {
+            let count = numbers.div_ceil(parts);
+            let (first, every) = match is_interleaved {
+                true => (part, parts),
+                false => (part * count, 1),
+            };
+            let put = put_many(run(first, count, every, dice), promises, dice);
+            [Action::Own(put), MapOp::Commit {}.into()]
+        };
+        (0..parts).flat_map(part).collect()
+    }
+
+    fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<KvOp> {
+        if let Some(op) = self.queued.pop_front() {
+            return Action::Own(op);
+        }
+        let dice = &mut generator.dice;
+        match actor {
+            Actor::Writer => self.draw(self.writer.draw(dice), generator),
+            Actor::Reader => self.draw(self.reader.draw(dice), generator),
+            Actor::Maintainer => {
+                (self.maintainer.draw(dice)).map_or(MapOp::Commit {}.into(), Action::Own)
+            }
+            Actor::Committer => {
+                let (ending, sequel) = (self.committer.draw(dice), self.after_commit.draw(dice));
+                if let Some(Action::Own(op)) = sequel.map(|it| self.draw(it, generator)) {
+                    self.queued.push_front(op);
+                }
+                ending
+            }
+        }
+    }
 }
 
 impl Workload {
@@ -100,6 +146,7 @@ impl Workload {
             upkeep.push((Some(KvOp::Wait { millis }), when(access.is_real(), weight)));
         }
         let workload = Self {
+            promises: promises.clone(),
             writer: Menu::swarm(dice, &writes),
             reader: Menu::swarm(dice, &reads),
             maintainer: Menu::swarm(dice, &upkeep),
@@ -117,60 +164,8 @@ impl Workload {
         (settings, workload)
     }
 
-    /// The steps that load a large seed's keys. Later steps then pick their keys among those.
-    pub(super) fn bulk_load(
-        &self,
-        promises: &Promises,
-        generator: &mut Generator,
-    ) -> Vec<Action<KvOp>> {
-        let Some(numbers) = self.numbers else {
-            return Vec::new();
-        };
-        generator.replace_keys(|dice| {
-            KeyRun::key(dice.within(0..=numbers - 1).into(), &promises.limits)
-        });
-        let dice = &mut generator.dice;
-        let (parts, is_interleaved) = (dice.within(4..=6).min(numbers), dice.one_in(2));
-        let part = |part: u32| {
-            let count = numbers.div_ceil(parts);
-            let (first, every) = match is_interleaved {
-                true => (part, parts),
-                false => (part * count, 1),
-            };
-            let put = put_many(run(first, count, every, dice), promises, dice);
-            [Action::Own(put), MapOp::Commit {}.into()]
-        };
-        (0..parts).flat_map(part).collect()
-    }
-
-    pub(super) fn next(
-        &mut self,
-        actor: Actor,
-        promises: &Promises,
-        generator: &mut Generator,
-    ) -> Action<KvOp> {
-        if let Some(op) = self.queued.pop_front() {
-            return Action::Own(op);
-        }
-        let dice = &mut generator.dice;
-        match actor {
-            Actor::Writer => self.draw(self.writer.draw(dice), promises, generator),
-            Actor::Reader => self.draw(self.reader.draw(dice), promises, generator),
-            Actor::Maintainer => {
-                (self.maintainer.draw(dice)).map_or(MapOp::Commit {}.into(), Action::Own)
-            }
-            Actor::Committer => {
-                let (ending, sequel) = (self.committer.draw(dice), self.after_commit.draw(dice));
-                if let Some(Action::Own(op)) = sequel.map(|it| self.draw(it, promises, generator)) {
-                    self.queued.push_front(op);
-                }
-                ending
-            }
-        }
-    }
-
-    fn draw(&mut self, what: Move, promises: &Promises, it: &mut Generator) -> Action<KvOp> {
-        let slot = Slot(it.dice.below(SLOTS) as u8);
+    fn draw(&mut self, what: Move, it: &mut Generator) -> Action<KvOp> {
+        let (slot, promises) = (Slot(it.dice.below(SLOTS) as u8), &self.promises);
         Action::Own(match what {
             Move::Put => return it.put().into(),
             Move::Delete => return MapOp::Delete { key: it.key() }.into(),

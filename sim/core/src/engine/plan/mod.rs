@@ -26,8 +26,7 @@ use crate::engine::run;
 use crate::engine::shrink;
 use crate::{Detail, Dice, Failure, Outcome, Profile, Subject};
 
-pub(crate) use step::OwnOp;
-pub use step::{Action, Step};
+pub use step::{Action, OwnOp, Step};
 
 /// A bug that can be planted in a subject.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -10,6 +10,7 @@ use treefall_disk::fault::{Keep, Tear};
 use treefall_disk::is_default;
 
 use super::{Action, Bytes};
+use crate::Io;
 
 /// A family of operations: an enum of struct variants, named in kebab case.
 pub trait Op:
@@ -18,6 +19,19 @@ pub trait Op:
     /// Says what is wrong with arguments that have the right types.
     fn validate(&self) -> Result<(), String> {
         Ok(())
+    }
+
+    /// What I/O to expect of it, so that faults can aim at that.
+    fn io(&self) -> Io;
+
+    /// Actions that do a part of what it does, for the shrinker to try in its place.
+    fn plainer(self) -> Vec<Action<Self>> {
+        Vec::new()
+    }
+
+    /// The same with its clients changing over at other points, for when the steps before it have changed.
+    fn retimed(&self) -> Vec<Self> {
+        Vec::new()
     }
 
     /// The operation without its written expectations, or `None` if it is nothing else.
@@ -71,7 +85,14 @@ pub enum LifeOp {
     UnlimitDisk {},
 }
 
-impl Op for LifeOp {}
+impl Op for LifeOp {
+    fn io(&self) -> Io {
+        match self {
+            Self::Open {} | Self::Reopen {} | Self::Crash { .. } | Self::Kill {} => Io::Recovers,
+            _ => Io::None,
+        }
+    }
+}
 
 /// What every ordered map can do.
 #[derive(Clone, Debug, PartialEq, VariantNames, Serialize, Deserialize)]
@@ -127,6 +148,13 @@ impl MapOp {
 }
 
 impl Op for MapOp {
+    fn io(&self) -> Io {
+        match self {
+            Self::Commit {} => Io::Commits,
+            _ => Io::Reads,
+        }
+    }
+
     fn validate(&self) -> Result<(), String> {
         match self {
             Self::Get {

@@ -11,6 +11,7 @@ use treefall_disk::fault::Fault;
 
 use super::print::{self, Inline};
 use super::{LifeOp, MapOp, Op};
+use crate::Io;
 
 /// One action, and the faults that wait for its calls.
 #[derive(Clone, PartialEq)]
@@ -29,15 +30,32 @@ pub enum Action<O = OwnOp> {
 
 /// An operation of one subject's own, with its type hidden.
 #[derive(Clone)]
-pub struct OwnOp(Arc<dyn AnyOp>);
+pub struct OwnOp(pub(crate) Arc<dyn AnyOp>);
 
-trait AnyOp: Any + Send + Sync {
+/// An [`Op`] of any type.
+pub(crate) trait AnyOp: Any + Send + Sync {
+    fn io(&self) -> Io;
+    fn plainer(&self) -> Vec<Action>;
+    fn retimed(&self) -> Vec<Action>;
     fn tagged(&self) -> Value;
+    /// The same for ops of the same name.
     fn variant(&self) -> u64;
     fn without_expectations(&self) -> Option<OwnOp>;
 }
 
 impl<O: Op> AnyOp for O {
+    fn io(&self) -> Io {
+        Op::io(self)
+    }
+
+    fn plainer(&self) -> Vec<Action> {
+        Vec::from_iter(Op::plainer(self.clone()).into_iter().map(Action::erased))
+    }
+
+    fn retimed(&self) -> Vec<Action> {
+        Vec::from_iter(Op::retimed(self).into_iter().map(Action::own))
+    }
+
     fn tagged(&self) -> Value {
         print::value(self)
     }
@@ -56,15 +74,10 @@ impl OwnOp {
         Self(Arc::new(op))
     }
 
-    pub(crate) fn typed<O: Op>(&self) -> &O {
+    pub fn typed<O: Op>(&self) -> &O {
         let op: &dyn Any = &*self.0;
         op.downcast_ref()
             .expect("a Plan has only its subject's ops")
-    }
-
-    /// The same for ops of the same name.
-    pub fn variant(&self) -> u64 {
-        self.0.variant()
     }
 }
 
@@ -84,7 +97,33 @@ impl<O> Action<O> {
     }
 }
 
+impl<O: Op> Action<O> {
+    pub(crate) fn erased(self) -> Action {
+        self.map_own(OwnOp::new)
+    }
+}
+
+impl Action {
+    pub fn own(op: impl Op) -> Self {
+        Self::Own(OwnOp::new(op))
+    }
+
+    pub(crate) fn io(&self) -> Io {
+        match self {
+            Self::Life(op) => Op::io(op),
+            Self::Map(op) => Op::io(op),
+            Self::Own(op) => op.0.io(),
+        }
+    }
+}
+
 impl Step {
+    /// The same faults, for another action.
+    pub(crate) fn with_action(&self, action: Action) -> Self {
+        let faults = self.faults.clone();
+        Self { action, faults }
+    }
+
     /// The name of its op, and the table of that op's fields.
     fn op(&self) -> (String, Value) {
         let tagged = match &self.action {

@@ -1,5 +1,6 @@
 //! The traits through which the generic parts drive an engine.
 
+use std::any::Any;
 use std::fmt;
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use treefall_disk::{Injector, Medium};
 use super::Profile;
 use crate::engine::plan::Settings;
 use crate::{
-    Action, Actor, Bytes, Check, Generator, MapOp, Model, Op, Oracle, Picture, PlantedBug, Step,
+    Action, AnyOracle, Bytes, Check, Draw, Generator, MapOp, Op, OwnOp, Picture, PlantedBug, Step,
     Tally, Violation,
 };
 
@@ -18,9 +19,7 @@ pub trait Adapter: Send + Sync + Sized + 'static {
     type Settings: Settings;
     /// The operations that it has beyond the shared ones.
     type Op: Op;
-    /// The choices from which one seed's steps are drawn. Running the steps does not need them.
-    type Workload;
-    type Session: Session<Op = Self::Op>;
+    type Workload: Draw<Self::Op> + 'static;
 
     fn profile(&self) -> &Profile;
 
@@ -36,44 +35,18 @@ pub trait Adapter: Send + Sync + Sized + 'static {
 
     fn draw_swarm(&self, generator: &mut Generator) -> (Self::Settings, Self::Workload);
 
-    /// The steps with which a seed of very many keys begins. Other seeds have none.
-    fn draw_bulk_load(&self, _: &Self::Workload, _: &mut Generator) -> Vec<Action<Self::Op>> {
-        Vec::new()
-    }
-
-    fn draw_action(
-        &self,
-        workload: &mut Self::Workload,
-        actor: Actor,
-        generator: &mut Generator,
-    ) -> Action<Self::Op>;
-
-    /// What I/O to expect of an operation, so that faults can aim at it.
-    fn io_of(op: &Self::Op) -> Io;
-
-    /// Actions that do a part of what `action` does, for the shrinker to try in its place.
-    fn plainer(&self, _action: &Action<Self::Op>) -> Vec<Action<Self::Op>> {
-        Vec::new()
-    }
-
-    /// `op` with its clients changing over at other points, for when the steps before it have changed.
-    fn retimed(_op: &Self::Op) -> Vec<Self::Op> {
-        Vec::new()
-    }
-
     /// A blank medium that answers to `injector`, with no engine on it yet.
     fn start(
         &self,
-        settings: &Self::Settings,
+        settings: Self::Settings,
         plant: Option<PlantedBug>,
         injector: &Injector,
-    ) -> Self::Session;
+    ) -> Box<dyn Session>;
 }
 
-/// One run's medium, and the engine on it while that is open.
-pub trait Session: Sized + 'static {
-    type Op: Op;
-    type Model: Model;
+/// One run's medium, the engine on it while that is open, and the oracle that judges the engine.
+pub trait Session {
+    fn oracle(&mut self) -> &mut dyn AnyOracle;
 
     fn medium(&self) -> &dyn Medium;
 
@@ -82,50 +55,50 @@ pub trait Session: Sized + 'static {
         None
     }
 
-    /// Returns a function that puts back what the session now knows and a recovery does not reset.
-    /// A diagnosis calls that before it opens a state that a crash at this moment could have left.
-    fn checkpoint(&self) -> Box<dyn Fn(&mut Self)> {
-        Box::new(|_| ())
+    /// What the session now knows and a recovery does not reset. A diagnosis has that
+    /// [restored](Self::restore) before it opens a state that a crash at this moment could have left.
+    fn save(&self) -> Box<dyn Any> {
+        Box::new(())
     }
 
-    /// Opens the engine, and puts what it recovered to [`Oracle::recovered`].
-    fn open(&mut self, oracle: &mut Oracle<Self::Model>) -> Result<(), Halt>;
+    fn restore(&mut self, _saved: &dyn Any) {}
+
+    /// Opens the engine, and puts what it recovered to [`Oracle::recovered`](crate::Oracle::recovered).
+    fn open(&mut self) -> Result<(), Halt>;
 
     /// Closes the engine, if it is open. After a crash or a kill none of its calls has any effect.
     fn close(&mut self) -> Result<(), Halt>;
 
     /// Runs an operation on the engine and on the oracle, and compares the results.
-    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<Self::Model>) -> Result<Reply, Halt>;
+    fn map_op(&mut self, op: &MapOp) -> Result<Reply, Halt>;
 
     /// As [`map_op`](Self::map_op).
-    fn own_op(&mut self, op: &Self::Op, oracle: &mut Oracle<Self::Model>) -> Result<Reply, Halt>;
+    fn own_op(&mut self, op: &OwnOp) -> Result<Reply, Halt>;
 
     /// After an excused error: whether the handle is of any further use. If not, it is reopened.
-    fn carry_on(&mut self, _oracle: &mut Oracle<Self::Model>) -> Result<bool, Violation> {
+    fn carry_on(&mut self) -> Result<bool, Violation> {
         Ok(true)
     }
 
     /// The checks that follow every step.
-    fn check(&mut self, oracle: &Oracle<Self::Model>, tally: &mut Tally) -> Result<(), Halt>;
+    fn check(&mut self, tally: &mut Tally) -> Result<(), Halt>;
 
     /// The checks that hold after a reopen and a commit that no fault has touched.
-    fn check_at_rest(
-        &mut self,
-        oracle: &mut Oracle<Self::Model>,
-        tally: &mut Tally,
-    ) -> Result<(), Halt>;
+    fn check_at_rest(&mut self, _tally: &mut Tally) -> Result<(), Halt> {
+        Ok(())
+    }
 
     /// The actions that delete every key, if the subject can be held to escaping a full disk.
-    fn emptying(&self, _oracle: &Oracle<Self::Model>) -> Vec<Action<Self::Op>> {
+    fn emptying(&self) -> Vec<Action> {
         Vec::new()
     }
 
     /// The actions that have the engine give back the room of what is deleted.
-    fn compacting(&self) -> Vec<Action<Self::Op>> {
+    fn compacting(&self) -> Vec<Action> {
         Vec::new()
     }
 
-    fn picture(&self, oracle: &Oracle<Self::Model>) -> Picture;
+    fn picture(&self) -> Picture;
 
     /// The probes that the engine itself has reported.
     fn probes(&self) -> Vec<&'static str> {

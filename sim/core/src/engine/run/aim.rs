@@ -30,7 +30,7 @@ pub(super) fn kind_of(action: &Action) -> StepKind {
     match action {
         Action::Life(op) => StepKind::Life(discriminant(op)),
         Action::Map(op) => StepKind::Map(discriminant(op)),
-        Action::Own(op) => StepKind::Own(op.variant()),
+        Action::Own(op) => StepKind::Own(op.0.variant()),
     }
 }
 
@@ -53,13 +53,10 @@ impl Pin {
 }
 
 /// The calls of the steps that have run to their end, newest last.
+#[derive(Default)]
 pub(super) struct EarlierSteps(HashMap<StepKind, Vec<Vec<Call>>>);
 
 impl EarlierSteps {
-    pub(super) fn new() -> Self {
-        Self(HashMap::new())
-    }
-
     pub(super) fn learn(&mut self, kind: StepKind, calls: &[Call]) {
         let known = self.0.entry(kind).or_default();
         if calls.is_empty() || known.last().is_some_and(|last| last == calls) {

@@ -92,19 +92,19 @@ impl Runner<'_> {
     /// Deleting a few keys can take more room than deleting them all, as it does in a tree that
     /// copies what it changes. So a refusal counts only when no other delete is left to try.
     fn empty(&mut self) -> Result<(), Failure> {
-        let mut keys = self.session.key_count();
+        let mut keys = self.session.oracle().key_count();
         for (action, number) in self.session.emptying().into_iter().zip(1usize..) {
             if self.tries(action)?
                 && number.is_multiple_of(DELETES_PER_COMMIT)
                 && self.tries(MapOp::Commit {})?
-                && (1..keys).contains(&self.session.key_count())
+                && (1..keys).contains(&self.session.oracle().key_count())
             {
                 self.injector.probe(probes::SOME_DELETED_WHEN_FULL);
             }
         }
         keys += 1;
-        while (1..keys).contains(&self.session.key_count()) {
-            keys = self.session.key_count();
+        while (1..keys).contains(&self.session.oracle().key_count()) {
+            keys = self.session.oracle().key_count();
             for action in self.session.emptying() {
                 self.tries(action)?;
             }

@@ -68,7 +68,7 @@ impl Runner<'_> {
         mut fatal: Option<Fault>,
     ) -> Result<(), Violation> {
         let mut rollback = Rollback::Never;
-        let mut recovered = None;
+
         for attempt in u16::from(first).. {
             self.end_process(fatal.take(), attempt)?;
             if attempt >= ATTEMPTS_UNDER_FAULTS_MAX {
@@ -86,7 +86,9 @@ impl Runner<'_> {
                 recovery.unwrap_or(0),
                 &StepKind::Recovery,
             );
-            let opened = guarded(|| self.session.open(rollback));
+            let is_durable = self.profile.recovery_is_durable;
+            self.session.oracle().expect_recovery(rollback, is_durable);
+            let opened = guarded(|| self.session.open());
             let activity = self.end_phase(recovery.unwrap_or(u8::MAX), StepKind::Recovery);
             fatal = activity.fatal;
             if fatal.is_some() {
@@ -98,10 +100,7 @@ impl Runner<'_> {
             }
             let is_damaged = was_damaged || self.session.medium().is_damaged();
             match self.outcome.tally.ran(Check::Durability, opened?) {
-                Ok(found) => {
-                    recovered = found;
-                    break;
-                }
+                Ok(()) => break,
                 Err(Halt::Violation(violation)) => return Err(violation),
                 Err(Halt::Error(_, text)) if activity.call_failed => {
                     self.injector.note(|| format!("open failed: {text}"));
@@ -121,7 +120,7 @@ impl Runner<'_> {
             }
         }
         self.created = true;
-        match recovered {
+        match self.session.oracle().take_recovery() {
             Some(Recovered::AttemptSurvived) => self.injector.probe(probes::ATTEMPT_SURVIVED),
             Some(Recovered::AttemptVanished) => self.injector.probe(probes::ATTEMPT_VANISHED),
             Some(Recovered::RolledBack) => self.injector.probe(probes::ROLLED_BACK),

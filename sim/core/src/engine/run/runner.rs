@@ -8,7 +8,6 @@ use treefall_disk::{Activity, Injector};
 
 use super::aim::{self, EarlierSteps, Pin, StepKind};
 use super::diagnose::Checkpoints;
-use super::erased::JudgedSession;
 use super::full_disk::Goal;
 use super::guard::guarded;
 use super::heartbeat::{self, Event};
@@ -17,7 +16,7 @@ use super::trace::Frame;
 use super::{Detail, Evidence, Failure, Outcome, Phase, Task, probes};
 use crate::{
     Action, Bytes, Cause, Check, Halt, LifeOp, MapOp, MediumKind, Picture, Plan, Profile, Reply,
-    Step, Violation,
+    Session, Step, Violation,
 };
 
 /// Stands for the step, once the last one has ended.
@@ -61,7 +60,7 @@ fn run_once(plan: &Plan, task: Task) -> Outcome {
         task,
         is_traced,
         index: 0,
-        earlier_steps: EarlierSteps::new(),
+        earlier_steps: EarlierSteps::default(),
         effects_before_last: Effects::default(),
         created: false,
         checkpoints: Checkpoints::default(),
@@ -104,7 +103,7 @@ pub(crate) fn closing_steps(Profile { limits, medium, .. }: &Profile) -> Vec<Ste
 
 pub(super) struct Runner<'a> {
     pub profile: &'a Profile,
-    pub session: Box<dyn JudgedSession>,
+    pub session: Box<dyn Session>,
     pub injector: Injector,
 
     pub outcome: Outcome,
@@ -181,7 +180,7 @@ impl Runner<'_> {
         if self.task.detail == Detail::Trace {
             heartbeat::tell(|| Event::Began(self.index, step.to_string()));
         }
-        let keys_before = self.session.key_count();
+        let keys_before = self.session.oracle().key_count();
         let ending = match (self.act(step), origin) {
             (Ok(Ending::Excused(error)), Origin::Escape(goal)) => Err(goal.missed(&error)),
             (ending, _) => ending,
@@ -208,7 +207,7 @@ impl Runner<'_> {
             digest.combine(io);
         }
         let earlier = std::mem::replace(&mut self.outcome.record.effects, effects);
-        let keys = self.session.key_count();
+        let keys = self.session.oracle().key_count();
         self.outcome.keys_max = self.outcome.keys_max.max(keys);
         if keys == 0 && keys_before > 0 && self.outcome.keys_max >= 8 {
             self.injector.probe(probes::EVERYTHING_DELETED);
@@ -262,7 +261,9 @@ impl Runner<'_> {
             Action::Own(op) => self.session.own_op(op),
         });
         let activity = self.end_phase(0, aim::kind_of(action));
-        self.session.end_operation(activity.fatal.is_none());
+        self.session
+            .oracle()
+            .end_operation(activity.fatal.is_none());
         // Whatever a process does after it has died, a panic included, never happened.
         if let Some(fatal) = activity.fatal {
             self.recover(faults, 1, Some(fatal))?;
@@ -368,11 +369,14 @@ impl Runner<'_> {
     ) -> Result<Option<String>, Violation> {
         let (was_damaged, injector) = (self.session.medium().is_damaged(), self.injector.clone());
         let checks = || {
-            self.session
-                .check(origin == Origin::Rest, &mut self.outcome.tally)
+            self.session.check(&mut self.outcome.tally)?;
+            match origin {
+                Origin::Rest => self.session.check_at_rest(&mut self.outcome.tally),
+                _ => Ok(()),
+            }
         };
         let result = injector.shield(|| guarded(checks));
-        self.session.end_operation(true);
+        self.session.oracle().end_operation(true);
         let activity = self.injector.disarm();
         match result? {
             Ok(()) => Ok(None),
@@ -409,7 +413,7 @@ impl Runner<'_> {
             result,
             io: self.injector.take_log(),
             digest: self.outcome.digest,
-            picture: match self.session.key_count() {
+            picture: match self.session.oracle().key_count() {
                 _ if self.task.detail == Detail::Brief => None,
                 ..=PICTURE_KEYS_MAX => guarded(|| self.session.picture()).ok(),
                 _ => Some(Picture::default()),

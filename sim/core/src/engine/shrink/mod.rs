@@ -263,15 +263,12 @@ impl Shrinker<'_> {
         let steps = self.best.steps.clone();
         let reaimed: Vec<_> = (0..steps.len())
             .flat_map(|at| {
-                let Step { action, faults } = &steps[at];
-                let retimed = match action {
-                    Action::Own(op) => self.subject.adapter.retimed(op),
+                let retimed = match &steps[at].action {
+                    Action::Own(op) => op.0.retimed(),
                     _ => Vec::new(),
                 };
-                let retimed = retimed.into_iter().map(|action| Step {
-                    action,
-                    faults: faults.clone(),
-                });
+                let retimed =
+                    Vec::from_iter(retimed.into_iter().map(|it| steps[at].with_action(it)));
                 let reaimed = simpler::reaimed(&steps[at]).into_iter().chain(retimed);
                 reaimed.map(move |step| (at, step))
             })
@@ -329,12 +326,11 @@ impl Shrinker<'_> {
     fn simplify_steps(&mut self) {
         let mut index = 0;
         while let Some(step) = self.best.steps.get(index).cloned() {
-            let plainer = self.subject.adapter.plainer(&step.action).into_iter();
-            let faults = &step.faults;
-            let plainer = plainer.map(|action| Step {
-                action,
-                faults: faults.clone(),
-            });
+            let plainer = match &step.action {
+                Action::Own(op) => op.0.plainer(),
+                _ => Vec::new(),
+            };
+            let plainer = plainer.into_iter().map(|action| step.with_action(action));
             let (subject, simpler) = (self.subject, simpler::variants(&step.to_value()));
             let mut candidates = simpler::bare_ending(&step)
                 .into_iter()

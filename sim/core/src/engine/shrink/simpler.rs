@@ -242,11 +242,7 @@ pub(super) fn reaimed(step: &Step) -> Vec<Step> {
     {
         steps.extend((0..SEEDS_TRIED).map(|seed| {
             let (keep, tear) = (keep.clone(), *tear);
-            let action = LifeOp::Crash { keep, tear, seed }.into();
-            Step {
-                action,
-                ..step.clone()
-            }
+            step.with_action(LifeOp::Crash { keep, tear, seed }.into())
         }));
     }
     for (index, fault) in step.faults.iter().enumerate() {

@@ -7,14 +7,14 @@ mod writes;
 pub(super) use transaction::Abort;
 
 use treefall_core::{
-    Action, Cause, Check, Halt, MapOp, Model, Oracle, Picture, Reply, Session, Tally, Violation,
-    summarised,
+    Action, AnyOracle, Cause, Check, Halt, MapOp, Model, Oracle, OwnOp, Picture, Reply, Session,
+    Tally, Violation, summarised,
 };
 use treefall_disk::fault::{Effect, Effects};
 use treefall_disk::{Injector, Medium};
 use treefall_engine::Error;
 use treefall_engine::art::{Art, Entries};
-use treefall_engine::harness::{self, Bug, Hooks};
+use treefall_engine::harness::{self, Hooks};
 use treefall_engine::store::ObjectId;
 
 use super::{
@@ -24,6 +24,7 @@ use crate::profile;
 
 pub(crate) struct ArtSession {
     settings: Settings,
+    oracle: Oracle<Contents>,
     next_budget: u32,
     backing: Backing,
     hooks: Hooks,
@@ -47,18 +48,14 @@ pub(crate) struct ArtSession {
 }
 
 impl ArtSession {
-    pub(super) fn new(
-        settings: Settings,
-        backing: Backing,
-        bug: Option<Bug>,
-        injector: Injector,
-    ) -> Self {
+    pub(super) fn new(settings: Settings, hooks: Hooks, injector: &Injector) -> Self {
         Self {
             next_budget: settings.budget,
+            backing: Backing::new(&settings, injector),
             settings,
-            backing,
-            hooks: Hooks::new(bug),
-            injector,
+            oracle: Oracle::default(),
+            hooks,
+            injector: injector.clone(),
             art: None,
             listing: None,
             checkpoint: None,
@@ -127,15 +124,12 @@ impl ArtSession {
 
     /// `durability`: a clean close loses nothing from the log, and the death of the process loses
     /// only what is buffered. The oracle alone would allow any state since the last sync.
-    fn check_nothing_unsynced_is_lost(
-        &self,
-        found: &Contents,
-        live: &Contents,
-    ) -> Result<(), Violation> {
+    fn check_nothing_unsynced_is_lost(&self, live: &Contents) -> Result<(), Violation> {
         let (Some(before), Some(durability)) = (self.effects_at_open, self.settings.logging())
         else {
             return Ok(());
         };
+        let found = &self.oracle.live;
         let harmless = |effect| effect == Effect::Kill && durability != Durability::Buffered;
         let now = self.effects();
         let excused = now
@@ -153,14 +147,15 @@ impl ArtSession {
 }
 
 impl Session for ArtSession {
-    type Op = ArtOp;
-    type Model = Contents;
+    fn oracle(&mut self) -> &mut dyn AnyOracle {
+        &mut self.oracle
+    }
 
     fn medium(&self) -> &dyn Medium {
         self.backing.medium()
     }
 
-    fn open(&mut self, oracle: &mut Oracle<Contents>) -> Result<(), Halt> {
+    fn open(&mut self) -> Result<(), Halt> {
         (self.has_failed, self.is_poisoned, self.checkpoint) = (false, false, None);
         self.settings.budget = self.next_budget;
         let was_damaged = self.medium().is_damaged();
@@ -175,10 +170,11 @@ impl Session for ArtSession {
         self.check_no_error_is_hidden(before)?;
         self.take_survey()?;
         let found: Contents = self.survey.entries.iter().cloned().collect();
-        let live = oracle.live.clone();
-        oracle.commits_in_parts = self.settings.logging().is_some();
-        oracle.recovered(found, self.art().discarded_commit())?;
-        self.check_nothing_unsynced_is_lost(&oracle.live, &live)?;
+        let live = self.oracle.live.clone();
+        self.oracle.commits_in_parts = self.settings.logging().is_some();
+        self.oracle
+            .recovered(found, self.art().discarded_commit())?;
+        self.check_nothing_unsynced_is_lost(&live)?;
         self.effects_at_open = (!was_damaged).then(|| self.effects());
         self.in_flight = None;
         Ok(())
@@ -189,31 +185,32 @@ impl Session for ArtSession {
         Ok(())
     }
 
-    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<Contents>) -> Result<Reply, Halt> {
+    fn map_op(&mut self, op: &MapOp) -> Result<Reply, Halt> {
         match op.clone() {
-            MapOp::Put { key, value } => self.set(key, Some(value), oracle),
-            MapOp::Delete { key } => self.set(key, None, oracle),
-            MapOp::Get { key, .. } => self.get(&key, &oracle.live),
-            MapOp::Range { from, to, .. } => self.range(from, to, &oracle.live),
-            MapOp::Commit {} => self.commit(Art::sync, oracle),
+            MapOp::Put { key, value } => self.set(key, Some(value)),
+            MapOp::Delete { key } => self.set(key, None),
+            MapOp::Get { key, .. } => self.get(&key),
+            MapOp::Range { from, to, .. } => self.range(from, to),
+            MapOp::Commit {} => self.commit(Art::sync),
         }
     }
 
-    fn own_op(&mut self, op: &ArtOp, oracle: &mut Oracle<Contents>) -> Result<Reply, Halt> {
+    fn own_op(&mut self, op: &OwnOp) -> Result<Reply, Halt> {
+        let op: &ArtOp = op.typed();
         match op.clone() {
-            ArtOp::PutIfAbsent { key, value } => self.put_if_absent(key, value, oracle),
-            ArtOp::CompareAndSwap { key, old, value } => self.swap(key, old, value, oracle),
+            ArtOp::PutIfAbsent { key, value } => self.put_if_absent(key, value),
+            ArtOp::CompareAndSwap { key, old, value } => self.swap(key, old, value),
             ArtOp::Rename { from, to, force } => {
                 let change = Change::Rename {
                     from: from.clone(),
                     to: to.clone(),
                     force,
                 };
-                self.refusable(&[change], |art| art.rename(&*from, &*to, force), oracle)
+                self.refusable(&[change], |art| art.rename(&*from, &*to, force))
             }
-            ArtOp::Batch { changes } => self.batch(&changes, oracle),
-            ArtOp::Transaction { calls, end } => self.transaction(&calls, end, oracle),
-            ArtOp::LongestPrefix { key } => self.longest_prefix(&key, &oracle.live),
+            ArtOp::Batch { changes } => self.batch(&changes),
+            ArtOp::Transaction { calls, end } => self.transaction(&calls, end),
+            ArtOp::LongestPrefix { key } => self.longest_prefix(&key),
             ArtOp::List {
                 prefix,
                 after,
@@ -221,11 +218,11 @@ impl Session for ArtSession {
                 expect,
             } => {
                 let delimiter = delimiter.and_then(|bytes| bytes.first().copied());
-                self.list(&prefix, after, delimiter, expect, &oracle.live)
+                self.list(&prefix, after, delimiter, expect)
             }
-            ArtOp::Advance { count } => self.advance(count, &oracle.live),
-            ArtOp::Checkpoint {} => self.checkpoint(Art::checkpoint, oracle),
-            ArtOp::Compact {} => self.checkpoint(Art::compact, oracle),
+            ArtOp::Advance { count } => self.advance(count),
+            ArtOp::Checkpoint {} => self.checkpoint(Art::checkpoint),
+            ArtOp::Compact {} => self.checkpoint(Art::compact),
             ArtOp::Stats {} => self.stats(),
             ArtOp::NextBudget { bytes } => {
                 self.next_budget = bytes;
@@ -244,7 +241,7 @@ impl Session for ArtSession {
     }
 
     /// A poisoned handle is kept until it has refused a write, so that its reads are checked too.
-    fn carry_on(&mut self, _: &mut Oracle<Contents>) -> Result<bool, Violation> {
+    fn carry_on(&mut self) -> Result<bool, Violation> {
         self.in_flight = None;
         // If one checkpoint stood and the next is in doubt, the file no longer shows the first.
         let root = self.tree()?.root.object;
@@ -256,42 +253,41 @@ impl Session for ArtSession {
         Ok(can_be_surveyed && !self.is_poisoned)
     }
 
-    fn check(&mut self, oracle: &Oracle<Contents>, tally: &mut Tally) -> Result<(), Halt> {
+    fn check(&mut self, tally: &mut Tally) -> Result<(), Halt> {
         self.take_survey()?;
         if self.survey.claims.log_bytes <= self.settings.log.into() {
             self.overdrawn_log_bytes = 0;
         }
         Ok(checks::all(
             &self.survey,
-            &oracle.live,
+            &self.oracle.live,
             &self.settings,
             self.record_bytes_max + self.overdrawn_log_bytes,
             tally,
         )?)
     }
 
-    fn check_at_rest(
-        &mut self,
-        oracle: &mut Oracle<Contents>,
-        tally: &mut Tally,
-    ) -> Result<(), Halt> {
+    fn check_at_rest(&mut self, tally: &mut Tally) -> Result<(), Halt> {
         let stored = self.backing.image()?.objects.into_keys();
         tally.ran(
             Check::NoOrphans,
             checks::all_reachable(&self.survey, stored),
         )?;
-        Ok(tally.ran(Check::Invariants, self.backing.audit(oracle.live.len()))?)
+        Ok(tally.ran(
+            Check::Invariants,
+            self.backing.audit(self.oracle.live.len()),
+        )?)
     }
 
-    fn emptying(&self, oracle: &Oracle<Contents>) -> Vec<Action<ArtOp>> {
-        MapOp::deleting(oracle.live.keys()).collect()
+    fn emptying(&self) -> Vec<Action> {
+        MapOp::deleting(self.oracle.live.keys()).collect()
     }
 
-    fn compacting(&self) -> Vec<Action<ArtOp>> {
-        vec![Action::Own(ArtOp::Compact {})]
+    fn compacting(&self) -> Vec<Action> {
+        vec![Action::own(ArtOp::Compact {})]
     }
 
-    fn picture(&self, _: &Oracle<Contents>) -> Picture {
+    fn picture(&self) -> Picture {
         self.survey.picture()
     }
 

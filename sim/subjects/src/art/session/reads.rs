@@ -5,8 +5,7 @@ use treefall_engine::Error;
 use treefall_engine::art::{Art, Entry};
 
 use super::ArtSession;
-use crate::art::model;
-use crate::art::{Contents, Name, OpenListing, checks};
+use crate::art::{Name, OpenListing, checks, model};
 
 pub(super) fn name(entry: Result<Entry, Error>) -> Result<Name, Error> {
     entry.map(|entry| (entry.name().into(), entry.value().map(Bytes::from)))
@@ -17,31 +16,26 @@ pub(super) fn keys(names: Vec<Name>) -> Vec<Bytes> {
 }
 
 impl ArtSession {
-    pub(super) fn get(&mut self, key: &Bytes, model: &Contents) -> Result<Reply, Halt> {
+    pub(super) fn get(&mut self, key: &Bytes) -> Result<Reply, Halt> {
         let before = self.art().counters();
         let found = self.call(|art| art.get(&**key))?.map(Bytes::from);
-        Check::Model.same("the value", model.get(key), found.as_ref())?;
+        Check::Model.same("the value", self.oracle.live.get(key), found.as_ref())?;
         checks::counted_search(&self.survey, key, [before, self.art().counters()])?;
         Ok(Reply::Value(found))
     }
 
-    pub(super) fn longest_prefix(&mut self, key: &Bytes, model: &Contents) -> Result<Reply, Halt> {
+    pub(super) fn longest_prefix(&mut self, key: &Bytes) -> Result<Reply, Halt> {
         let found = self.call(|art| art.longest_prefix(&**key))?;
         let found = found.map(|(key, value)| (key.into(), value.into()));
         Check::Model.same(
             "the longest prefix",
-            &model::longest_prefix(model, key),
+            &model::longest_prefix(&self.oracle.live, key),
             &found,
         )?;
         Ok(Reply::Value(found.map(|(key, _)| key)))
     }
 
-    pub(super) fn range(
-        &mut self,
-        from: Option<Bytes>,
-        to: Option<Bytes>,
-        model: &Contents,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn range(&mut self, from: Option<Bytes>, to: Option<Bytes>) -> Result<Reply, Halt> {
         let from = from.unwrap_or_default();
         let wanted = |(key, _): &Name| *key >= from && to.as_ref().is_none_or(|to| key < to);
         let found: Vec<_> = self.call(|art| {
@@ -51,7 +45,7 @@ impl ArtSession {
                 .take_while(|name| !name.as_ref().is_ok_and(ended))
                 .collect()
         })?;
-        let mut expected = model::listing(model, &[], None, None);
+        let mut expected = model::listing(&self.oracle.live, &[], None, None);
         expected.retain(wanted);
         Check::Model.same_items("the range", &expected, &found)?;
         Ok(Reply::Keys(keys(found)))
@@ -63,7 +57,6 @@ impl ArtSession {
         after: Option<Bytes>,
         delimiter: Option<u8>,
         expect: Option<Vec<Bytes>>,
-        model: &Contents,
     ) -> Result<Reply, Halt> {
         let found: Vec<_> = self.call(|art| {
             let range = art.range().prefix(&**prefix);
@@ -75,7 +68,7 @@ impl ArtSession {
                 .fold(range, |range, &byte| range.delimiter(byte));
             range.into_iter().map(name).collect()
         })?;
-        let expected = model::listing(model, prefix, after.as_ref(), delimiter);
+        let expected = model::listing(&self.oracle.live, prefix, after.as_ref(), delimiter);
         Check::Model.same_items("the listing", &expected, &found)?;
         let found = keys(found);
         if let Some(written) = expect {
@@ -84,9 +77,14 @@ impl ArtSession {
         Ok(Reply::Keys(found))
     }
 
-    pub(super) fn advance(&mut self, count: u16, model: &Contents) -> Result<Reply, Halt> {
+    pub(super) fn advance(&mut self, count: u16) -> Result<Reply, Halt> {
         let open = self.listing.take();
-        let start = || (self.art().range().into_iter(), OpenListing::new(model));
+        let start = || {
+            (
+                self.art().range().into_iter(),
+                OpenListing::new(&self.oracle.live),
+            )
+        };
         let ((mut entries, mut promise), mut found) = (open.unwrap_or_else(start), Vec::new());
         for _ in 0..count {
             let next = self.call(|_| entries.next().map(name).transpose())?;

@@ -3,15 +3,14 @@
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use treefall_core::{Bytes, Check, Halt, Oracle, Reply};
+use treefall_core::{Bytes, Check, Halt, Reply};
 use treefall_engine::Error;
 use treefall_engine::art::{Art, Transaction};
 
 use super::ArtSession;
 use super::reads::{keys, name};
 use super::writes::{change, refusal};
-use crate::art::model;
-use crate::art::{Call, Change, Contents, Ending, Name, Refusal};
+use crate::art::{Call, Change, Contents, Ending, Name, Refusal, model};
 
 #[derive(Debug, PartialEq)]
 enum Answer {
@@ -36,19 +35,14 @@ impl From<Error> for Abort {
 }
 
 impl ArtSession {
-    pub(super) fn transaction(
-        &mut self,
-        calls: &[Call],
-        ending: Ending,
-        oracle: &mut Oracle<Contents>,
-    ) -> Result<Reply, Halt> {
-        let (expected, changes) = foresee(calls, &oracle.live);
+    pub(super) fn transaction(&mut self, calls: &[Call], ending: Ending) -> Result<Reply, Halt> {
+        let (expected, changes) = foresee(calls, &self.oracle.live);
         let changes = match ending {
             Ending::Commit => changes,
             Ending::Error | Ending::Panic => Vec::new(),
         };
         let mut found = Vec::new();
-        let ended = self.write(&changes, |art| run(art, calls, ending, &mut found), oracle)?;
+        let ended = self.write(&changes, |art| run(art, calls, ending, &mut found))?;
         Check::Model.same_items("the answers in a transaction", &expected, &found)?;
         Check::Model.same("how the transaction ended", ending, ended)?;
         Ok(Reply::Many(found.into_iter().map(Reply::from).collect()))

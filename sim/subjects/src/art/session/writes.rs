@@ -1,13 +1,12 @@
 //! The operations that change the contents, or make them durable.
 
-use treefall_core::{Bytes, Check, Halt, Oracle, Reply};
+use treefall_core::{Bytes, Check, Halt, Reply};
 use treefall_disk::fault::Effect;
 use treefall_engine::Error;
 use treefall_engine::art::{Art, Batch, Swap};
 
 use super::ArtSession;
-use crate::art::model;
-use crate::art::{Change, Contents, Durability, Refusal};
+use crate::art::{Change, Durability, Refusal, model};
 
 const RECORD_HEADER_BYTES: usize = 24;
 
@@ -28,39 +27,25 @@ pub(super) fn refusal(result: Result<(), Error>) -> Result<Result<(), Refusal>, 
 }
 
 impl ArtSession {
-    pub(super) fn set(
-        &mut self,
-        key: Bytes,
-        value: Option<Bytes>,
-        oracle: &mut Oracle<Contents>,
-    ) -> Result<Reply, Halt> {
-        let expected = oracle.live.get(&key).cloned();
+    pub(super) fn set(&mut self, key: Bytes, value: Option<Bytes>) -> Result<Reply, Halt> {
+        let expected = self.oracle.live.get(&key).cloned();
         let set = |art: &Art| match &value {
             Some(value) => art.put(&*key, &**value),
             None => art.delete(&*key),
         };
         let found = self
-            .write(&[change(key.clone(), value.clone())], set, oracle)?
+            .write(&[change(key.clone(), value.clone())], set)?
             .map(Bytes::from);
         Check::Model.same("the previous value", &expected, &found)?;
         Ok(Reply::Value(found))
     }
 
-    pub(super) fn put_if_absent(
-        &mut self,
-        key: Bytes,
-        value: Bytes,
-        oracle: &mut Oracle<Contents>,
-    ) -> Result<Reply, Halt> {
-        let expected = oracle.live.get(&key).cloned();
+    pub(super) fn put_if_absent(&mut self, key: Bytes, value: Bytes) -> Result<Reply, Halt> {
+        let expected = self.oracle.live.get(&key).cloned();
         let change = expected
             .is_none()
             .then(|| change(key.clone(), Some(value.clone())));
-        let found = self.write(
-            change.as_slice(),
-            |art| art.put_if_absent(&*key, &*value),
-            oracle,
-        )?;
+        let found = self.write(change.as_slice(), |art| art.put_if_absent(&*key, &*value))?;
         let found = found.map(Bytes::from);
         Check::Model.same("the existing value", &expected, &found)?;
         Ok(Reply::Value(found))
@@ -71,12 +56,11 @@ impl ArtSession {
         key: Bytes,
         old: Option<Bytes>,
         value: Option<Bytes>,
-        oracle: &mut Oracle<Contents>,
     ) -> Result<Reply, Halt> {
-        let current = oracle.live.get(&key).cloned();
+        let current = self.oracle.live.get(&key).cloned();
         let change = (current == old).then(|| change(key.clone(), value.clone()));
         let swap = |art: &Art| art.compare_and_swap(&*key, old.as_deref(), value.as_deref());
-        let found = match self.write(change.as_slice(), swap, oracle)? {
+        let found = match self.write(change.as_slice(), swap)? {
             Swap::Done => Ok(()),
             Swap::Refused(found) => Err(found.map(Bytes::from)),
         };
@@ -84,11 +68,7 @@ impl ArtSession {
         Ok(found.map_or(Reply::Refused("mismatch"), |()| Reply::Done))
     }
 
-    pub(super) fn batch(
-        &mut self,
-        changes: &[Change],
-        oracle: &mut Oracle<Contents>,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn batch(&mut self, changes: &[Change]) -> Result<Reply, Halt> {
         let mut batch = Batch::new();
         for change in changes {
             match change {
@@ -97,7 +77,7 @@ impl ArtSession {
                 Change::Rename { from, to, force } => batch.rename(&**from, &**to, *force),
             };
         }
-        self.refusable(changes, |art| art.apply(&batch), oracle)
+        self.refusable(changes, |art| art.apply(&batch))
     }
 
     /// A write with renames in it.
@@ -105,10 +85,9 @@ impl ArtSession {
         &mut self,
         changes: &[Change],
         call: impl FnOnce(&Art) -> Result<(), Error>,
-        oracle: &mut Oracle<Contents>,
     ) -> Result<Reply, Halt> {
-        let expected = model::changed(&oracle.live, changes).map(drop);
-        let found = self.write(changes, |art| refusal(call(art)), oracle)?;
+        let expected = model::changed(&self.oracle.live, changes).map(drop);
+        let found = self.write(changes, |art| refusal(call(art)))?;
         Check::Model.same("the outcome", expected, found)?;
         Ok(found.map_or_else(|refusal| Reply::Refused(refusal.into()), |()| Reply::Done))
     }
@@ -119,16 +98,15 @@ impl ArtSession {
         &mut self,
         changes: &[Change],
         call: impl FnOnce(&Art) -> Result<T, Error>,
-        oracle: &mut Oracle<Contents>,
     ) -> Result<T, Halt> {
         let record_bytes =
             RECORD_HEADER_BYTES + changes.iter().map(Change::encoded_bytes).sum::<usize>();
         self.record_bytes_max = self.record_bytes_max.max(record_bytes as u64);
-        let next = model::changed(&oracle.live, changes).ok();
-        let Some(next) = next.filter(|next| *next != oracle.live) else {
+        let next = model::changed(&self.oracle.live, changes).ok();
+        let Some(next) = next.filter(|next| *next != self.oracle.live) else {
             return self.call(call);
         };
-        oracle.attempt(next.clone());
+        self.oracle.attempt(next.clone());
         self.in_flight = Some(next.clone());
         let refusals = |it: &Self| it.effects()[Effect::NoSpace] + it.effects()[Effect::DiskFull];
         let before = refusals(self);
@@ -138,23 +116,19 @@ impl ArtSession {
             self.overdrawn_log_bytes += record_bytes as u64;
         }
         if let Some((_, listing)) = &mut self.listing {
-            listing.witness(&oracle.live, &next);
+            listing.witness(&self.oracle.live, &next);
         }
-        (oracle.live, self.in_flight) = (next, None);
+        (self.oracle.live, self.in_flight) = (next, None);
         if self.settings.logging() == Some(Durability::Synced) {
-            oracle.acknowledge();
+            self.oracle.acknowledge();
         }
         Ok(result)
     }
 
-    pub(super) fn commit(
-        &mut self,
-        call: fn(&Art) -> Result<(), Error>,
-        oracle: &mut Oracle<Contents>,
-    ) -> Result<Reply, Halt> {
-        oracle.attempt(oracle.live.clone());
+    pub(super) fn commit(&mut self, call: fn(&Art) -> Result<(), Error>) -> Result<Reply, Halt> {
+        self.oracle.attempt(self.oracle.live.clone());
         self.call(call)?;
-        oracle.acknowledge();
+        self.oracle.acknowledge();
         Ok(Reply::Done)
     }
 
@@ -162,9 +136,8 @@ impl ArtSession {
     pub(super) fn checkpoint(
         &mut self,
         call: fn(&Art) -> Result<(), Error>,
-        oracle: &mut Oracle<Contents>,
     ) -> Result<Reply, Halt> {
-        let reply = self.commit(call, oracle)?;
+        let reply = self.commit(call)?;
         // Compaction moves objects without changing the root, so they are read again.
         self.checkpoint = None;
         let tree = self.tree()?;

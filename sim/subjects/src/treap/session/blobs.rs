@@ -1,12 +1,12 @@
 //! Blobs: made, passed from entry to entry, and given up. Only a persistent map has them.
 
-use treefall_core::{Bytes, Check, Halt, Oracle, Reply};
+use treefall_core::{Bytes, Check, Halt, Reply};
 use treefall_engine::treap::PersistentTreapMap;
 use treefall_engine::{BlobId, Error, Result as EngineResult};
 
 use super::TreapSession;
 use super::reads::answer;
-use crate::treap::{Forest, Handle, Key, LastChange, Payload, Structure};
+use crate::treap::{Handle, Key, LastChange, Payload, Structure};
 
 /// A blob that no entry owns.
 #[derive(Clone)]
@@ -30,12 +30,7 @@ impl TreapSession {
         Ok(Reply::Done)
     }
 
-    pub(super) fn attach_blob(
-        &mut self,
-        key: &Bytes,
-        from: Option<&Bytes>,
-        oracle: &mut Oracle<Forest>,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn attach_blob(&mut self, key: &Bytes, from: Option<&Bytes>) -> Result<Reply, Halt> {
         if let Some(from) = from {
             let has_key = self.slot().tree.find(key).is_some();
             let owned = self.blob_of(from).filter(|_| has_key && from != key);
@@ -47,22 +42,18 @@ impl TreapSession {
         let Some(spare) = self.slot().spares.last().cloned() else {
             return Ok(Reply::Skipped);
         };
-        let reply = self.set_blob(key, Some(&spare), oracle)?;
+        let reply = self.set_blob(key, Some(&spare))?;
         if matches!(reply, Reply::Value(Some(_))) {
             self.slot().spares.pop();
         }
         Ok(reply)
     }
 
-    pub(super) fn detach_blob(
-        &mut self,
-        key: &Bytes,
-        oracle: &mut Oracle<Forest>,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn detach_blob(&mut self, key: &Bytes) -> Result<Reply, Halt> {
         let Some(spare) = self.blob_of(key) else {
             return Ok(Reply::Skipped);
         };
-        let reply = self.set_blob(key, None, oracle)?;
+        let reply = self.set_blob(key, None)?;
         if reply != Reply::Skipped {
             self.slot().spares.push(spare);
         }
@@ -104,16 +95,10 @@ impl TreapSession {
         })
     }
 
-    fn set_blob(
-        &mut self,
-        key: &Bytes,
-        blob: Option<&Spare>,
-        oracle: &mut Oracle<Forest>,
-    ) -> Result<Reply, Halt> {
+    fn set_blob(&mut self, key: &Bytes, blob: Option<&Spare>) -> Result<Reply, Halt> {
         let owning = |old: &Payload| Payload::new(&old.value.0, blob.map(|blob| blob.id));
         self.changing(
             key,
-            oracle,
             |handle| handle.update(key, owning),
             |contents, found| {
                 let reply = answer(contents.entries.get(key), found)?;

@@ -3,18 +3,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
 
-use treefall_core::{Check, Halt, Oracle, Reply, Violation};
+use treefall_core::{Check, Halt, Reply, Violation};
 use treefall_engine::treap::{Options, PersistentTreapMap, PersistentTreapSet, TreapMap, TreapSet};
 use treefall_engine::{Error, Result as EngineResult};
 
 use super::{Slot, TreapSession};
-use crate::treap::{Eviction, Forest, Handle, Key, Payload, Root};
+use crate::treap::{Eviction, Handle, Key, Payload, Root};
 
 /// The most that the treap promises to take in one blob.
 const BLOB_BYTES_MAX: usize = 16 << 20;
 
 impl TreapSession {
-    pub(super) fn reload(&mut self, oracle: &mut Oracle<Forest>) -> Result<Reply, Halt> {
+    pub(super) fn reload(&mut self) -> Result<Reply, Halt> {
         let (root, structure) = (self.selected, self.settings.structure);
         let Some(volume) = self.volume.clone().filter(|_| root != Root::Snapshot) else {
             return Ok(Reply::Skipped);
@@ -26,7 +26,7 @@ impl TreapSession {
         })?;
 
         drop(self.slots.remove(root as usize));
-        let committed = oracle.durable().0[root as usize].clone();
+        let committed = self.oracle.durable().0[root as usize].clone();
         if !committed.entries.is_empty() {
             let wrong = match structure.is_set() {
                 true => {
@@ -55,7 +55,7 @@ impl TreapSession {
         prints(&options, &self.budget_at_open().to_string())?;
         self.slots
             .insert(root as usize, Slot::new(handle, self.budget_at_open()));
-        oracle.live.0[root as usize] = committed;
+        self.oracle.live.0[root as usize] = committed;
         Ok(Reply::Done)
     }
 

@@ -3,12 +3,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use treefall_core::{Check, Oracle, Tally, Violation};
+use treefall_core::{Check, Tally, Violation};
 use treefall_engine::harness;
 
 use super::{StepKind, TreapSession};
-use crate::treap::checks;
-use crate::treap::{Calls, Forest, Key, LastChange, Root, Transition, Tree};
+use crate::treap::{Calls, Forest, Key, LastChange, Root, Transition, Tree, checks};
 
 const ROOTS: [Root; 3] = [Root::Main, Root::Other, Root::Snapshot];
 
@@ -40,11 +39,7 @@ impl TreapSession {
         Ok(forest)
     }
 
-    pub(super) fn inspect(
-        &mut self,
-        oracle: &Oracle<Forest>,
-        tally: &mut Tally,
-    ) -> Result<(), Violation> {
+    pub(super) fn inspect(&mut self, tally: &mut Tally) -> Result<(), Violation> {
         let calls = std::mem::take(&mut self.accounts.lock().calls);
         let step_kind = std::mem::take(&mut self.step_kind);
         let committed = self.slots.iter().any(|slot| {
@@ -57,7 +52,7 @@ impl TreapSession {
         if committed || calls.changed_the_store() {
             let judged = self
                 .read_durable()
-                .and_then(|it| oracle.judge_stored(&it, committed));
+                .and_then(|it| self.oracle.judge_stored(&it, committed));
             tally.ran(Check::Durability, judged)?;
         }
 
@@ -69,10 +64,7 @@ impl TreapSession {
             let after = Tree::of(&self.slots[index].handle, &accounts)?;
             tally.ran(Check::Order, checks::order(&after))?;
             tally.ran(Check::Heap, checks::heap(&after))?;
-            tally.ran(
-                Check::Model,
-                checks::model(&after, self.contents(root, oracle)),
-            )?;
+            tally.ran(Check::Model, checks::model(&after, self.contents(root)))?;
             // A snapshot shares its objects with the roots.
             let claims = match root {
                 Root::Snapshot => &mut checks::Claims::default(),

@@ -2,11 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use treefall_core::{Halt, Oracle, Reply};
+use treefall_core::{Halt, Reply};
 use treefall_engine::{Result as EngineResult, Volume};
 
 use super::{Slot, TreapSession};
-use crate::treap::{Eviction, Forest, LastChange, Root};
+use crate::treap::{Eviction, LastChange, Root};
 
 impl TreapSession {
     pub(super) fn evict(&mut self, eviction: Eviction) -> Result<Reply, Halt> {
@@ -44,7 +44,7 @@ impl TreapSession {
         Reply::Done
     }
 
-    pub(super) fn snapshot(&mut self, oracle: &Oracle<Forest>) -> Result<Reply, Halt> {
+    pub(super) fn snapshot(&mut self) -> Result<Reply, Halt> {
         let selected = self.selected as usize;
         let source = self
             .clones
@@ -52,7 +52,7 @@ impl TreapSession {
             .unwrap_or(&self.slots[selected].handle);
         let copy = source.copy().map_err(|error| self.halt(error))?;
         let snapshot = Slot::new(copy, self.slot().budget);
-        if let Some(committed) = oracle.durable().0.get(selected) {
+        if let Some(committed) = self.oracle.durable().0.get(selected) {
             self.snapshot_contents.clone_from(committed);
         }
         self.slots.truncate(Root::Snapshot as usize);

@@ -16,9 +16,11 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use treefall_core::{Action, Halt, MapOp, Oracle, Picture, Reply, Session, Tally, Violation};
+use treefall_core::{
+    Action, AnyOracle, Halt, MapOp, Oracle, OwnOp, Picture, Reply, Session, Tally, Violation,
+};
 use treefall_disk::Medium;
-use treefall_engine::harness::{self, Bug, Hooks};
+use treefall_engine::harness::{self, Hooks};
 use treefall_engine::treap::Options;
 use treefall_engine::{Error, Volume};
 
@@ -31,6 +33,7 @@ use crate::volume::{Backing, IdSet, ObservedStore};
 
 pub(crate) struct TreapSession {
     settings: Settings,
+    oracle: Oracle<Forest>,
     backing: Backing,
     hooks: Hooks,
     accounts: SharedAccounts,
@@ -89,7 +92,7 @@ impl Slot {
 }
 
 impl TreapSession {
-    pub(super) fn new(settings: Settings, backing: Backing, bug: Option<Bug>) -> Self {
+    pub(super) fn new(settings: Settings, backing: Backing, hooks: Hooks) -> Self {
         let blank = |_| Handle::in_memory(settings.structure, settings.seed);
         let in_memory = Root::WRITABLE
             .iter()
@@ -98,7 +101,8 @@ impl TreapSession {
             clones: in_memory.map(blank).collect(),
             settings,
             backing,
-            hooks: Hooks::new(bug),
+            hooks,
+            oracle: Oracle::default(),
             accounts: SharedAccounts::default(),
             clock_seconds: Arc::default(),
             volume: None,
@@ -120,8 +124,8 @@ impl TreapSession {
     }
 
     /// What `root` should hold.
-    fn contents<'a>(&'a self, root: Root, oracle: &'a Oracle<Forest>) -> &'a RootContents {
-        oracle
+    fn contents(&self, root: Root) -> &RootContents {
+        self.oracle
             .live
             .0
             .get(root as usize)
@@ -180,14 +184,15 @@ impl TreapSession {
 }
 
 impl Session for TreapSession {
-    type Op = TreapOp;
-    type Model = Forest;
+    fn oracle(&mut self) -> &mut dyn AnyOracle {
+        &mut self.oracle
+    }
 
     fn medium(&self) -> &dyn Medium {
         self.backing.medium()
     }
 
-    fn open(&mut self, oracle: &mut Oracle<Forest>) -> Result<(), Halt> {
+    fn open(&mut self) -> Result<(), Halt> {
         self.opened_damaged = self.medium().is_damaged();
         let handles = self.open_handles().map_err(|error| self.halt(error))?;
         let budget = self.budget_at_open();
@@ -198,10 +203,13 @@ impl Session for TreapSession {
         self.step_kind = StepKind::Ordinary;
         let Some(volume) = &self.volume else {
             // What the clones hold is for the checks that follow to say.
-            return Ok(oracle.recovered(oracle.durable().clone(), false)?);
+            return Ok(self
+                .oracle
+                .recovered(self.oracle.durable().clone(), false)?);
         };
         let discarded = volume.discarded_commit();
-        Ok(oracle.recovered(self.read_durable()?, discarded)?)
+        let found = self.read_durable()?;
+        Ok(self.oracle.recovered(found, discarded)?)
     }
 
     fn close(&mut self) -> Result<(), Halt> {
@@ -212,32 +220,33 @@ impl Session for TreapSession {
         Ok(())
     }
 
-    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<Forest>) -> Result<Reply, Halt> {
+    fn map_op(&mut self, op: &MapOp) -> Result<Reply, Halt> {
         match op {
-            MapOp::Put { key, value } => self.insert(key, value, None, oracle),
-            MapOp::Get { key, .. } => self.get(key, oracle),
-            MapOp::Delete { key } => self.delete(key, oracle),
+            MapOp::Put { key, value } => self.insert(key, value, None),
+            MapOp::Get { key, .. } => self.get(key),
+            MapOp::Delete { key } => self.delete(key),
             MapOp::Range { from, to, .. } => {
                 let bounds = reads::bounds((from, false), (to, false));
-                self.scan(bounds, Order::Forward, None, oracle)
+                self.scan(bounds, Order::Forward, None)
             }
-            MapOp::Commit {} => self.commit(oracle),
+            MapOp::Commit {} => self.commit(),
         }
     }
 
-    fn own_op(&mut self, op: &TreapOp, oracle: &mut Oracle<Forest>) -> Result<Reply, Halt> {
+    fn own_op(&mut self, op: &OwnOp) -> Result<Reply, Halt> {
+        let op: &TreapOp = op.typed();
         use TreapOp::*;
         match op {
             Insert {
                 key,
                 value,
                 priority,
-            } => self.insert(key, value, Some(*priority), oracle),
-            Update { key, value } => self.update(key, value, oracle),
-            SetPriority { key, priority } => self.set_priority(key, *priority, oracle),
-            Mutate { edits, stop } => self.mutate(edits, *stop, oracle),
-            Search { key, stop } => self.search(key, *stop, oracle),
-            Contains { key } => self.contains(key, oracle),
+            } => self.insert(key, value, Some(*priority)),
+            Update { key, value } => self.update(key, value),
+            SetPriority { key, priority } => self.set_priority(key, *priority),
+            Mutate { edits, stop } => self.mutate(edits, *stop),
+            Search { key, stop } => self.search(key, *stop),
+            Contains { key } => self.contains(key),
             First {} => self.extreme(0, Handle::first),
             Last {} => self.extreme(1, Handle::last),
             Scan {
@@ -249,13 +258,13 @@ impl Session for TreapSession {
                 limit,
             } => {
                 let bounds = reads::bounds((from, *exclude_from), (to, *include_to));
-                self.scan(bounds, *order, *limit, oracle)
+                self.scan(bounds, *order, *limit)
             }
             Visit { walk, stop } => self.visit(*walk, *stop),
             Compare { with, stop } => self.compare(*with, *stop),
             CreateBlob { blob } => self.create_blob(blob),
-            AttachBlob { key, from } => self.attach_blob(key, from.as_ref(), oracle),
-            DetachBlob { key } => self.detach_blob(key, oracle),
+            AttachBlob { key, from } => self.attach_blob(key, from.as_ref()),
+            DetachBlob { key } => self.detach_blob(key),
             TrashBlob { key } => self.trash_blob(key.as_ref()),
             ReadBlob { key } => self.read_blob(key),
             Evict { key } => self.evict(Eviction::Subtree(key.clone())),
@@ -266,15 +275,15 @@ impl Session for TreapSession {
             EvictOldest { percent } => self.evict(Eviction::Oldest(*percent)),
             Budget { bytes } => self.set_budget((*bytes).into()),
             Tick { seconds } => Ok(self.tick(*seconds)),
-            Persist {} => self.persist(oracle),
-            Transaction { ops, other, end } => self.transaction((ops, other), *end, oracle),
+            Persist {} => self.persist(),
+            Transaction { ops, other, end } => self.transaction((ops, other), *end),
             Select { root } => Ok(self.select(*root)),
-            Snapshot {} => self.snapshot(oracle),
+            Snapshot {} => self.snapshot(),
             DropSnapshot {} => Ok(self.drop_snapshot()),
             Reclaim {} => self.maintain(|volume| volume.reclaim().map(Reply::Count)),
             Compact {} => self.compact(),
             Verify {} => self.maintain(|volume| volume.verify().map(|()| Reply::Done)),
-            Reload {} => self.reload(oracle),
+            Reload {} => self.reload(),
             TryLimits {} => self.try_limits(),
             TryTraits {} => self.try_traits(),
             TryCopy { with } => self.backing.try_copy(*with),
@@ -282,32 +291,32 @@ impl Session for TreapSession {
         }
     }
 
-    fn carry_on(&mut self, _: &mut Oracle<Forest>) -> Result<bool, Violation> {
+    fn carry_on(&mut self) -> Result<bool, Violation> {
         Ok(!self.lacks_handle)
     }
 
-    fn check(&mut self, oracle: &Oracle<Forest>, tally: &mut Tally) -> Result<(), Halt> {
-        Ok(self.inspect(oracle, tally)?)
+    fn check(&mut self, tally: &mut Tally) -> Result<(), Halt> {
+        Ok(self.inspect(tally)?)
     }
 
-    fn check_at_rest(&mut self, _: &mut Oracle<Forest>, tally: &mut Tally) -> Result<(), Halt> {
+    fn check_at_rest(&mut self, tally: &mut Tally) -> Result<(), Halt> {
         Ok(self.inspect_at_rest(tally)?)
     }
 
-    fn emptying(&self, oracle: &Oracle<Forest>) -> Vec<Action<TreapOp>> {
+    fn emptying(&self) -> Vec<Action> {
         let mut actions = Vec::new();
-        for (&root, contents) in Root::WRITABLE.iter().zip(&oracle.live.0).rev() {
-            actions.push(Action::Own(TreapOp::Select { root }));
+        for (&root, contents) in Root::WRITABLE.iter().zip(&self.oracle.live.0).rev() {
+            actions.push(Action::own(TreapOp::Select { root }));
             actions.extend(MapOp::deleting(contents.entries.keys()));
         }
         actions
     }
 
-    fn compacting(&self) -> Vec<Action<TreapOp>> {
-        vec![Action::Own(TreapOp::Compact {})]
+    fn compacting(&self) -> Vec<Action> {
+        vec![Action::own(TreapOp::Compact {})]
     }
 
-    fn picture(&self, _: &Oracle<Forest>) -> Picture {
+    fn picture(&self) -> Picture {
         self.draw()
     }
 

@@ -3,14 +3,13 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::{Bound, RangeBounds};
 
-use treefall_core::{Bytes, Check, Halt, Oracle, Reply, Violation};
+use treefall_core::{Bytes, Check, Halt, Reply, Violation};
 use treefall_engine::Result as EngineResult;
 
 use super::TreapSession;
 use super::callback::Callback;
 use crate::treap::{
-    Bounds, EntryCopy, Forest, Handle, Item, LastChange, Node, Order, Pair, Payload, Root, Stop,
-    Walk,
+    Bounds, EntryCopy, Handle, Item, LastChange, Node, Order, Pair, Payload, Root, Stop, Walk,
 };
 
 /// The bounds of a range, each with whether it is the opposite of `from..to`'s.
@@ -44,22 +43,19 @@ pub(super) fn answer(expected: Option<&Item>, found: Option<Payload>) -> Result<
 }
 
 impl TreapSession {
-    pub(super) fn get(&mut self, key: &Bytes, oracle: &Oracle<Forest>) -> Result<Reply, Halt> {
+    pub(super) fn get(&mut self, key: &Bytes) -> Result<Reply, Halt> {
         let path = self.slot().tree.path_to(key);
         let found = self.searching(path, |handle| handle.get(key))?;
         Ok(answer(
-            self.contents(self.selected, oracle).entries.get(key),
+            self.contents(self.selected).entries.get(key),
             found,
         )?)
     }
 
-    pub(super) fn contains(&mut self, key: &Bytes, oracle: &Oracle<Forest>) -> Result<Reply, Halt> {
+    pub(super) fn contains(&mut self, key: &Bytes) -> Result<Reply, Halt> {
         let path = self.slot().tree.path_to(key);
         let found = self.searching(path, |handle| handle.contains(key))?;
-        let expected = self
-            .contents(self.selected, oracle)
-            .entries
-            .contains_key(key);
+        let expected = self.contents(self.selected).entries.contains_key(key);
         Check::Model.same("having the key", expected, found)?;
         Ok(Reply::Count(found.into()))
     }
@@ -78,12 +74,7 @@ impl TreapSession {
         Ok(Reply::Keys(found.into_iter().map(|(key, _)| key).collect()))
     }
 
-    pub(super) fn search(
-        &mut self,
-        key: &Bytes,
-        stop: Option<Stop>,
-        oracle: &Oracle<Forest>,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn search(&mut self, key: &Bytes, stop: Option<Stop>) -> Result<Reply, Halt> {
         let slot = self.slot();
         let mut path = slot.tree.path_to(key);
         let expected = path
@@ -107,7 +98,7 @@ impl TreapSession {
         self.slot().last_change = LastChange::Searched(path);
         match found {
             Some(found) => Ok(answer(
-                self.contents(self.selected, oracle).entries.get(key),
+                self.contents(self.selected).entries.get(key),
                 found,
             )?),
             None => Ok(keys_of(callback.shown)),
@@ -133,9 +124,8 @@ impl TreapSession {
         bounds: Bounds<'_>,
         order: Order,
         limit: Option<u32>,
-        oracle: &Oracle<Forest>,
     ) -> Result<Reply, Halt> {
-        let entries = self.contents(self.selected, oracle).entries.iter();
+        let entries = self.contents(self.selected).entries.iter();
         let within = |key: &Bytes| RangeBounds::<[u8]>::contains(&bounds, &key[..]);
         let mut expected: VecDeque<_> = entries.filter(|(key, _)| within(key)).collect();
         let mut range = self.slots[self.selected as usize].handle.range(bounds);

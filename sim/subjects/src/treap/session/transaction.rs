@@ -2,17 +2,15 @@
 
 use std::ops::RangeBounds;
 
-use treefall_core::{Bytes, Check, Halt, Oracle, Reply};
+use treefall_core::{Bytes, Check, Halt, Reply};
 use treefall_engine::treap::{MapTransaction, Priority, SetTransaction};
-use treefall_engine::{BlobId, Result as EngineResult};
+use treefall_engine::{BlobId, Result as EngineResult, Volume};
 
 use super::blobs::Spare;
 use super::reads::{answer, bounds};
 use super::{StepKind, TreapSession};
 use crate::treap::handle::present;
-use crate::treap::{
-    Bounds, Forest, Handle, InnerOp, Item, Key, LastChange, Payload, Root, RootContents,
-};
+use crate::treap::{Bounds, Handle, InnerOp, Item, Key, LastChange, Payload, Root, RootContents};
 use crate::volume::{Abort, End};
 
 /// One root of a transaction, as the model has it.
@@ -38,11 +36,10 @@ impl TreapSession {
         &mut self,
         (ops, other): (&[InnerOp], &[InnerOp]),
         end: End,
-        oracle: &mut Oracle<Forest>,
     ) -> Result<Reply, Halt> {
-        if !self.settings.structure.is_persistent() {
+        let Some(volume) = &self.volume else {
             return Ok(Reply::Skipped);
-        }
+        };
         let another = match self.selected {
             Root::Main => Root::Other,
             _ => Root::Main,
@@ -57,27 +54,27 @@ impl TreapSession {
                 root,
                 ops,
                 seed: self.settings.seed,
-                contents: self.contents(root, oracle).clone(),
+                contents: self.contents(root).clone(),
                 spares: self.slots[root as usize].spares.clone(),
                 changed: Vec::new(),
             });
         }
         let poisoned = self.accounts.lock().poisoned;
-        let (mut has_tried_to_commit, roots) = (false, drafts.iter().map(|it| it.root));
-        let roots = Vec::from_iter(roots);
+        let handles = drafts.iter().map(|it| &self.slots[it.root as usize].handle);
+        let (handles, mut has_tried_to_commit) = (Vec::from_iter(handles), false);
         let ended = end.judge(|| {
-            self.in_transaction(&roots, |parts| {
+            in_transaction(volume, &handles, |parts| {
                 for (draft, mut part) in drafts.iter_mut().zip(parts) {
                     (draft.ops.iter()).try_for_each(|op| draft.apply(op, &mut part))?;
                 }
                 end.reach()?;
-                let mut state = oracle.durable().clone();
+                let mut state = self.oracle.durable().clone();
                 for draft in &drafts {
                     if let Some(contents) = state.0.get_mut(draft.root as usize) {
                         contents.clone_from(&draft.contents);
                     }
                 }
-                oracle.attempt(state);
+                self.oracle.attempt(state);
                 has_tried_to_commit = true;
                 Ok(())
             })
@@ -90,37 +87,35 @@ impl TreapSession {
         match (judged, end) {
             (None, _) => return Ok(Reply::Skipped),
             (Some(()), End::Error | End::Panic) => return Ok(Reply::Refused("rolled back")),
-            (Some(()), End::Commit) => oracle.acknowledge(),
+            (Some(()), End::Commit) => self.oracle.acknowledge(),
         }
         for mut draft in drafts {
             let slot = &mut self.slots[draft.root as usize];
             draft.spares.retain(|spare| !spare.released);
             draft.changed.sort_unstable();
             (slot.spares, slot.last_change) = (draft.spares, LastChange::Transacted(draft.changed));
-            oracle.live.0[draft.root as usize] = draft.contents;
+            self.oracle.live.0[draft.root as usize] = draft.contents;
         }
         Ok(Reply::Done)
     }
+}
 
-    fn in_transaction(
-        &self,
-        roots: &[Root],
-        body: impl FnOnce(Vec<Part<'_, '_>>) -> Result<(), Abort>,
-    ) -> Result<(), Abort> {
-        use Handle::{Map, Set};
-        let handles = roots.iter().map(|&root| &self.slots[root as usize].handle);
-        let volume = self.volume.as_ref().expect("the treaps are persistent");
-        match Vec::from_iter(handles)[..] {
-            [Map(map)] => map.transaction(|map| body(vec![Part::Map(map)])),
-            [Set(set)] => set.transaction(|set| body(vec![Part::Set(set)])),
-            [Map(a), Map(b)] => {
-                volume.transaction((a, b), |(a, b)| body(vec![Part::Map(a), Part::Map(b)]))
-            }
-            [Set(a), Set(b)] => {
-                volume.transaction([a, b], |[a, b]| body(vec![Part::Set(a), Part::Set(b)]))
-            }
-            _ => unreachable!("a run's roots have one structure"),
+fn in_transaction(
+    volume: &Volume,
+    handles: &[&Handle],
+    body: impl FnOnce(Vec<Part<'_, '_>>) -> Result<(), Abort>,
+) -> Result<(), Abort> {
+    use Handle::{Map, Set};
+    match *handles {
+        [Map(map)] => map.transaction(|map| body(vec![Part::Map(map)])),
+        [Set(set)] => set.transaction(|set| body(vec![Part::Set(set)])),
+        [Map(a), Map(b)] => {
+            volume.transaction((a, b), |(a, b)| body(vec![Part::Map(a), Part::Map(b)]))
         }
+        [Set(a), Set(b)] => {
+            volume.transaction([a, b], |[a, b]| body(vec![Part::Set(a), Part::Set(b)]))
+        }
+        _ => unreachable!("a run's roots have one structure"),
     }
 }
 

@@ -1,14 +1,14 @@
 //! Changes and commits, each made to the engine and then to the model.
 
-use treefall_core::{Bytes, Check, Halt, Oracle, Reply};
+use treefall_core::{Bytes, Check, Halt, Reply};
 use treefall_engine::Result as EngineResult;
 
 use super::callback::Callback;
 use super::reads::{answer, keys_of};
 use super::{StepKind, TreapSession};
 use crate::treap::{
-    Change, Ended, EntryCopy, Forest, Handle, Item, LastChange, Payload, Root, RootContents, Rule,
-    Stop, Tree,
+    Change, Ended, EntryCopy, Handle, Item, LastChange, Payload, Root, RootContents, Rule, Stop,
+    Tree,
 };
 
 impl TreapSession {
@@ -17,7 +17,6 @@ impl TreapSession {
     pub(super) fn changing<T>(
         &mut self,
         key: &Bytes,
-        oracle: &mut Oracle<Forest>,
         change: impl FnOnce(&mut Handle) -> EngineResult<T>,
         follow: impl FnOnce(&mut RootContents, T) -> Result<(Reply, bool), Halt>,
     ) -> Result<Reply, Halt> {
@@ -25,7 +24,7 @@ impl TreapSession {
         let Some(result) = self.writing(|this| change(&mut this.slot().handle))? else {
             return Ok(Reply::Skipped);
         };
-        let (reply, changed) = follow(&mut oracle.live.0[self.selected as usize], result)?;
+        let (reply, changed) = follow(&mut self.oracle.live.0[self.selected as usize], result)?;
         self.slot().last_change = LastChange::Changed(Vec::from_iter(changed.then(|| key.clone())));
         Ok(reply)
     }
@@ -35,7 +34,6 @@ impl TreapSession {
         key: &Bytes,
         value: &Bytes,
         priority: Option<u32>,
-        oracle: &mut Oracle<Forest>,
     ) -> Result<Reply, Halt> {
         let (is_set, seed) = (self.settings.structure.is_set(), self.settings.seed);
         let value = if is_set {
@@ -45,7 +43,7 @@ impl TreapSession {
         };
         let payload = Payload::new(&value, None);
         let insert = |handle: &mut Handle| handle.insert(key, payload, priority);
-        self.changing(key, oracle, insert, |contents, found| {
+        self.changing(key, insert, |contents, found| {
             let kept = contents.entries.get(key).map(|old| old.priority);
             let priority = priority.or(kept).unwrap_or_else(|| contents.draw(seed));
             let item = Item {
@@ -61,14 +59,9 @@ impl TreapSession {
         })
     }
 
-    pub(super) fn delete(
-        &mut self,
-        key: &Bytes,
-        oracle: &mut Oracle<Forest>,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn delete(&mut self, key: &Bytes) -> Result<Reply, Halt> {
         self.changing(
             key,
-            oracle,
             |handle| handle.remove(key),
             |contents, found| {
                 let old = contents.entries.remove(key);
@@ -77,31 +70,21 @@ impl TreapSession {
         )
     }
 
-    pub(super) fn update(
-        &mut self,
-        key: &Bytes,
-        value: &Bytes,
-        oracle: &mut Oracle<Forest>,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn update(&mut self, key: &Bytes, value: &Bytes) -> Result<Reply, Halt> {
         if self.settings.structure.is_set() {
             return Ok(Reply::Skipped);
         }
         let update = |handle: &mut Handle| handle.update(key, |old| Payload::new(value, old.blob));
-        self.changing(key, oracle, update, |contents, found| {
+        self.changing(key, update, |contents, found| {
             let reply = answer(contents.entries.get(key), found)?;
             let item = contents.entries.get_mut(key);
             Ok((reply, item.map(|item| item.value = value.clone()).is_some()))
         })
     }
 
-    pub(super) fn set_priority(
-        &mut self,
-        key: &Bytes,
-        priority: u32,
-        oracle: &mut Oracle<Forest>,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn set_priority(&mut self, key: &Bytes, priority: u32) -> Result<Reply, Halt> {
         let set = |handle: &mut Handle| handle.set_priority(key, priority);
-        self.changing(key, oracle, set, |contents, found| {
+        self.changing(key, set, |contents, found| {
             let item = contents.entries.get_mut(key);
             let old = item.map(|item| std::mem::replace(&mut item.priority, priority));
             Check::Model.same("the old priority", old, found)?;
@@ -110,12 +93,7 @@ impl TreapSession {
         })
     }
 
-    pub(super) fn mutate(
-        &mut self,
-        rules: &[Rule],
-        stop: Option<Stop>,
-        oracle: &mut Oracle<Forest>,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn mutate(&mut self, rules: &[Rule], stop: Option<Stop>) -> Result<Reply, Halt> {
         let is_set = self.settings.structure.is_set();
         let mut callback = Callback::new(stop);
         let mut changes: Vec<(EntryCopy, Change)> = Vec::new();
@@ -151,7 +129,7 @@ impl TreapSession {
         if result.is_err() && self.last_edit_failed(&changes, &callback.shown)? {
             changes.pop();
         }
-        let contents = &mut oracle.live.0[self.selected as usize];
+        let contents = &mut self.oracle.live.0[self.selected as usize];
         changes.retain(|(entry, change)| follow(contents, entry, change));
         self.slot().last_change = match changes.is_empty() && result.is_ok() {
             true => LastChange::Toured,
@@ -183,9 +161,9 @@ impl TreapSession {
     }
 
     /// Commits both roots as one, whichever is selected.
-    pub(super) fn commit(&mut self, oracle: &mut Oracle<Forest>) -> Result<Reply, Halt> {
+    pub(super) fn commit(&mut self) -> Result<Reply, Halt> {
         let selected = std::mem::replace(&mut self.selected, Root::Main);
-        let result = self.committing(&Root::WRITABLE, oracle, |this| {
+        let result = self.committing(&Root::WRITABLE, |this| {
             let roots = this.slots[..2]
                 .iter()
                 .filter_map(|slot| slot.handle.as_persist());
@@ -198,31 +176,30 @@ impl TreapSession {
         result
     }
 
-    pub(super) fn persist(&mut self, oracle: &mut Oracle<Forest>) -> Result<Reply, Halt> {
+    pub(super) fn persist(&mut self) -> Result<Reply, Halt> {
         let roots = Vec::from_iter((self.selected != Root::Snapshot).then_some(self.selected));
-        self.committing(&roots, oracle, |this| this.slot().handle.persist())
+        self.committing(&roots, |this| this.slot().handle.persist())
     }
 
     fn committing(
         &mut self,
         roots: &[Root],
-        oracle: &mut Oracle<Forest>,
         commit: impl FnOnce(&mut Self) -> EngineResult<()>,
     ) -> Result<Reply, Halt> {
-        let mut state = oracle.durable().clone();
+        let mut state = self.oracle.durable().clone();
         for &root in roots {
-            state.0[root as usize].clone_from(&oracle.live.0[root as usize]);
+            state.0[root as usize].clone_from(&self.oracle.live.0[root as usize]);
         }
         // What a poisoned engine must refuse is no attempt.
         if !self.accounts.lock().poisoned {
-            oracle.attempt(state);
+            self.oracle.attempt(state);
         }
         self.step_kind = StepKind::CommitFailed;
         if self.writing(commit)?.is_none() {
             return Ok(Reply::Skipped);
         }
         self.step_kind = StepKind::Ordinary;
-        oracle.acknowledge();
+        self.oracle.acknowledge();
         for &root in roots {
             let slot = &mut self.slots[root as usize];
             slot.spares.retain(|spare| !spare.released);

@@ -1,7 +1,7 @@
 //! Runs the checks after a step, and draws the state.
 
 use treefall_core::oracle::picture::Item;
-use treefall_core::{Check, Oracle, Picture, Residency, Tally, Violation};
+use treefall_core::{Check, Picture, Residency, Tally, Violation};
 use treefall_engine::harness::xtree::LinkView;
 use treefall_engine::xtree::Report;
 use treefall_engine::{Error, Root, harness};
@@ -29,17 +29,13 @@ impl XTreeSession {
         Ok(atlas)
     }
 
-    pub(super) fn inspect(
-        &mut self,
-        oracle: &Oracle<Indexes>,
-        tally: &mut Tally,
-    ) -> Result<(), Violation> {
+    pub(super) fn inspect(&mut self, tally: &mut Tally) -> Result<(), Violation> {
         let calls = std::mem::take(&mut self.accounts.lock().calls);
         let has_committed = std::mem::take(&mut self.has_committed);
         if has_committed || calls.changed_the_store() {
             let judged = self
                 .read_durable()
-                .and_then(|it| oracle.judge_stored(&it, has_committed));
+                .and_then(|it| self.oracle.judge_stored(&it, has_committed));
             tally.ran(Check::Durability, judged)?;
         }
         let (mut claims, mut superseded) = (std::mem::take(&mut self.claims), Vec::new());
@@ -55,7 +51,7 @@ impl XTreeSession {
                 _ => &mut claims,
             };
             checks::structure(&survey, claims, tally)?;
-            let contents = self.contents(index, oracle);
+            let contents = self.contents(index);
             tally.ran(Check::Model, checks::model(&survey, view.len, contents))?;
             if let Some(index) = slot.handle.durable() {
                 let stats = index.stats().map_err(locked)?;

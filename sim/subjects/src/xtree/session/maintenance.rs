@@ -1,10 +1,10 @@
 //! Operations that change no entry: snapshots, the budget, and the upkeep of the store.
 
-use treefall_core::{Check, Halt, Oracle, Reply};
+use treefall_core::{Check, Halt, Reply};
 use treefall_engine::{Error, xtree};
 
 use super::{Slot, XTreeSession};
-use crate::xtree::{Handle, Index, Indexes};
+use crate::xtree::{Handle, Index};
 
 impl XTreeSession {
     pub(super) fn select(&mut self, index: Index) -> Reply {
@@ -15,15 +15,15 @@ impl XTreeSession {
         Reply::Done
     }
 
-    pub(super) fn snapshot(&mut self, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
+    pub(super) fn snapshot(&mut self) -> Result<Reply, Halt> {
         let Slot { handle, budget } = self.slot();
         let (Some(taken), budget) = (handle.durable().map(|it| it.snapshot()), *budget) else {
             return Ok(Reply::Skipped);
         };
         let handle = Handle::Durable(taken.map_err(|error| self.halt(error))?.into());
         self.slots[Index::Snapshot as usize] = Some(Slot { handle, budget });
-        if let Some(committed) = oracle.durable().0.get(self.selected as usize).cloned() {
-            *self.contents_mut(Index::Snapshot, oracle) = committed;
+        if let Some(committed) = self.oracle.durable().0.get(self.selected as usize).cloned() {
+            *self.contents_mut(Index::Snapshot) = committed;
         }
         Ok(Reply::Done)
     }
@@ -54,8 +54,8 @@ impl XTreeSession {
         Ok(Reply::Done)
     }
 
-    pub(super) fn verify(&self, oracle: &Oracle<Indexes>) -> Result<Reply, Halt> {
-        let Some(committed) = oracle.durable().0.get(self.selected as usize) else {
+    pub(super) fn verify(&self) -> Result<Reply, Halt> {
+        let Some(committed) = self.oracle.durable().0.get(self.selected as usize) else {
             return Ok(Reply::Skipped);
         };
         let entries = match xtree::verify(self.volume(), self.selected.name()) {

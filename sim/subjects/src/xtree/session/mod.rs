@@ -6,9 +6,11 @@ mod reads;
 mod transaction;
 mod writes;
 
-use treefall_core::{Action, Bytes, Check, Halt, MapOp, Oracle, Picture, Reply, Session, Tally};
+use treefall_core::{
+    Action, AnyOracle, Bytes, Check, Halt, MapOp, Oracle, OwnOp, Picture, Reply, Session, Tally,
+};
 use treefall_disk::{Injector, Medium};
-use treefall_engine::harness::{self, Bug, Hooks};
+use treefall_engine::harness::{self, Hooks};
 use treefall_engine::xtree::{DurableXTree, XTree};
 use treefall_engine::{Error, Volume};
 
@@ -18,6 +20,7 @@ use crate::volume::{Backing, Claims, IdSet, ObservedStore, SharedAccounts};
 
 pub(crate) struct XTreeSession {
     settings: Settings,
+    oracle: Oracle<Indexes>,
     backing: Backing,
     hooks: Hooks,
     injector: Injector,
@@ -43,18 +46,14 @@ struct Slot {
 }
 
 impl XTreeSession {
-    pub(super) fn new(
-        settings: Settings,
-        backing: Backing,
-        bug: Option<Bug>,
-        injector: Injector,
-    ) -> Self {
+    pub(super) fn new(settings: Settings, hooks: Hooks, injector: &Injector) -> Self {
         let draft = XTree::with_options(settings.options()).expect("the settings are valid");
         let mut session = Self {
+            backing: Backing::new(settings.medium, injector, "xtree", settings.file),
             settings,
-            backing,
-            hooks: Hooks::new(bug),
-            injector,
+            oracle: Oracle::default(),
+            hooks,
+            injector: injector.clone(),
             accounts: SharedAccounts::default(),
             volume: None,
             slots: Default::default(),
@@ -95,20 +94,16 @@ impl XTreeSession {
     }
 
     /// What `index` should hold.
-    fn contents<'a>(&'a self, index: Index, oracle: &'a Oracle<Indexes>) -> &'a IndexContents {
+    fn contents(&self, index: Index) -> &IndexContents {
         match (index as usize).checked_sub(Index::DURABLE.len()) {
-            None => &oracle.live.0[index as usize],
+            None => &self.oracle.live.0[index as usize],
             Some(place) => &self.volatile[place],
         }
     }
 
-    fn contents_mut<'a>(
-        &'a mut self,
-        index: Index,
-        oracle: &'a mut Oracle<Indexes>,
-    ) -> &'a mut IndexContents {
+    fn contents_mut(&mut self, index: Index) -> &mut IndexContents {
         match (index as usize).checked_sub(Index::DURABLE.len()) {
-            None => &mut oracle.live.0[index as usize],
+            None => &mut self.oracle.live.0[index as usize],
             Some(place) => &mut self.volatile[place],
         }
     }
@@ -133,14 +128,15 @@ impl XTreeSession {
 }
 
 impl Session for XTreeSession {
-    type Op = XTreeOp;
-    type Model = Indexes;
+    fn oracle(&mut self) -> &mut dyn AnyOracle {
+        &mut self.oracle
+    }
 
     fn medium(&self) -> &dyn Medium {
         self.backing.medium()
     }
 
-    fn open(&mut self, oracle: &mut Oracle<Indexes>) -> Result<(), Halt> {
+    fn open(&mut self) -> Result<(), Halt> {
         (self.opened_damaged, self.has_committed) = (self.medium().is_damaged(), false);
         *self.accounts.lock() = Accounts::new(Nodes(self.settings.clone()));
         let store = self.backing.store(&self.hooks);
@@ -151,7 +147,9 @@ impl Session for XTreeSession {
             self.open_root(index).map_err(|error| self.halt(error))?;
         }
         let found = self.read_durable()?;
-        Ok(oracle.recovered(found, self.volume().discarded_commit())?)
+        Ok(self
+            .oracle
+            .recovered(found, self.volume().discarded_commit())?)
     }
 
     fn close(&mut self) -> Result<(), Halt> {
@@ -163,19 +161,20 @@ impl Session for XTreeSession {
         Ok(())
     }
 
-    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
+    fn map_op(&mut self, op: &MapOp) -> Result<Reply, Halt> {
         match op {
             MapOp::Put { key, value } => {
-                self.place(key, value, Region::of_key(key, &self.settings), oracle)
+                self.place(key, value, Region::of_key(key, &self.settings))
             }
-            MapOp::Delete { key } => self.delete(key, oracle),
-            MapOp::Get { key, .. } => self.get(key, oracle),
-            MapOp::Range { from, to, .. } => self.range(from.as_ref(), to.as_ref(), oracle),
-            MapOp::Commit {} => self.commit(oracle),
+            MapOp::Delete { key } => self.delete(key),
+            MapOp::Get { key, .. } => self.get(key),
+            MapOp::Range { from, to, .. } => self.range(from.as_ref(), to.as_ref()),
+            MapOp::Commit {} => self.commit(),
         }
     }
 
-    fn own_op(&mut self, op: &XTreeOp, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
+    fn own_op(&mut self, op: &OwnOp) -> Result<Reply, Halt> {
+        let op: &XTreeOp = op.typed();
         use XTreeOp::*;
         match op {
             Place {
@@ -183,10 +182,10 @@ impl Session for XTreeSession {
                 value,
                 at,
                 size,
-            } => self.place(key, value, Region::new(at, size, &self.settings), oracle),
-            BulkLoad { keys } => self.bulk_load(keys, oracle),
-            Clear {} => self.clear(oracle),
-            Misuse { with } => self.misuse(*with, oracle),
+            } => self.place(key, value, Region::new(at, size, &self.settings)),
+            BulkLoad { keys } => self.bulk_load(keys),
+            Clear {} => self.clear(),
+            Misuse { with } => self.misuse(*with),
             Query {
                 relation,
                 at,
@@ -194,51 +193,51 @@ impl Session for XTreeSession {
                 expect,
             } => {
                 let window = Region::new(at, size, &self.settings);
-                let found = self.query(Some((*relation, &window)), oracle)?;
+                let found = self.query(Some((*relation, &window)))?;
                 expected(expect, found.into_keys().collect())
             }
-            Nearest { at, count, expect } => expected(expect, self.nearest(at, *count, oracle)?),
+            Nearest { at, count, expect } => expected(expect, self.nearest(at, *count)?),
             Select { index } => Ok(self.select(*index)),
-            Persist {} => self.persist(oracle),
-            Transaction { ops, other, end } => self.transaction((ops, other), *end, oracle),
-            Convert {} => self.convert(oracle),
-            Migrate {} => self.migrate(oracle),
+            Persist {} => self.persist(),
+            Transaction { ops, other, end } => self.transaction((ops, other), *end),
+            Convert {} => self.convert(),
+            Migrate {} => self.migrate(),
             TryCopy { with } => {
-                with.run(self.contents(self.selected, oracle), &self.settings)?;
+                with.run(self.contents(self.selected), &self.settings)?;
                 Ok(Reply::Done)
             }
-            Snapshot {} => self.snapshot(oracle),
+            Snapshot {} => self.snapshot(),
             DropSnapshot {} => Ok(self.drop_snapshot()),
             Budget { bytes } => self.set_budget((*bytes).into()),
             Compact {} => self.compact(),
             Reclaim {} => (self.volume().reclaim().map(Reply::Count)).map_err(|it| self.halt(it)),
-            Verify {} => self.verify(oracle),
+            Verify {} => self.verify(),
             Expect { .. } => Ok(self.expect(op).map(|()| Reply::Done)?),
         }
     }
 
-    fn check(&mut self, oracle: &Oracle<Indexes>, tally: &mut Tally) -> Result<(), Halt> {
-        Ok(self.inspect(oracle, tally)?)
+    fn check(&mut self, tally: &mut Tally) -> Result<(), Halt> {
+        Ok(self.inspect(tally)?)
     }
 
-    fn check_at_rest(&mut self, _: &mut Oracle<Indexes>, tally: &mut Tally) -> Result<(), Halt> {
+    fn check_at_rest(&mut self, tally: &mut Tally) -> Result<(), Halt> {
         Ok(self.backing.audit_at_rest(&self.durable, tally)?)
     }
 
-    fn emptying(&self, oracle: &Oracle<Indexes>) -> Vec<Action<XTreeOp>> {
+    fn emptying(&self) -> Vec<Action> {
         let mut actions = Vec::new();
-        for (&index, contents) in Index::DURABLE.iter().zip(&oracle.live.0).rev() {
-            actions.push(Action::Own(XTreeOp::Select { index }));
+        for (&index, contents) in Index::DURABLE.iter().zip(&self.oracle.live.0).rev() {
+            actions.push(Action::own(XTreeOp::Select { index }));
             actions.extend(MapOp::deleting(contents.keys()));
         }
         actions
     }
 
-    fn compacting(&self) -> Vec<Action<XTreeOp>> {
-        vec![Action::Own(XTreeOp::Compact {})]
+    fn compacting(&self) -> Vec<Action> {
+        vec![Action::own(XTreeOp::Compact {})]
     }
 
-    fn picture(&self, _: &Oracle<Indexes>) -> Picture {
+    fn picture(&self) -> Picture {
         self.draw()
     }
 

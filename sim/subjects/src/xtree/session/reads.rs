@@ -1,17 +1,16 @@
 //! Queries.
 
-use treefall_core::{Bytes, Halt, Oracle, Reply};
+use treefall_core::{Bytes, Halt, Reply};
 
 use super::XTreeSession;
 use crate::xtree::handle::rect;
-use crate::xtree::{Answer, IndexContents, Indexes, Region, Relation, checks};
+use crate::xtree::{Answer, IndexContents, Region, Relation, checks};
 
 impl XTreeSession {
     /// The entries that stand so to a box, or else all of them, once they are known to be right.
     pub(super) fn query(
         &mut self,
         query: Option<(Relation, &Region)>,
-        oracle: &Oracle<Indexes>,
     ) -> Result<IndexContents, Halt> {
         let corners = query.map(|(relation, window)| (relation, window.corners()));
         let asked = corners.as_ref().map(|(relation, it)| (*relation, rect(it)));
@@ -21,7 +20,7 @@ impl XTreeSession {
             .handle
             .query(asked)
             .map_err(|it| self.halt(it))?;
-        checks::region(&answer, self.contents(self.selected, oracle), |region| {
+        checks::region(&answer, self.contents(self.selected), |region| {
             query.is_none_or(|(relation, window)| region.is(relation, window))
         })?;
         let items = self.whole(answer)?;
@@ -30,9 +29,9 @@ impl XTreeSession {
     }
 
     /// Looks where the key is, or where `put` would put it.
-    pub(super) fn get(&mut self, key: &Bytes, oracle: &Oracle<Indexes>) -> Result<Reply, Halt> {
-        let region = self.region_of(key, oracle);
-        let mut found = self.query(Some((Relation::Containing, &region)), oracle)?;
+    pub(super) fn get(&mut self, key: &Bytes) -> Result<Reply, Halt> {
+        let region = self.region_of(key);
+        let mut found = self.query(Some((Relation::Containing, &region)))?;
         Ok(Reply::Value(found.remove(key).map(|item| item.value)))
     }
 
@@ -40,23 +39,17 @@ impl XTreeSession {
         &mut self,
         from: Option<&Bytes>,
         to: Option<&Bytes>,
-        oracle: &Oracle<Indexes>,
     ) -> Result<Reply, Halt> {
-        let keys = self.query(None, oracle)?.into_keys();
+        let keys = self.query(None)?.into_keys();
         let keys = keys.filter(|key| Some(key) >= from && to.is_none_or(|to| key < to));
         Ok(Reply::Keys(keys.collect()))
     }
 
-    pub(super) fn nearest(
-        &mut self,
-        at: &[i16],
-        count: u16,
-        oracle: &Oracle<Indexes>,
-    ) -> Result<Vec<Bytes>, Halt> {
+    pub(super) fn nearest(&mut self, at: &[i16], count: u16) -> Result<Vec<Bytes>, Halt> {
         let [point, _] = Region::new(at, &[], &self.settings).corners();
         let answer = self.slot().handle.nearest(&point, count.into());
         let answer = answer.map_err(|error| self.halt(error))?;
-        let contents = self.contents(self.selected, oracle);
+        let contents = self.contents(self.selected);
         let distance_of = |region: &Region| region.distance(&point, &self.settings);
         checks::nearest(&answer, contents, count.into(), distance_of)?;
         Ok(Vec::from_iter(
@@ -64,8 +57,8 @@ impl XTreeSession {
         ))
     }
 
-    pub(super) fn region_of(&self, key: &Bytes, oracle: &Oracle<Indexes>) -> Region {
-        match self.contents(self.selected, oracle).get(key) {
+    pub(super) fn region_of(&self, key: &Bytes) -> Region {
+        match self.contents(self.selected).get(key) {
             Some(item) => item.region.clone(),
             None => Region::of_key(key, &self.settings),
         }

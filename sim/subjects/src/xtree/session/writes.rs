@@ -1,6 +1,6 @@
 //! Operations that change entries, commit them, or must be refused.
 
-use treefall_core::{Bytes, Check, Halt, Oracle, Reply};
+use treefall_core::{Bytes, Check, Halt, Reply};
 use treefall_engine::xtree::DurableXTree;
 use treefall_engine::{Error, Persist, Result as EngineResult};
 
@@ -27,9 +27,8 @@ impl XTreeSession {
         key: &Bytes,
         value: &Bytes,
         region: Region,
-        oracle: &mut Oracle<Indexes>,
     ) -> Result<Reply, Halt> {
-        let (from, to) = (self.region_of(key, oracle).corners(), region.corners());
+        let (from, to) = (self.region_of(key).corners(), region.corners());
         let placed =
             self.change(
                 |handle| match handle.update([&from, &to].map(rect), key, value)? {
@@ -41,31 +40,22 @@ impl XTreeSession {
             return Ok(Reply::Skipped);
         };
         let value = value.clone();
-        let old =
-            (self.contents_mut(self.selected, oracle)).insert(key.clone(), Item { region, value });
+        let old = (self.contents_mut(self.selected)).insert(key.clone(), Item { region, value });
         Check::Model.same("the old value", old.map(|it| it.value), found.clone())?;
         Ok(Reply::Value(found))
     }
 
-    pub(super) fn delete(
-        &mut self,
-        key: &Bytes,
-        oracle: &mut Oracle<Indexes>,
-    ) -> Result<Reply, Halt> {
-        let corners = self.region_of(key, oracle).corners();
+    pub(super) fn delete(&mut self, key: &Bytes) -> Result<Reply, Halt> {
+        let corners = self.region_of(key).corners();
         let Some(found) = self.change(|handle| handle.remove(rect(&corners), key))? else {
             return Ok(Reply::Skipped);
         };
-        let old = self.contents_mut(self.selected, oracle).remove(key);
+        let old = self.contents_mut(self.selected).remove(key);
         Check::Model.same("the removed value", old.map(|it| it.value), found.clone())?;
         Ok(Reply::Value(found))
     }
 
-    pub(super) fn bulk_load(
-        &mut self,
-        keys: &[Bytes],
-        oracle: &mut Oracle<Indexes>,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn bulk_load(&mut self, keys: &[Bytes]) -> Result<Reply, Halt> {
         let loaded = IndexContents::from_iter(keys.iter().map(|key| {
             let (region, value) = (Region::of_key(key, &self.settings), key.clone());
             (key.clone(), Item { region, value })
@@ -73,7 +63,7 @@ impl XTreeSession {
         let Some(done) = self.change(|handle| unless_refused(handle.bulk_load(&loaded)))? else {
             return Ok(Reply::Skipped);
         };
-        let contents = self.contents_mut(self.selected, oracle);
+        let contents = self.contents_mut(self.selected);
         Check::Errors.same("accepting a bulk load", contents.is_empty(), done.is_some())?;
         if done.is_none() {
             return Ok(Reply::Refused(NOT_EMPTY));
@@ -82,23 +72,19 @@ impl XTreeSession {
         Ok(Reply::Done)
     }
 
-    pub(super) fn clear(&mut self, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
+    pub(super) fn clear(&mut self) -> Result<Reply, Halt> {
         if self.change(Handle::clear)?.is_none() {
             return Ok(Reply::Skipped);
         }
-        self.contents_mut(self.selected, oracle).clear();
+        self.contents_mut(self.selected).clear();
         Ok(Reply::Done)
     }
 
     /// That nothing has changed is for the checks that follow to say.
-    pub(super) fn misuse(
-        &mut self,
-        with: Misshape,
-        oracle: &Oracle<Indexes>,
-    ) -> Result<Reply, Halt> {
-        let first = self.contents(self.selected, oracle).keys().next();
+    pub(super) fn misuse(&mut self, with: Misshape) -> Result<Reply, Halt> {
+        let first = self.contents(self.selected).keys().next();
         let key = first.cloned().unwrap_or_default();
-        let good = self.region_of(&key, oracle).corners();
+        let good = self.region_of(&key).corners();
         let (mut bad, last) = (good.clone(), good[0].len() - 1);
         match with {
             Misshape::NotANumber => bad[1][last] = f64::NAN,
@@ -133,40 +119,40 @@ impl XTreeSession {
         Ok(Reply::Refused(with.into()))
     }
 
-    pub(super) fn commit(&mut self, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
-        self.attempt(oracle.live.clone(), oracle);
+    pub(super) fn commit(&mut self) -> Result<Reply, Halt> {
+        self.attempt(self.oracle.live.clone());
         self.writing(Index::Main, |this| {
             let both = Index::DURABLE
                 .iter()
                 .filter_map(|&it| this.handle(it)?.durable());
             (this.volume()).persist(&Vec::from_iter(both.map(|it| it as &dyn Persist)))
         })?;
-        Ok(self.acknowledge(oracle))
+        Ok(self.acknowledge())
     }
 
-    pub(super) fn persist(&mut self, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
+    pub(super) fn persist(&mut self) -> Result<Reply, Halt> {
         if self.selected == Index::Draft {
             return Ok(Reply::Skipped);
         }
-        if let Some(live) = oracle.live.0.get(self.selected as usize) {
-            let mut state = oracle.durable().clone();
+        if let Some(live) = self.oracle.live.0.get(self.selected as usize) {
+            let mut state = self.oracle.durable().clone();
             state.0[self.selected as usize].clone_from(live);
-            self.attempt(state, oracle);
+            self.attempt(state);
         }
         let persisted = self.change(|handle| handle.durable().map_or(Ok(()), |it| it.persist()))?;
-        Ok(persisted.map_or(Reply::Skipped, |()| self.acknowledge(oracle)))
+        Ok(persisted.map_or(Reply::Skipped, |()| self.acknowledge()))
     }
 
     /// Whatever comes of it, `other` is open afterwards, and the draft must be as it was.
-    pub(super) fn convert(&mut self, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
+    pub(super) fn convert(&mut self) -> Result<Reply, Halt> {
         const TARGET: usize = Index::Other as usize;
-        let draft = self.contents(Index::Draft, oracle).clone();
-        let mut state = oracle.durable().clone();
+        let draft = self.contents(Index::Draft).clone();
+        let mut state = self.oracle.durable().clone();
         self.slots[TARGET] = None;
-        oracle.live.0[TARGET] = std::mem::replace(&mut state.0[TARGET], draft.clone());
-        let is_empty = oracle.live.0[TARGET].is_empty();
+        self.oracle.live.0[TARGET] = std::mem::replace(&mut state.0[TARGET], draft.clone());
+        let is_empty = self.oracle.live.0[TARGET].is_empty();
         if is_empty {
-            self.attempt(state, oracle);
+            self.attempt(state);
         }
         let converted = self.writing(Index::Other, |this| match this.handle(Index::Draft) {
             Some(Handle::Memory(draft)) => {
@@ -188,22 +174,22 @@ impl XTreeSession {
         if !is_done {
             return Ok(Reply::Refused(NOT_EMPTY));
         }
-        oracle.live.0[TARGET] = draft;
-        Ok(self.acknowledge(oracle))
+        self.oracle.live.0[TARGET] = draft;
+        Ok(self.acknowledge())
     }
 
     /// Whatever comes of it, the index is open afterwards, less what it had not committed.
-    pub(super) fn migrate(&mut self, oracle: &mut Oracle<Indexes>) -> Result<Reply, Halt> {
-        let (index, mut state) = (self.selected, oracle.durable().clone());
+    pub(super) fn migrate(&mut self) -> Result<Reply, Halt> {
+        let (index, mut state) = (self.selected, self.oracle.durable().clone());
         let has_root = self.accounts.lock().roots()?.contains_key(index.name());
         let Some(contents) = state.0.get_mut(index as usize).filter(|_| has_root) else {
             return Ok(Reply::Skipped);
         };
         self.slots[index as usize] = None;
-        oracle.live.0[index as usize].clone_from(contents);
+        self.oracle.live.0[index as usize].clone_from(contents);
         (contents.iter_mut()).for_each(|(key, item)| item.value = key.clone());
         let contents = contents.clone();
-        self.attempt(state, oracle);
+        self.attempt(state);
         let migrated = self.writing(index, |this| {
             let convert = |(key, _): Payload| Ok::<_, Error>((key.clone(), key));
             DurableXTree::migrate_in(
@@ -218,8 +204,8 @@ impl XTreeSession {
             return migrated.map(|_| Reply::Skipped);
         };
         self.install(index, Handle::Durable(migrated.into()));
-        oracle.live.0[index as usize] = contents;
-        Ok(self.acknowledge(oracle))
+        self.oracle.live.0[index as usize] = contents;
+        Ok(self.acknowledge())
     }
 
     /// This is the harness's own doing, and no part of the step.
@@ -229,15 +215,15 @@ impl XTreeSession {
     }
 
     /// What a poisoned engine must refuse is no attempt.
-    fn attempt(&self, state: Indexes, oracle: &mut Oracle<Indexes>) {
+    fn attempt(&mut self, state: Indexes) {
         if !self.accounts.lock().poisoned {
-            oracle.attempt(state);
+            self.oracle.attempt(state);
         }
     }
 
-    pub(super) fn acknowledge(&mut self, oracle: &mut Oracle<Indexes>) -> Reply {
+    pub(super) fn acknowledge(&mut self) -> Reply {
         self.has_committed = true;
-        oracle.acknowledge();
+        self.oracle.acknowledge();
         Reply::Done
     }
 }

@@ -24,24 +24,33 @@ pub(super) enum Touched {
 }
 
 impl KvSession {
-    pub(super) fn get(&mut self, key: &Bytes, live: &Tables) -> Result<Reply, Halt> {
+    pub(super) fn get(&mut self, key: &Bytes) -> Result<Reply, Halt> {
         let table = self.table.clone();
-        if !self.exists(&table, live) {
+        if !self.exists(&table) {
             return Ok(Reply::Value(None));
         }
         self.select(&table)?;
         let found: Option<Bytes> = self.call(Request::Get { key: key.into() })?;
-        Check::Model.same("the value", live.table(&table).get(key), found.as_ref())?;
+        Check::Model.same(
+            "the value",
+            self.oracle.live.table(&table).get(key),
+            found.as_ref(),
+        )?;
         Ok(Reply::Value(found))
     }
 
-    pub(super) fn range(&mut self, span: &Span, live: &Tables) -> Result<Reply, Halt> {
+    pub(super) fn range(&mut self, span: &Span) -> Result<Reply, Halt> {
         let table = self.table.clone();
-        if self.spares(span) || !self.exists(&table, live) {
+        if self.spares(span) || !self.exists(&table) {
             return Ok(Reply::Keys(Vec::new()));
         }
         let found = self.read(&table, span)?;
-        Ok(same_range("the range", span, live.table(&table), found)?)
+        Ok(same_range(
+            "the range",
+            span,
+            self.oracle.live.table(&table),
+            found,
+        )?)
     }
 
     fn read(&mut self, table: &Table, Span { from, to }: &Span) -> Result<Vec<Entry>, Halt> {
@@ -52,11 +61,7 @@ impl KvSession {
 
     /// The harness's own look at everything, which is no step and so meets no fault. A table that is
     /// as in one of the `likely` states is shared with that, and not copied.
-    pub(super) fn contents<'a>(
-        &mut self,
-        likely: impl Iterator<Item = &'a Tables>,
-    ) -> Result<Tables, Halt> {
-        let likely = Vec::from_iter(likely);
+    pub(super) fn contents(&mut self, likely: &[Tables]) -> Result<Tables, Halt> {
         self.injector.clone().shield(|| {
             let mut state = Tables::default();
             let others = match self.promises.table_changes {
@@ -82,16 +87,12 @@ impl KvSession {
     }
 
     /// A large state is compared whole only at a commit, and while the budget lasts.
-    pub(super) fn compare_after_step(
-        &mut self,
-        live: &Tables,
-        tally: &mut Tally,
-    ) -> Result<(), Halt> {
+    pub(super) fn compare_after_step(&mut self, tally: &mut Tally) -> Result<(), Halt> {
         let (occasion, touched) = (
             std::mem::take(&mut self.occasion),
             std::mem::take(&mut self.touched),
         );
-        let (keys, promised) = (live.key_count(), self.promises.large_states);
+        let (keys, promised) = (self.oracle.live.key_count(), self.promises.large_states);
         if promised.is_some_and(|promised| keys >= promised as usize / 2) {
             self.injector.probe(probes::LARGE_STATE);
         }
@@ -103,19 +104,17 @@ impl KvSession {
             match (self.entries_budget.checked_sub(keys), touched) {
                 (Some(left), _) if is_due => self.entries_budget = left,
                 (_, Touched::Key(key)) => {
-                    return tally.ran(Check::Model, self.get(&key, live)).map(drop);
+                    return tally.ran(Check::Model, self.get(&key)).map(drop);
                 }
                 (_, Touched::Span(span)) => {
-                    return tally.ran(Check::Model, self.range(&span, live)).map(drop);
+                    return tally.ran(Check::Model, self.range(&span)).map(drop);
                 }
                 _ => return Ok(()),
             }
         }
-        let found = self.contents([live].into_iter())?;
-        Ok(tally.ran(
-            Check::Model,
-            same_contents("the whole contents", live, &found),
-        )?)
+        let found = self.contents(&[self.oracle.live.clone()])?;
+        let compared = same_contents("the whole contents", &self.oracle.live, &found);
+        Ok(tally.ran(Check::Model, compared)?)
     }
 }
 

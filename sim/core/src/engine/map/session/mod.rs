@@ -6,6 +6,7 @@ mod readers;
 mod transactions;
 mod writes;
 
+use std::any::Any;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -18,8 +19,8 @@ use super::{
 use crate::engine::run::EngineProcess;
 use crate::oracle::picture::Item;
 use crate::{
-    Action, Bytes, Cause, Check, Halt, MapOp, Oracle, Picture, Reply, Session, Tally, Violation,
-    bound,
+    Action, AnyOracle, Bytes, Cause, Check, Halt, MapOp, Oracle, OwnOp, Picture, Reply, Session,
+    Tally, Violation, bound,
 };
 use contents::Touched;
 use readers::Readers;
@@ -29,6 +30,7 @@ use writes::BulkWrite;
 pub(super) struct KvSession {
     engine: Option<Box<dyn AnyEngine>>,
     site: Box<dyn Site>,
+    oracle: Oracle<Tables>,
     injector: Injector,
     promises: Promises,
     settings: Settings,
@@ -60,16 +62,17 @@ pub(super) struct KvSession {
 impl KvSession {
     pub(super) fn new(
         site: Box<dyn Site>,
-        injector: Injector,
-        promises: Promises,
+        injector: &Injector,
+        promises: &Promises,
         settings: &PlanSettings,
     ) -> Self {
         Self {
             engine: None,
             site,
-            injector,
+            oracle: Oracle::default(),
+            injector: injector.clone(),
             settings: promises.settings.complete(&settings.engine, settings.seed),
-            promises,
+            promises: promises.clone(),
             compare_after: settings.compare_after,
             occasion: Occasion::Step,
             touched: Touched::Nothing,
@@ -115,7 +118,8 @@ impl KvSession {
         self.last_id
     }
 
-    fn exists(&self, table: &Table, state: &Tables) -> bool {
+    fn exists(&self, table: &Table) -> bool {
+        let state = &self.oracle.live;
         !self.promises.table_changes || *table == Table::MAIN || state.created.contains(table)
     }
 
@@ -137,8 +141,9 @@ impl KvSession {
 }
 
 impl Session for KvSession {
-    type Op = KvOp;
-    type Model = Tables;
+    fn oracle(&mut self) -> &mut dyn AnyOracle {
+        &mut self.oracle
+    }
 
     fn medium(&self) -> &dyn Medium {
         self.site.medium()
@@ -148,12 +153,16 @@ impl Session for KvSession {
         self.site.process()
     }
 
-    fn checkpoint(&self) -> Box<dyn Fn(&mut Self)> {
-        let saved = (self.table.clone(), self.bulk_writes.clone());
-        Box::new(move |session| (session.table, session.bulk_writes) = saved.clone())
+    fn save(&self) -> Box<dyn Any> {
+        Box::new((self.table.clone(), self.bulk_writes.clone()))
     }
 
-    fn open(&mut self, oracle: &mut Oracle<Tables>) -> Result<(), Halt> {
+    fn restore(&mut self, saved: &dyn Any) {
+        let saved = saved.downcast_ref().cloned();
+        (self.table, self.bulk_writes) = saved.expect("it was saved here");
+    }
+
+    fn open(&mut self) -> Result<(), Halt> {
         if !self.promises.durable_recovery {
             self.medium().drop_cache();
         }
@@ -167,15 +176,15 @@ impl Session for KvSession {
             self.savepoints,
             self.readers,
         ) = Default::default();
-        let found = self.contents(oracle.candidates())?;
-        if self.is_partial_commit(&found, oracle) {
-            oracle.attempt(found.clone());
+        let found = self.contents(&Vec::from_iter(self.oracle.candidates().cloned()))?;
+        if self.is_partial_commit(&found) {
+            self.oracle.attempt(found.clone());
         }
         self.committed = vec![found.clone()];
-        self.progress.is_recovery_in_doubt =
-            !self.promises.durable_recovery && oracle.candidates().any(|state| *state != found);
+        self.progress.is_recovery_in_doubt = !self.promises.durable_recovery
+            && self.oracle.candidates().any(|state| *state != found);
         // The trait has no way to report a discarded commit, so none is asked for.
-        Ok(oracle.recovered(found, true)?)
+        Ok(self.oracle.recovered(found, true)?)
     }
 
     fn close(&mut self) -> Result<(), Halt> {
@@ -188,19 +197,18 @@ impl Session for KvSession {
         engine.close().map_err(|error| self.halt(&error))
     }
 
-    fn map_op(&mut self, op: &MapOp, oracle: &mut Oracle<Tables>) -> Result<Reply, Halt> {
+    fn map_op(&mut self, op: &MapOp) -> Result<Reply, Halt> {
         match op {
-            MapOp::Put { key, value } => {
-                self.write(Change::Put(key.clone(), value.clone()), oracle)
-            }
-            MapOp::Delete { key } => self.write(Change::Delete(key.clone()), oracle),
-            MapOp::Commit {} => self.commit_durably(oracle),
-            MapOp::Get { key, .. } => self.get(key, &oracle.live),
-            MapOp::Range { from, to, .. } => self.range(&Span::new(from, to), &oracle.live),
+            MapOp::Put { key, value } => self.write(Change::Put(key.clone(), value.clone())),
+            MapOp::Delete { key } => self.write(Change::Delete(key.clone())),
+            MapOp::Commit {} => self.commit_durably(),
+            MapOp::Get { key, .. } => self.get(key),
+            MapOp::Range { from, to, .. } => self.range(&Span::new(from, to)),
         }
     }
 
-    fn own_op(&mut self, op: &KvOp, oracle: &mut Oracle<Tables>) -> Result<Reply, Halt> {
+    fn own_op(&mut self, op: &OwnOp) -> Result<Reply, Halt> {
+        let op: &KvOp = op.typed();
         use KvOp::*;
         if let Wait { .. } | Maintain { .. } | Abort {} | Abandon {} | CommitLazily {} = op {
             self.occasion = Occasion::Commit;
@@ -217,30 +225,30 @@ impl Session for KvSession {
                 Ok(Reply::Skipped)
             }
             Maintain { task } => self.tell(Request::Maintain { task: task.clone() }),
-            Abort {} => self.abort(Request::Abort {}, oracle),
-            Abandon {} => self.abort(Request::AbandonTransaction {}, oracle),
-            CommitLazily {} => self.commit(Request::CommitLazily {}, oracle),
+            Abort {} => self.abort(Request::Abort {}),
+            Abandon {} => self.abort(Request::AbandonTransaction {}),
+            CommitLazily {} => self.commit(Request::CommitLazily {}),
             DeleteRange { from, to } => match Span::new(from, to) {
                 span if self.spares(&span) => Ok(Reply::Skipped),
-                span => self.write(Change::DeleteRange(span), oracle),
+                span => self.write(Change::DeleteRange(span)),
             },
             PutMany { keys, length, seed } => {
                 let value =
                     |number| Bytes::noise(u64::from(*seed) << 32 ^ number, *length as usize);
-                self.write_many(keys, |key, at| Change::Put(key, value(at)), oracle)
+                self.write_many(keys, |key, at| Change::Put(key, value(at)))
             }
-            DeleteMany { keys } => self.write_many(keys, |key, _| Change::Delete(key), oracle),
+            DeleteMany { keys } => self.write_many(keys, |key, _| Change::Delete(key)),
             SelectTable { table } => {
                 self.table = table.clone();
                 Ok(Reply::Done)
             }
-            CreateTable { table } => self.change_table(table, Change::Create, oracle),
-            ClearTable { table } => self.change_table(table, Change::Clear, oracle),
-            DropTable { table } => self.change_table(table, Change::Drop, oracle),
-            SetSavepoint {} => self.set_savepoint(oracle),
-            RestoreSavepoint { older } => self.restore_savepoint((*older).into(), oracle),
+            CreateTable { table } => self.change_table(table, Change::Create),
+            ClearTable { table } => self.change_table(table, Change::Clear),
+            DropTable { table } => self.change_table(table, Change::Drop),
+            SetSavepoint {} => self.set_savepoint(),
+            RestoreSavepoint { older } => self.restore_savepoint((*older).into()),
             ReleaseSavepoint {} => self.release_savepoint(),
-            OpenSnapshot { slot } => self.open_snapshot(*slot, &oracle.live),
+            OpenSnapshot { slot } => self.open_snapshot(*slot),
             SnapshotGet { slot, key } => self.snapshot_get(*slot, key),
             SnapshotRange { slot, from, to } => self.snapshot_range(*slot, &Span::new(from, to)),
             CloseSnapshot { slot } => self.close_snapshot(*slot),
@@ -253,48 +261,50 @@ impl Session for KvSession {
             } => {
                 let from = bound(from.clone(), !exclude_from);
                 let to = bound(to.clone(), *include_to);
-                self.open_iterator(*slot, (from, to), &oracle.live)
+                self.open_iterator(*slot, (from, to))
             }
-            Next { slot, count, back } => self.advance(*slot, *count, *back, &oracle.live),
+            Next { slot, count, back } => self.advance(*slot, *count, *back),
             CloseIterator { slot } => self.close_iterator(*slot),
         }
     }
 
-    fn carry_on(&mut self, oracle: &mut Oracle<Tables>) -> Result<bool, Violation> {
+    fn carry_on(&mut self) -> Result<bool, Violation> {
         self.engine_table = None;
         self.end_savepoints();
         let interrupted = self.interrupted.take();
-        let done = interrupted.map(|(table, change)| oracle.live.after(&table, [&change]));
-        let found = match self.contents([&oracle.live].into_iter()) {
+        let done = interrupted.map(|(table, change)| self.oracle.live.after(&table, [&change]));
+        let found = match self.contents(&[self.oracle.live.clone()]) {
             Ok(found) => found,
             Err(Halt::Violation(violation)) => return Err(violation),
             Err(Halt::Error(..)) => return Ok(false),
         };
         let is_early = self.promises.atomicity != Atomicity::Batches;
         // A write of many keys may have got as far as some of them.
-        let is_allowed = found.is_mix_of(&[&oracle.live, done.as_ref().unwrap_or(&oracle.live)])
-            || self.committed.contains(&found)
-            || is_early && oracle.candidates().any(|state| *state == found)
+        let is_allowed = found.is_mix_of(&[
+            &self.oracle.live,
+            done.as_ref().unwrap_or(&self.oracle.live),
+        ]) || self.committed.contains(&found)
+            || is_early && self.oracle.candidates().any(|state| *state == found)
             || self
                 .bulk_writes
                 .iter()
                 .any(|bulk_writes| bulk_writes.may_leave(&found));
         if !is_allowed {
-            return Err(contents::unexpected(&oracle.live, &found, "an error"));
+            return Err(contents::unexpected(&self.oracle.live, &found, "an error"));
         } else if is_early {
-            oracle.attempt(found.clone());
+            self.oracle.attempt(found.clone());
         }
-        self.resume_from(&found, found != oracle.live);
-        oracle.live = found;
+        self.resume_from(&found, found != self.oracle.live);
+        self.oracle.live = found;
         Ok(true)
     }
 
-    fn check(&mut self, oracle: &Oracle<Tables>, tally: &mut Tally) -> Result<(), Halt> {
-        if oracle.candidates().count() == 1 {
+    fn check(&mut self, tally: &mut Tally) -> Result<(), Halt> {
+        if self.oracle.candidates().count() == 1 {
             self.bulk_writes.clear();
         }
-        self.readers.observe(&oracle.live);
-        self.compare_after_step(&oracle.live, tally)?;
+        self.readers.observe(&self.oracle.live);
+        self.compare_after_step(tally)?;
         match tally.ran(Check::Invariants, self.call(Request::CheckInvariants {})) {
             Err(Halt::Error(Cause::Damage, text)) if !self.medium().is_damaged() => {
                 Err(Check::Invariants.fails_like(&text, text.clone()).into())
@@ -303,15 +313,11 @@ impl Session for KvSession {
         }
     }
 
-    fn check_at_rest(
-        &mut self,
-        oracle: &mut Oracle<Tables>,
-        tally: &mut Tally,
-    ) -> Result<(), Halt> {
+    fn check_at_rest(&mut self, tally: &mut Tally) -> Result<(), Halt> {
         let Some(allowed) = self.promises.space_when_empty else {
             return Ok(());
         };
-        let space = tally.ran(Check::Space, self.measure_empty(&oracle.live))?;
+        let space = tally.ran(Check::Space, self.measure_empty(&self.oracle.live.clone()))?;
         if space > allowed {
             let message = format!(
                 "with every key deleted, expected a space of {allowed} at most; found {space}"
@@ -321,31 +327,31 @@ impl Session for KvSession {
         Ok(())
     }
 
-    fn emptying(&self, oracle: &Oracle<Tables>) -> Vec<Action<KvOp>> {
+    fn emptying(&self) -> Vec<Action> {
         let mut actions = Vec::new();
-        for (table, map) in oracle.live.tables() {
+        for (table, map) in self.oracle.live.tables() {
             let table = table.clone();
-            let select = Action::Own(KvOp::SelectTable { table });
+            let select = Action::own(KvOp::SelectTable { table });
             actions.extend((!self.promises.tables.is_empty()).then_some(select));
             actions.extend(MapOp::deleting(map.keys()));
         }
         actions
     }
 
-    fn compacting(&self) -> Vec<Action<KvOp>> {
+    fn compacting(&self) -> Vec<Action> {
         let tasks = self.promises.maintenance.iter().cloned();
         tasks
-            .map(|task| Action::Own(KvOp::Maintain { task }))
+            .map(|task| Action::own(KvOp::Maintain { task }))
             .collect()
     }
 
-    fn picture(&self, oracle: &Oracle<Tables>) -> Picture {
+    fn picture(&self) -> Picture {
         let mut items = Vec::new();
-        for (table, map) in oracle.live.tables() {
+        for (table, map) in self.oracle.live.tables() {
             items.extend(map.iter().map(|(key, value)| Item {
                 name: format!("{table}{key}"),
                 contents: value.to_string(),
-                state: match oracle.durable().table(table).get(key) == Some(value) {
+                state: match self.oracle.durable().table(table).get(key) == Some(value) {
                     true => "durable".to_owned(),
                     false => "not yet durable".to_owned(),
                 },

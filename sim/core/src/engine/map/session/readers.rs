@@ -47,15 +47,15 @@ impl Readers {
 }
 
 impl KvSession {
-    pub(super) fn open_snapshot(&mut self, slot: Slot, live: &Tables) -> Result<Reply, Halt> {
+    pub(super) fn open_snapshot(&mut self, slot: Slot) -> Result<Reply, Halt> {
         let (id, table) = (self.new_id(), self.table.clone());
-        if !self.exists(&table, live) {
+        if !self.exists(&table) {
             return Ok(Reply::Skipped);
         }
         self.close_snapshot(slot)?;
         self.select(&table)?;
         self.tell(Request::OpenSnapshot { id })?;
-        let map = Arc::clone(live.table(&table));
+        let map = Arc::clone(self.oracle.live.table(&table));
         (self.readers.snapshots).insert(slot, OpenSnapshot { id, table, map });
         Ok(Reply::Done)
     }
@@ -95,14 +95,9 @@ impl KvSession {
         Ok(same_range("the snapshot", span, &map, found)?)
     }
 
-    pub(super) fn open_iterator(
-        &mut self,
-        slot: Slot,
-        bounds: Bounds,
-        live: &Tables,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn open_iterator(&mut self, slot: Slot, bounds: Bounds) -> Result<Reply, Halt> {
         let (id, table) = (self.new_id(), self.table.clone());
-        if !self.exists(&table, live) || is_inverted(&bounds) && !self.promises.inverted_bounds {
+        if !self.exists(&table) || is_inverted(&bounds) && !self.promises.inverted_bounds {
             return Ok(Reply::Skipped);
         }
         self.close_iterator(slot)?;
@@ -120,7 +115,7 @@ impl KvSession {
         })?;
         let iterator = OpenIterator {
             id,
-            cursor: Cursor::new(bounds, live.table(&table)),
+            cursor: Cursor::new(bounds, self.oracle.live.table(&table)),
             table,
             is_live: self.promises.iterators == Some(Isolation::Live),
             first_end: None,
@@ -145,17 +140,14 @@ impl KvSession {
     }
 
     /// Takes up to `count` entries. An iterator that ends or fails is closed, and its first error is the step's.
-    pub(super) fn advance(
-        &mut self,
-        slot: Slot,
-        count: u32,
-        back: bool,
-        live: &Tables,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn advance(&mut self, slot: Slot, count: u32, back: bool) -> Result<Reply, Halt> {
         let Some(mut iterator) = self.readers.iterators.remove(&slot) else {
             return Ok(Reply::Skipped);
         };
-        if iterator.cursor.is_older_than(live.table(&iterator.table)) {
+        if iterator
+            .cursor
+            .is_older_than(self.oracle.live.table(&iterator.table))
+        {
             self.injector.probe(probes::ITERATOR_OUTDATED);
         }
         let back = match self.promises.iterator_ends {

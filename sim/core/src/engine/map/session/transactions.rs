@@ -4,7 +4,7 @@ use super::KvSession;
 use super::contents::{Touched, unexpected};
 use crate::engine::map::coverage::probes;
 use crate::engine::map::{Atomicity, Change, Id, Occasion, Request, SavepointScope, Table, Tables};
-use crate::{Halt, Oracle, Reply};
+use crate::{Halt, Reply};
 
 /// A run keeps no more than this many, since each holds on to a state.
 const SAVEPOINTS_MAX: usize = 16;
@@ -30,26 +30,22 @@ pub(super) struct Savepoint {
 
 impl KvSession {
     /// A commit of either kind.
-    pub(super) fn commit(
-        &mut self,
-        request: Request,
-        oracle: &mut Oracle<Tables>,
-    ) -> Result<Reply, Halt> {
-        oracle.attempt(oracle.live.clone());
+    pub(super) fn commit(&mut self, request: Request) -> Result<Reply, Halt> {
+        self.oracle.attempt(self.oracle.live.clone());
         self.end_savepoints();
         let changing_calls = |it: &Self| it.injector.with_record(|record| record.changing_calls);
         let calls_before = changing_calls(self);
-        self.committed.push(oracle.live.clone());
+        self.committed.push(self.oracle.live.clone());
         self.tell(request)?;
         self.committed.pop();
         self.progress.is_pending = false;
-        let is_change = self.committed[0] != oracle.live;
+        let is_change = self.committed[0] != self.oracle.live;
         // Whatever it promises, an engine that writes or syncs as it retries is held to its word.
         let has_retried = is_change
             && changing_calls(self) > calls_before
             && self.site.process().is_none_or(|it| !it.has_background());
         let resumed_from = self.progress.resumed_from.iter().copied();
-        let unchanged_since = resumed_from.filter(|&at| self.committed[at] == oracle.live);
+        let unchanged_since = resumed_from.filter(|&at| self.committed[at] == self.oracle.live);
         let rolled_back = match unchanged_since.min().filter(|_| !has_retried) {
             None => Vec::new(),
             Some(at) if at == 0 || self.promises.commit_retries => self.committed.split_off(at + 1),
@@ -59,25 +55,30 @@ impl KvSession {
                 return Ok(Reply::Done);
             }
         };
-        let tables = oracle.live.tables();
+        let tables = self.oracle.live.tables();
         let mut changed = tables.filter(|(table, map)| *map != self.committed[0].table(table));
         if !self.promises.tables.is_empty() && changed.nth(1).is_some() {
             self.injector.probe(probes::TABLES_IN_ONE_COMMIT);
         }
         self.progress.is_recovery_in_doubt &= !is_change;
         self.progress.resumed_from = Vec::from_iter((!rolled_back.is_empty()).then_some(0));
-        self.committed = [vec![oracle.live.clone()], rolled_back].concat();
+        self.committed = [vec![self.oracle.live.clone()], rolled_back].concat();
         Ok(Reply::Done)
     }
 
-    pub(super) fn commit_durably(&mut self, oracle: &mut Oracle<Tables>) -> Result<Reply, Halt> {
+    pub(super) fn commit_durably(&mut self) -> Result<Reply, Halt> {
         self.occasion = Occasion::Commit;
-        self.commit(Request::Commit {}, oracle)?;
-        let vouches = !self.progress.is_recovery_in_doubt && self.committed[0] == oracle.live;
-        if vouches && self.committed.iter().all(|state| *state == oracle.live) {
-            oracle.acknowledge();
+        self.commit(Request::Commit {})?;
+        let vouches = !self.progress.is_recovery_in_doubt && self.committed[0] == self.oracle.live;
+        if vouches
+            && self
+                .committed
+                .iter()
+                .all(|state| *state == self.oracle.live)
+        {
+            self.oracle.acknowledge();
         } else if vouches && !self.injector.is_dead() {
-            oracle.acknowledge_despite_rollback();
+            self.oracle.acknowledge_despite_rollback();
         }
         Ok(Reply::Done)
     }
@@ -93,25 +94,21 @@ impl KvSession {
         (self.progress.resumed_from).extend(at.filter(|_| self.committed.len() > 1));
     }
 
-    pub(super) fn abort(
-        &mut self,
-        request: Request,
-        oracle: &mut Oracle<Tables>,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn abort(&mut self, request: Request) -> Result<Reply, Halt> {
         self.end_savepoints();
         self.engine_table = None;
         self.tell(request)?;
         self.progress.is_pending = false;
-        oracle.live = match &self.committed.clone()[..] {
+        self.oracle.live = match &self.committed.clone()[..] {
             [only] => only.clone(),
-            several => match self.contents(several.iter())? {
+            several => match self.contents(several)? {
                 found if several.contains(&found) => found,
                 found => return Err(unexpected(&several[0], &found, "an abort").into()),
             },
         };
-        self.resume_from(&oracle.live, true);
+        self.resume_from(&self.oracle.live.clone(), true);
         if self.promises.atomicity != Atomicity::Batches {
-            oracle.attempt(oracle.live.clone());
+            self.oracle.attempt(self.oracle.live.clone());
         }
         Ok(Reply::Done)
     }
@@ -123,36 +120,32 @@ impl KvSession {
         }
     }
 
-    pub(super) fn set_savepoint(&mut self, oracle: &Oracle<Tables>) -> Result<Reply, Halt> {
+    pub(super) fn set_savepoint(&mut self) -> Result<Reply, Halt> {
         let is_in_transaction = self.promises.savepoints == Some(SavepointScope::Transaction);
         if self.savepoints.len() == SAVEPOINTS_MAX || self.progress.is_pending && !is_in_transaction
         {
             return Ok(Reply::Skipped);
         }
         self.progress.is_pending = is_in_transaction;
-        let (id, state) = (self.new_id(), oracle.live.clone());
+        let (id, state) = (self.new_id(), self.oracle.live.clone());
         self.tell(Request::SetSavepoint { id })?;
         self.savepoints.push(Savepoint { id, state });
         Ok(Reply::Done)
     }
 
-    pub(super) fn restore_savepoint(
-        &mut self,
-        older: usize,
-        oracle: &mut Oracle<Tables>,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn restore_savepoint(&mut self, older: usize) -> Result<Reply, Halt> {
         for _ in 0..older.min(self.savepoints.len().saturating_sub(1)) {
             self.release_savepoint()?;
         }
         let Some(state) = self.savepoints.last().map(|it| it.state.clone()) else {
             return Ok(Reply::Skipped);
         };
-        if state != oracle.live {
+        if state != self.oracle.live {
             self.injector.probe(probes::SAVEPOINT_RESTORED);
         }
         self.close_live_iterators()?;
         (self.touched, self.engine_table) = (Touched::Everything, None);
-        self.change(&Table::MAIN, &Change::Restore(state), oracle)
+        self.change(&Table::MAIN, &Change::Restore(state))
     }
 
     pub(super) fn release_savepoint(&mut self) -> Result<Reply, Halt> {

@@ -7,7 +7,7 @@ use super::contents::Touched;
 use crate::engine::map::coverage::probes;
 use crate::engine::map::{Atomicity, Change, KeyRun, Request, Span, Table, Tables};
 use crate::engine::run::heartbeat;
-use crate::{Bytes, Halt, Oracle, Reply};
+use crate::{Bytes, Halt, Reply};
 
 /// The writes of one bulk step. It stands for the state after each, which would be too many to keep.
 pub(super) struct BulkWrite {
@@ -25,39 +25,34 @@ impl BulkWrite {
 impl KvSession {
     /// Whether `found` is a state between commits that the engine's atomicity allows, and that the
     /// oracle does not hold by itself.
-    pub(super) fn is_partial_commit(&self, found: &Tables, oracle: &Oracle<Tables>) -> bool {
+    pub(super) fn is_partial_commit(&self, found: &Tables) -> bool {
         match self.promises.atomicity {
             Atomicity::Batches => false,
             Atomicity::Prefix => self
                 .bulk_writes
                 .iter()
                 .any(|bulk_writes| bulk_writes.may_leave(found)),
-            Atomicity::EachKey => found.is_mix_of(&Vec::from_iter(oracle.candidates())),
+            Atomicity::EachKey => found.is_mix_of(&Vec::from_iter(self.oracle.candidates())),
         }
     }
 
     /// Writes to the selected table.
-    pub(super) fn write(
-        &mut self,
-        change: Change,
-        oracle: &mut Oracle<Tables>,
-    ) -> Result<Reply, Halt> {
-        let table = self.table_to_write(oracle)?;
+    pub(super) fn write(&mut self, change: Change) -> Result<Reply, Halt> {
+        let table = self.table_to_write()?;
         self.touched = match &change {
             Change::Put(key, _) | Change::Delete(key) => Touched::Key(key.clone()),
             Change::DeleteRange(span) => Touched::Span(span.clone()),
             _ => Touched::Everything,
         };
-        self.change(&table, &change, oracle)
+        self.change(&table, &change)
     }
 
     pub(super) fn write_many(
         &mut self,
         keys: &KeyRun,
         change: impl Fn(Bytes, u64) -> Change,
-        oracle: &mut Oracle<Tables>,
     ) -> Result<Reply, Halt> {
-        let table = self.table_to_write(oracle)?;
+        let table = self.table_to_write()?;
         let limits = &self.promises.limits;
         let (changes, beyond) = (keys.changes(limits, change), keys.last() + 1);
         self.touched = Touched::Span(Span {
@@ -65,9 +60,10 @@ impl KvSession {
             to: (beyond < KeyRun::numbers_within(limits)).then(|| KeyRun::key(beyond, limits)),
         });
         if self.promises.atomicity != Atomicity::Batches {
-            oracle.attempt(oracle.live.after(&table, &changes));
+            self.oracle
+                .attempt(self.oracle.live.after(&table, &changes));
             self.bulk_writes.push(Rc::new(BulkWrite {
-                before: oracle.live.clone(),
+                before: self.oracle.live.clone(),
                 table: table.clone(),
                 changes: changes.clone(),
             }));
@@ -76,61 +72,51 @@ impl KvSession {
             // Each call has the whole of the patience, and of the calls, that a step has.
             heartbeat::beat_again();
             self.injector.forget_call_count();
-            self.send(&table, change, &mut oracle.live)?;
+            self.send(&table, change)?;
         }
         Ok(Reply::Done)
     }
 
-    pub(super) fn change_table(
-        &mut self,
-        name: &str,
-        change: Change,
-        oracle: &mut Oracle<Tables>,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn change_table(&mut self, name: &str, change: Change) -> Result<Reply, Halt> {
         let table = Table::named(name);
-        if self.exists(&table, &oracle.live) == matches!(change, Change::Create) {
+        if self.exists(&table) == matches!(change, Change::Create) {
             return Ok(Reply::Skipped);
         }
         if matches!(change, Change::Drop) {
             self.close_live_iterators()?;
-            if !oracle.live.table(&table).is_empty() {
+            if !self.oracle.live.table(&table).is_empty() {
                 self.injector.probe(probes::TABLE_DROPPED);
             }
         }
         (self.touched, self.engine_table) = (Touched::Everything, None);
-        self.change(&table, &change, oracle)
+        self.change(&table, &change)
     }
 
     /// The selected table, which is created if it does not exist.
-    fn table_to_write(&mut self, oracle: &mut Oracle<Tables>) -> Result<Table, Halt> {
+    fn table_to_write(&mut self) -> Result<Table, Halt> {
         let table = self.table.clone();
         if let Some(name) = &table.0
             && self.promises.table_changes
         {
-            self.change_table(name, Change::Create, oracle)?;
+            self.change_table(name, Change::Create)?;
         }
         self.select(&table)?;
         Ok(table)
     }
 
-    pub(super) fn change(
-        &mut self,
-        table: &Table,
-        change: &Change,
-        oracle: &mut Oracle<Tables>,
-    ) -> Result<Reply, Halt> {
+    pub(super) fn change(&mut self, table: &Table, change: &Change) -> Result<Reply, Halt> {
         if self.promises.atomicity != Atomicity::Batches {
-            oracle.attempt(oracle.live.after(table, [change]));
+            self.oracle.attempt(self.oracle.live.after(table, [change]));
         }
-        self.send(table, change, &mut oracle.live)
+        self.send(table, change)
     }
 
-    fn send(&mut self, table: &Table, change: &Change, live: &mut Tables) -> Result<Reply, Halt> {
+    fn send(&mut self, table: &Table, change: &Change) -> Result<Reply, Halt> {
         self.progress.is_pending = true;
         self.interrupted = Some((table.clone(), change.clone()));
         self.tell(self.request(table, change))?;
         self.interrupted = None;
-        live.apply(table, change);
+        self.oracle.live.apply(table, change);
         Ok(Reply::Done)
     }
 

@@ -113,6 +113,14 @@ pub struct Violation {
     pub message: String,
 }
 
+impl Violation {
+    /// Begins the message with `place`.
+    pub fn at(mut self, place: impl Display) -> Self {
+        self.message = format!("{place}, {}", self.message);
+        self
+    }
+}
+
 impl Check {
     pub fn fails(self, cause: &str, message: impl Into<String>) -> Violation {
         Violation {

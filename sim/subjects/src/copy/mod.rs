@@ -39,9 +39,8 @@ impl From<std::io::Error> for Failed {
 }
 
 impl From<Failed> for Halt {
-    fn from(Failed(mut violation): Failed) -> Self {
-        violation.message.insert_str(0, "in a copy, ");
-        violation.into()
+    fn from(Failed(violation): Failed) -> Self {
+        violation.at("in a copy").into()
     }
 }
 

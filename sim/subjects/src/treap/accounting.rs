@@ -8,7 +8,7 @@ use super::{Carried, EntryCopy, Payload};
 use crate::volume::{self, Decoder, Raw};
 
 pub(super) type Accounts = volume::Accounts<Nodes>;
-pub(super) type SharedAccounts = volume::SharedAccounts<Nodes>;
+
 pub(super) type Calls = volume::Calls<Nodes>;
 pub(super) type Object = volume::Object<Nodes>;
 
@@ -29,10 +29,9 @@ impl Decoder for Nodes {
     type Decoded = Decoded;
 
     fn decode(&self, id: ObjectId, bytes: &[u8]) -> Decoded {
-        let node = if self.is_set {
-            node::<()>(id, bytes)
-        } else {
-            node::<Payload>(id, bytes)
+        let node = match self.is_set {
+            true => node::<()>(id, bytes),
+            false => node::<Payload>(id, bytes),
         };
         node.unwrap_or_else(|error| match harness::decode_blob(id, bytes) {
             Ok(contents) => Decoded::Blob(contents.into()),

@@ -144,16 +144,10 @@ impl Handle {
 
     pub(super) fn search(&self, key: &[u8], visit: Visitor<'_>) -> Result<Option<Payload>, Ended> {
         match self {
-            Map(map) => map.search(key, |entry| visit(EntryCopy::of(entry))),
-            Set(set) => set
-                .search(key, |entry| visit(EntryCopy::of(entry)))
-                .map(present),
-            MemoryMap(map) => Ok(map
-                .search(key, |entry| visit(EntryCopy::of(entry)))?
-                .cloned()),
-            MemorySet(set) => set
-                .search(key, |entry| visit(EntryCopy::of(entry)))
-                .map(present),
+            Map(map) => map.search(key, copying(visit)),
+            Set(set) => set.search(key, copying(visit)).map(present),
+            MemoryMap(map) => Ok(map.search(key, copying(visit))?.cloned()),
+            MemorySet(set) => set.search(key, copying(visit)).map(present),
         }
     }
 
@@ -302,21 +296,14 @@ impl Handle {
         ) -> impl FnMut(Entry<'_, Key, V>) -> Result<Edit<V>, Ended> {
             move |entry| {
                 let change = decide(EntryCopy::of(entry))?;
-                let edit = if change.remove {
-                    Edit::remove()
-                } else {
-                    Edit::keep()
+                let edit = match change.remove {
+                    true => Edit::remove(),
+                    false => Edit::keep(),
                 };
-                let edit = change
-                    .payload
-                    .map(carry)
-                    .into_iter()
-                    .fold(edit, Edit::payload);
-                let edit = change
-                    .priority
-                    .map(Priority)
-                    .into_iter()
-                    .fold(edit, Edit::priority);
+                let (payload, priority) =
+                    (change.payload.map(carry), change.priority.map(Priority));
+                let edit = payload.into_iter().fold(edit, Edit::payload);
+                let edit = priority.into_iter().fold(edit, Edit::priority);
                 Ok(change.trash.into_iter().fold(edit, Edit::trash))
             }
         }

@@ -23,13 +23,13 @@ use treefall_engine::harness;
 use crate::file_sizes::FileSizes;
 use crate::planted_bugs::{self, hooks};
 use crate::profile::{Media, strict};
-use crate::volume::{Backing, Site};
-use accounting::{Accounts, Calls, Decoded, Nodes, Object, SharedAccounts};
-use checks::{Claims, LastChange, Transition, Uses};
+use crate::volume::{Backing, Site, Storage};
+use accounting::{Accounts, Calls, Decoded, Nodes, Object};
+use checks::{LastChange, Transition, Uses};
 use data::{Carried, EntryCopy, Key, Payload};
 use handle::{Bounds, Change, Ended, Eviction, Handle, Pair};
 use model::{Forest, Item, RootContents};
-use ops::{InnerOp, Order, Root, Rule, Settings, Stop, Structure, TreapOp, Walk};
+use ops::{Expectation, InnerOp, Order, Root, Rule, Settings, Stop, Structure, TreapOp, Walk};
 use session::TreapSession;
 use tree::{Node, Tree};
 use workload::Workload;
@@ -42,12 +42,8 @@ impl Treap {
     pub(crate) fn on_store() -> Self {
         let about = "The four treaps, the persistent ones on a simulated object store.";
         let probes = [harness::TREAP_PROBES, harness::VOLUME_PROBES];
-        Self(strict(
-            ("treap", about),
-            Media::Store,
-            &[planted_bugs::TREAP],
-            &probes,
-        ))
+        let bugs = [planted_bugs::TREAP];
+        Self(strict(("treap", about), Media::Store, &bugs, &probes))
     }
 
     pub(crate) fn on_file() -> Self {
@@ -74,10 +70,8 @@ impl Adapter for Treap {
     fn draw_swarm(&self, generator: &mut Generator) -> (Settings, Workload) {
         use Structure::*;
         if self.0.medium == MediumKind::Store {
-            return Workload::swarm(
-                generator,
-                &[(Map, 24), (Set, 5), (MemoryMap, 2), (MemorySet, 1)],
-            );
+            let structures = [(Map, 24), (Set, 5), (MemoryMap, 2), (MemorySet, 1)];
+            return Workload::swarm(generator, &structures);
         }
         let file = FileSizes::swarm(&mut generator.dice);
         let (settings, workload) = Workload::swarm(generator, &[(Map, 7), (Set, 1)]);
@@ -95,6 +89,7 @@ impl Adapter for Treap {
             _ => Site::Disk,
         };
         let backing = Backing::new(site, injector, "treap", settings.file);
-        Box::new(TreapSession::new(settings, backing, hooks(plant)))
+        let storage = Storage::new(backing, hooks(plant));
+        Box::new(TreapSession::new(settings, storage))
     }
 }

@@ -34,8 +34,30 @@ pub(crate) struct RootContents {
 }
 
 impl RootContents {
+    /// Puts `key` in with no blob. Without a `priority` it keeps its own, or else draws one from
+    /// `seed`. Returns the old item, and whether the priority is new.
+    pub(super) fn put(
+        &mut self,
+        key: &Bytes,
+        value: Bytes,
+        priority: Option<u32>,
+        seed: u32,
+    ) -> (Option<Item>, bool) {
+        let kept = self.entries.get(key).map(|old| old.priority);
+        let priority = priority.or(kept).unwrap_or_else(|| self.draw(seed));
+        let item = Item {
+            value,
+            priority,
+            blob: None,
+        };
+        (
+            self.entries.insert(key.clone(), item),
+            kept != Some(priority),
+        )
+    }
+
     /// The next priority of `seed`. Shapes replay only if the engine's is the same.
-    pub(super) fn draw(&mut self, seed: u32) -> u32 {
+    fn draw(&mut self, seed: u32) -> u32 {
         let mut stream = ChaCha8Rng::seed_from_u64(seed.into());
         stream.set_word_pos(self.drawn.into());
         self.drawn += 1;

@@ -65,6 +65,7 @@ pub(crate) enum Root {
 
 impl Root {
     pub(super) const WRITABLE: [Self; 2] = [Self::Main, Self::Other];
+    pub(super) const ALL: [Self; 3] = [Self::Main, Self::Other, Self::Snapshot];
 }
 
 /// Each applies to the selected root.
@@ -198,23 +199,27 @@ pub(crate) enum TreapOp {
         with: FileExperiment,
     },
 
-    /// What the Plan's author says of the tree, and of the I/O of the step before. Objects are named
-    /// by their keys.
-    Expect {
-        /// Every key, each parent before its left and then its right subtree.
-        shape: Option<Vec<Bytes>>,
-        /// The clean nodes in memory, in order of key, as are the next three.
-        resident: Option<Vec<Bytes>>,
-        dirty: Option<Vec<Bytes>>,
-        evicted: Option<Vec<Bytes>>,
-        /// The objects that the next commit will free.
-        superseded: Option<Vec<Bytes>>,
-        /// In the order of the calls, as is `written`.
-        read: Option<Vec<Bytes>>,
-        written: Option<Vec<Bytes>>,
-        /// In order of key.
-        freed: Option<Vec<Bytes>>,
-    },
+    /// What the Plan's author says of the tree, and of the I/O of the step before.
+    Expect(Expectation),
+}
+
+/// Objects are named by their keys.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Expectation {
+    /// Every key, each parent before its left and then its right subtree.
+    pub shape: Option<Vec<Bytes>>,
+    /// The clean nodes in memory, in order of key, as are the next three.
+    pub resident: Option<Vec<Bytes>>,
+    pub dirty: Option<Vec<Bytes>>,
+    pub evicted: Option<Vec<Bytes>>,
+    /// The objects that the next commit will free.
+    pub superseded: Option<Vec<Bytes>>,
+    /// In the order of the calls, as is `written`.
+    pub read: Option<Vec<Bytes>>,
+    pub written: Option<Vec<Bytes>>,
+    /// In order of key.
+    pub freed: Option<Vec<Bytes>>,
 }
 
 impl Op for TreapOp {

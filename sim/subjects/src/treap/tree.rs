@@ -9,6 +9,7 @@ use treefall_engine::treap::Stats;
 use treefall_engine::{BlobId, Root};
 
 use super::{Accounts, Carried, Decoded, EntryCopy, Handle, Item, Key, RootContents, Walk};
+use crate::volume::locked;
 
 #[derive(Clone, Default)]
 pub(super) struct Tree {
@@ -64,12 +65,7 @@ impl Tree {
                 .and_then(|tree| Ok((tree, Some(set.stats()?)))),
             Handle::MemoryMap(_) | Handle::MemorySet(_) => Ok((Self::walked(handle), None)),
         };
-        let (tree, stats) = viewed.map_err(|error| {
-            Check::Errors.fails(
-                "locked",
-                format!("expected the tree's lock to be free: {error}"),
-            )
-        })?;
+        let (tree, stats) = viewed.map_err(locked)?;
         let (len, is_empty) = handle.size();
         Check::Model.same("is_empty", len == 0, is_empty)?;
         Check::Residency.same(

@@ -9,14 +9,45 @@ use super::{InnerOp, Order, Root, Rule, Settings, Stop, Structure, TreapOp, Walk
 use crate::copy::FileExperiment;
 use crate::volume::End;
 
-type Move = fn(&mut Workload, &mut Generator) -> Action<TreapOp>;
+#[derive(Clone, Copy)]
+enum Move {
+    Put,
+    Delete,
+    Insert,
+    Update,
+    SetPriority,
+    Mutate,
+    Blob,
+    Get,
+    Range,
+    Search,
+    Contains,
+    FirstOrLast,
+    Scan,
+    Visit,
+    Compare,
+    ReadBlob,
+    EvictAll,
+    Evict,
+    EvictOlderThan,
+    Tick,
+    EvictOldest,
+    Budget,
+    GoToOther,
+    Snapshot,
+    Compact,
+    TryHandle,
+    ReclaimOrVerify,
+    TryCopy,
+    Commit,
+    Persist,
+    Transaction,
+}
 
 /// One seed's share of the operations, and its way with priorities.
 pub(crate) struct Workload {
-    writer: Menu<Move>,
-    reader: Menu<Move>,
-    maintainer: Menu<Move>,
-    committer: Menu<Move>,
+    /// By [`Actor`].
+    menus: [Menu<Move>; 4],
     priorities: Priorities,
     /// For [`Priorities::Ascending`].
     priority_last: u32,
@@ -36,239 +67,59 @@ enum Priorities {
 }
 
 const WRITER: &[(Move, u32)] = &[
-    (|_, generator| generator.put().into(), 30),
-    (
-        |_, generator| {
-            MapOp::Delete {
-                key: generator.key(),
-            }
-            .into()
-        },
-        10,
-    ),
-    (
-        |workload, generator| {
-            own(TreapOp::Insert {
-                key: generator.key_to_write(),
-                value: generator.value(),
-                priority: workload.priority(generator),
-            })
-        },
-        10,
-    ),
-    (
-        |_, generator| {
-            own(TreapOp::Update {
-                key: generator.key(),
-                value: generator.value(),
-            })
-        },
-        5,
-    ),
-    (
-        |workload, generator| {
-            own(TreapOp::SetPriority {
-                key: generator.key(),
-                priority: workload.priority(generator),
-            })
-        },
-        5,
-    ),
-    (
-        |workload, generator| {
-            own(TreapOp::Mutate {
-                edits: (0..generator.dice.below(4))
-                    .map(|_| workload.rule(generator))
-                    .collect(),
-                stop: stop(generator),
-            })
-        },
-        6,
-    ),
-    (Workload::blob, 8),
+    (Move::Put, 30),
+    (Move::Delete, 10),
+    (Move::Insert, 10),
+    (Move::Update, 5),
+    (Move::SetPriority, 5),
+    (Move::Mutate, 6),
+    (Move::Blob, 8),
 ];
 
 const READER: &[(Move, u32)] = &[
-    (|_, generator| MapOp::get(generator.key()).into(), 10),
-    (|_, generator| generator.range().into(), 3),
-    (
-        |_, generator| {
-            own(TreapOp::Search {
-                key: generator.key(),
-                stop: stop(generator),
-            })
-        },
-        5,
-    ),
-    (
-        |_, generator| {
-            own(TreapOp::Contains {
-                key: generator.key(),
-            })
-        },
-        2,
-    ),
-    (
-        |_, generator| own(generator.dice.pick(&[TreapOp::First {}, TreapOp::Last {}])),
-        2,
-    ),
-    (
-        |_, generator| {
-            own(TreapOp::Scan {
-                from: generator.bound(),
-                to: generator.bound(),
-                exclude_from: generator.dice.one_in(2),
-                include_to: generator.dice.one_in(2),
-                order: generator
-                    .dice
-                    .pick(&[Order::Forward, Order::Backward, Order::Inward]),
-                limit: generator.dice.one_in(3).then(|| generator.dice.skewed(31)),
-            })
-        },
-        4,
-    ),
-    (
-        |_, generator| {
-            own(TreapOp::Visit {
-                walk: generator.dice.pick(&[
-                    Walk::Hybrid,
-                    Walk::Hybrid,
-                    Walk::InMemory,
-                    Walk::PostOrder,
-                ]),
-                stop: stop(generator),
-            })
-        },
-        4,
-    ),
-    (
-        |_, generator| {
-            own(TreapOp::Compare {
-                with: generator
-                    .dice
-                    .pick(&[Root::Main, Root::Other, Root::Other, Root::Snapshot]),
-                stop: stop(generator),
-            })
-        },
-        2,
-    ),
-    (
-        |_, generator| {
-            own(TreapOp::ReadBlob {
-                key: generator.key(),
-            })
-        },
-        2,
-    ),
+    (Move::Get, 10),
+    (Move::Range, 3),
+    (Move::Search, 5),
+    (Move::Contains, 2),
+    (Move::FirstOrLast, 2),
+    (Move::Scan, 4),
+    (Move::Visit, 4),
+    (Move::Compare, 2),
+    (Move::ReadBlob, 2),
 ];
 
-const KEEPER: &[(Move, u32)] = &[
-    (|_, _| own(TreapOp::EvictAll {}), 5),
-    (
-        |_, generator| {
-            own(TreapOp::Evict {
-                key: generator.key(),
-            })
-        },
-        8,
-    ),
-    (
-        |_, generator| {
-            own(TreapOp::EvictOlderThan {
-                seconds: generator.dice.skewed(7),
-            })
-        },
-        3,
-    ),
-    (
-        |_, generator| {
-            own(TreapOp::Tick {
-                seconds: 1 + generator.dice.skewed(3),
-            })
-        },
-        4,
-    ),
-    (
-        |_, generator| {
-            own(TreapOp::EvictOldest {
-                percent: (generator.dice.within(0..=10) * 10) as u8,
-            })
-        },
-        3,
-    ),
-    (
-        |_, generator| {
-            own(TreapOp::Budget {
-                bytes: budget(generator),
-            })
-        },
-        2,
-    ),
-    (
-        |workload, generator| workload.go_to(Root::Other, generator),
-        3,
-    ),
-    (
-        |workload, generator| match generator.dice.below(3) {
-            0 => own(TreapOp::Snapshot {}),
-            1 => workload.go_to(Root::Snapshot, generator),
-            _ => own(generator
-                .dice
-                .pick(&[TreapOp::Snapshot {}, TreapOp::DropSnapshot {}])),
-        },
-        6,
-    ),
-    (|_, _| own(TreapOp::Compact {}), 2),
-    (
-        |_, generator| {
-            own(generator.dice.pick(&[
-                TreapOp::Reload {},
-                TreapOp::TryLimits {},
-                TreapOp::TryTraits {},
-            ]))
-        },
-        3,
-    ),
-    (
-        |_, generator| {
-            own(generator
-                .dice
-                .pick(&[TreapOp::Reclaim {}, TreapOp::Verify {}]))
-        },
-        1,
-    ),
-    (
-        |_, generator| {
-            own(TreapOp::TryCopy {
-                with: generator.dice.pick(FileExperiment::VARIANTS),
-            })
-        },
-        1,
-    ),
+const MAINTAINER: &[(Move, u32)] = &[
+    (Move::EvictAll, 5),
+    (Move::Evict, 8),
+    (Move::EvictOlderThan, 3),
+    (Move::Tick, 4),
+    (Move::EvictOldest, 3),
+    (Move::Budget, 2),
+    (Move::GoToOther, 3),
+    (Move::Snapshot, 6),
+    (Move::Compact, 2),
+    (Move::TryHandle, 3),
+    (Move::ReclaimOrVerify, 1),
+    (Move::TryCopy, 1),
 ];
 
 const COMMITTER: &[(Move, u32)] = &[
-    (|_, _| MapOp::Commit {}.into(), 2),
-    (|_, _| own(TreapOp::Persist {}), 1),
-    (Workload::transaction, 2),
+    (Move::Commit, 2),
+    (Move::Persist, 1),
+    (Move::Transaction, 2),
 ];
 
 impl Draw<TreapOp> for Workload {
     fn next(&mut self, actor: Actor, generator: &mut Generator) -> Action<TreapOp> {
         if self.steps_away.take_if(|steps| *steps == 0).is_some() {
-            return own(TreapOp::Select { root: Root::Main });
+            return Action::Own(TreapOp::Select { root: Root::Main });
         }
         self.steps_away = self.steps_away.map(|steps| steps - 1);
-        let menu = match actor {
-            Actor::Writer => match self.sequel.take() {
-                Some(op) => return own(op),
-                None => &self.writer,
-            },
-            Actor::Reader => &self.reader,
-            Actor::Maintainer => &self.maintainer,
-            Actor::Committer => &self.committer,
-        };
-        menu.draw(&mut generator.dice)(self, generator)
+        if let Some(op) = self.sequel.take_if(|_| actor == Actor::Writer) {
+            return Action::Own(op);
+        }
+        let chosen = self.menus[actor as usize].draw(&mut generator.dice);
+        self.step_of(chosen, generator)
     }
 }
 
@@ -286,10 +137,7 @@ impl Workload {
         };
         let dice = &mut generator.dice;
         let workload = Self {
-            writer: Menu::swarm(dice, WRITER),
-            reader: Menu::swarm(dice, READER),
-            maintainer: Menu::swarm(dice, KEEPER),
-            committer: Menu::swarm(dice, COMMITTER),
+            menus: [WRITER, READER, MAINTAINER, COMMITTER].map(|moves| Menu::swarm(dice, moves)),
             priorities: dice.pick(&[Priorities::Any, Priorities::Tied, Priorities::Ascending]),
             priority_last: u32::MAX / 2,
             sequel: None,
@@ -298,9 +146,88 @@ impl Workload {
         (settings, workload)
     }
 
-    fn go_to(&mut self, root: Root, generator: &mut Generator) -> Action<TreapOp> {
+    fn step_of(&mut self, chosen: Move, it: &mut Generator) -> Action<TreapOp> {
+        use Root::{Main, Other};
+        use {Order::*, TreapOp::*, Walk::*};
+        Action::Own(match chosen {
+            Move::Put => return it.put().into(),
+            Move::Delete => return it.delete().into(),
+            Move::Get => return MapOp::get(it.key()).into(),
+            Move::Range => return it.range().into(),
+            Move::Commit => return MapOp::Commit {}.into(),
+            Move::Insert => Insert {
+                key: it.key_to_write(),
+                value: it.value(),
+                priority: self.priority(it),
+            },
+            Move::Update => Update {
+                key: it.key(),
+                value: it.value(),
+            },
+            Move::SetPriority => SetPriority {
+                key: it.key(),
+                priority: self.priority(it),
+            },
+            Move::Mutate => Mutate {
+                edits: (0..it.dice.below(4)).map(|_| self.rule(it)).collect(),
+                stop: stop(it),
+            },
+            Move::Blob => self.blob(it),
+            Move::Search => Search {
+                key: it.key(),
+                stop: stop(it),
+            },
+            Move::Contains => Contains { key: it.key() },
+            Move::FirstOrLast => it.dice.pick(&[First {}, Last {}]),
+            Move::Scan => Scan {
+                from: it.bound(),
+                to: it.bound(),
+                exclude_from: it.dice.one_in(2),
+                include_to: it.dice.one_in(2),
+                order: it.dice.pick(&[Forward, Backward, Inward]),
+                limit: it.dice.one_in(3).then(|| it.dice.skewed(31)),
+            },
+            Move::Visit => Visit {
+                walk: it.dice.pick(&[Hybrid, Hybrid, InMemory, PostOrder]),
+                stop: stop(it),
+            },
+            Move::Compare => Compare {
+                with: it.dice.pick(&[Main, Other, Other, Root::Snapshot]),
+                stop: stop(it),
+            },
+            Move::ReadBlob => ReadBlob { key: it.key() },
+            Move::EvictAll => EvictAll {},
+            Move::Evict => Evict { key: it.key() },
+            Move::EvictOlderThan => EvictOlderThan {
+                seconds: it.dice.skewed(7),
+            },
+            Move::Tick => Tick {
+                seconds: 1 + it.dice.skewed(3),
+            },
+            Move::EvictOldest => EvictOldest {
+                percent: (it.dice.within(0..=10) * 10) as u8,
+            },
+            Move::Budget => Budget { bytes: budget(it) },
+            Move::GoToOther => self.go_to(Other, it),
+            Move::Snapshot => match it.dice.below(3) {
+                0 => Snapshot {},
+                1 => self.go_to(Root::Snapshot, it),
+                _ => it.dice.pick(&[Snapshot {}, DropSnapshot {}]),
+            },
+            Move::Compact => Compact {},
+            Move::TryHandle => it.dice.pick(&[Reload {}, TryLimits {}, TryTraits {}]),
+            Move::ReclaimOrVerify => it.dice.pick(&[Reclaim {}, Verify {}]),
+            Move::TryCopy => TryCopy {
+                with: it.dice.pick(FileExperiment::VARIANTS),
+            },
+            Move::Persist => Persist {},
+            Move::Transaction => self.transaction(it),
+        })
+    }
+
+    fn go_to(&mut self, root: Root, generator: &mut Generator) -> TreapOp {
         self.steps_away = Some(2 + generator.dice.skewed(15));
-        own(TreapOp::Select { root })
+        TreapOp::Select { root }
     }
 
     fn priority(&mut self, generator: &mut Generator) -> u32 {
@@ -326,17 +253,17 @@ impl Workload {
         }
     }
 
-    fn transaction(&mut self, generator: &mut Generator) -> Action<TreapOp> {
+    fn transaction(&mut self, generator: &mut Generator) -> TreapOp {
         let is_joint = generator.dice.one_in(3);
         let mut ops = || {
             let moves = 0..=generator.dice.skewed(7);
             Vec::from_iter(moves.flat_map(|_| self.inner_ops(generator)))
         };
-        own(TreapOp::Transaction {
+        TreapOp::Transaction {
             ops: ops(),
             other: is_joint.then(ops).unwrap_or_default(),
             end: End::draw(&mut generator.dice),
-        })
+        }
     }
 
     fn inner_ops(&mut self, generator: &mut Generator) -> Vec<InnerOp> {
@@ -369,48 +296,23 @@ impl Workload {
         }
     }
 
-    fn blob(&mut self, generator: &mut Generator) -> Action<TreapOp> {
+    fn blob(&mut self, generator: &mut Generator) -> TreapOp {
+        use TreapOp::*;
         let (key, other) = (generator.key(), generator.key());
-        let attach = |key| TreapOp::AttachBlob { key, from: None };
+        let create = |it: &mut Generator| CreateBlob { blob: it.value() };
+        let attach = |key, from| AttachBlob { key, from };
+        let trash = |key| TrashBlob { key };
         let (op, sequel) = match generator.dice.below(10) {
-            0..4 => (
-                TreapOp::CreateBlob {
-                    blob: generator.value(),
-                },
-                Some(attach(key)),
-            ),
-            4 | 5 => (TreapOp::DetachBlob { key }, Some(attach(other))),
-            6 => (
-                TreapOp::DetachBlob { key },
-                Some(TreapOp::TrashBlob { key: None }),
-            ),
-            7 => (
-                TreapOp::AttachBlob {
-                    key,
-                    from: Some(other),
-                },
-                None,
-            ),
-            8 => (
-                TreapOp::TrashBlob {
-                    key: generator.dice.one_in(2).then_some(key),
-                },
-                None,
-            ),
-            _ => (
-                TreapOp::CreateBlob {
-                    blob: generator.value(),
-                },
-                None,
-            ),
+            0..4 => (create(generator), Some(attach(key, None))),
+            4 | 5 => (DetachBlob { key }, Some(attach(other, None))),
+            6 => (DetachBlob { key }, Some(trash(None))),
+            7 => (attach(key, Some(other)), None),
+            8 => (trash(generator.dice.one_in(2).then_some(key)), None),
+            _ => (create(generator), None),
         };
         self.sequel = sequel;
-        own(op)
+        op
     }
-}
-
-fn own(op: TreapOp) -> Action<TreapOp> {
-    Action::Own(op)
 }
 
 fn stop(generator: &mut Generator) -> Option<Stop> {

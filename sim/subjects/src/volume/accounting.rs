@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::hash::{BuildHasherDefault, Hasher};
 use std::sync::{Arc, OnceLock};
 
-use treefall_core::{Cause, Check, Halt, Violation};
+use treefall_core::{Check, Violation};
 use treefall_engine::store::ObjectId;
 use treefall_engine::{Error, Root, harness};
 
@@ -104,35 +104,6 @@ impl<D: Decoder> Accounts<D> {
         let unreadable =
             |error: Error| Check::Durability.fails("unreadable record", error.to_string());
         Ok(roots.map_err(unreadable)?.unwrap_or_default())
-    }
-
-    /// What the runner is to make of an engine's error.
-    pub(crate) fn halt(&self, error: &Error) -> Halt {
-        let cause = match error {
-            Error::Poisoned if self.poisoned => Cause::Poison,
-            _ if error.is_corruption() => Cause::Damage,
-            _ => Cause::Other,
-        };
-        Halt::Error(cause, error.to_string())
-    }
-
-    /// Holds the engine to having refused a write in a snapshot, or after a failed sync. `None` is
-    /// a write to a snapshot, duly refused.
-    pub(crate) fn judge_write<T>(
-        &self,
-        written: Result<T, Error>,
-        read_only: bool,
-        was_poisoned: bool,
-    ) -> Result<Option<T>, Halt> {
-        let refusal = match written {
-            Err(Error::ReadOnly) if read_only => return Ok(None),
-            Err(error) => return Err(self.halt(&error)),
-            Ok(_) if read_only => "in a snapshot",
-            Ok(_) if was_poisoned => "after a failed sync",
-            Ok(result) => return Ok(Some(result)),
-        };
-        let message = format!("expected a write {refusal} to be refused; found it accepted");
-        Err(Check::Errors.fails(refusal, message).into())
     }
 }
 

@@ -11,7 +11,6 @@ use treefall_engine::harness::{self, Hooks};
 use treefall_engine::store::{FileOptions, FileStore, ObjectStore};
 use treefall_engine::{Error, Volume};
 
-use super::{IdSet, at_rest};
 use crate::copy::FileExperiment;
 use crate::file_sizes::FileSizes;
 use crate::store::{Intact, SimStore};
@@ -106,17 +105,6 @@ impl Backing {
             Check::Space,
             verified.map_err(|error| unsound(Check::Space, &error)),
         )
-    }
-
-    /// `space` and `no-orphans`, for a store that has nothing in flight and reaches `durable`.
-    pub(crate) fn audit_at_rest(
-        &self,
-        durable: &IdSet,
-        tally: &mut Tally,
-    ) -> Result<(), Violation> {
-        self.audit(tally)?;
-        let (_, objects) = self.intact()?;
-        tally.ran(Check::NoOrphans, at_rest(objects.into_keys(), durable))
     }
 
     /// `space`, for a file that has just been compacted with no snapshot open.

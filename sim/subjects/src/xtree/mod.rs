@@ -23,9 +23,9 @@ use crate::profile::{Media, strict};
 use copy::Experiment;
 use handle::{Answer, Handle, Payload};
 use model::{IndexContents, Indexes, Item, Region, Span};
-use ops::{Index, InnerOp, Misshape, Relation, Scale, Settings, XTreeOp};
+use ops::{Expectation, Index, InnerOp, Misshape, Relation, Scale, Settings, XTreeOp};
 use session::XTreeSession;
-use survey::{Accounts, Node, Nodes, Survey};
+use survey::{Node, Nodes, Survey};
 use workload::Workload;
 
 /// A key and a value of this length are together within what the engine takes as a payload.
@@ -41,12 +41,8 @@ impl SpatialIndex {
             harness::VOLUME_PROBES,
             harness::FILE_STORE_PROBES,
         ];
-        Self(strict(
-            ("xtree", about),
-            Media::Both,
-            &[planted_bugs::XTREE],
-            &probes,
-        ))
+        let bugs = [planted_bugs::XTREE];
+        Self(strict(("xtree", about), Media::Both, &bugs, &probes))
     }
 }
 

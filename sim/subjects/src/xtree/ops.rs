@@ -211,15 +211,19 @@ pub(crate) enum XTreeOp {
         with: Experiment,
     },
     /// What the author expects of the selected index.
-    Expect {
-        height: Option<u8>,
-        /// How many children each supernode has, parents first.
-        supernodes: Option<Vec<u16>>,
-        /// How many nodes are in memory.
-        resident: Option<u32>,
-        /// How many objects of the volume wait to be deleted.
-        queued: Option<u32>,
-    },
+    Expect(Expectation),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Expectation {
+    pub height: Option<u8>,
+    /// How many children each supernode has, parents first.
+    pub supernodes: Option<Vec<u16>>,
+    /// How many nodes are in memory.
+    pub resident: Option<u32>,
+    /// How many objects of the volume wait to be deleted.
+    pub queued: Option<u32>,
 }
 
 /// What a transaction does to an index. Each is as its namesake among the steps.

@@ -126,14 +126,7 @@ impl Workload {
         let dice = &mut generator.dice;
         let op = match chosen {
             Move::Put => return vec![generator.put().into()],
-            Move::Delete => {
-                return vec![
-                    MapOp::Delete {
-                        key: generator.key(),
-                    }
-                    .into(),
-                ];
-            }
+            Move::Delete => return vec![generator.delete().into()],
             Move::Get => return vec![MapOp::get(generator.key()).into()],
             Move::Range => return vec![generator.range().into()],
             Move::Commit => return vec![MapOp::Commit {}.into()],

@@ -149,6 +149,10 @@ impl Generator {
         MapOp::Put { key, value }
     }
 
+    pub fn delete(&mut self) -> MapOp {
+        MapOp::Delete { key: self.key() }
+    }
+
     /// `action` again if it is a delete, and if it is a put then with a new value of the same length.
     pub(super) fn rewrite(&mut self, action: &Action) -> Option<MapOp> {
         match action {
@@ -164,9 +168,7 @@ impl Generator {
     pub fn range(&mut self) -> MapOp {
         MapOp::range(self.bound(), self.bound())
     }
-}
 
-impl Generator {
     /// Changes each key, before any is written. Keys that become equal count as one.
     pub fn reshape_keys(&mut self, mut reshape: impl FnMut(&[u8], &mut Dice) -> Vec<u8>) {
         let mut distinct = BTreeSet::new();

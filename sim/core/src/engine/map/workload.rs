@@ -168,7 +168,7 @@ impl Workload {
         let (slot, promises) = (Slot(it.dice.below(SLOTS) as u8), &self.promises);
         Action::Own(match what {
             Move::Put => return it.put().into(),
-            Move::Delete => return MapOp::Delete { key: it.key() }.into(),
+            Move::Delete => return it.delete().into(),
             Move::Get => return MapOp::get(it.key()).into(),
             Move::Range => return it.range().into(),
             Move::DeleteRange => {

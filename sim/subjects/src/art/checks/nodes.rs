@@ -124,10 +124,7 @@ pub(super) fn counters(survey: &Survey) -> Result<(), Violation> {
     for frame in &survey.frames {
         let what = "a frame's keys, nodes of each kind, and bytes";
         let compared = Check::Stats.same(what, recount(&frame.nodes), figures(&frame.counts));
-        compared.map_err(|found| Violation {
-            message: format!("at {}, {}", frame.path, found.message),
-            ..found
-        })?;
+        compared.map_err(|found| found.at(format_args!("at {}", frame.path)))?;
     }
     Check::Stats.same(
         "the number of keys",

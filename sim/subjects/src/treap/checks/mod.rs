@@ -18,8 +18,6 @@ pub(super) use residency::{Uses, residency, walk_memory};
 pub(super) use structure::{heap, model, order};
 pub(super) use writes::{minimal_writes, only_dirty_written};
 
-pub(super) use crate::volume::{Claims, no_dangling, no_orphans};
-
 /// What a step has done to one root, and so what it may have changed there.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) enum LastChange {
@@ -39,6 +37,12 @@ pub(super) enum LastChange {
     /// With the count that the engine returned.
     Evicted(Eviction, u64),
     BudgetSet,
+}
+
+impl LastChange {
+    pub(super) fn commits(&self) -> bool {
+        matches!(self, Self::Committed | Self::Transacted(_))
+    }
 }
 
 /// One root, before and after a step.

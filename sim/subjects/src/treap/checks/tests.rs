@@ -1,18 +1,16 @@
 //! Each check passes a real tree, and fails once that is broken in the way that it looks for.
 
-use std::sync::Arc;
-
 use treefall_core::{Check, Residency, Violation};
-use treefall_engine::Volume;
+use treefall_engine::harness::Hooks;
 use treefall_engine::store::ObjectId;
 use treefall_engine::treap::Options;
 
 use super::*;
 use crate::store::SimStore;
-use crate::treap::{
-    Accounts, Calls, Handle, Payload, Root, RootContents, SharedAccounts, Structure,
+use crate::treap::{Accounts, Calls, Handle, Nodes, Payload, Root, RootContents, Structure};
+use crate::volume::{
+    Backing, Claims, IdSet, SharedAccounts, Storage, at_rest, no_dangling, no_orphans,
 };
-use crate::volume::{Backing, IdSet, ObservedStore, at_rest};
 
 // Indexes in the tree 50(30(20, 40), 70).
 const TOP: usize = 0;
@@ -22,19 +20,15 @@ const RIGHT: usize = 4;
 
 struct Fixture {
     handle: Handle,
-    accounts: SharedAccounts,
+    accounts: SharedAccounts<Nodes>,
 }
 
 impl Fixture {
     fn committed() -> Self {
-        let (store, accounts) = (SimStore::default(), SharedAccounts::default());
-        let observed = ObservedStore::new(
-            Arc::new(store.clone()),
-            Backing::Store(store),
-            accounts.clone(),
-        );
-        let volume = Volume::with_store(observed).unwrap();
-        let mut handle = Handle::open(&volume, Root::Main, Structure::Map, Options::new()).unwrap();
+        let mut storage = Storage::new(Backing::Store(SimStore::default()), Hooks::default());
+        storage.open(Nodes::default()).unwrap();
+        let (volume, accounts) = (storage.volume(), storage.accounts.clone());
+        let mut handle = Handle::open(volume, Root::Main, Structure::Map, Options::new()).unwrap();
         for (key, priority) in [(50, 3), (30, 2), (70, 2), (20, 1), (40, 1)] {
             handle
                 .insert(&Bytes::integer(key), Payload::default(), Some(priority))

@@ -97,18 +97,13 @@ impl TreapSession {
 
     fn set_blob(&mut self, key: &Bytes, blob: Option<&Spare>) -> Result<Reply, Halt> {
         let owning = |old: &Payload| Payload::new(&old.value.0, blob.map(|blob| blob.id));
-        self.changing(
-            key,
-            |handle| handle.update(key, owning),
-            |contents, found| {
-                let reply = answer(contents.entries.get(key), found)?;
-                let (item, blob) = (
-                    contents.entries.get_mut(key),
-                    blob.map(|it| it.contents.clone()),
-                );
-                Ok((reply, item.map(|item| item.blob = blob).is_some()))
-            },
-        )
+        let update = |handle: &mut Handle| handle.update(key, owning);
+        let blob = blob.map(|it| it.contents.clone());
+        self.changing(key, update, |contents, found| {
+            let reply = answer(contents.entries.get(key), found)?;
+            let item = contents.entries.get_mut(key);
+            Ok((reply, item.map(|item| item.blob = blob).is_some()))
+        })
     }
 
     /// Tries a `misuse` of an owned blob, if there is one, which the engine must call invalid.

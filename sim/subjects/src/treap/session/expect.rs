@@ -5,48 +5,29 @@ use std::sync::Arc;
 use treefall_core::{Bytes, Check, Halt, Reply, Residency};
 
 use super::{StepKind, TreapSession};
-use crate::treap::{Object, TreapOp};
+use crate::treap::{Expectation, Object};
 
 impl TreapSession {
-    pub(super) fn expect(&mut self, op: &TreapOp) -> Result<Reply, Halt> {
-        let TreapOp::Expect {
-            shape,
-            resident,
-            dirty,
-            evicted,
-            superseded,
-            read,
-            written,
-            freed,
-        } = op
-        else {
-            return Ok(Reply::Skipped);
-        };
+    pub(super) fn expect(&mut self, expected: &Expectation) -> Result<Reply, Halt> {
         self.step_kind = StepKind::Expect;
         let (tree, calls) = (&self.slots[self.selected as usize].tree, &self.last_calls);
-        let accounts = self.accounts.lock();
+        let accounts = self.storage.accounts.lock();
         let those = |residency: Residency| {
             let nodes = tree.in_order().filter(|node| node.residency == residency);
             nodes.map(|node| node.entry.key.clone()).collect()
         };
-        let pre_order = tree
-            .nodes
-            .iter()
-            .map(|node| node.entry.key.clone())
-            .collect();
-        let replaced = tree
-            .superseded
-            .iter()
-            .filter_map(|id| accounts.objects.get(id));
+        let pre_order = tree.nodes.iter().map(|node| node.entry.key.clone());
+        let superseded = tree.superseded.iter();
+        let replaced = superseded.filter_map(|id| accounts.objects.get(id));
         let comparisons: [(_, _, Vec<Bytes>); 8] = [
-            ("shape", shape, pre_order),
-            ("resident", resident, those(Residency::Resident)),
-            ("dirty", dirty, those(Residency::Dirty)),
-            ("evicted", evicted, those(Residency::Evicted)),
-            ("superseded", superseded, sorted(keys(replaced))),
-            ("read", read, keys(&calls.read)),
-            ("written", written, keys(&calls.written)),
-            ("freed", freed, sorted(keys(&calls.freed))),
+            ("shape", &expected.shape, pre_order.collect()),
+            ("resident", &expected.resident, those(Residency::Resident)),
+            ("dirty", &expected.dirty, those(Residency::Dirty)),
+            ("evicted", &expected.evicted, those(Residency::Evicted)),
+            ("superseded", &expected.superseded, sorted(keys(replaced))),
+            ("read", &expected.read, keys(&calls.read)),
+            ("written", &expected.written, keys(&calls.written)),
+            ("freed", &expected.freed, sorted(keys(&calls.freed))),
         ];
         for (what, expected, found) in comparisons {
             if let Some(expected) = expected {

@@ -16,13 +16,18 @@ const BLOB_BYTES_MAX: usize = 16 << 20;
 impl TreapSession {
     pub(super) fn reload(&mut self) -> Result<Reply, Halt> {
         let (root, structure) = (self.selected, self.settings.structure);
-        let Some(volume) = self.volume.clone().filter(|_| root != Root::Snapshot) else {
+        let Some(volume) = self
+            .storage
+            .volume
+            .clone()
+            .filter(|_| root != Root::Snapshot)
+        else {
             return Ok(Reply::Skipped);
         };
         let (name, options) = (root.to_string(), self.options());
         let open = || Handle::open(&volume, root, structure, options.clone());
-        refused("opening a root twice", open(), |error| {
-            matches!(error, Error::RootInUse(_))
+        refused("opening a root twice", open(), |it| {
+            matches!(it, Error::RootInUse(_))
         })?;
 
         drop(self.slots.remove(root as usize));
@@ -74,13 +79,10 @@ impl TreapSession {
         let Some(beyond) = beyond else {
             return Ok(Reply::Skipped);
         };
-        refused("a blob beyond the limit", beyond, |it| {
-            matches!(it, Error::InvalidInput(_))
-        })?;
+        let is_invalid = |error: &Error| matches!(error, Error::InvalidInput(_));
+        refused("a blob beyond the limit", beyond, is_invalid)?;
         let beyond = self.slot().handle.evict(&Eviction::Oldest(101));
-        refused("evicting 101 percent", beyond, |it| {
-            matches!(it, Error::InvalidInput(_))
-        })?;
+        refused("evicting 101 percent", beyond, is_invalid)?;
         Ok(Reply::Done)
     }
 
@@ -143,8 +145,6 @@ fn refused<T>(
         Err(error) => format!("another error: {error}"),
         Ok(_) => "it accepted".to_owned(),
     };
-    Err(Check::Errors.fails(
-        misuse,
-        format!("expected {misuse} to be refused; found {found}"),
-    ))
+    let message = format!("expected {misuse} to be refused; found {found}");
+    Err(Check::Errors.fails(misuse, message))
 }

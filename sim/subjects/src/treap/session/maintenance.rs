@@ -10,20 +10,13 @@ use crate::treap::{Eviction, LastChange, Root};
 
 impl TreapSession {
     pub(super) fn evict(&mut self, eviction: Eviction) -> Result<Reply, Halt> {
-        let count = self
-            .slot()
-            .handle
-            .evict(&eviction)
-            .map_err(|error| self.halt(error))?;
+        let count = self.call(|handle| handle.evict(&eviction))?;
         self.slot().last_change = LastChange::Evicted(eviction, count);
         Ok(Reply::Count(count))
     }
 
     pub(super) fn set_budget(&mut self, bytes: u64) -> Result<Reply, Halt> {
-        self.slot()
-            .handle
-            .set_budget(bytes)
-            .map_err(|error| self.halt(error))?;
+        self.call(|handle| handle.set_budget(bytes))?;
         self.slot().budget = bytes;
         self.slot().last_change = LastChange::BudgetSet;
         Ok(Reply::Done)
@@ -46,11 +39,7 @@ impl TreapSession {
 
     pub(super) fn snapshot(&mut self) -> Result<Reply, Halt> {
         let selected = self.selected as usize;
-        let source = self
-            .clones
-            .get(selected)
-            .unwrap_or(&self.slots[selected].handle);
-        let copy = source.copy().map_err(|error| self.halt(error))?;
+        let copy = self.call(|handle| self.clones.get(selected).unwrap_or(handle).copy())?;
         let snapshot = Slot::new(copy, self.slot().budget);
         if let Some(committed) = self.oracle.durable().0.get(selected) {
             self.snapshot_contents.clone_from(committed);
@@ -68,21 +57,15 @@ impl TreapSession {
         Reply::Done
     }
 
-    pub(super) fn compact(&self) -> Result<Reply, Halt> {
-        let reply = self.maintain(|volume| volume.compact().map(|()| Reply::Done))?;
-        let is_unhindered =
-            self.slots.len() == Root::WRITABLE.len() && !self.backing.medium().is_damaged();
-        if let Some(volume) = self.volume.as_ref().filter(|_| is_unhindered) {
-            self.backing.audit_compacted(volume)?;
-        }
-        Ok(reply)
-    }
-
     pub(super) fn maintain(
         &self,
         upkeep: impl FnOnce(&Volume) -> EngineResult<Reply>,
     ) -> Result<Reply, Halt> {
-        let result = self.volume.as_ref().map_or(Ok(Reply::Skipped), upkeep);
+        let result = self
+            .storage
+            .volume
+            .as_ref()
+            .map_or(Ok(Reply::Skipped), upkeep);
         result.map_err(|error| self.halt(error))
     }
 }

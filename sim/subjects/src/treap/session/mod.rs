@@ -11,48 +11,43 @@ mod reads;
 mod transaction;
 mod writes;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use treefall_core::{
-    Action, AnyOracle, Halt, MapOp, Oracle, OwnOp, Picture, Reply, Session, Tally, Violation,
+    Action, AnyOracle, Bytes, Halt, MapOp, Oracle, OwnOp, Picture, Reply, Session, Tally,
+    Violation, bound,
 };
 use treefall_disk::Medium;
-use treefall_engine::harness::{self, Hooks};
+use treefall_engine::Error;
 use treefall_engine::treap::Options;
-use treefall_engine::{Error, Volume};
 
 use super::{
-    Accounts, Calls, Claims, Eviction, Forest, Handle, Key, LastChange, Nodes, Order, Root,
-    RootContents, Settings, SharedAccounts, TreapOp, Tree, Uses,
+    Calls, Eviction, Forest, Handle, Item, Key, LastChange, Nodes, Order, Root, RootContents,
+    Settings, TreapOp, Tree, Uses,
 };
 use crate::profile;
-use crate::volume::{Backing, IdSet, ObservedStore};
+use crate::volume::Storage;
 
 pub(crate) struct TreapSession {
     settings: Settings,
     oracle: Oracle<Forest>,
-    backing: Backing,
-    hooks: Hooks,
-    accounts: SharedAccounts,
+    storage: Storage<Nodes>,
     clock_seconds: Arc<AtomicU64>,
-    volume: Option<Volume>,
     /// Indexed by [`Root`]: none while closed, and otherwise two or, with a snapshot, three.
     slots: Vec<Slot>,
     selected: Root,
     snapshot_contents: RootContents,
     /// What stands in for the store, for treaps in memory.
     clones: Vec<Handle>,
-    /// What the durable roots reach.
-    durable: IdSet,
-    claims: Claims,
+
     /// The calls of the last step that was not an `expect`.
     last_calls: Calls,
     step_kind: StepKind,
-    /// Damage may have kept the engine from finding the orphans when it opened.
-    opened_damaged: bool,
+
     /// A root has failed to open again, so one of `slots` is missing.
     lacks_handle: bool,
     keys_alive_at_start: usize,
@@ -92,28 +87,26 @@ impl Slot {
 }
 
 impl TreapSession {
-    pub(super) fn new(settings: Settings, backing: Backing, hooks: Hooks) -> Self {
+    pub(super) fn new(settings: Settings, storage: Storage<Nodes>) -> Self {
         let blank = |_| Handle::in_memory(settings.structure, settings.seed);
-        let in_memory = Root::WRITABLE
-            .iter()
-            .filter(|_| !settings.structure.is_persistent());
         Self {
-            clones: in_memory.map(blank).collect(),
+            clones: match settings.structure.is_persistent() {
+                true => Vec::new(),
+                false => Root::WRITABLE.map(blank).into(),
+            },
             settings,
-            backing,
-            hooks,
+            storage,
             oracle: Oracle::default(),
-            accounts: SharedAccounts::default(),
+
             clock_seconds: Arc::default(),
-            volume: None,
+
             slots: Vec::new(),
             selected: Root::Main,
             snapshot_contents: RootContents::default(),
-            durable: IdSet::default(),
-            claims: Claims::default(),
+
             last_calls: Calls::default(),
             step_kind: StepKind::Ordinary,
-            opened_damaged: false,
+
             lacks_handle: false,
             keys_alive_at_start: Key::alive(),
         }
@@ -125,15 +118,22 @@ impl TreapSession {
 
     /// What `root` should hold.
     fn contents(&self, root: Root) -> &RootContents {
-        self.oracle
-            .live
-            .0
-            .get(root as usize)
-            .unwrap_or(&self.snapshot_contents)
+        let live = self.oracle.live.0.get(root as usize);
+        live.unwrap_or(&self.snapshot_contents)
+    }
+
+    /// What the selected root should hold.
+    fn entries(&self) -> &BTreeMap<Bytes, Item> {
+        &self.contents(self.selected).entries
     }
 
     fn halt(&self, error: Error) -> Halt {
-        self.accounts.lock().halt(&error)
+        self.storage.halt(error)
+    }
+
+    /// Calls the selected root's handle.
+    fn call<T>(&self, call: impl FnOnce(&Handle) -> Result<T, Error>) -> Result<T, Halt> {
+        call(&self.slots[self.selected as usize].handle).map_err(|error| self.halt(error))
     }
 
     /// Runs a write, and holds the engine to refusing it in a snapshot or after a failed sync.
@@ -146,11 +146,9 @@ impl TreapSession {
         if read_only && !self.settings.structure.is_persistent() {
             return Ok(None);
         }
-        let poisoned = self.accounts.lock().poisoned;
+        let poisoned = self.storage.is_poisoned();
         let written = write(self);
-        self.accounts
-            .lock()
-            .judge_write(written, read_only, poisoned)
+        self.storage.judge_write(written, read_only, poisoned)
     }
 
     fn open_handles(&mut self) -> Result<Vec<Handle>, Error> {
@@ -158,16 +156,14 @@ impl TreapSession {
         if !structure.is_persistent() {
             return self.clones.iter().map(Handle::copy).collect();
         }
-        *self.accounts.lock() = Accounts::new(Nodes {
-            is_set: structure.is_set(),
-        });
-        let store = self.backing.store(&self.hooks);
-        let observed = ObservedStore::new(store, self.backing.clone(), self.accounts.clone());
-        let volume = harness::open_volume(observed, self.hooks.clone())?;
-        let open = |&root| Handle::open(&volume, root, structure, self.options());
-        let handles = Root::WRITABLE.iter().map(open).collect();
-        self.volume = Some(volume);
-        handles
+        let is_set = structure.is_set();
+        self.storage.open(Nodes { is_set })?;
+        let open = |&root| Handle::open(self.storage.volume(), root, structure, self.options());
+        Root::WRITABLE.iter().map(open).collect()
+    }
+
+    fn has_snapshot(&self) -> bool {
+        self.slots.len() > Root::WRITABLE.len()
     }
 
     fn options(&self) -> Options {
@@ -189,19 +185,15 @@ impl Session for TreapSession {
     }
 
     fn medium(&self) -> &dyn Medium {
-        self.backing.medium()
+        self.storage.backing.medium()
     }
 
     fn open(&mut self) -> Result<(), Halt> {
-        self.opened_damaged = self.medium().is_damaged();
         let handles = self.open_handles().map_err(|error| self.halt(error))?;
-        let budget = self.budget_at_open();
-        self.slots = handles
-            .into_iter()
-            .map(|handle| Slot::new(handle, budget))
-            .collect();
+        let slot = |handle| Slot::new(handle, self.budget_at_open());
+        self.slots = handles.into_iter().map(slot).collect();
         self.step_kind = StepKind::Ordinary;
-        let Some(volume) = &self.volume else {
+        let Some(volume) = &self.storage.volume else {
             // What the clones hold is for the checks that follow to say.
             return Ok(self
                 .oracle
@@ -216,7 +208,7 @@ impl Session for TreapSession {
         self.drop_snapshot();
         self.slots.clear();
         self.lacks_handle = false;
-        self.volume = None;
+        self.storage.volume = None;
         Ok(())
     }
 
@@ -226,7 +218,7 @@ impl Session for TreapSession {
             MapOp::Get { key, .. } => self.get(key),
             MapOp::Delete { key } => self.delete(key),
             MapOp::Range { from, to, .. } => {
-                let bounds = reads::bounds((from, false), (to, false));
+                let bounds = (bound(from.as_deref(), true), bound(to.as_deref(), false));
                 self.scan(bounds, Order::Forward, None)
             }
             MapOp::Commit {} => self.commit(),
@@ -257,8 +249,8 @@ impl Session for TreapSession {
                 order,
                 limit,
             } => {
-                let bounds = reads::bounds((from, *exclude_from), (to, *include_to));
-                self.scan(bounds, *order, *limit)
+                let from = bound(from.as_deref(), !exclude_from);
+                self.scan((from, bound(to.as_deref(), *include_to)), *order, *limit)
             }
             Visit { walk, stop } => self.visit(*walk, *stop),
             Compare { with, stop } => self.compare(*with, *stop),
@@ -276,18 +268,19 @@ impl Session for TreapSession {
             Budget { bytes } => self.set_budget((*bytes).into()),
             Tick { seconds } => Ok(self.tick(*seconds)),
             Persist {} => self.persist(),
-            Transaction { ops, other, end } => self.transaction((ops, other), *end),
+            Transaction { ops, other, end } => self.transaction(ops, other, *end),
             Select { root } => Ok(self.select(*root)),
             Snapshot {} => self.snapshot(),
             DropSnapshot {} => Ok(self.drop_snapshot()),
             Reclaim {} => self.maintain(|volume| volume.reclaim().map(Reply::Count)),
-            Compact {} => self.compact(),
+            Compact {} if self.storage.volume.is_none() => Ok(Reply::Skipped),
+            Compact {} => self.storage.compact(self.has_snapshot()),
             Verify {} => self.maintain(|volume| volume.verify().map(|()| Reply::Done)),
             Reload {} => self.reload(),
             TryLimits {} => self.try_limits(),
             TryTraits {} => self.try_traits(),
-            TryCopy { with } => self.backing.try_copy(*with),
-            Expect { .. } => self.expect(op),
+            TryCopy { with } => self.storage.backing.try_copy(*with),
+            Expect(expectation) => self.expect(expectation),
         }
     }
 
@@ -300,7 +293,10 @@ impl Session for TreapSession {
     }
 
     fn check_at_rest(&mut self, tally: &mut Tally) -> Result<(), Halt> {
-        Ok(self.inspect_at_rest(tally)?)
+        match self.storage.volume {
+            Some(_) => Ok(self.storage.audit_at_rest(tally)?),
+            None => Ok(()),
+        }
     }
 
     fn emptying(&self) -> Vec<Action> {
@@ -321,6 +317,6 @@ impl Session for TreapSession {
     }
 
     fn probes(&self) -> Vec<&'static str> {
-        profile::reached(&self.hooks)
+        profile::reached(&self.storage.hooks)
     }
 }

@@ -8,10 +8,8 @@ use crate::treap::{Decoded, Root, Tree};
 
 impl TreapSession {
     pub(super) fn draw(&self) -> Picture {
-        let accounts = self.accounts.lock();
-        let roots = [Root::Main, Root::Other, Root::Snapshot]
-            .into_iter()
-            .zip(&self.slots);
+        let accounts = self.storage.accounts.lock();
+        let roots = Root::ALL.into_iter().zip(&self.slots);
         let trees = roots.filter_map(|(root, slot)| {
             // After a violation the tree may be past reading, and is shown as it last was.
             let tree = Tree::of(&slot.handle, &accounts).unwrap_or_else(|_| slot.tree.clone());
@@ -30,7 +28,7 @@ impl TreapSession {
                 Decoded::Blob(contents) => format!("blob {contents}"),
                 Decoded::Garbage(_) => "unreadable".to_owned(),
             },
-            state: match self.claims.on(object.id) {
+            state: match self.storage.claims.on(object.id) {
                 Some(claim) => claim.to_string(),
                 None => "in the store".to_owned(),
             },

@@ -1,7 +1,7 @@
 //! Searches and walks, each compared with the model or with the tree as it was last checked.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::ops::{Bound, RangeBounds};
+use std::ops::RangeBounds;
 
 use treefall_core::{Bytes, Check, Halt, Reply, Violation};
 use treefall_engine::Result as EngineResult;
@@ -11,19 +11,6 @@ use super::callback::Callback;
 use crate::treap::{
     Bounds, EntryCopy, Handle, Item, LastChange, Node, Order, Pair, Payload, Root, Stop, Walk,
 };
-
-/// The bounds of a range, each with whether it is the opposite of `from..to`'s.
-pub(super) fn bounds<'a>(
-    (from, exclude): (&'a Option<Bytes>, bool),
-    (to, include): (&'a Option<Bytes>, bool),
-) -> Bounds<'a> {
-    let bound = |key: &'a Option<Bytes>, included| match key.as_deref() {
-        Some(key) if included => Bound::Included(key),
-        Some(key) => Bound::Excluded(key),
-        None => Bound::Unbounded,
-    };
-    (bound(from, !exclude), bound(to, include))
-}
 
 /// Checks a payload that the engine has returned, and makes the reply of it.
 pub(super) fn answer(expected: Option<&Item>, found: Option<Payload>) -> Result<Reply, Violation> {
@@ -46,16 +33,13 @@ impl TreapSession {
     pub(super) fn get(&mut self, key: &Bytes) -> Result<Reply, Halt> {
         let path = self.slot().tree.path_to(key);
         let found = self.searching(path, |handle| handle.get(key))?;
-        Ok(answer(
-            self.contents(self.selected).entries.get(key),
-            found,
-        )?)
+        Ok(answer(self.entries().get(key), found)?)
     }
 
     pub(super) fn contains(&mut self, key: &Bytes) -> Result<Reply, Halt> {
         let path = self.slot().tree.path_to(key);
         let found = self.searching(path, |handle| handle.contains(key))?;
-        let expected = self.contents(self.selected).entries.contains_key(key);
+        let expected = self.entries().contains_key(key);
         Check::Model.same("having the key", expected, found)?;
         Ok(Reply::Count(found.into()))
     }
@@ -97,10 +81,7 @@ impl TreapSession {
         path.truncate(callback.shown.len());
         self.slot().last_change = LastChange::Searched(path);
         match found {
-            Some(found) => Ok(answer(
-                self.contents(self.selected).entries.get(key),
-                found,
-            )?),
+            Some(found) => Ok(answer(self.entries().get(key), found)?),
             None => Ok(keys_of(callback.shown)),
         }
     }
@@ -125,7 +106,7 @@ impl TreapSession {
         order: Order,
         limit: Option<u32>,
     ) -> Result<Reply, Halt> {
-        let entries = self.contents(self.selected).entries.iter();
+        let entries = self.entries().iter();
         let within = |key: &Bytes| RangeBounds::<[u8]>::contains(&bounds, &key[..]);
         let mut expected: VecDeque<_> = entries.filter(|(key, _)| within(key)).collect();
         let mut range = self.slots[self.selected as usize].handle.range(bounds);
@@ -171,7 +152,7 @@ impl TreapSession {
             Check::WalkMemory.same(
                 "reads by a walk in memory",
                 0,
-                self.accounts.lock().calls.read.len(),
+                self.storage.accounts.lock().calls.read.len(),
             )?;
         }
         callback

@@ -2,15 +2,15 @@
 
 use std::ops::RangeBounds;
 
-use treefall_core::{Bytes, Check, Halt, Reply};
+use treefall_core::{Bytes, Check, Halt, Reply, bound};
 use treefall_engine::treap::{MapTransaction, Priority, SetTransaction};
 use treefall_engine::{BlobId, Result as EngineResult, Volume};
 
 use super::blobs::Spare;
-use super::reads::{answer, bounds};
+use super::reads::answer;
 use super::{StepKind, TreapSession};
 use crate::treap::handle::present;
-use crate::treap::{Bounds, Handle, InnerOp, Item, Key, LastChange, Payload, Root, RootContents};
+use crate::treap::{Bounds, Handle, InnerOp, Key, LastChange, Payload, Root, RootContents};
 use crate::volume::{Abort, End};
 
 /// One root of a transaction, as the model has it.
@@ -34,10 +34,11 @@ impl TreapSession {
     /// `ops` are for the selected root, and `other`, if there are any, for another.
     pub(super) fn transaction(
         &mut self,
-        (ops, other): (&[InnerOp], &[InnerOp]),
+        ops: &[InnerOp],
+        other: &[InnerOp],
         end: End,
     ) -> Result<Reply, Halt> {
-        let Some(volume) = &self.volume else {
+        let Some(volume) = &self.storage.volume else {
             return Ok(Reply::Skipped);
         };
         let another = match self.selected {
@@ -59,7 +60,7 @@ impl TreapSession {
                 changed: Vec::new(),
             });
         }
-        let poisoned = self.accounts.lock().poisoned;
+        let poisoned = self.storage.is_poisoned();
         let handles = drafts.iter().map(|it| &self.slots[it.root as usize].handle);
         let (handles, mut has_tried_to_commit) = (Vec::from_iter(handles), false);
         let ended = end.judge(|| {
@@ -83,7 +84,7 @@ impl TreapSession {
             self.step_kind = StepKind::CommitFailed;
         }
         let read_only = self.selected == Root::Snapshot;
-        let judged = (self.accounts.lock()).judge_write(ended, read_only, poisoned)?;
+        let judged = self.storage.judge_write(ended, read_only, poisoned)?;
         match (judged, end) {
             (None, _) => return Ok(Reply::Skipped),
             (Some(()), End::Error | End::Panic) => return Ok(Reply::Refused("rolled back")),
@@ -137,7 +138,7 @@ impl Draft<'_> {
             }
             (InnerOp::Get { key }, part) => self.get(key, part)?,
             (InnerOp::Range { from, to }, part) => {
-                let bounds = bounds((from, false), (to, false));
+                let bounds = (bound(from.as_deref(), true), bound(to.as_deref(), false));
                 let entries = self.contents.entries.iter();
                 let expected =
                     entries.filter(|(key, _)| RangeBounds::<[u8]>::contains(&bounds, &key[..]));
@@ -178,16 +179,9 @@ impl Draft<'_> {
         let is_set = matches!(part, Part::Set(_));
         let value = Some(value.clone()).filter(|_| !is_set).unwrap_or_default();
         let found = part.insert(key, &value, priority)?;
-        let kept = self.contents.entries.get(key).map(|old| old.priority);
-        let priority = (priority.or(kept)).unwrap_or_else(|| self.contents.draw(self.seed));
-        let item = Item {
-            value,
-            priority,
-            blob: None,
-        };
-        let old = self.contents.entries.insert(key.clone(), item);
+        let (old, has_moved) = self.contents.put(key, value, priority, self.seed);
         answer(old.as_ref(), found)?;
-        if !is_set || kept != Some(priority) {
+        if !is_set || has_moved {
             self.changed.push(key.clone());
         }
         Ok(())

@@ -7,8 +7,7 @@ use super::callback::Callback;
 use super::reads::{answer, keys_of};
 use super::{StepKind, TreapSession};
 use crate::treap::{
-    Change, Ended, EntryCopy, Handle, Item, LastChange, Payload, Root, RootContents, Rule, Stop,
-    Tree,
+    Change, Ended, EntryCopy, Handle, LastChange, Payload, Root, RootContents, Rule, Stop, Tree,
 };
 
 impl TreapSession {
@@ -36,38 +35,21 @@ impl TreapSession {
         priority: Option<u32>,
     ) -> Result<Reply, Halt> {
         let (is_set, seed) = (self.settings.structure.is_set(), self.settings.seed);
-        let value = if is_set {
-            Bytes::default()
-        } else {
-            value.clone()
-        };
+        let value = Some(value.clone()).filter(|_| !is_set).unwrap_or_default();
         let payload = Payload::new(&value, None);
         let insert = |handle: &mut Handle| handle.insert(key, payload, priority);
         self.changing(key, insert, |contents, found| {
-            let kept = contents.entries.get(key).map(|old| old.priority);
-            let priority = priority.or(kept).unwrap_or_else(|| contents.draw(seed));
-            let item = Item {
-                value,
-                priority,
-                blob: None,
-            };
-            let old = contents.entries.insert(key.clone(), item);
-            Ok((
-                answer(old.as_ref(), found)?,
-                !is_set || kept != Some(priority),
-            ))
+            let (old, has_moved) = contents.put(key, value, priority, seed);
+            Ok((answer(old.as_ref(), found)?, !is_set || has_moved))
         })
     }
 
     pub(super) fn delete(&mut self, key: &Bytes) -> Result<Reply, Halt> {
-        self.changing(
-            key,
-            |handle| handle.remove(key),
-            |contents, found| {
-                let old = contents.entries.remove(key);
-                Ok((answer(old.as_ref(), found)?, old.is_some()))
-            },
-        )
+        let remove = |handle: &mut Handle| handle.remove(key);
+        self.changing(key, remove, |contents, found| {
+            let old = contents.entries.remove(key);
+            Ok((answer(old.as_ref(), found)?, old.is_some()))
+        })
     }
 
     pub(super) fn update(&mut self, key: &Bytes, value: &Bytes) -> Result<Reply, Halt> {
@@ -150,27 +132,20 @@ impl TreapSession {
             return Ok(false);
         };
         let sinks = change.remove || change.priority.is_some_and(|new| new < entry.priority);
-        let now = Tree::of(
-            &self.slots[self.selected as usize].handle,
-            &self.accounts.lock(),
-        )?;
-        Ok(sinks
-            && now
-                .find(&entry.key)
-                .is_some_and(|node| node.entry == *entry))
+        let handle = &self.slots[self.selected as usize].handle;
+        let now = Tree::of(handle, &self.storage.accounts.lock())?;
+        let is_unchanged = now.find(&entry.key).is_some_and(|it| it.entry == *entry);
+        Ok(sinks && is_unchanged)
     }
 
     /// Commits both roots as one, whichever is selected.
     pub(super) fn commit(&mut self) -> Result<Reply, Halt> {
         let selected = std::mem::replace(&mut self.selected, Root::Main);
         let result = self.committing(&Root::WRITABLE, |this| {
-            let roots = this.slots[..2]
-                .iter()
-                .filter_map(|slot| slot.handle.as_persist());
-            let roots: Vec<_> = roots.collect();
-            this.volume
-                .as_ref()
-                .map_or(Ok(()), |volume| volume.persist(&roots))
+            let slots = this.slots[..2].iter();
+            let roots = Vec::from_iter(slots.filter_map(|slot| slot.handle.as_persist()));
+            let volume = this.storage.volume.as_ref();
+            volume.map_or(Ok(()), |volume| volume.persist(&roots))
         });
         self.selected = selected;
         result
@@ -191,7 +166,7 @@ impl TreapSession {
             state.0[root as usize].clone_from(&self.oracle.live.0[root as usize]);
         }
         // What a poisoned engine must refuse is no attempt.
-        if !self.accounts.lock().poisoned {
+        if !self.storage.is_poisoned() {
             self.oracle.attempt(state);
         }
         self.step_kind = StepKind::CommitFailed;

@@ -1,15 +1,14 @@
 //! Each check, shown a real tree with one thing wrong.
 
 use treefall_core::Bytes;
-use treefall_disk::Injector;
 use treefall_engine::Error;
+use treefall_engine::harness::Hooks;
 use treefall_engine::harness::xtree::{LinkView, NodeView, TreeView};
-use treefall_engine::harness::{self, Hooks};
 use treefall_engine::xtree::{DurableXTree, Stats};
 
 use super::*;
 use crate::store::SimStore;
-use crate::volume::{Backing, ObservedStore, SharedAccounts};
+use crate::volume::{Backing, SharedAccounts, Storage};
 use crate::xtree::handle::rect;
 use crate::xtree::{Answer, Handle, Item, Nodes, Payload, Region, Settings};
 
@@ -22,11 +21,11 @@ struct Sample {
 
 /// Three levels, committed and cached: the points 0 to 11 on a line, each under a letter.
 fn sample() -> Sample {
-    let (settings, accounts) = (Settings::default(), SharedAccounts::default());
-    let backing = Backing::Store(SimStore::with_injector(Injector::default()));
-    let observed = ObservedStore::new(backing.store(&Hooks::default()), backing, accounts.clone());
-    let volume = harness::open_volume(observed, Hooks::default()).unwrap();
-    let index = DurableXTree::open_in(&volume, "main", settings.options()).unwrap();
+    let settings = Settings::default();
+    let mut storage = Storage::new(Backing::Store(SimStore::default()), Hooks::default());
+    storage.open(Nodes::default()).unwrap();
+    let (volume, accounts) = (storage.volume(), storage.accounts.clone());
+    let index = DurableXTree::open_in(volume, "main", settings.options()).unwrap();
     let mut handle = Handle::Durable(index.into());
     let contents = IndexContents::from_iter((0..12).map(|at: u8| {
         let (region, value) = (Region::new(&[at.into()], &[], &settings), "v".into());

@@ -1,46 +1,43 @@
 //! Runs the checks after a step, and draws the state.
 
+use std::fmt::Debug;
+
 use treefall_core::oracle::picture::Item;
 use treefall_core::{Check, Picture, Residency, Tally, Violation};
 use treefall_engine::harness::xtree::LinkView;
 use treefall_engine::xtree::Report;
-use treefall_engine::{Error, Root, harness};
+use treefall_engine::{Root, harness};
 
 use super::XTreeSession;
-use crate::volume::{self, Claims};
-use crate::xtree::{Index, Indexes, Survey, XTreeOp, checks};
+use crate::volume::{Claims, IdSet, locked};
+use crate::xtree::{Expectation, Index, Indexes, Survey, checks};
 
 impl XTreeSession {
     /// Reads what the store's record reaches, as a recovery would.
     pub(super) fn read_durable(&mut self) -> Result<Indexes, Violation> {
-        let mut accounts = self.accounts.lock();
-        accounts.breach.take().map_or(Ok(()), Err)?;
-        let (roots, mut atlas) = (accounts.roots()?, Indexes::default());
-        self.durable.clear();
-        for (index, contents) in Index::DURABLE.iter().zip(&mut atlas.0) {
+        let (roots, mut indexes) = (self.storage.reread_roots()?, Indexes::default());
+        let accounts = self.storage.accounts.lock();
+        for (index, contents) in Index::DURABLE.iter().zip(&mut indexes.0) {
             let top = link_to(roots.get(index.name()));
-            let survey = Survey::of(index.name(), top.as_ref(), &accounts).map_err(|mut it| {
-                it.message.insert_str(0, "in the durable tree, ");
-                it
-            })?;
+            let survey = Survey::of(index.name(), top.as_ref(), &accounts);
+            let survey = survey.map_err(|it| it.at("in the durable tree"))?;
             *contents = survey.contents();
-            self.durable.extend(survey.objects());
+            self.storage.durable.extend(survey.objects());
         }
-        Ok(atlas)
+        Ok(indexes)
     }
 
     pub(super) fn inspect(&mut self, tally: &mut Tally) -> Result<(), Violation> {
-        let calls = std::mem::take(&mut self.accounts.lock().calls);
+        let calls = std::mem::take(&mut self.storage.accounts.lock().calls);
         let has_committed = std::mem::take(&mut self.has_committed);
         if has_committed || calls.changed_the_store() {
-            let judged = self
-                .read_durable()
-                .and_then(|it| self.oracle.judge_stored(&it, has_committed));
+            let stored = self.read_durable();
+            let judged = stored.and_then(|it| self.oracle.judge_stored(&it, has_committed));
             tally.ran(Check::Durability, judged)?;
         }
-        let (mut claims, mut superseded) = (std::mem::take(&mut self.claims), Vec::new());
-        claims.clear();
-        let accounts = self.accounts.lock();
+        self.storage.claims.clear();
+        let mut superseded = Vec::new();
+        let accounts = self.storage.accounts.lock();
         for (index, slot) in Index::ALL.into_iter().zip(&self.slots) {
             let Some(slot) = slot else { continue };
             let view = slot.handle.view().map_err(locked)?;
@@ -48,7 +45,7 @@ impl XTreeSession {
             // A snapshot shares its objects with the roots.
             let claims = match index {
                 Index::Snapshot => &mut Claims::default(),
-                _ => &mut claims,
+                _ => &mut self.storage.claims,
             };
             checks::structure(&survey, claims, tally)?;
             let contents = self.contents(index);
@@ -67,34 +64,21 @@ impl XTreeSession {
             superseded.extend_from_slice(&view.superseded);
         }
 
-        let (queued, reserved) = harness::unsettled(self.volume()).map_err(locked)?;
-        let waiting = (&queued[..], &reserved[..]);
-        let sound =
-            volume::no_dangling(superseded.into_iter(), waiting, &self.durable, &mut claims);
-        tally.ran(Check::NoDangling, sound)?;
-        if has_committed && !calls.delete_failed && self.handle(Index::Snapshot).is_none() {
-            Check::NoOrphans.same_items("the queue after a commit", &[], &queued)?;
-        }
-        // A commit that may be durable keeps its objects until a recovery says whether it was.
-        if !accounts.poisoned && !self.opened_damaged {
-            tally.ran(Check::NoOrphans, volume::no_orphans(&accounts, &claims))?;
-        }
-        self.claims = claims;
-        Ok(())
+        drop(accounts);
+        let has_snapshot = self.handle(Index::Snapshot).is_some();
+        let is_settled = has_committed && !calls.delete_failed && !has_snapshot;
+        (self.storage).check_queues(superseded.into_iter(), None, is_settled, tally)
     }
 
     /// What `verify` has counted is what the last commit of the selected index has.
     pub(super) fn check_report(&self, report: &Report) -> Result<(), Violation> {
         let name = self.selected.name();
-        let top = link_to(self.volume().roots().map_err(locked)?.get(name));
-        let accounts = self.accounts.lock();
-        let Survey {
-            nodes, settings, ..
-        } = Survey::of(name, top.as_ref(), &accounts)?;
+        let top = link_to(self.storage.volume().roots().map_err(locked)?.get(name));
+        let accounts = self.storage.accounts.lock();
+        let survey = Survey::of(name, top.as_ref(), &accounts)?;
+        let nodes = &survey.nodes;
         let height = nodes.first().map_or(0, |top| u64::from(top.view.level) + 1);
-        let large = nodes
-            .iter()
-            .filter(|it| it.view.children.len() > settings.fanout.into());
+        let large = nodes.iter().filter(|node| survey.is_supernode(node));
         Check::Invariants.same(
             "the levels, nodes and supernodes verified",
             [height, nodes.len() as u64, large.count() as u64],
@@ -104,77 +88,48 @@ impl XTreeSession {
 
     /// After a query of the selected index, which has made each read but the first `reads_before`.
     pub(super) fn check_caching(&mut self, reads_before: usize) -> Result<(), Violation> {
-        let read = self
-            .accounts
-            .lock()
-            .calls
-            .read
-            .split_at(reads_before)
-            .1
-            .to_vec();
-        let read = read.iter().map(|object| object.id).collect();
+        let accounts = self.storage.accounts.lock();
+        let read = IdSet::from_iter(accounts.calls.read[reads_before..].iter().map(|it| it.id));
+        drop(accounts);
         let budget = self.slot().budget;
-        let judged = self.surveying(self.selected, |it| checks::caching(it, &read, budget));
-        judged.transpose()?.unwrap_or(Ok(()))
+        self.surveying(self.selected, |it| checks::caching(it, &read, budget))
     }
 
     /// Lends out a survey of `index`, if that is open.
-    pub(super) fn surveying<T>(
+    pub(super) fn surveying<T: Default>(
         &self,
         index: Index,
-        look: impl FnOnce(&Survey<'_>) -> T,
-    ) -> Option<Result<T, Violation>> {
-        let view = self.handle(index)?.view().map_err(locked);
-        let accounts = self.accounts.lock();
-        Some(view.and_then(|it| {
-            Ok(look(&Survey::of(
-                index.name(),
-                it.root.as_ref(),
-                &accounts,
-            )?))
-        }))
+        look: impl FnOnce(&Survey<'_>) -> Result<T, Violation>,
+    ) -> Result<T, Violation> {
+        let Some(handle) = self.handle(index) else {
+            return Ok(T::default());
+        };
+        let view = handle.view().map_err(locked)?;
+        let accounts = self.storage.accounts.lock();
+        look(&Survey::of(index.name(), view.root.as_ref(), &accounts)?)
     }
 
-    pub(super) fn expect(&self, op: &XTreeOp) -> Result<(), Violation> {
+    pub(super) fn expect(&self, expected: &Expectation) -> Result<(), Violation> {
         let (waiting, _) = harness::unsettled(self.volume()).map_err(locked)?;
-        let judge = |survey: &Survey<'_>| {
-            let XTreeOp::Expect {
-                height,
-                supernodes,
-                resident,
-                queued,
-            } = op
-            else {
-                return Ok(());
-            };
+        self.surveying(self.selected, |survey| {
             let nodes = || survey.nodes.iter();
+            let height = nodes().next().map_or(0, |it| it.view.level + 1);
             let large = nodes().filter(|node| survey.is_supernode(node));
             let large = large.map(|node| node.view.children.len() as u16).collect();
             let in_memory = nodes().filter(|node| node.residency != Residency::Evicted);
-            is(
-                "the height",
-                height,
-                nodes().next().map_or(0, |it| it.view.level + 1),
-            )?;
-            is("the supernodes", supernodes, large)?;
-            is("the nodes in memory", resident, in_memory.count() as u32)?;
-            is("the objects queued", queued, waiting.len() as u32)
-        };
-        self.surveying(self.selected, judge)
-            .transpose()?
-            .unwrap_or(Ok(()))
+            let in_memory = in_memory.count() as u32;
+            is("the height", &expected.height, height)?;
+            is("the supernodes", &expected.supernodes, large)?;
+            is("the nodes in memory", &expected.resident, in_memory)?;
+            is("the objects queued", &expected.queued, waiting.len() as u32)
+        })
     }
 
     pub(super) fn draw(&self) -> Picture {
-        let drawn = |index| {
-            self.surveying(index, |it| Vec::from_iter(it.picture()))?
-                .ok()
-        };
-        let mut items = Vec::from_iter(Index::ALL.into_iter().filter_map(drawn).flatten());
-        let unsettled = self
-            .volume
-            .as_ref()
-            .and_then(|it| harness::unsettled(it).ok());
+        let drawn = |index| self.surveying(index, |it| Ok(Vec::from_iter(it.picture())));
+        let mut items = Vec::from_iter(Index::ALL.into_iter().flat_map(drawn).flatten());
+        let volume = self.storage.volume.as_ref();
+        let unsettled = volume.and_then(|it| harness::unsettled(it).ok());
         let mut queued = unsettled.unwrap_or_default().0;
         queued.sort_unstable();
         items.extend(queued.into_iter().map(|id| Item {
@@ -187,18 +142,10 @@ impl XTreeSession {
     }
 }
 
-fn is<T: PartialEq + std::fmt::Debug>(
-    what: &str,
-    expected: &Option<T>,
-    found: T,
-) -> Result<(), Violation> {
+fn is<T: PartialEq + Debug>(what: &str, expected: &Option<T>, found: T) -> Result<(), Violation> {
     expected.as_ref().map_or(Ok(()), |expected| {
         Check::Expectation.same(what, expected, &found)
     })
-}
-
-fn locked(error: Error) -> Violation {
-    Check::Errors.fails("locked", format!("expected every lock to be free: {error}"))
 }
 
 fn link_to<V>(root: Option<&Root>) -> Option<LinkView<V>> {

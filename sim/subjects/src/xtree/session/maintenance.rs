@@ -46,19 +46,11 @@ impl XTreeSession {
         Ok(Reply::Done)
     }
 
-    pub(super) fn compact(&self) -> Result<Reply, Halt> {
-        self.volume().compact().map_err(|error| self.halt(error))?;
-        if self.handle(Index::Snapshot).is_none() && !self.backing.medium().is_damaged() {
-            self.backing.audit_compacted(self.volume())?;
-        }
-        Ok(Reply::Done)
-    }
-
     pub(super) fn verify(&self) -> Result<Reply, Halt> {
         let Some(committed) = self.oracle.durable().0.get(self.selected as usize) else {
             return Ok(Reply::Skipped);
         };
-        let entries = match xtree::verify(self.volume(), self.selected.name()) {
+        let entries = match xtree::verify(self.storage.volume(), self.selected.name()) {
             Ok(report) => self.check_report(&report).map(|()| report.entries)?,
             Err(Error::NoSuchRoot(_)) => 0,
             Err(error) => return Err(self.halt(error)),

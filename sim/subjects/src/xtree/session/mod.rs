@@ -10,34 +10,27 @@ use treefall_core::{
     Action, AnyOracle, Bytes, Check, Halt, MapOp, Oracle, OwnOp, Picture, Reply, Session, Tally,
 };
 use treefall_disk::{Injector, Medium};
-use treefall_engine::harness::{self, Hooks};
+use treefall_engine::harness::Hooks;
 use treefall_engine::xtree::{DurableXTree, XTree};
 use treefall_engine::{Error, Volume};
 
-use super::{Accounts, Handle, Index, IndexContents, Indexes, Nodes, Region, Settings, XTreeOp};
+use super::{Handle, Index, IndexContents, Indexes, Nodes, Region, Settings, XTreeOp};
 use crate::profile;
-use crate::volume::{Backing, Claims, IdSet, ObservedStore, SharedAccounts};
+use crate::volume::{Backing, Storage};
 
 pub(crate) struct XTreeSession {
     settings: Settings,
     oracle: Oracle<Indexes>,
-    backing: Backing,
-    hooks: Hooks,
+    storage: Storage<Nodes>,
     injector: Injector,
-    accounts: SharedAccounts<Nodes>,
-    volume: Option<Volume>,
     /// By [`Index`].
     slots: [Option<Slot>; 4],
     /// What the draft and the snapshot should hold. The oracle knows the other two.
     volatile: [IndexContents; 2],
     selected: Index,
-    /// What the durable roots reach.
-    durable: IdSet,
-    claims: Claims,
+
     /// The step under way has had a commit acknowledged.
     has_committed: bool,
-    /// Damage may have kept the engine from finding the orphans when it opened.
-    opened_damaged: bool,
 }
 
 struct Slot {
@@ -47,22 +40,19 @@ struct Slot {
 
 impl XTreeSession {
     pub(super) fn new(settings: Settings, hooks: Hooks, injector: &Injector) -> Self {
+        let backing = Backing::new(settings.medium, injector, "xtree", settings.file);
         let draft = XTree::with_options(settings.options()).expect("the settings are valid");
         let mut session = Self {
-            backing: Backing::new(settings.medium, injector, "xtree", settings.file),
             settings,
             oracle: Oracle::default(),
-            hooks,
+            storage: Storage::new(backing, hooks),
             injector: injector.clone(),
-            accounts: SharedAccounts::default(),
-            volume: None,
+
             slots: Default::default(),
             volatile: Default::default(),
             selected: Index::Main,
-            durable: IdSet::default(),
-            claims: Claims::default(),
+
             has_committed: false,
-            opened_damaged: false,
         };
         session.install(Index::Draft, Handle::Memory(draft));
         session
@@ -74,14 +64,14 @@ impl XTreeSession {
     }
 
     fn open_root(&mut self, index: Index) -> Result<(), Error> {
-        let opened = DurableXTree::open_in(self.volume(), index.name(), self.settings.options())?;
+        let opened =
+            DurableXTree::open_in(self.storage.volume(), index.name(), self.settings.options())?;
         self.install(index, Handle::Durable(opened.into()));
         Ok(())
     }
 
     fn volume(&self) -> &Volume {
-        let volume = self.volume.as_ref();
-        volume.expect("the runner opens the engine before it calls it")
+        self.storage.volume()
     }
 
     fn slot(&mut self) -> &mut Slot {
@@ -109,7 +99,7 @@ impl XTreeSession {
     }
 
     fn halt(&self, error: Error) -> Halt {
-        self.accounts.lock().halt(&error)
+        self.storage.halt(error)
     }
 
     /// Runs a write to `index`, and holds the engine to refusing it in a snapshot or after a failed
@@ -119,10 +109,9 @@ impl XTreeSession {
         index: Index,
         write: impl FnOnce(&mut Self) -> Result<T, Error>,
     ) -> Result<Option<T>, Halt> {
-        let poisoned = index != Index::Draft && self.accounts.lock().poisoned;
+        let poisoned = index != Index::Draft && self.storage.is_poisoned();
         let written = write(self);
-        self.accounts
-            .lock()
+        self.storage
             .judge_write(written, index == Index::Snapshot, poisoned)
     }
 }
@@ -133,23 +122,20 @@ impl Session for XTreeSession {
     }
 
     fn medium(&self) -> &dyn Medium {
-        self.backing.medium()
+        self.storage.backing.medium()
     }
 
     fn open(&mut self) -> Result<(), Halt> {
-        (self.opened_damaged, self.has_committed) = (self.medium().is_damaged(), false);
-        *self.accounts.lock() = Accounts::new(Nodes(self.settings.clone()));
-        let store = self.backing.store(&self.hooks);
-        let observed = ObservedStore::new(store, self.backing.clone(), self.accounts.clone());
-        let volume = harness::open_volume(observed, self.hooks.clone());
-        self.volume = Some(volume.map_err(|error| self.halt(error))?);
+        self.has_committed = false;
+        let opened = self.storage.open(Nodes(self.settings.clone()));
+        opened.map_err(|error| self.halt(error))?;
         for index in Index::DURABLE {
             self.open_root(index).map_err(|error| self.halt(error))?;
         }
         let found = self.read_durable()?;
         Ok(self
             .oracle
-            .recovered(found, self.volume().discarded_commit())?)
+            .recovered(found, self.storage.volume().discarded_commit())?)
     }
 
     fn close(&mut self) -> Result<(), Halt> {
@@ -157,7 +143,7 @@ impl Session for XTreeSession {
         for index in Index::DURABLE {
             self.slots[index as usize] = None;
         }
-        (self.volume, self.selected) = (None, Index::Main);
+        (self.storage.volume, self.selected) = (None, Index::Main);
         Ok(())
     }
 
@@ -199,7 +185,7 @@ impl Session for XTreeSession {
             Nearest { at, count, expect } => expected(expect, self.nearest(at, *count)?),
             Select { index } => Ok(self.select(*index)),
             Persist {} => self.persist(),
-            Transaction { ops, other, end } => self.transaction((ops, other), *end),
+            Transaction { ops, other, end } => self.transaction(ops, other, *end),
             Convert {} => self.convert(),
             Migrate {} => self.migrate(),
             TryCopy { with } => {
@@ -209,10 +195,12 @@ impl Session for XTreeSession {
             Snapshot {} => self.snapshot(),
             DropSnapshot {} => Ok(self.drop_snapshot()),
             Budget { bytes } => self.set_budget((*bytes).into()),
-            Compact {} => self.compact(),
-            Reclaim {} => (self.volume().reclaim().map(Reply::Count)).map_err(|it| self.halt(it)),
+            Compact {} => self.storage.compact(self.handle(Index::Snapshot).is_some()),
+            Reclaim {} => {
+                (self.storage.volume().reclaim().map(Reply::Count)).map_err(|it| self.halt(it))
+            }
             Verify {} => self.verify(),
-            Expect { .. } => Ok(self.expect(op).map(|()| Reply::Done)?),
+            Expect(expectation) => Ok(self.expect(expectation).map(|()| Reply::Done)?),
         }
     }
 
@@ -221,7 +209,7 @@ impl Session for XTreeSession {
     }
 
     fn check_at_rest(&mut self, tally: &mut Tally) -> Result<(), Halt> {
-        Ok(self.backing.audit_at_rest(&self.durable, tally)?)
+        Ok(self.storage.audit_at_rest(tally)?)
     }
 
     fn emptying(&self) -> Vec<Action> {
@@ -242,7 +230,7 @@ impl Session for XTreeSession {
     }
 
     fn probes(&self) -> Vec<&'static str> {
-        profile::reached(&self.hooks)
+        profile::reached(&self.storage.hooks)
     }
 }
 

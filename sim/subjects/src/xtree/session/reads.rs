@@ -14,7 +14,7 @@ impl XTreeSession {
     ) -> Result<IndexContents, Halt> {
         let corners = query.map(|(relation, window)| (relation, window.corners()));
         let asked = corners.as_ref().map(|(relation, it)| (*relation, rect(it)));
-        let reads_before = self.accounts.lock().calls.read.len();
+        let reads_before = self.storage.accounts.lock().calls.read.len();
         let answer = self
             .slot()
             .handle

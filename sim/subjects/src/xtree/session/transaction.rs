@@ -18,7 +18,8 @@ impl XTreeSession {
     /// `ops` are for the selected index, and `other`, if there are any, for another.
     pub(super) fn transaction(
         &mut self,
-        (ops, other): (&[InnerOp], &[InnerOp]),
+        ops: &[InnerOp],
+        other: &[InnerOp],
         end: End,
     ) -> Result<Reply, Halt> {
         let another = match self.selected {
@@ -31,11 +32,11 @@ impl XTreeSession {
         let indexes = Vec::from_iter(members.iter().map(|&(index, _)| index));
         let slots = indexes.iter().flat_map(|&it| &self.slots[it as usize]);
         let handles = slots.filter_map(|slot| slot.handle.durable());
-        let volume = self.volume.as_ref().unwrap();
+
         let (handles, before) = (Vec::from_iter(handles), self.outlines(&indexes)?);
-        let (poisoned, mut live) = (self.accounts.lock().poisoned, self.oracle.live.clone());
+        let (poisoned, mut live) = (self.storage.is_poisoned(), self.oracle.live.clone());
         let ended = end.judge(|| {
-            volume.transaction(&handles[..], |parts| {
+            self.storage.volume().transaction(&handles[..], |parts| {
                 let mut state = self.oracle.durable().clone();
                 for (&(index, ops), part) in members.iter().zip(parts) {
                     if let Some(contents) = live.0.get_mut(index as usize) {
@@ -52,7 +53,7 @@ impl XTreeSession {
             Check::MinimalWrites.same_items("the nodes after a rollback", &before, &after)?;
         }
         let read_only = self.selected == Index::Snapshot;
-        let judged = (self.accounts.lock()).judge_write(ended, read_only, poisoned)?;
+        let judged = self.storage.judge_write(ended, read_only, poisoned)?;
         Ok(match (judged, end) {
             (None, _) => Reply::Skipped,
             (Some(()), End::Error | End::Panic) => Reply::Refused("rolled back"),
@@ -66,10 +67,10 @@ impl XTreeSession {
     fn outlines(&self, indexes: &[Index]) -> Result<Outline, Violation> {
         let mut outline = Outline::new();
         for &index in indexes {
-            let surveyed = self.surveying(index, |survey| {
+            self.surveying(index, |survey| {
                 outline.extend(survey.nodes.iter().map(|it| (it.id, it.view.spans.clone())));
-            });
-            surveyed.transpose()?;
+                Ok(())
+            })?;
         }
         Ok(outline)
     }

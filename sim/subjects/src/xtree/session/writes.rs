@@ -125,7 +125,7 @@ impl XTreeSession {
             let both = Index::DURABLE
                 .iter()
                 .filter_map(|&it| this.handle(it)?.durable());
-            (this.volume()).persist(&Vec::from_iter(both.map(|it| it as &dyn Persist)))
+            (this.storage.volume()).persist(&Vec::from_iter(both.map(|it| it as &dyn Persist)))
         })?;
         Ok(self.acknowledge())
     }
@@ -156,7 +156,7 @@ impl XTreeSession {
         }
         let converted = self.writing(Index::Other, |this| match this.handle(Index::Draft) {
             Some(Handle::Memory(draft)) => {
-                unless_refused(draft.convert_to_durable(this.volume(), Index::Other.name()))
+                unless_refused(draft.convert_to_durable(this.storage.volume(), Index::Other.name()))
             }
             _ => unreachable!("the draft is always there, and in memory"),
         });
@@ -181,7 +181,12 @@ impl XTreeSession {
     /// Whatever comes of it, the index is open afterwards, less what it had not committed.
     pub(super) fn migrate(&mut self) -> Result<Reply, Halt> {
         let (index, mut state) = (self.selected, self.oracle.durable().clone());
-        let has_root = self.accounts.lock().roots()?.contains_key(index.name());
+        let has_root = self
+            .storage
+            .accounts
+            .lock()
+            .roots()?
+            .contains_key(index.name());
         let Some(contents) = state.0.get_mut(index as usize).filter(|_| has_root) else {
             return Ok(Reply::Skipped);
         };
@@ -193,7 +198,7 @@ impl XTreeSession {
         let migrated = self.writing(index, |this| {
             let convert = |(key, _): Payload| Ok::<_, Error>((key.clone(), key));
             DurableXTree::migrate_in(
-                this.volume(),
+                this.storage.volume(),
                 index.name(),
                 this.settings.options(),
                 convert,
@@ -216,7 +221,7 @@ impl XTreeSession {
 
     /// What a poisoned engine must refuse is no attempt.
     fn attempt(&mut self, state: Indexes) {
-        if !self.accounts.lock().poisoned {
+        if !self.storage.is_poisoned() {
             self.oracle.attempt(state);
         }
     }

@@ -46,24 +46,17 @@ impl FileSizes {
     }
 
     pub(crate) fn validate(&self) -> Result<(), String> {
-        let Self {
-            segment,
-            block,
-            page,
-            journal,
-            checkpoint,
-            cache,
-        } = *self;
-        if [segment, block, page, journal, checkpoint, cache]
-            .iter()
-            .any(|&size| size > BYTES_MAX)
-        {
+        let (segment, nonzero) = (self.segment, [self.block, self.page, self.journal]);
+        let mut all = [segment, self.checkpoint, self.cache]
+            .into_iter()
+            .chain(nonzero);
+        if all.any(|size| size > BYTES_MAX) {
             return Err(format!("each of a file's sizes may be {BYTES_MAX} at most"));
         }
         if segment < 128 || !segment.is_power_of_two() {
             return Err("`segment` must be a power of two from 128 up".to_owned());
         }
-        if [block, page, journal].contains(&0) {
+        if nonzero.contains(&0) {
             return Err("`block`, `page` and `journal` must be above 0".to_owned());
         }
         Ok(())

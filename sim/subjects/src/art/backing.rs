@@ -30,12 +30,8 @@ pub(super) struct Image {
 
 impl Backing {
     pub(super) fn new(settings: &Settings, injector: &Injector) -> Self {
-        Self(volume::Backing::new(
-            settings.medium,
-            injector,
-            FRAMES_PATH,
-            settings.file,
-        ))
+        let Settings { medium, file, .. } = *settings;
+        Self(volume::Backing::new(medium, injector, FRAMES_PATH, file))
     }
 
     pub(super) fn medium(&self) -> &dyn Medium {
@@ -49,11 +45,10 @@ impl Backing {
                 let options = options.file(settings.file.options().vfs(disk.clone()));
                 harness::art::open(Path::new(DIRECTORY), &options, hooks)
             }
-            volume::Backing::Store(store) => Art::open_in(
-                &harness::open_volume(store.clone(), hooks)?,
-                ROOT_NAME,
-                options,
-            ),
+            volume::Backing::Store(store) => {
+                let volume = harness::open_volume(store.clone(), hooks)?;
+                Art::open_in(&volume, ROOT_NAME, options)
+            }
         }
     }
 
@@ -67,9 +62,7 @@ impl Backing {
     /// Looking disturbs nothing.
     pub(super) fn image(&self) -> Result<Image, Violation> {
         let (record, objects) = self.0.intact()?;
-        let roots = record
-            .map(|record| harness::decode_roots(&record))
-            .transpose();
+        let roots = record.as_deref().map(harness::decode_roots).transpose();
         let roots = roots.map_err(|error| unsound(Check::Durability, &error))?;
         let root = roots.and_then(|roots| harness::root_object(roots.get(ROOT_NAME)?));
         Ok(Image { root, objects })

@@ -24,7 +24,7 @@ use crate::profile::{Media, strict};
 use backing::{Backing, Image};
 use copy::Experiment;
 use model::{Contents, Name, OpenListing, Refusal};
-use ops::{ArtOp, Call, Change, Durability, Ending, Settings};
+use ops::{ArtOp, Call, Change, Durability, Listing, Rename, Settings};
 use session::ArtSession;
 use survey::{Checkpoint, Frame, Node, Survey};
 use workload::Workload;
@@ -36,12 +36,8 @@ pub(crate) struct RadixTree(Profile);
 impl RadixTree {
     pub(crate) fn new() -> Self {
         let about = "The adaptive radix tree, on a simulated disk or a simulated object store.";
-        let mut profile = strict(
-            ("art", about),
-            Media::Both,
-            &[planted_bugs::ART],
-            &[harness::art::PROBES],
-        );
+        let (bugs, probes) = ([planted_bugs::ART], [harness::art::PROBES]);
+        let mut profile = strict(("art", about), Media::Both, &bugs, &probes);
         profile.limits.key = 0..=KEY_BYTES_MAX;
         Self(profile)
     }

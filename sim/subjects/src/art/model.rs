@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use treefall_core::{Bytes, Check, Violation};
 
-use super::Change;
+use super::{Change, Listing, Rename};
 
 pub(super) type Contents = BTreeMap<Bytes, Bytes>;
 
@@ -24,7 +24,7 @@ pub(super) fn changed(contents: &Contents, changes: &[Change]) -> Result<Content
         match change {
             Change::Put { key, value } => drop(contents.insert(key, value)),
             Change::Delete { key } => drop(contents.remove(&key)),
-            Change::Rename { from, to, force } => {
+            Change::Rename(Rename { from, to, force }) => {
                 let value = contents.remove(&from).ok_or(Refusal::NotFound)?;
                 if contents.insert(to, value).is_some() && !force {
                     return Err(Refusal::DstExists);
@@ -35,24 +35,19 @@ pub(super) fn changed(contents: &Contents, changes: &[Change]) -> Result<Content
     Ok(contents)
 }
 
-pub(super) fn listing(
-    contents: &Contents,
-    prefix: &[u8],
-    after: Option<&Bytes>,
-    delimiter: Option<u8>,
-) -> Vec<Name> {
+pub(super) fn listing(contents: &Contents, listing: &Listing) -> Vec<Name> {
+    let (prefix, delimiter) = (&listing.prefix[..], listing.delimiter());
     let name = |(key, value): (&Bytes, &Bytes)| {
         let rest = key.strip_prefix(prefix)?;
-        Some(
-            match rest.iter().position(|&byte| Some(byte) == delimiter) {
-                Some(place) => (key[..=prefix.len() + place].into(), None),
-                None => (key.clone(), Some(value.clone())),
-            },
-        )
+        let place = rest.iter().position(|&byte| Some(byte) == delimiter);
+        Some(match place {
+            Some(place) => (key[..=prefix.len() + place].into(), None),
+            None => (key.clone(), Some(value.clone())),
+        })
     };
     let mut names: Vec<Name> = contents.iter().filter_map(name).collect();
     names.dedup();
-    names.retain(|(name, _)| Some(name) > after);
+    names.retain(|(name, _)| Some(name) > listing.after.as_ref());
     names
 }
 
@@ -94,30 +89,22 @@ impl OpenListing {
     pub(super) fn yielded(&mut self, pair: Option<(Bytes, Bytes)>) -> Result<(), Violation> {
         let fails = |cause, message: String| Err(Check::Model.fails(cause, message));
         let key = pair.as_ref().map(|(key, _)| key);
-        if let Some(missed) = self
-            .owed
-            .first()
-            .filter(|&owed| key.is_none_or(|key| owed < key))
-        {
-            return fails(
-                "listing missed a key",
-                format!("an open listing passed over {missed}, which was there throughout"),
-            );
+        let owed = self.owed.first();
+        if let Some(missed) = owed.filter(|&owed| key.is_none_or(|key| owed < key)) {
+            let message =
+                format!("an open listing passed over {missed}, which was there throughout");
+            return fails("listing missed a key", message);
         }
         let Some(pair @ (key, value)) = &pair else {
             return Ok(());
         };
         if let Some(last) = self.last.replace(key.clone()).filter(|last| last >= key) {
-            return fails(
-                "listing went back",
-                format!("an open listing gave {key} after {last}"),
-            );
+            let message = format!("an open listing gave {key} after {last}");
+            return fails("listing went back", message);
         }
         if !self.possible.contains(pair) {
-            return fails(
-                "listing invented a pair",
-                format!("an open listing gave {key} with {value}, which it never had"),
-            );
+            let message = format!("an open listing gave {key} with {value}, which it never had");
+            return fails("listing invented a pair", message);
         }
         self.owed.remove(key);
         Ok(())

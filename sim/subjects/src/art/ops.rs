@@ -9,7 +9,7 @@ use treefall_engine::art::{self, Options};
 
 use super::Experiment;
 use crate::file_sizes::FileSizes;
-use crate::volume::Site;
+use crate::volume::{End, Site};
 
 /// The sizes are in bytes, and mean what they do in [`Options`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -90,19 +90,14 @@ pub(crate) enum ArtOp {
         old: Option<Bytes>,
         value: Option<Bytes>,
     },
-    Rename {
-        from: Bytes,
-        to: Bytes,
-        #[serde(default, skip_serializing_if = "is_default")]
-        force: bool,
-    },
+    Rename(Rename),
     Batch {
         changes: Vec<Change>,
     },
     Transaction {
         calls: Vec<Call>,
         #[serde(default, skip_serializing_if = "is_default")]
-        end: Ending,
+        end: End,
     },
     LongestPrefix {
         key: Bytes,
@@ -138,23 +133,38 @@ pub(crate) enum ArtOp {
     },
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Rename {
+    pub from: Bytes,
+    pub to: Bytes,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub force: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Listing {
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub prefix: Bytes,
+    pub after: Option<Bytes>,
+    /// One byte.
+    pub delimiter: Option<Bytes>,
+}
+
+impl Listing {
+    pub(super) fn delimiter(&self) -> Option<u8> {
+        self.delimiter.as_ref()?.first().copied()
+    }
+}
+
 /// One part of a batch.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "op", rename_all = "kebab-case", deny_unknown_fields)]
 pub(crate) enum Change {
-    Put {
-        key: Bytes,
-        value: Bytes,
-    },
-    Delete {
-        key: Bytes,
-    },
-    Rename {
-        from: Bytes,
-        to: Bytes,
-        #[serde(default, skip_serializing_if = "is_default")]
-        force: bool,
-    },
+    Put { key: Bytes, value: Bytes },
+    Delete { key: Bytes },
+    Rename(Rename),
 }
 
 /// One call in a transaction. A rename that is refused does not end it.
@@ -167,13 +177,7 @@ pub(crate) enum Call {
     LongestPrefix {
         key: Bytes,
     },
-    List {
-        #[serde(default, skip_serializing_if = "is_default")]
-        prefix: Bytes,
-        after: Option<Bytes>,
-        /// One byte.
-        delimiter: Option<Bytes>,
-    },
+    List(Listing),
     Put {
         key: Bytes,
         value: Bytes,
@@ -181,26 +185,11 @@ pub(crate) enum Call {
     Delete {
         key: Bytes,
     },
-    Rename {
-        from: Bytes,
-        to: Bytes,
-        #[serde(default, skip_serializing_if = "is_default")]
-        force: bool,
-    },
+    Rename(Rename),
     /// Gets the key through the tree's own handle, and then tries to delete it that way.
     Reenter {
         key: Bytes,
     },
-}
-
-/// What a transaction's body does after its calls.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Ending {
-    #[default]
-    Commit,
-    Error,
-    Panic,
 }
 
 impl From<Change> for Call {
@@ -208,7 +197,7 @@ impl From<Change> for Call {
         match change {
             Change::Put { key, value } => Self::Put { key, value },
             Change::Delete { key } => Self::Delete { key },
-            Change::Rename { from, to, force } => Self::Rename { from, to, force },
+            Change::Rename(rename) => Self::Rename(rename),
         }
     }
 }
@@ -219,7 +208,7 @@ impl Call {
         match self.clone() {
             Self::Put { key, value } => Some(Change::Put { key, value }),
             Self::Delete { key } => Some(Change::Delete { key }),
-            Self::Rename { from, to, force } => Some(Change::Rename { from, to, force }),
+            Self::Rename(rename) => Some(Change::Rename(rename)),
             _ => None,
         }
     }
@@ -227,17 +216,34 @@ impl Call {
     pub(super) fn keys_written(&self) -> Vec<&Bytes> {
         match self {
             Self::Put { key, .. } | Self::Delete { key } | Self::Reenter { key } => vec![key],
-            Self::Rename { from, to, .. } => vec![from, to],
-            Self::Get { .. } | Self::LongestPrefix { .. } | Self::List { .. } => Vec::new(),
+            Self::Rename(it) => vec![&it.from, &it.to],
+            Self::Get { .. } | Self::LongestPrefix { .. } | Self::List(_) => Vec::new(),
         }
     }
 }
 
 impl Change {
+    /// Gives `key` the `value`, or with none deletes it.
+    pub(super) fn setting(key: Bytes, value: Option<Bytes>) -> Self {
+        match value {
+            Some(value) => Self::Put { key, value },
+            None => Self::Delete { key },
+        }
+    }
+
+    /// The step that makes it by itself.
+    pub(super) fn action(self) -> Action<ArtOp> {
+        match self {
+            Self::Put { key, value } => MapOp::Put { key, value }.into(),
+            Self::Delete { key } => MapOp::Delete { key }.into(),
+            Self::Rename(rename) => Action::Own(ArtOp::Rename(rename)),
+        }
+    }
+
     fn keys(&self) -> Vec<&Bytes> {
         match self {
             Self::Put { key, .. } | Self::Delete { key } => vec![key],
-            Self::Rename { from, to, .. } => vec![from, to],
+            Self::Rename(it) => vec![&it.from, &it.to],
         }
     }
 
@@ -245,15 +251,8 @@ impl Change {
     pub(super) fn encoded_bytes(&self) -> usize {
         match self {
             Self::Delete { key } => 5 + key.len(),
-            Self::Put {
-                key: first,
-                value: second,
-            }
-            | Self::Rename {
-                from: first,
-                to: second,
-                ..
-            } => 9 + first.len() + second.len(),
+            Self::Put { key, value } => 9 + key.len() + value.len(),
+            Self::Rename(it) => 9 + it.from.len() + it.to.len(),
         }
     }
 }
@@ -262,7 +261,7 @@ impl ArtOp {
     pub(super) fn keys_written(&self) -> Vec<&Bytes> {
         match self {
             Self::PutIfAbsent { key, .. } | Self::CompareAndSwap { key, .. } => vec![key],
-            Self::Rename { from, to, .. } => vec![from, to],
+            Self::Rename(it) => vec![&it.from, &it.to],
             Self::Batch { changes } => changes.iter().flat_map(Change::keys).collect(),
             Self::Transaction { calls, .. } => calls.iter().flat_map(Call::keys_written).collect(),
             _ => Vec::new(),
@@ -299,21 +298,10 @@ impl Op for ArtOp {
     }
 
     fn plainer(self) -> Vec<Action<Self>> {
-        let plain = |change| match change {
-            Change::Put { key, value } => MapOp::Put { key, value }.into(),
-            Change::Delete { key } => MapOp::Delete { key }.into(),
-            Change::Rename { from, to, force } => Action::Own(Self::Rename { from, to, force }),
-        };
+        let plain = Change::action;
         match self {
-            Self::PutIfAbsent { key, value }
-            | Self::CompareAndSwap {
-                key,
-                value: Some(value),
-                ..
-            } => {
-                vec![MapOp::Put { key, value }.into()]
-            }
-            Self::CompareAndSwap { key, .. } => vec![MapOp::Delete { key }.into()],
+            Self::PutIfAbsent { key, value } => vec![MapOp::Put { key, value }.into()],
+            Self::CompareAndSwap { key, value, .. } => vec![Change::setting(key, value).action()],
             Self::Batch { changes } => changes.into_iter().map(plain).collect(),
             Self::Transaction { calls, .. } => {
                 calls.iter().filter_map(Call::change).map(plain).collect()
@@ -331,7 +319,7 @@ impl Op for ArtOp {
             Self::Batch { changes } => validate_size("a batch", changes),
             Self::Transaction { calls, .. } => {
                 for call in calls {
-                    if let Call::List { delimiter, .. } = call {
+                    if let Call::List(Listing { delimiter, .. }) = call {
                         validate_delimiter(delimiter.as_ref())?;
                     }
                 }

@@ -10,7 +10,7 @@ use treefall_engine::harness::Hooks;
 use treefall_engine::{Error, Result};
 
 use super::ops;
-use super::session::Abort;
+
 use super::{Backing, RadixTree, Settings};
 use crate::race::{Durable, Racer, Scheduled, Target};
 
@@ -93,10 +93,8 @@ impl Target for Art<Scheduled> {
                     if !request.covers(entry.name()) {
                         break;
                     }
-                    pairs.push((
-                        entry.name().into(),
-                        entry.value().unwrap_or_default().into(),
-                    ));
+                    let value = entry.value().unwrap_or_default();
+                    pairs.push((entry.name().into(), value.into()));
                 }
                 // It lists in one direction only.
                 if *reverse {
@@ -109,6 +107,7 @@ impl Target for Art<Scheduled> {
             Request::Compact {} => return self.compact().map(|()| Answer::Done),
             Request::Transaction(request) => {
                 let mut found = None;
+                // `None` asks for a rollback.
                 let ended = self.transaction(|txn| {
                     found = txn.get(&*request.read)?;
                     for (key, value) in request.changes(found.as_deref()) {
@@ -117,15 +116,12 @@ impl Target for Art<Scheduled> {
                             None => txn.delete(&**key)?,
                         };
                     }
-                    match request.rollback {
-                        true => Err(Abort::Planned),
-                        false => Ok(()),
-                    }
+                    (!request.rollback).then_some(()).ok_or(None::<Error>)
                 });
-                match ended {
-                    Ok(()) | Err(Abort::Planned) => found,
-                    Err(Abort::Failed(error)) => return Err(error),
+                if let Err(Some(error)) = ended {
+                    return Err(error);
                 }
+                found
             }
             Request::Evict {} => {
                 return Err(Error::InvalidInput(format!("it cannot {request}")));

@@ -63,34 +63,25 @@ pub(super) struct Node {
 /// One checkpoint's frames, decoded.
 #[derive(Default)]
 pub(super) struct Checkpoint {
-    frames: BTreeMap<ObjectId, Rc<FrameView>>,
+    frames: BTreeMap<ObjectId, FrameView>,
     ids: Rc<BTreeSet<ObjectId>>,
 }
 
 impl Checkpoint {
     /// `no-dangling`: all that `root` reaches is in the image, once, and decodes.
     pub(super) fn read(image: &Image, root: Option<ObjectId>) -> Result<Self, Violation> {
-        let fails = |cause, message| Check::NoDangling.fails(cause, message);
         let (mut frames, mut pending) = (BTreeMap::new(), Vec::from_iter(root));
         while let Some(id) = pending.pop() {
-            let bytes = image.objects.get(&id).ok_or_else(|| {
-                fails(
-                    "missing frame",
-                    format!("the checkpoint reaches object {id}, which does not exist"),
-                )
-            })?;
-            let frame = FrameView::decode(id, bytes, 0).map_err(|error| {
-                fails(
-                    "unreadable frame",
-                    format!("the checkpoint reaches object {id}, but {error}"),
-                )
-            })?;
+            let fails = |cause, flaw: &str| {
+                Check::NoDangling.fails(cause, format!("the checkpoint reaches object {id}{flaw}"))
+            };
+            let bytes = image.objects.get(&id);
+            let bytes = bytes.ok_or_else(|| fails("missing frame", ", which does not exist"))?;
+            let frame = FrameView::decode(id, bytes, 0);
+            let frame = frame.map_err(|it| fails("unreadable frame", &format!(", but {it}")))?;
             pending.extend(frame.nodes().filter_map(|(_, link)| link?.object));
-            if frames.insert(id, Rc::new(frame)).is_some() {
-                return Err(fails(
-                    "shared frame",
-                    format!("the checkpoint reaches object {id} twice"),
-                ));
+            if frames.insert(id, frame).is_some() {
+                return Err(fails("shared frame", " twice"));
             }
         }
         let ids = Rc::new(frames.keys().copied().collect());
@@ -134,10 +125,7 @@ impl Survey {
                 }
             };
             let resident = inspect::resident(art, link);
-            let stored = link
-                .object
-                .and_then(|id| checkpoint.frames.get(&id))
-                .map(|frame| &**frame);
+            let stored = link.object.and_then(|id| checkpoint.frames.get(&id));
             let Some(view) = resident.as_ref().or(stored) else {
                 let message =
                     format!("the frame at {path} is neither in memory nor in the checkpoint");

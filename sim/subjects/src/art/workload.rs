@@ -3,9 +3,11 @@
 use strum::VariantArray;
 use treefall_core::{Action, Actor, Bytes, Dice, Draw, Generator, MapOp, Menu};
 
-use super::{ArtOp, Call, Change, Contents, Durability, Ending, Experiment, Settings, model};
+use super::{
+    ArtOp, Call, Change, Contents, Durability, Experiment, Listing, Rename, Settings, model,
+};
 use crate::file_sizes::FileSizes;
-use crate::volume::Site;
+use crate::volume::{End, Site};
 
 const BUDGETS: [u32; 5] = [16 << 20, 0, 1500, 4000, 12_000];
 
@@ -68,47 +70,34 @@ impl Draw<ArtOp> for Workload {
 
 impl Workload {
     pub(super) fn swarm(generator: &mut Generator) -> (Settings, Self) {
+        use {Read::*, Write::*};
         generator.swarm_values(&[(8, 12), (0, 1), (40, 4), (400, 1)]);
         let dice = &mut generator.dice;
         let settings = Settings::swarm(dice);
-        let writes = {
-            use Write::*;
-            [
-                (Put, 8),
-                (Delete, 5),
-                (PutIfAbsent, 1),
-                (Swap, 2),
-                (Rename, 2),
-                (Batch, 2),
-                (Transaction, 3),
-            ]
-        };
-        let reads = {
-            use Read::*;
-            [
-                (Get, 4),
-                (Range, 1),
-                (List, 4),
-                (LongestPrefix, 2),
-                (Advance, 2),
-            ]
-        };
+
+        let writes = [
+            (Put, 8),
+            (Delete, 5),
+            (PutIfAbsent, 1),
+            (Swap, 2),
+            (Rename, 2),
+            (Batch, 2),
+            (Transaction, 3),
+        ];
+        let reads = [
+            (Get, 4),
+            (Range, 1),
+            (List, 4),
+            (LongestPrefix, 2),
+            (Advance, 2),
+        ];
+        let (bytes, with) = (dice.pick(&BUDGETS), dice.pick(Experiment::VARIANTS));
         let upkeep = [
             (ArtOp::Checkpoint {}, 3),
             (ArtOp::Compact {}, 1),
             (ArtOp::Stats {}, 1),
-            (
-                ArtOp::NextBudget {
-                    bytes: dice.pick(&BUDGETS),
-                },
-                1,
-            ),
-            (
-                ArtOp::TryCopy {
-                    with: dice.pick(Experiment::VARIANTS),
-                },
-                1,
-            ),
+            (ArtOp::NextBudget { bytes }, 1),
+            (ArtOp::TryCopy { with }, 1),
         ];
         let workload = Self {
             writes: Menu::swarm(dice, &writes),
@@ -146,11 +135,7 @@ impl Workload {
             (Write::PutIfAbsent, Some(Change::Put { key, value })) => {
                 Action::Own(ArtOp::PutIfAbsent { key, value })
             }
-            (_, Some(Change::Put { key, value })) => MapOp::Put { key, value }.into(),
-            (_, Some(Change::Delete { key })) => MapOp::Delete { key }.into(),
-            (_, Some(Change::Rename { from, to, force })) => {
-                Action::Own(ArtOp::Rename { from, to, force })
-            }
+            (_, Some(change)) => change.action(),
         };
         if let Ok(next) = model::changed(&self.guess, &changes) {
             self.guess = next;
@@ -173,14 +158,7 @@ impl Workload {
                 1 => Call::LongestPrefix {
                     key: relative(&key, generator),
                 },
-                2 | 3 => {
-                    let (prefix, after, delimiter) = self.listing(&key, generator);
-                    Call::List {
-                        prefix,
-                        after,
-                        delimiter,
-                    }
-                }
+                2 | 3 => Call::List(self.listing(&key, generator)),
                 4 => Call::Reenter { key },
                 _ => self.any_change(generator).into(),
             };
@@ -190,11 +168,11 @@ impl Workload {
             calls.push(call);
         }
         let end = match generator.dice.below(8) {
-            0 => Ending::Error,
-            1 => Ending::Panic,
-            _ => Ending::Commit,
+            0 => End::Error,
+            1 => End::Panic,
+            _ => End::Commit,
         };
-        if end != Ending::Commit {
+        if end != End::Commit {
             self.guess = committed;
         }
         Action::Own(ArtOp::Transaction { calls, end })
@@ -228,11 +206,11 @@ impl Workload {
     }
 
     fn rename(&self, generator: &mut Generator) -> Change {
-        Change::Rename {
+        Change::Rename(Rename {
             from: self.key(generator),
             to: self.key_to_write(generator),
             force: !generator.dice.one_in(3),
-        }
+        })
     }
 
     fn read(&self, generator: &mut Generator) -> Action<ArtOp> {
@@ -247,11 +225,11 @@ impl Workload {
                 count: generator.dice.skewed(40) as u16,
             },
             Read::List => {
-                let (prefix, after, delimiter) = self.listing(&key, generator);
+                let listing = self.listing(&key, generator);
                 ArtOp::List {
-                    prefix,
-                    after,
-                    delimiter,
+                    prefix: listing.prefix,
+                    after: listing.after,
+                    delimiter: listing.delimiter,
                     expect: None,
                 }
             }
@@ -259,17 +237,17 @@ impl Workload {
     }
 
     /// A prefix of `key`, a name to start after, and a delimiter.
-    fn listing(
-        &self,
-        key: &[u8],
-        generator: &mut Generator,
-    ) -> (Bytes, Option<Bytes>, Option<Bytes>) {
+    fn listing(&self, key: &[u8], generator: &mut Generator) -> Listing {
         let cut = generator.dice.skewed(key.len() as u32) as usize;
         let nearby = *key.get(cut + generator.dice.below(3)).unwrap_or(&b'/');
         let after = (generator.dice.one_in(2)).then(|| relative(&self.key(generator), generator));
         let delimiter = (!generator.dice.one_in(4))
             .then(|| [generator.dice.pick(&[b'/', 0, 0xff, nearby])][..].into());
-        (key[..cut].into(), after, delimiter)
+        Listing {
+            prefix: key[..cut].into(),
+            after,
+            delimiter,
+        }
     }
 
     /// A key that most likely has a value.
@@ -302,10 +280,7 @@ fn fan(generator: &mut Generator) -> Vec<Change> {
     let value = generator.dice.one_in(2).then(|| generator.value());
     let change = |sibling: usize| {
         let key = [b'*', (sibling * 67) as u8][..].into();
-        match value.clone() {
-            Some(value) => Change::Put { key, value },
-            None => Change::Delete { key },
-        }
+        Change::setting(key, value.clone())
     };
     (first..first + count).map(change).collect()
 }

@@ -5,6 +5,7 @@ use treefall_core::{Bytes, Picture, listed};
 use treefall_engine::harness::masstree::{Body, Target};
 
 use super::Survey;
+use super::checks::in_order;
 
 pub(super) fn of(survey: &Survey) -> Picture {
     let mut items = Vec::new();
@@ -18,9 +19,8 @@ pub(super) fn of(survey: &Survey) -> Picture {
                 continue;
             }
         };
-        let entries = leaf.order[..leaf.len].iter();
-        let entries = entries.filter_map(|&slot| leaf.slots[slot].as_ref());
-        let names = Vec::from_iter(entries.map(|entry| {
+
+        let names = Vec::from_iter(in_order(leaf).map(|entry| {
             let bytes = Bytes::from(&entry.bytes[..]);
             let Target::Layer(layer) = entry.target else {
                 return bytes.to_string();

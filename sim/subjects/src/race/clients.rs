@@ -42,12 +42,8 @@ impl Clients {
                 "a race may have {CLIENTS_MAX} clients at most, and {CALLS_MAX} calls in all"
             ));
         }
-        if self
-            .0
-            .iter()
-            .flatten()
-            .any(|it| it.yields.len() > YIELDS_MAX)
-        {
+        let mut calls = self.0.iter().flatten();
+        if calls.any(|it| it.yields.len() > YIELDS_MAX) {
             return Err(format!("a call may have {YIELDS_MAX} yields at most"));
         }
         let mut kinds = self.requests().map(Kind::from);

@@ -58,33 +58,11 @@ impl Pointer for Point<AtomicPtr<()>> {
     }
 }
 
-/// A held lock. Letting go of it is a scheduling point too.
-pub(crate) struct Held<G>(G);
+/// A held lock, with its mutex, which a condition variable has to take again. Letting go of it is a
+/// scheduling point too.
+pub(crate) struct Held<'a, T>(sync::MutexGuard<'a, T>, &'a sync::Mutex<T>);
 
-impl<G: Deref> Deref for Held<G> {
-    type Target = G::Target;
-
-    fn deref(&self) -> &G::Target {
-        &self.0
-    }
-}
-
-impl<G: DerefMut> DerefMut for Held<G> {
-    fn deref_mut(&mut self) -> &mut G::Target {
-        &mut self.0
-    }
-}
-
-impl<G> Drop for Held<G> {
-    fn drop(&mut self) {
-        turns::point();
-    }
-}
-
-/// A mutex's guard, with the mutex, which a condition variable has to take again.
-pub(crate) struct Locked<'a, T>(sync::MutexGuard<'a, T>, &'a sync::Mutex<T>);
-
-impl<T> Deref for Locked<'_, T> {
+impl<T> Deref for Held<'_, T> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -92,9 +70,15 @@ impl<T> Deref for Locked<'_, T> {
     }
 }
 
-impl<T> DerefMut for Locked<'_, T> {
+impl<T> DerefMut for Held<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
         &mut self.0
+    }
+}
+
+impl<T> Drop for Held<'_, T> {
+    fn drop(&mut self) {
+        turns::point();
     }
 }
 
@@ -120,7 +104,7 @@ fn until<R>(mut attempt: impl FnMut() -> Option<R>) -> R {
 
 impl Locks for Scheduled {
     type Mutex<T> = sync::Mutex<T>;
-    type Guard<'a, T: 'a> = Held<Locked<'a, T>>;
+    type Guard<'a, T: 'a> = Held<'a, T>;
     /// Counts the notifications.
     type Condvar = AtomicU64;
     type Word = Point<AtomicU64>;
@@ -131,11 +115,11 @@ impl Locks for Scheduled {
     }
 
     fn lock<T>(mutex: &sync::Mutex<T>) -> Self::Guard<'_, T> {
-        Held(Locked(until(|| taken(mutex.try_lock())), mutex))
+        Held(until(|| taken(mutex.try_lock())), mutex)
     }
 
     fn wait<'a, T>(condvar: &AtomicU64, guard: Self::Guard<'a, T>) -> Self::Guard<'a, T> {
-        let (mutex, heard) = (guard.0.1, condvar.load(Relaxed));
+        let (mutex, heard) = (guard.1, condvar.load(Relaxed));
         drop(guard);
         until(|| (condvar.load(Relaxed) != heard).then_some(()));
         Self::lock(mutex)

@@ -54,12 +54,8 @@ impl Workload {
             let calls = generator.dice.within(1..=self.calls_max);
             let mut call = |_| {
                 let yields = generator.dice.pick(&[1, 1, 1, 2, 2, 4]);
-                let yields = if generator.dice.one_in(self.calm_odds) {
-                    0
-                } else {
-                    yields
-                };
-                self.call(&keys, yields, generator)
+                let is_calm = generator.dice.one_in(self.calm_odds);
+                self.call(&keys, if is_calm { 0 } else { yields }, generator)
             };
             (0..calls).map(&mut call).collect()
         };

@@ -54,21 +54,31 @@ impl End {
         }
     }
 
+    /// Runs `transaction`, and returns how its caller saw it end, unless the engine returned an error.
+    pub(crate) fn of(
+        transaction: impl FnOnce() -> Result<(), Abort>,
+    ) -> Result<Result<Self, Violation>, Error> {
+        Ok(match panic::catch_unwind(AssertUnwindSafe(transaction)) {
+            Ok(Ok(())) => Ok(Self::Commit),
+            Ok(Err(Abort::Asked)) => Ok(Self::Error),
+            Ok(Err(Abort::Failed(error))) => return Err(error),
+            Ok(Err(Abort::Wrong(violation))) => Err(violation),
+            Err(payload) if payload.is::<Deliberate>() => Ok(Self::Panic),
+            Err(payload) => panic::resume_unwind(payload),
+        })
+    }
+
     /// Runs `transaction`, which must end so unless the engine returns an error of its own.
     pub(crate) fn judge(
         self,
         transaction: impl FnOnce() -> Result<(), Abort>,
     ) -> Result<Result<(), Error>, Violation> {
-        let found = match panic::catch_unwind(AssertUnwindSafe(transaction)) {
-            Ok(Ok(())) => Self::Commit,
-            Ok(Err(Abort::Asked)) => Self::Error,
-            Ok(Err(Abort::Failed(error))) => return Ok(Err(error)),
-            Ok(Err(Abort::Wrong(violation))) => return Err(violation),
-            Err(payload) if payload.is::<Deliberate>() => Self::Panic,
-            Err(payload) => panic::resume_unwind(payload),
-        };
-        Check::Errors.same("the end of the transaction", self, found)?;
-        Ok(Ok(()))
+        match Self::of(transaction) {
+            Ok(found) => Check::Errors
+                .same("the end of the transaction", self, found?)
+                .map(Ok),
+            Err(error) => Ok(Err(error)),
+        }
     }
 }
 

@@ -4,8 +4,6 @@ mod reads;
 mod transaction;
 mod writes;
 
-pub(super) use transaction::Abort;
-
 use treefall_core::{
     Action, AnyOracle, Cause, Check, Halt, MapOp, Model, Oracle, OwnOp, Picture, Reply, Session,
     Tally, Violation, summarised,
@@ -18,7 +16,8 @@ use treefall_engine::harness::{self, Hooks};
 use treefall_engine::store::ObjectId;
 
 use super::{
-    ArtOp, Backing, Change, Checkpoint, Contents, Durability, OpenListing, Settings, Survey, checks,
+    ArtOp, Backing, Change, Checkpoint, Contents, Durability, Listing, OpenListing, Settings,
+    Survey, checks,
 };
 use crate::profile;
 
@@ -200,13 +199,9 @@ impl Session for ArtSession {
         match op.clone() {
             ArtOp::PutIfAbsent { key, value } => self.put_if_absent(key, value),
             ArtOp::CompareAndSwap { key, old, value } => self.swap(key, old, value),
-            ArtOp::Rename { from, to, force } => {
-                let change = Change::Rename {
-                    from: from.clone(),
-                    to: to.clone(),
-                    force,
-                };
-                self.refusable(&[change], |art| art.rename(&*from, &*to, force))
+            ArtOp::Rename(rename) => {
+                let call = |art: &Art| art.rename(&*rename.from, &*rename.to, rename.force);
+                self.refusable(&[Change::Rename(rename.clone())], call)
             }
             ArtOp::Batch { changes } => self.batch(&changes),
             ArtOp::Transaction { calls, end } => self.transaction(&calls, end),
@@ -217,8 +212,12 @@ impl Session for ArtSession {
                 delimiter,
                 expect,
             } => {
-                let delimiter = delimiter.and_then(|bytes| bytes.first().copied());
-                self.list(&prefix, after, delimiter, expect)
+                let listing = Listing {
+                    prefix,
+                    after,
+                    delimiter,
+                };
+                self.list(&listing, expect)
             }
             ArtOp::Advance { count } => self.advance(count),
             ArtOp::Checkpoint {} => self.checkpoint(Art::checkpoint),
@@ -245,11 +244,8 @@ impl Session for ArtSession {
         self.in_flight = None;
         // If one checkpoint stood and the next is in doubt, the file no longer shows the first.
         let root = self.tree()?.root.object;
-        let can_be_surveyed = self
-            .checkpoint
-            .as_ref()
-            .is_some_and(|(known, _)| *known == root)
-            || self.backing.image()?.root == root;
+        let known = self.checkpoint.as_ref().map(|(known, _)| *known);
+        let can_be_surveyed = known == Some(root) || self.backing.image()?.root == root;
         Ok(can_be_surveyed && !self.is_poisoned)
     }
 
@@ -258,13 +254,9 @@ impl Session for ArtSession {
         if self.survey.claims.log_bytes <= self.settings.log.into() {
             self.overdrawn_log_bytes = 0;
         }
-        Ok(checks::all(
-            &self.survey,
-            &self.oracle.live,
-            &self.settings,
-            self.record_bytes_max + self.overdrawn_log_bytes,
-            tally,
-        )?)
+        let excess = self.record_bytes_max + self.overdrawn_log_bytes;
+        let model = &self.oracle.live;
+        checks::all(&self.survey, model, &self.settings, excess, tally).map_err(Halt::from)
     }
 
     fn check_at_rest(&mut self, tally: &mut Tally) -> Result<(), Halt> {

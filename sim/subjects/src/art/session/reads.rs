@@ -5,7 +5,7 @@ use treefall_engine::Error;
 use treefall_engine::art::{Art, Entry};
 
 use super::ArtSession;
-use crate::art::{Name, OpenListing, checks, model};
+use crate::art::{Listing, Name, OpenListing, checks, model};
 
 pub(super) fn name(entry: Result<Entry, Error>) -> Result<Name, Error> {
     entry.map(|entry| (entry.name().into(), entry.value().map(Bytes::from)))
@@ -45,7 +45,7 @@ impl ArtSession {
                 .take_while(|name| !name.as_ref().is_ok_and(ended))
                 .collect()
         })?;
-        let mut expected = model::listing(&self.oracle.live, &[], None, None);
+        let mut expected = model::listing(&self.oracle.live, &Listing::default());
         expected.retain(wanted);
         Check::Model.same_items("the range", &expected, &found)?;
         Ok(Reply::Keys(keys(found)))
@@ -53,22 +53,20 @@ impl ArtSession {
 
     pub(super) fn list(
         &mut self,
-        prefix: &Bytes,
-        after: Option<Bytes>,
-        delimiter: Option<u8>,
+        listing: &Listing,
         expect: Option<Vec<Bytes>>,
     ) -> Result<Reply, Halt> {
         let found: Vec<_> = self.call(|art| {
-            let range = art.range().prefix(&**prefix);
-            let range = after
-                .iter()
-                .fold(range, |range, after| range.start_after(&**after));
-            let range = delimiter
-                .iter()
-                .fold(range, |range, &byte| range.delimiter(byte));
+            let mut range = art.range().prefix(&*listing.prefix);
+            if let Some(after) = &listing.after {
+                range = range.start_after(&**after);
+            }
+            if let Some(byte) = listing.delimiter() {
+                range = range.delimiter(byte);
+            }
             range.into_iter().map(name).collect()
         })?;
-        let expected = model::listing(&self.oracle.live, prefix, after.as_ref(), delimiter);
+        let expected = model::listing(&self.oracle.live, listing);
         Check::Model.same_items("the listing", &expected, &found)?;
         let found = keys(found);
         if let Some(written) = expect {

@@ -1,7 +1,6 @@
 //! A transaction: what each of its calls should answer, and what it should leave.
 
 use std::collections::BTreeSet;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use treefall_core::{Bytes, Check, Halt, Reply};
 use treefall_engine::Error;
@@ -9,8 +8,9 @@ use treefall_engine::art::{Art, Transaction};
 
 use super::ArtSession;
 use super::reads::{keys, name};
-use super::writes::{change, refusal};
-use crate::art::{Call, Change, Contents, Ending, Name, Refusal, model};
+use super::writes::refusal;
+use crate::art::{Call, Change, Contents, Name, Refusal, model};
+use crate::volume::End;
 
 #[derive(Debug, PartialEq)]
 enum Answer {
@@ -22,27 +22,25 @@ enum Answer {
     Reentered(Option<Bytes>, bool),
 }
 
-/// Why a transaction's body ends early.
-pub(in crate::art) enum Abort {
-    Planned,
-    Failed(Error),
-}
-
-impl From<Error> for Abort {
-    fn from(error: Error) -> Self {
-        Self::Failed(error)
-    }
-}
-
 impl ArtSession {
-    pub(super) fn transaction(&mut self, calls: &[Call], ending: Ending) -> Result<Reply, Halt> {
+    pub(super) fn transaction(&mut self, calls: &[Call], ending: End) -> Result<Reply, Halt> {
         let (expected, changes) = foresee(calls, &self.oracle.live);
         let changes = match ending {
-            Ending::Commit => changes,
-            Ending::Error | Ending::Panic => Vec::new(),
+            End::Commit => changes,
+            End::Error | End::Panic => Vec::new(),
         };
         let mut found = Vec::new();
-        let ended = self.write(&changes, |art| run(art, calls, ending, &mut found))?;
+        let run = |art: &Art| {
+            End::of(|| {
+                art.transaction(|txn| {
+                    for call in calls {
+                        found.push(make(art, txn, call)?);
+                    }
+                    ending.reach()
+                })
+            })
+        };
+        let ended = self.write(&changes, run)??;
         Check::Model.same_items("the answers in a transaction", &expected, &found)?;
         Check::Model.same("how the transaction ended", ending, ended)?;
         Ok(Reply::Many(found.into_iter().map(Reply::from).collect()))
@@ -55,14 +53,7 @@ fn foresee(calls: &[Call], committed: &Contents) -> (Vec<Answer>, Vec<Change>) {
     let answer = |call: &Call| match call.clone() {
         Call::Get { key } => Answer::Value(seen.get(&key).cloned()),
         Call::LongestPrefix { key } => Answer::Longest(model::longest_prefix(&seen, &key)),
-        Call::List {
-            prefix,
-            after,
-            delimiter,
-        } => {
-            let delimiter = delimiter.and_then(|bytes| bytes.first().copied());
-            Answer::Names(model::listing(&seen, &prefix, after.as_ref(), delimiter))
-        }
+        Call::List(listing) => Answer::Names(model::listing(&seen, &listing)),
         Call::Put { key, value } => {
             written.insert(key.clone());
             Answer::Value(seen.insert(key, value))
@@ -70,9 +61,9 @@ fn foresee(calls: &[Call], committed: &Contents) -> (Vec<Answer>, Vec<Change>) {
         Call::Delete { key } => Answer::Value(seen.remove(&key).inspect(|_| {
             written.insert(key);
         })),
-        Call::Rename { from, to, force } => {
-            let moved = (from != to).then(|| [from.clone(), to.clone()]);
-            let renamed = model::changed(&seen, &[Change::Rename { from, to, force }]);
+        Call::Rename(it) => {
+            let moved = (it.from != it.to).then(|| [it.from.clone(), it.to.clone()]);
+            let renamed = model::changed(&seen, &[Change::Rename(it)]);
             Answer::Renamed(renamed.map(|renamed| {
                 written.extend(moved.into_iter().flatten());
                 seen = renamed;
@@ -81,34 +72,8 @@ fn foresee(calls: &[Call], committed: &Contents) -> (Vec<Answer>, Vec<Change>) {
         Call::Reenter { key } => Answer::Reentered(committed.get(&key).cloned(), true),
     };
     let answers = calls.iter().map(answer).collect();
-    let net = |key: Bytes| change(key.clone(), seen.get(&key).cloned());
+    let net = |key: Bytes| Change::setting(key.clone(), seen.get(&key).cloned());
     (answers, written.into_iter().map(net).collect())
-}
-
-/// Returns how its caller saw the transaction end.
-fn run(
-    art: &Art,
-    calls: &[Call],
-    ending: Ending,
-    answers: &mut Vec<Answer>,
-) -> Result<Ending, Error> {
-    let body = |txn: &mut Transaction<'_>| {
-        for call in calls {
-            answers.push(make(art, txn, call)?);
-        }
-        match ending {
-            Ending::Commit => Ok(()),
-            Ending::Error => Err(Abort::Planned),
-            Ending::Panic => resume_unwind(Box::new(Abort::Planned)),
-        }
-    };
-    match catch_unwind(AssertUnwindSafe(|| art.transaction(body))) {
-        Ok(Ok(())) => Ok(Ending::Commit),
-        Ok(Err(Abort::Planned)) => Ok(Ending::Error),
-        Ok(Err(Abort::Failed(error))) => Err(error),
-        Err(panic) if panic.is::<Abort>() => Ok(Ending::Panic),
-        Err(panic) => resume_unwind(panic),
-    }
 }
 
 fn make(art: &Art, txn: &mut Transaction<'_>, call: &Call) -> Result<Answer, Error> {
@@ -119,25 +84,19 @@ fn make(art: &Art, txn: &mut Transaction<'_>, call: &Call) -> Result<Answer, Err
             let longest = txn.longest_prefix(&**key)?;
             Answer::Longest(longest.map(|(key, value)| (key.into(), value.into())))
         }
-        Call::List {
-            prefix,
-            after,
-            delimiter,
-        } => {
-            let mut range = txn.range().prefix(&**prefix);
-            if let Some(after) = after {
+        Call::List(listing) => {
+            let mut range = txn.range().prefix(&*listing.prefix);
+            if let Some(after) = &listing.after {
                 range = range.start_after(&**after);
             }
-            if let Some(&[byte]) = delimiter.as_deref() {
+            if let Some(byte) = listing.delimiter() {
                 range = range.delimiter(byte);
             }
             Answer::Names(range.into_iter().map(name).collect::<Result<_, _>>()?)
         }
         Call::Put { key, value: new } => Answer::Value(value(txn.put(&**key, &**new)?)),
         Call::Delete { key } => Answer::Value(value(txn.delete(&**key)?)),
-        Call::Rename { from, to, force } => {
-            Answer::Renamed(refusal(txn.rename(&**from, &**to, *force))?)
-        }
+        Call::Rename(it) => Answer::Renamed(refusal(txn.rename(&*it.from, &*it.to, it.force))?),
         Call::Reenter { key } => Answer::Reentered(
             value(art.get(&**key)?),
             matches!(art.delete(&**key), Err(Error::Reentrant)),

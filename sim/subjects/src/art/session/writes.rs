@@ -10,13 +10,6 @@ use crate::art::{Change, Durability, Refusal, model};
 
 const RECORD_HEADER_BYTES: usize = 24;
 
-pub(super) fn change(key: Bytes, value: Option<Bytes>) -> Change {
-    match value {
-        Some(value) => Change::Put { key, value },
-        None => Change::Delete { key },
-    }
-}
-
 /// Tells a rename that is refused from one that fails.
 pub(super) fn refusal(result: Result<(), Error>) -> Result<Result<(), Refusal>, Error> {
     match result {
@@ -33,18 +26,16 @@ impl ArtSession {
             Some(value) => art.put(&*key, &**value),
             None => art.delete(&*key),
         };
-        let found = self
-            .write(&[change(key.clone(), value.clone())], set)?
-            .map(Bytes::from);
+        let change = Change::setting(key.clone(), value.clone());
+        let found = self.write(&[change], set)?.map(Bytes::from);
         Check::Model.same("the previous value", &expected, &found)?;
         Ok(Reply::Value(found))
     }
 
     pub(super) fn put_if_absent(&mut self, key: Bytes, value: Bytes) -> Result<Reply, Halt> {
         let expected = self.oracle.live.get(&key).cloned();
-        let change = expected
-            .is_none()
-            .then(|| change(key.clone(), Some(value.clone())));
+        let put = Change::setting(key.clone(), Some(value.clone()));
+        let change = expected.is_none().then_some(put);
         let found = self.write(change.as_slice(), |art| art.put_if_absent(&*key, &*value))?;
         let found = found.map(Bytes::from);
         Check::Model.same("the existing value", &expected, &found)?;
@@ -58,7 +49,7 @@ impl ArtSession {
         value: Option<Bytes>,
     ) -> Result<Reply, Halt> {
         let current = self.oracle.live.get(&key).cloned();
-        let change = (current == old).then(|| change(key.clone(), value.clone()));
+        let change = (current == old).then(|| Change::setting(key.clone(), value.clone()));
         let swap = |art: &Art| art.compare_and_swap(&*key, old.as_deref(), value.as_deref());
         let found = match self.write(change.as_slice(), swap)? {
             Swap::Done => Ok(()),
@@ -74,7 +65,7 @@ impl ArtSession {
             match change {
                 Change::Put { key, value } => batch.put(&**key, &**value),
                 Change::Delete { key } => batch.delete(&**key),
-                Change::Rename { from, to, force } => batch.rename(&**from, &**to, *force),
+                Change::Rename(it) => batch.rename(&*it.from, &*it.to, it.force),
             };
         }
         self.refusable(changes, |art| art.apply(&batch))

@@ -153,19 +153,11 @@ fn layer_root(
 
 /// `leaf-list`
 fn leaf_list(found: &[Found<'_>]) -> Checked {
-    for (
-        at,
-        Found {
-            index,
-            leaf,
-            fences,
-            ..
-        },
-    ) in found.iter().enumerate()
-    {
+    for (at, this) in found.iter().enumerate() {
+        let (index, leaf) = (this.index, this.leaf);
         let problem = if leaf.next != found.get(at + 1).map(|next| next.id) {
             "does not link to the leaf that follows it"
-        } else if leaf.limit != fences[1] {
+        } else if leaf.limit != this.fences[1] {
             "has a limit that is not the separator on its right"
         } else if leaf.len == 0 && at > 0 {
             "is empty, and was not taken out"
@@ -289,7 +281,9 @@ fn entries(survey: &Survey) -> impl Iterator<Item = &EntryView<Number>> {
     leaves(survey).flat_map(|(_, leaf)| in_order(leaf))
 }
 
-fn in_order(leaf: &LeafView<Number>) -> impl DoubleEndedIterator<Item = &EntryView<Number>> {
+pub(super) fn in_order(
+    leaf: &LeafView<Number>,
+) -> impl DoubleEndedIterator<Item = &EntryView<Number>> {
     let slots = leaf.order[..leaf.len].iter();
     slots.filter_map(|&slot| leaf.slots[slot].as_ref())
 }

@@ -74,7 +74,7 @@ impl Config {
 
     /// Runs `plan` with a trace. On real files it runs several times, and fails if any of them does.
     pub fn replay(&self, plan: &Plan) -> Case {
-        let run = || self.perform(Work::Plan(plan.clone()), Detail::Trace.into());
+        let run = || self.perform(Work::Plan(plan.clone()), Detail::Trace, None);
         let (mut outcome, replays) = retry::replay(plan, None, run);
         let mut case = Case {
             replays,
@@ -88,28 +88,21 @@ impl Config {
 
     /// Runs `plan` with no trace. `lists` is for a sweep.
     pub fn run(&self, plan: &Plan, lists: Option<Stretch>) -> Outcome {
-        self.perform(
-            Work::Plan(plan.clone()),
-            Task {
-                lists,
-                ..Detail::Brief.into()
-            },
-        )
+        self.perform(Work::Plan(plan.clone()), Detail::Brief, lists)
     }
 
     pub(super) fn run_seed(&self, subject: &Subject, seed: u64) -> Outcome {
-        self.perform(
-            Work::Seed(subject.clone(), self.seeded(seed)),
-            Detail::Brief.into(),
-        )
+        let work = Work::Seed(subject.clone(), self.seeded(seed));
+        self.perform(work, Detail::Brief, None)
     }
 
-    fn perform(&self, work: Work, task: Task) -> Outcome {
+    fn perform(&self, work: Work, detail: Detail, lists: Option<Stretch>) -> Outcome {
         let task = Task {
             twice: self.check_determinism,
             patience: self.patience,
             wants_evidence: true,
-            ..task
+            lists,
+            ..detail.into()
         };
         self.executor.run(work, task, Stderr::Shown)
     }

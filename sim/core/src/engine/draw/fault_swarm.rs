@@ -121,30 +121,18 @@ impl FaultSwarm {
     /// So does a failed write that the engine has passed over, since a later flush may make up for it.
     pub(super) fn sequel(&self, faults: &[Fault], dice: &mut Dice) -> Option<LifeOp> {
         use FaultKind::*;
-        let leaves_unsynced = (faults.iter()).any(|it| {
-            matches!(
-                it.kind,
-                SyncError | Kill | WriteError | ShortWrite | NoSpace
-            )
-        });
-        (leaves_unsynced && self.is_on(FaultKind::Crash) && dice.one_in(3)).then(|| LifeOp::Crash {
-            keep: Keep::None,
-            tear: Tear::default(),
-            seed: 0,
-        })
+        let kinds = [SyncError, Kill, WriteError, ShortWrite, NoSpace];
+        let leaves_unsynced = faults.iter().any(|it| kinds.contains(&it.kind));
+        (leaves_unsynced && self.is_on(FaultKind::Crash) && dice.one_in(3)).then(LifeOp::total_loss)
     }
 
     /// Whether the application tries again, with no write between, a commit that `faults` may fail.
     /// If so, this is the end of the process that shows whether the second commit kept its word.
     pub(super) fn after_retry(&self, faults: &[Fault], dice: &mut Dice) -> Option<LifeOp> {
         let may_fail = faults.iter().any(|it| it.kind.class() == Class::Error);
-        let crash = LifeOp::Crash {
-            keep: Keep::None,
-            tear: Tear::default(),
-            seed: 0,
-        };
+
         let ending = match self.is_on(FaultKind::Crash) {
-            true => crash,
+            true => LifeOp::total_loss(),
             false => LifeOp::Reopen {},
         };
         (may_fail && dice.one_in(3)).then_some(ending)

@@ -54,15 +54,13 @@ enum Mover {
 pub(crate) fn schedule(subject: &Subject, mut dice: Dice, length: Option<usize>) -> Plan {
     let profile = subject.profile();
     let large = dice.one_in(LARGE_ODDS);
-    let key_count = if large {
-        dice.within(240..=320)
-    } else {
-        2 + dice.skewed(80)
+    let key_count = match large {
+        true => dice.within(240..=320),
+        false => 2 + dice.skewed(80),
     } as usize;
-    let preload = if large {
-        key_count - 16
-    } else {
-        dice.below(key_count / 2)
+    let preload = match large {
+        true => key_count - 16,
+        false => dice.below(key_count / 2),
     };
     let usual_length = preload + dice.within(120..=280) as usize;
     let mut drain_at = dice

@@ -7,10 +7,10 @@ use serde::Deserialize;
 use treefall_disk::Error;
 
 use super::host::{Host, NoReply};
-use super::{EngineProgram, Introduction};
-use crate::Check;
+use super::{EngineProgram, sites};
 use crate::engine::map::request::Reply;
-use crate::engine::map::{Atomicity, Declared, Ends, Isolation, Promises, SavepointScope};
+use crate::engine::map::{self, Atomicity, Declared, Ends, Isolation, Promises, SavepointScope};
+use crate::{Access, Check, Subject};
 
 const NAME_BYTES_MAX: usize = 100;
 
@@ -24,7 +24,7 @@ struct Hello {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Stated {
-    atomicity: StatedAtomicity,
+    atomicity: Atomicity,
     atomic_write_unit: Option<u64>,
     key_lengths: Option<(usize, usize)>,
     value_lengths: Option<(usize, usize)>,
@@ -45,52 +45,18 @@ struct Stated {
     tables: Option<Vec<String>>,
     table_changes: Option<bool>,
     snapshots: Option<bool>,
-    iterators: Option<StatedIsolation>,
-    iterator_ends: Option<StatedEnds>,
+    iterators: Option<Isolation>,
+    iterator_ends: Option<Ends>,
     resumable_iterators: Option<bool>,
-    savepoints: Option<StatedScope>,
+    savepoints: Option<SavepointScope>,
     large_states: Option<u32>,
     #[serde(default)]
     settings: Declared,
 }
 
-#[derive(Deserialize)]
-#[serde(rename_all = "kebab-case")]
-enum StatedAtomicity {
-    Batches,
-    Prefix,
-    EachKey,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "kebab-case")]
-enum StatedIsolation {
-    Snapshot,
-    Live,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "kebab-case")]
-enum StatedEnds {
-    Front,
-    Either,
-    Both,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "kebab-case")]
-enum StatedScope {
-    Transaction,
-    Session,
-}
-
 impl Stated {
     fn promises(self) -> Promises {
-        let mut promises = Promises::new(match self.atomicity {
-            StatedAtomicity::Batches => Atomicity::Batches,
-            StatedAtomicity::Prefix => Atomicity::Prefix,
-            StatedAtomicity::EachKey => Atomicity::EachKey,
-        });
+        let mut promises = Promises::new(self.atomicity);
         macro_rules! state {
             ($($name:ident: $stated:pat => $argument:expr,)*) => {
                 $(if let Some($stated) = self.$name {
@@ -118,20 +84,10 @@ impl Stated {
             tables: names => &Vec::from_iter(names.iter().map(String::as_str)),
             table_changes: promised => promised,
             snapshots: promised => promised,
-            iterators: isolation => match isolation {
-                StatedIsolation::Snapshot => Isolation::Snapshot,
-                StatedIsolation::Live => Isolation::Live,
-            },
-            iterator_ends: ends => match ends {
-                StatedEnds::Front => Ends::Front,
-                StatedEnds::Either => Ends::Either,
-                StatedEnds::Both => Ends::Both,
-            },
+            iterators: isolation => isolation,
+            iterator_ends: ends => ends,
             resumable_iterators: promised => promised,
-            savepoints: scope => match scope {
-                StatedScope::Transaction => SavepointScope::Transaction,
-                StatedScope::Session => SavepointScope::Session,
-            },
+            savepoints: scope => scope,
             large_states: keys => keys,
         }
         promises.settings = self.settings;
@@ -139,16 +95,13 @@ impl Stated {
     }
 }
 
-pub(super) fn introduce(command: &OsStr, patience: Duration) -> Result<Introduction, Error> {
-    let program = EngineProgram::Driver {
+pub(super) fn introduce(command: &OsStr, patience: Duration) -> Result<Subject, Error> {
+    let program = |checks_invariants| EngineProgram::Driver {
         command: command.to_owned(),
-        checks_invariants: false,
+        checks_invariants,
     };
-    let mut host = Host::new(
-        &program,
-        &Default::default(),
-        &Promises::new(Atomicity::Batches),
-    )?;
+    let promises = Promises::new(Atomicity::Batches);
+    let mut host = Host::new(&program(false), &Default::default(), &promises)?;
     (host.patience, host.is_on_trial) = (patience, true);
     let refusal = |op, silence| match silence {
         NoReply::Broken(it) if it.check == Check::Recording => Error::new(it.message),
@@ -159,20 +112,17 @@ pub(super) fn introduce(command: &OsStr, patience: Duration) -> Result<Introduct
         )),
         NoReply::Struck => unreachable!("no fault is armed"),
     };
-    let introduction = host
-        .start()
-        .and_then(|reply| judged(&mut host, read(reply)));
-    let introduction = introduction.map_err(|it| refusal("hello", it))?;
-    let opened = host
-        .open(
-            &introduction
-                .promises
-                .settings
-                .complete(&Default::default(), 0),
-        )
-        .and_then(|reply| judged(&mut host, accepted(reply)));
+    let reply = host.start();
+    let hello = reply.and_then(|reply| judged(&mut host, read(reply)));
+    let Hello { name, promises } = hello.map_err(|it| refusal("hello", it))?;
+    let sites = sites(program(promises.check_invariants.unwrap_or_default()));
+    let promises = promises.promises();
+    let reply = host.open(&promises.settings.complete(&Default::default(), 0));
+    let opened = reply.and_then(|reply| judged(&mut host, accepted(reply)));
     opened.map_err(|it| refusal("open", it))?;
-    Ok(introduction)
+    let about = format!("The driver `{}`.", command.display());
+    let access = Access::Driver(command.to_owned());
+    Ok(map::subject((&name, about), access, promises, sites))
 }
 
 fn judged<T>(host: &mut Host, result: Result<T, String>) -> Result<T, NoReply> {
@@ -186,7 +136,7 @@ fn accepted(reply: Reply) -> Result<Reply, String> {
     }
 }
 
-fn read(reply: Reply) -> Result<Introduction, String> {
+fn read(reply: Reply) -> Result<Hello, String> {
     let Reply::Hello(line) = accepted(reply)? else {
         unreachable!("a reply is decoded as its request says");
     };
@@ -207,10 +157,5 @@ fn read(reply: Reply) -> Result<Introduction, String> {
         );
         return Err(malformed(rule));
     }
-    let checks_invariants = promises.check_invariants.unwrap_or_default();
-    Ok(Introduction {
-        name,
-        promises: promises.promises(),
-        checks_invariants,
-    })
+    Ok(Hello { name, promises })
 }

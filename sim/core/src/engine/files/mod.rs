@@ -21,7 +21,7 @@ use std::sync::Arc;
 
 use treefall_disk::Error;
 
-use super::map::{self, Engine, Opened, Promises, Settings};
+use super::map::{self, Engine, Opened, Settings};
 use crate::{Access, Subject};
 
 #[cfg(recorder)]
@@ -46,13 +46,6 @@ enum EngineProgram {
     },
 }
 
-/// What a driver has said of itself.
-struct Introduction {
-    name: String,
-    promises: Promises,
-    checks_invariants: bool,
-}
-
 impl Subject {
     /// The subject that tests `E` in a real folder. Running it takes Linux on x86-64.
     pub fn on_files<E: Engine<Path>>() -> Self {
@@ -70,21 +63,7 @@ impl Subject {
 
     #[doc(hidden)]
     pub fn driver_within(command: &OsStr, patience: std::time::Duration) -> Result<Self, Error> {
-        let Introduction {
-            name,
-            promises,
-            checks_invariants,
-        } = introduce(command, patience)?;
-        let (about, command) = (
-            format!("The driver `{}`.", command.display()),
-            command.to_owned(),
-        );
-        let access = Access::Driver(command.clone());
-        let sites = sites(EngineProgram::Driver {
-            command,
-            checks_invariants,
-        });
-        Ok(map::subject((&name, about), access, promises, sites))
+        introduce(command, patience)
     }
 }
 

@@ -53,33 +53,31 @@ impl Encoding {
             return Err("it is no JSON object".to_owned());
         }
         let fields: Fields = serde_json::from_slice(message).map_err(|it| it.to_string())?;
-        let lacks = |field| format!("it has no `{field}`");
+
         Ok(match (fields.error, request) {
             (Some(text), _) => Reply::Error(text),
             (_, Request::Hello { .. }) => {
                 Reply::Hello(String::from_utf8_lossy(message).into_owned())
             }
-            (_, Request::Next { .. }) => Reply::Entry(fields.entry.ok_or_else(|| lacks("entry"))?),
+            (_, Request::Next { .. }) => Reply::Entry(required(fields.entry, "entry")?),
             (_, Request::Get { .. } | Request::SnapshotGet { .. }) => {
-                Reply::Value(fields.value.ok_or_else(|| lacks("value"))?)
+                Reply::Value(required(fields.value, "value")?)
             }
             // Go writes an empty list as `null`.
-            (_, Request::ListTables {}) => Reply::Tables(
-                fields
-                    .tables
-                    .ok_or_else(|| lacks("tables"))?
-                    .unwrap_or_default(),
-            ),
-            (_, Request::Range { .. } | Request::SnapshotRange { .. }) => Reply::Entries(
-                fields
-                    .entries
-                    .ok_or_else(|| lacks("entries"))?
-                    .unwrap_or_default(),
-            ),
-            (_, Request::Space {}) => Reply::Space(fields.space.ok_or_else(|| lacks("space"))?),
+            (_, Request::ListTables {}) => {
+                Reply::Tables(required(fields.tables, "tables")?.unwrap_or_default())
+            }
+            (_, Request::Range { .. } | Request::SnapshotRange { .. }) => {
+                Reply::Entries(required(fields.entries, "entries")?.unwrap_or_default())
+            }
+            (_, Request::Space {}) => Reply::Space(required(fields.space, "space")?),
             _ => Reply::Done,
         })
     }
+}
+
+fn required<T>(field: Option<T>, name: &str) -> Result<T, String> {
+    field.ok_or_else(|| format!("it has no `{name}`"))
 }
 
 /// Tells a field that is `null` from one that is missing.

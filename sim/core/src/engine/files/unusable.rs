@@ -32,7 +32,7 @@ pub(super) fn trouble(why: &Error) -> Violation {
 pub(super) fn introduce(
     _: &std::ffi::OsStr,
     _: std::time::Duration,
-) -> Result<super::Introduction, Error> {
+) -> Result<crate::Subject, Error> {
     Err(Error::without_recorder())
 }
 

@@ -3,12 +3,15 @@
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 
+use serde::Deserialize;
+
 use super::settings::{Choice, Declared};
 use crate::Limits;
 use crate::engine::plan::limits::DATUM_BYTES_MAX;
 
 /// What a crash may leave of the writes since the last durable commit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Atomicity {
     /// Whole commits only, in order. A write that was never committed is gone.
@@ -20,7 +23,8 @@ pub enum Atomicity {
 }
 
 /// What an iterator shows of the writes that come after it was opened.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Isolation {
     /// None of them.
@@ -31,7 +35,8 @@ pub enum Isolation {
 }
 
 /// From which ends an iterator can be used.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Ends {
     /// Only ascending. Its `next_back` is never called.
@@ -43,7 +48,8 @@ pub enum Ends {
 }
 
 /// How long a savepoint lasts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum SavepointScope {
     /// Until the next commit or abort, as in SQL. It can be set at any time.

@@ -12,7 +12,7 @@ use treefall_disk::is_default;
 use super::{Action, Bytes};
 use crate::Io;
 
-/// A family of operations: an enum of struct variants, named in kebab case.
+/// A family of operations: an enum whose variants each have named fields or one struct, in kebab case.
 pub trait Op:
     Clone + Debug + PartialEq + Serialize + DeserializeOwned + VariantNames + Send + Sync + 'static
 {
@@ -83,6 +83,17 @@ pub enum LifeOp {
     },
     /// The disk holds any amount again.
     UnlimitDisk {},
+}
+
+impl LifeOp {
+    /// A crash that loses all that is not synced.
+    pub(crate) fn total_loss() -> Self {
+        Self::Crash {
+            keep: Keep::None,
+            tear: Tear::default(),
+            seed: 0,
+        }
+    }
 }
 
 impl Op for LifeOp {

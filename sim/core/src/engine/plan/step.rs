@@ -132,7 +132,7 @@ impl Step {
             Action::Own(op) => op.0.tagged(),
         };
         let op = print::fields(tagged).into_iter().next();
-        op.expect("an op is an enum of struct variants")
+        op.expect("an op is a name with a table of fields")
     }
 
     pub(crate) fn op_name(&self) -> String {

@@ -1,7 +1,6 @@
 //! What a run comes to.
 
 use std::fmt;
-use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -66,7 +65,6 @@ impl From<Detail> for Task {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Outcome {
-    #[serde(with = "in_parts")]
     pub failure: Option<Failure>,
     pub record: Record,
     pub tally: Tally,
@@ -98,43 +96,6 @@ pub struct Diagnosed {
     pub keeps: Vec<(usize, u8, Keep)>,
 }
 
-/// Serializes a failure, without that becoming part of the public type.
-mod in_parts {
-    use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
-    use super::Failure;
-
-    pub(super) fn serialize<S: Serializer>(it: &Option<Failure>, to: S) -> Result<S::Ok, S::Error> {
-        let parts = it.as_ref().map(|it| {
-            (
-                &it.violation,
-                it.step,
-                &it.action,
-                it.closing,
-                &it.history,
-                &it.effects,
-                &it.evidence,
-            )
-        });
-        parts.serialize(to)
-    }
-
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(
-        from: D,
-    ) -> Result<Option<Failure>, D::Error> {
-        let whole = |(violation, step, action, closing, history, effects, evidence)| Failure {
-            violation,
-            step,
-            action,
-            closing,
-            history,
-            effects,
-            evidence,
-        };
-        Ok(Option::deserialize(from)?.map(whole))
-    }
-}
-
 /// A step's operation, or one of its attempts at recovery.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Phase {
@@ -145,7 +106,7 @@ pub struct Phase {
 }
 
 /// A check that a run broke. It prints as the step, the check, and what was expected and found.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Failure {
     pub(crate) violation: Box<Violation>,
     /// The step's index. One past the Plan's end is among those that close every run.
@@ -157,11 +118,11 @@ pub struct Failure {
     pub(crate) history: Vec<String>,
     /// The faults that took effect in the step.
     pub(crate) effects: Vec<Effect>,
-    pub(crate) evidence: Option<Arc<Evidence>>,
+    pub(crate) evidence: Option<Box<Evidence>>,
 }
 
 /// What a failure on real files has left. It stands even if no later run fails.
-#[derive(PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Evidence {
     /// The folder as the last crash or kill left it, or else as the engine last found it, packed.
     pub folder: String,

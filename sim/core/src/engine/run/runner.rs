@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use strum::IntoEnumIterator;
-use treefall_disk::fault::{Effect, Effects, Fault, FaultKind, Keep, Tear};
+use treefall_disk::fault::{Effect, Effects, Fault, FaultKind};
 use treefall_disk::{Activity, Injector};
 
 use super::aim::{self, EarlierSteps, Pin, StepKind};
@@ -87,11 +87,7 @@ fn run_once(plan: &Plan, task: Task) -> Outcome {
 pub(crate) fn closing_steps(Profile { limits, medium, .. }: &Profile) -> Vec<Step> {
     let [key, value] = [&limits.key, &limits.value]
         .map(|lengths| Bytes::repeated(b"end", 3.clamp(*lengths.start(), *lengths.end())));
-    let crash = LifeOp::Crash {
-        keep: Keep::None,
-        tear: Tear::default(),
-        seed: 0,
-    };
+    let crash = LifeOp::total_loss();
     let put = MapOp::Put { key, value }.into();
     let (commit, range) = (MapOp::Commit {}.into(), MapOp::range(None, None).into());
     let actions: Vec<Action> = match medium {

@@ -86,22 +86,19 @@ pub(super) fn work(
     heartbeat::listen(reporter.clone());
     let mut requests = BufReader::new(socket);
     loop {
-        let Request {
-            subject,
-            source,
-            task,
-        } = serde_json::from_slice(&read_message(&mut requests)?)?;
+        let request: Request = serde_json::from_slice(&read_message(&mut requests)?)?;
+        let (subject, source) = (&subjects[request.subject], request.source);
         heartbeat.beat(0);
         reporter
             .wants_events
             .set(matches!(source, Source::Packed(_)));
         let plan = match &source {
-            Source::Seed(seeded) => seeded.plan(&subjects[subject]),
+            Source::Seed(seeded) => seeded.plan(subject),
             Source::Packed(plan) => {
-                Plan::unpack(&subjects[subject], plan).expect("a Plan unpacks as it was packed")
+                Plan::unpack(subject, plan).expect("a Plan unpacks as it was packed")
             }
         };
-        let mut outcome = run(&plan, task);
+        let mut outcome = run(&plan, request.task);
         if let Source::Seed(_) = source {
             (outcome.phases, outcome.pins) = Default::default();
         }

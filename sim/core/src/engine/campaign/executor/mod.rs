@@ -108,12 +108,12 @@ impl Executor {
             (Self::Processes(processes), stderr) => processes.run(&work, task, patience, stderr),
             _ => None,
         };
-        let mut outcome = outcome.unwrap_or_else(|| match self {
-            Self::ContainedThreads(report) => {
-                thread::run(work.clone(), task, patience, Some(report))
-            }
-            _ => thread::run(work.clone(), task, patience, None),
-        });
+        let report = match self {
+            Self::ContainedThreads(report) => Some(report),
+            _ => None,
+        };
+        let mut outcome =
+            outcome.unwrap_or_else(|| thread::run(work.clone(), task, patience, report));
         if let Some(failure) = outcome
             .failure
             .as_mut()
@@ -129,10 +129,7 @@ impl Executor {
 
 impl std::fmt::Debug for Executor {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(if self.is_isolated() {
-            "Processes"
-        } else {
-            "Threads"
-        })
+        let is_isolated = self.is_isolated();
+        f.write_str(if is_isolated { "Processes" } else { "Threads" })
     }
 }

@@ -98,22 +98,10 @@ impl Command {
     /// The driver that it names, and how long to wait for that.
     pub(super) fn driver(&self) -> Option<(&OsString, Duration)> {
         let (driver, patience) = match self {
-            Self::Run(Run { driver, watch, .. })
-            | Self::Replay(Replay {
-                overrides: Overrides { driver, .. },
-                watch,
-                ..
-            })
-            | Self::Shrink(Shrink {
-                overrides: Overrides { driver, .. },
-                watch,
-                ..
-            })
-            | Self::Sweep(Sweep {
-                overrides: Overrides { driver, .. },
-                watch,
-                ..
-            }) => (driver, watch.step_timeout),
+            Self::Run(Run { driver, watch, .. }) => (driver, watch.step_timeout),
+            Self::Replay(Replay { options, .. })
+            | Self::Shrink(Shrink { options, .. })
+            | Self::Sweep(Sweep { options, .. }) => (&options.driver, options.watch.step_timeout),
             Self::Plan(PrintPlan { driver, .. }) | Self::Report(Merge { driver, .. }) => {
                 (driver, PATIENCE_DEFAULT)
             }
@@ -225,8 +213,9 @@ impl Watch {
     }
 }
 
+// What `replay`, `shrink` and `sweep` all take.
 #[derive(Args)]
-pub(super) struct Overrides {
+pub(super) struct PlanOptions {
     #[command(flatten)]
     pub driver: Driver,
     /// Run on this subject, in place of the one that a file names
@@ -241,6 +230,10 @@ pub(super) struct Overrides {
     /// Crash on this disk, in place of any that a file names: kill, ext4 or posix
     #[arg(long, value_name = "DISK")]
     pub disk: Option<DiskKind>,
+    #[command(flatten)]
+    pub watch: Watch,
+    #[command(flatten)]
+    pub output: Output,
 }
 
 #[derive(Args)]
@@ -294,11 +287,7 @@ pub(super) struct Replay {
     #[arg(long, value_name = "A..B", value_parser = parse_seeds)]
     pub seeds: Option<Range<u64>>,
     #[command(flatten)]
-    pub overrides: Overrides,
-    #[command(flatten)]
-    pub watch: Watch,
-    #[command(flatten)]
-    pub output: Output,
+    pub options: PlanOptions,
 }
 
 #[derive(Args)]
@@ -306,11 +295,7 @@ pub(super) struct Shrink {
     /// A Plan that fails. It is left as it is
     pub file: PathBuf,
     #[command(flatten)]
-    pub overrides: Overrides,
-    #[command(flatten)]
-    pub watch: Watch,
-    #[command(flatten)]
-    pub output: Output,
+    pub options: PlanOptions,
 }
 
 #[derive(Args)]
@@ -322,11 +307,7 @@ pub(super) struct Sweep {
     #[arg(long, value_name = "N", default_value_t = 20_000, value_parser = clap::value_parser!(u64).range(1..))]
     pub budget: u64,
     #[command(flatten)]
-    pub overrides: Overrides,
-    #[command(flatten)]
-    pub watch: Watch,
-    #[command(flatten)]
-    pub output: Output,
+    pub options: PlanOptions,
 }
 
 #[derive(Args)]

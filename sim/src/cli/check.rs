@@ -1,5 +1,6 @@
 //! `check`: verifies a real store file, or a radix tree's directory.
 
+use std::fmt;
 use std::path::Path;
 
 use serde::{Serialize, Serializer};
@@ -89,12 +90,9 @@ pub(super) fn check(args: &CheckFile) -> Result<Exit, Error> {
     if args.json {
         say_json(&checked);
     } else {
-        say(format_args!(
-            "{}: {}\n",
-            args.file.display(),
-            checked.damage.as_deref().unwrap_or("sound")
-        ));
-        checked.contents.iter().for_each(StoreSummary::print);
+        let verdict = checked.damage.as_deref().unwrap_or("sound");
+        say(format_args!("{}: {verdict}\n", args.file.display()));
+        checked.contents.iter().for_each(say);
     }
     Ok(if checked.sound {
         Exit::Held
@@ -152,52 +150,33 @@ impl StoreSummary {
             header_needs_repair: file.header_needs_repair,
         }
     }
+}
 
-    fn print(&self) {
-        for RootRow {
-            name,
-            kind,
-            entries,
-            spatial,
-        } in &self.roots
-        {
-            say(format_args!(
-                "  root {name:?}: {kind}, {} entries\n",
-                grouped(*entries)
-            ));
-            if let Some(Spatial {
-                dimensions,
-                height,
-                supernodes,
-            }) = spatial
-            {
-                say(format_args!(
-                    "    dimensions: {dimensions}, height: {height}, supernodes: {supernodes}\n"
-                ));
+impl fmt::Display for StoreSummary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for root in &self.roots {
+            let (name, entries) = (&root.name, grouped(root.entries));
+            writeln!(f, "  root {name:?}: {}, {entries} entries", root.kind)?;
+            if let Some(it) = &root.spatial {
+                write!(f, "    dimensions: {}, ", it.dimensions)?;
+                writeln!(f, "height: {}, supernodes: {}", it.height, it.supernodes)?;
             }
         }
-        let [objects, live, free, total] = [
-            self.objects,
-            self.live_bytes,
-            self.free_bytes,
-            self.total_bytes,
-        ]
-        .map(grouped);
-        say(format_args!(
-            "  {objects} objects; {live} bytes live and {free} free, of {total}\n"
-        ));
-        if let Some(records) = self.log_records.map(grouped) {
-            say(format_args!(
-                "  {records} records in the log since the last checkpoint\n"
-            ));
+        let bytes = [self.live_bytes, self.free_bytes, self.total_bytes];
+        let [live, free, total] = bytes.map(grouped);
+        write!(f, "  {} objects; ", grouped(self.objects))?;
+        writeln!(f, "{live} bytes live and {free} free, of {total}")?;
+        if let Some(count) = self.log_records.map(grouped) {
+            writeln!(f, "  {count} records in the log since the last checkpoint")?;
         }
         if self.discarded_commit {
-            say(
-                "  The newest commit is incomplete or damaged. Opening will go back to the one before.\n",
-            );
+            write!(f, "  The newest commit is incomplete or damaged. ")?;
+            writeln!(f, "Opening will go back to the one before.")?;
         }
         if self.header_needs_repair {
-            say("  One copy of the header is behind or damaged. Opening will write it again.\n");
+            write!(f, "  One copy of the header is behind or damaged. ")?;
+            writeln!(f, "Opening will write it again.")?;
         }
+        Ok(())
     }
 }

@@ -13,20 +13,16 @@ use treefall_core::{Failure, Plan, Subject};
 use treefall_disk::Error;
 use treefall_record::os::{catch_interrupts, is_interrupted};
 
-use super::args::{Overrides, Replay, Shrink, Sweep, Watch};
+use super::args::{PlanOptions, Replay, Shrink, Sweep};
 use super::output::{Kind, Reporter};
 use super::{Exit, warn};
 
 pub(super) fn replay(subjects: &[Subject], args: &Replay) -> Result<Exit, Error> {
-    let plans = load(&args.paths, &args.overrides, subjects)?;
+    let plans = load(&args.paths, &args.options, subjects)?;
     let inputs = Vec::from_iter(plans.iter().map(|(path, _)| &**path));
-    let (config, mut reporter) = (
-        config(&args.watch, subjects),
-        Reporter::new(&args.output, &inputs)?,
-    );
-    catch_interrupts();
+    let (config, mut reporter) = start(&args.options, subjects, &inputs)?;
     for (path, plan) in plans.iter().take_while(|_| !is_interrupted()) {
-        let case = as_written(path, plan, &args.overrides, &config, &mut reporter);
+        let case = as_written(path, plan, &args.options, &config, &mut reporter);
         if case.failure.is_none() && !case.outcome.is_cut_short && case.outcome.trouble.is_none() {
             for kind in plan.idle_faults(&case.outcome) {
                 warn(format_args!(
@@ -39,18 +35,13 @@ pub(super) fn replay(subjects: &[Subject], args: &Replay) -> Result<Exit, Error>
             let cause = "the engine died or hung after a simulated crash, so no later step ran";
             warn(format_args!("warning: {}: {cause}", path.display()));
         }
-        if args.trace && args.output.json {
+        if args.trace && args.options.output.json {
             warn(&case.outcome.trace);
         } else if args.trace {
             reporter.say(&case.outcome.trace);
         }
-        with_seeded_faults(
-            path,
-            case,
-            args.seeds.clone().unwrap_or_default(),
-            &config,
-            &mut reporter,
-        );
+        let seeds = args.seeds.clone().unwrap_or_default();
+        with_seeded_faults(path, case, seeds, &config, &mut reporter);
     }
     reporter.finish(Kind::Files)
 }
@@ -72,17 +63,13 @@ pub(super) fn replay_built_in(
 }
 
 pub(super) fn shrink(subjects: &[Subject], args: &Shrink) -> Result<Exit, Error> {
-    let plan = load_one(&args.file, &args.overrides, subjects)?;
-    let (config, mut reporter) = (
-        config(&args.watch, subjects),
-        Reporter::new(&args.output, &[&args.file])?,
-    );
-    catch_interrupts();
-    let Case {
-        failure, outcome, ..
-    } = config.replay(&plan);
-    let Some(failure) = failure else {
-        outcome.trouble.map_or(Ok(()), |why| Err(Error::new(why)))?;
+    let plan = load_one(&args.file, &args.options, subjects)?;
+    let (config, mut reporter) = start(&args.options, subjects, &[&args.file])?;
+    let case = config.replay(&plan);
+    let Some(failure) = case.failure else {
+        case.outcome
+            .trouble
+            .map_or(Ok(()), |why| Err(Error::new(why)))?;
         warn(format_args!(
             "{} passes, so there is nothing to shrink.",
             args.file.display()
@@ -109,43 +96,29 @@ pub(super) fn shrink(subjects: &[Subject], args: &Shrink) -> Result<Exit, Error>
 }
 
 pub(super) fn sweep(subjects: &[Subject], args: &Sweep) -> Result<Exit, Error> {
-    let plans = load(&args.paths, &args.overrides, subjects)?;
+    let plans = load(&args.paths, &args.options, subjects)?;
     let inputs = Vec::from_iter(plans.iter().map(|(path, _)| &**path));
-    let (config, mut reporter) = (
-        config(&args.watch, subjects),
-        Reporter::new(&args.output, &inputs)?,
-    );
-    catch_interrupts();
+    let (config, mut reporter) = start(&args.options, subjects, &inputs)?;
     for (path, plan) in plans.iter().take_while(|_| !is_interrupted()) {
-        let case = as_written(path, plan, &args.overrides, &config, &mut reporter);
+        let case = as_written(path, plan, &args.options, &config, &mut reporter);
         let once = Config {
             check_determinism: false,
             ..config.clone()
         };
+        let run = |plan: &Plan, lists| once.run(plan, lists);
         let swept = match case.failure {
-            None => sweep::sweep(
-                plan,
-                args.budget,
-                &|plan, lists| once.run(plan, lists),
-                &is_interrupted,
-            ),
+            None => sweep::sweep(plan, args.budget, &run, &is_interrupted),
             Some(_) => Swept::default(),
         };
-        conclude(
-            path,
-            case,
-            swept.single + swept.double,
-            swept.failure,
-            &config,
-            &mut reporter,
-        );
+        let tried = swept.single + swept.double;
+        conclude(path, case, tried, swept.failure, &config, &mut reporter);
         let left = match swept.skipped {
             0 => String::new(),
             count => format!("; at least {} more were left untried", grouped(count)),
         };
         reporter.say(format_args!(
             "       {} tried: {} at its {}, {} with a second crash in recovery{left}\n",
-            counted(swept.single + swept.double, "crash state"),
+            counted(tried, "crash state"),
             grouped(swept.single),
             counted(swept.calls, "call"),
             grouped(swept.double),
@@ -154,10 +127,22 @@ pub(super) fn sweep(subjects: &[Subject], args: &Sweep) -> Result<Exit, Error> {
     reporter.finish(Kind::Files)
 }
 
+/// Makes what runs the Plans and what reports on them. `inputs` are never written over.
+fn start<'a>(
+    options: &'a PlanOptions,
+    subjects: &[Subject],
+    inputs: &[&Path],
+) -> Result<(Config, Reporter<'a>), Error> {
+    let config = options.watch.applied(Config::without_seeds(), subjects);
+    let reporter = Reporter::new(&options.output, inputs)?;
+    catch_interrupts();
+    Ok((config, reporter))
+}
+
 fn as_written(
     path: &Path,
     plan: &Plan,
-    overrides: &Overrides,
+    options: &PlanOptions,
     config: &Config,
     reporter: &mut Reporter<'_>,
 ) -> Case {
@@ -167,22 +152,16 @@ fn as_written(
         .totals
         .add_run(&plan.profile().name, 0, &case.outcome);
     if case.failure.is_some() {
-        let mut flags = match &overrides.plant {
+        let mut flags = match &options.plant {
             Some(bug) => vec!["--plant", bug],
-            None => Vec::from_iter(overrides.no_plant.then_some("--no-plant")),
+            None => Vec::from_iter(options.no_plant.then_some("--no-plant")),
         };
-        flags.extend(
-            overrides
-                .subject
-                .iter()
-                .flat_map(|name| ["--subject", name]),
-        );
-        flags.extend(
-            overrides
-                .disk
-                .iter()
-                .flat_map(|disk| ["--disk", disk.into()]),
-        );
+        if let Some(name) = &options.subject {
+            flags.extend(["--subject", name]);
+        }
+        if let Some(disk) = options.disk {
+            flags.extend(["--disk", disk.into()]);
+        }
         let mut finding = Finding::new(case.clone(), None);
         // The evidence of the run that the Plan was saved from stays as it is.
         reporter.keep_evidence(&mut finding, &(stem(path) + "-replayed"));
@@ -240,21 +219,17 @@ fn conclude(
     reporter.summary.plans.push(replayed);
     if let Some((plan, failure)) = failed {
         let name = stem(path) + "-faulted";
-        reporter.announce(
-            &Finding::new(campaign::unshrunk(&plan, &failure), None),
-            &name,
-        );
-        reporter.save(
-            Finding::new(campaign::shrunk(&plan, &failure, config), None),
-            &name,
-        );
+        let unshrunk = campaign::unshrunk(&plan, &failure);
+        reporter.announce(&Finding::new(unshrunk, None), &name);
+        let shrunk = campaign::shrunk(&plan, &failure, config);
+        reporter.save(Finding::new(shrunk, None), &name);
     }
 }
 
 /// Reads every file before any runs, so that bad input is refused at once.
 fn load(
     paths: &[PathBuf],
-    overrides: &Overrides,
+    options: &PlanOptions,
     subjects: &[Subject],
 ) -> Result<Vec<(PathBuf, Plan)>, Error> {
     let mut plans = Vec::new();
@@ -268,7 +243,7 @@ fn load(
             files.retain(|file| !is_recipe(file));
         }
         for file in files {
-            let plan = load_one(&file, overrides, subjects)?;
+            let plan = load_one(&file, options, subjects)?;
             plans.push((file, plan));
         }
     }
@@ -279,35 +254,23 @@ fn is_recipe(path: &Path) -> bool {
     file::read(path).is_ok_and(|text| Document::parse(&text).is_ok_and(|it| it.is_recipe()))
 }
 
-fn load_one(path: &Path, overrides: &Overrides, subjects: &[Subject]) -> Result<Plan, Error> {
-    let subject = overrides
-        .subject
-        .as_ref()
-        .map(|name| engine::find(subjects, name));
-    let driver = subjects
-        .first()
-        .filter(|_| overrides.driver.driver.is_some());
-    let plan = match subject.transpose().map_err(Error::new)?.or(driver) {
-        Some(subject) => Plan::load_for(path, subject)?,
-        None => Plan::load(path, subjects)?,
+fn load_one(path: &Path, options: &PlanOptions, subjects: &[Subject]) -> Result<Plan, Error> {
+    let mut plan = match (&options.subject, &options.driver.driver) {
+        (Some(name), _) => Plan::load_for(path, engine::find(subjects, name).map_err(Error::new)?)?,
+        (None, Some(_)) => Plan::load_for(path, &subjects[0])?,
+        (None, None) => Plan::load(path, subjects)?,
     };
-    let plan = overrides
-        .disk
-        .map(|disk| plan.on_disk(disk))
-        .unwrap_or(plan);
-    let bug = overrides
-        .plant
-        .as_ref()
-        .map(|bug| plan.profile().bug(bug))
-        .transpose();
-    match bug.map_err(|cause| Error::new(cause).in_file(path))? {
-        None if !overrides.no_plant => Ok(plan),
+    if let Some(disk) = options.disk {
+        plan = plan.on_disk(disk);
+    }
+    let bug = options.plant.as_ref().map(|bug| plan.profile().bug(bug));
+    match bug
+        .transpose()
+        .map_err(|cause| Error::new(cause).in_file(path))?
+    {
+        None if !options.no_plant => Ok(plan),
         bug => Ok(plan.planted(bug)),
     }
-}
-
-fn config(watch: &Watch, subjects: &[Subject]) -> Config {
-    watch.applied(Config::without_seeds(), subjects)
 }
 
 fn stem(path: &Path) -> String {

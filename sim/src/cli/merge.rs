@@ -19,12 +19,10 @@ use super::output::{Kind, Reporter, SUMMARY_FILE};
 const SUMMARY_BYTES_MAX: u64 = 64 << 20;
 
 pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Exit, Error> {
-    let parts = args
-        .folders
-        .iter()
-        .map(|folder| Ok((folder, read(&folder.join(SUMMARY_FILE))?)));
-    let parts = parts.collect::<Result<Vec<_>, Error>>()?;
     let inputs = Vec::from_iter(args.folders.iter().map(|it| it.join(SUMMARY_FILE)));
+    let parts = args.folders.iter().zip(&inputs);
+    let parts = parts.map(|(folder, file)| Ok((folder, read(file)?)));
+    let parts = parts.collect::<Result<Vec<_>, Error>>()?;
     let inputs = Vec::from_iter(inputs.iter().map(|it| &**it));
     let mut reporter = Reporter::new(&args.output, &inputs)?;
     for (index, (folder, part)) in parts.iter().enumerate() {
@@ -40,35 +38,28 @@ pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Exit, Error> {
     }
     reporter.trouble = gap(&Vec::from_iter(parts.iter().map(|(_, part)| part))).map(Error::new);
     let (config, mut findings) = (Config::without_seeds().isolated(subjects), Vec::new());
+    let summary = &mut reporter.summary;
     for (folder, part) in parts {
-        part.subjects
-            .into_iter()
-            .for_each(|subject| reporter.summary.add_subject(subject));
-        match (&mut reporter.summary.searched, part.searched) {
+        for subject in part.subjects {
+            summary.add_subject(subject);
+        }
+        match (&mut summary.searched, part.searched) {
             (Some(searched), Some(more)) => searched.add(more),
             (searched, more) => *searched = searched.take().or(more),
         }
-        reporter.summary.plans.extend(part.plans);
-        reporter.summary.shards.extend(part.shards);
-        reporter.summary.interrupted |= part.interrupted;
-        findings.extend(
-            part.failures
-                .into_iter()
-                .map(|it| retraced(it, folder, subjects, &config)),
-        );
+        summary.plans.extend(part.plans);
+        summary.shards.extend(part.shards);
+        summary.interrupted |= part.interrupted;
+        let failures = part.failures.into_iter();
+        findings.extend(failures.map(|it| retraced(it, folder, subjects, &config)));
     }
-    reporter
-        .summary
-        .shards
-        .sort_by_key(|part| (part.seeds.start, part.shard));
-    if let Some(searched) = &mut reporter.summary.searched {
+    summary.shards.sort_by_key(|it| (it.seeds.start, it.shard));
+    if let Some(searched) = &mut summary.searched {
         searched.exhaustive = searched.reach == Reach::Everything && reporter.trouble.is_none();
     }
-    reporter
-        .summary
-        .searched
-        .iter()
-        .for_each(|it| reporter.say(it));
+    if let Some(searched) = &reporter.summary.searched {
+        reporter.say(searched);
+    }
     let disk = |finding: &Finding| finding.diagnosis.as_ref().map(|it| it.disk);
     findings.sort_by_key(|it| (it.plan().map(|plan| (plan.steps, plan.seed)), disk(it)));
     for finding in findings {
@@ -80,11 +71,9 @@ pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Exit, Error> {
             None => reporter.add(finding, &[]),
         }
     }
-    reporter
-        .summary
-        .subjects
-        .iter()
-        .for_each(|subject| reporter.say_subject(subject));
+    for subject in &reporter.summary.subjects {
+        reporter.say_subject(subject);
+    }
     reporter.finish(Kind::Campaign)
 }
 

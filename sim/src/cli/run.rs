@@ -37,20 +37,13 @@ pub(super) fn main_job(
     reporter.summary.shards.push(shard_of(&config, None));
     let scenarios = crate::scenarios::scenarios(subjects);
     for (name, plan) in &scenarios {
-        files::replay_built_in(
-            name,
-            &plan.on_disk(config.disk),
-            0..MAIN_JOB_FAULT_SEEDS,
-            &config,
-            &mut reporter,
-        );
+        let (plan, seeds) = (plan.on_disk(config.disk), 0..MAIN_JOB_FAULT_SEEDS);
+        files::replay_built_in(name, &plan, seeds, &config, &mut reporter);
     }
     if !scenarios.is_empty() {
         let plans = &reporter.summary.plans;
-        let (passed, runs) = (
-            plans.iter().filter(|it| it.passed).count(),
-            plans.iter().map(|it| it.faulted_runs).sum(),
-        );
+        let passed = plans.iter().filter(|it| it.passed).count();
+        let runs = plans.iter().map(|it| it.faulted_runs).sum();
         reporter.say(format_args!(
             "scenarios: {passed} of {} passed, as written and in {} with faults added\n",
             plans.len(),
@@ -67,11 +60,8 @@ pub(super) fn run(subjects: &[Subject], args: &Run) -> Result<Exit, Error> {
     let chosen = choose(subjects, args)?;
     let defaults = Config::default();
     let endless = args.time.map(|_| 0..u64::MAX);
-    let seeds = args
-        .seed
-        .map(|seed| seed..seed + 1)
-        .or(args.seeds.clone())
-        .or(endless);
+    let one = args.seed.map(|seed| seed..seed + 1);
+    let seeds = one.or(args.seeds.clone()).or(endless);
     let config = Config {
         seeds: seeds.unwrap_or(defaults.seeds),
         shard: args.shard.unwrap_or_default(),
@@ -84,11 +74,9 @@ pub(super) fn run(subjects: &[Subject], args: &Run) -> Result<Exit, Error> {
     };
     catch_interrupts();
     let mut reporter = Reporter::new(&args.output, &[])?;
-    let config = args.watch.applied(config, subjects);
-    reporter
-        .summary
-        .shards
-        .push(shard_of(&config, args.plant.clone()));
+    let mut config = args.watch.applied(config, subjects);
+    let shard = shard_of(&config, args.plant.clone());
+    reporter.summary.shards.push(shard);
     if config.seed_count() == 0 {
         warn(format_args!(
             "warning: shard {} has none of the seeds",
@@ -97,14 +85,8 @@ pub(super) fn run(subjects: &[Subject], args: &Run) -> Result<Exit, Error> {
     }
     for (subject, plant) in chosen {
         if args.keep_going || reporter.summary.failures.is_empty() {
-            campaign(
-                subject,
-                &Config {
-                    plant,
-                    ..config.clone()
-                },
-                &mut reporter,
-            );
+            config.plant = plant;
+            campaign(subject, &config, &mut reporter);
         }
     }
     reporter.finish(Kind::Campaign)
@@ -137,11 +119,8 @@ fn choose<'a>(
             let bugs = super::list::bugs(subjects);
             let owner = bugs.iter().find(|(_, known)| known.name == bug);
             let names = bugs.iter().map(|(_, bug)| bug.name);
-            chosen.push(
-                owner
-                    .ok_or_else(|| Error::new(unknown("bug", bug, names)))?
-                    .0,
-            );
+            let (owner, _) = owner.ok_or_else(|| Error::new(unknown("bug", bug, names)))?;
+            chosen.push(owner);
         }
         None => chosen.extend(subjects),
     }

@@ -52,15 +52,18 @@ pub struct Item {
     pub state: String,
 }
 
+impl FromIterator<Item> for Picture {
+    fn from_iter<I: IntoIterator<Item = Item>>(items: I) -> Self {
+        let (trees, items) = (Vec::new(), Vec::from_iter(items));
+        Self { trees, items }
+    }
+}
+
 impl Picture {
     /// How many nodes and items there are to draw.
     pub fn shapes(&self) -> usize {
-        self.items.len()
-            + self
-                .trees
-                .iter()
-                .map(|tree| tree.nodes.len())
-                .sum::<usize>()
+        let nodes = self.trees.iter().map(|tree| tree.nodes.len());
+        self.items.len() + nodes.sum::<usize>()
     }
 }
 
@@ -88,21 +91,15 @@ impl fmt::Display for TreePicture {
             sides.truncate(node.depth);
             let mut label = String::new();
             if let Some((parent, above)) = sides.split_last_mut() {
-                label.extend(
-                    above
-                        .iter()
-                        .map(|rest| if rest.is_empty() { "  " } else { "│ " }),
-                );
+                let indent = |rest: &Vec<char>| if rest.is_empty() { "  " } else { "│ " };
+                label.extend(above.iter().map(indent));
                 let side = parent.pop().unwrap_or('?');
                 label.extend([if parent.is_empty() { '└' } else { '├' }, side, ' ']);
             }
             labels.push(label + &node.key);
             let present = node.children.iter().zip(['L', 'R']).rev();
-            sides.push(
-                present
-                    .filter_map(|(child, side)| child.as_ref().and(Some(side)))
-                    .collect(),
-            );
+            let present = present.filter_map(|(child, side)| child.as_ref().and(Some(side)));
+            sides.push(present.collect());
         }
         let widths = labels.iter().map(|label| label.chars().count());
         let width = widths.fold(self.name.len(), usize::max);
@@ -116,14 +113,8 @@ impl fmt::Display for TreePicture {
         for (node, label) in self.nodes.iter().zip(&labels) {
             let [left, right] = &node.children;
             let [id, left, right] = [&node.id, left, right].map(|id| id.as_deref().unwrap_or("-"));
-            row([
-                label,
-                &node.residency.to_string(),
-                id,
-                left,
-                right,
-                &node.value,
-            ])?;
+            let residency = node.residency.to_string();
+            row([label, &residency, id, left, right, &node.value])?;
         }
         Ok(())
     }

@@ -63,11 +63,8 @@ impl Findings {
             return self.all[*index].add_failures(1, &[seed]);
         };
         let Violation { check, cause, .. } = &*failure.violation;
-        let kind = signature(
-            *check,
-            cause,
-            finding.plan().map_or(&[], |plan| &plan.faults),
-        );
+        let faults = finding.plan().map_or(&[][..], |plan| &plan.faults);
+        let kind = signature(*check, cause, faults);
         *index = *self.by_signature.entry(kind).or_insert(self.all.len());
         match self.all.get_mut(*index) {
             Some(group) => group.merge(finding),
@@ -153,11 +150,8 @@ pub fn shrunk(plan: &Plan, failure: &Failure, config: &Config) -> Case {
     let (mut outcome, replays) = retry::replay(plan, Some(failure), || {
         run(&shrunk, Detail::Trace, *patience)
     });
-    match outcome
-        .failure
-        .take()
-        .filter(|_| replays.is_none_or(|it| it.failed > 0))
-    {
+    let has_recurred = replays.is_none_or(|it| it.failed > 0);
+    match outcome.failure.take().filter(|_| has_recurred) {
         Some(again) => Case {
             diagnosis: diagnosed.map(|it| it.diagnosis),
             replays,
@@ -216,11 +210,5 @@ fn variant(plan: &Plan, diagnosed: &Diagnosed, fails: impl Fn(&Plan) -> bool) ->
         }
     }
     let on_own_disk = variant.on_disk(plan.disk);
-    fails(&variant).then(|| {
-        if fails(&on_own_disk) {
-            on_own_disk
-        } else {
-            variant
-        }
-    })
+    fails(&variant).then(|| Some(on_own_disk).filter(&fails).unwrap_or(variant))
 }

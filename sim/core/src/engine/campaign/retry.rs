@@ -100,11 +100,8 @@ impl Retry {
             let outcome = run()?;
             if !fails_as(&outcome, target) {
                 passes += 1;
-                self.tries.set(Some(if has_failed {
-                    tries.max(TRIES_MIN)
-                } else {
-                    tries
-                }));
+                let least = if has_failed { TRIES_MIN } else { 0 };
+                self.tries.set(Some(tries.max(least)));
                 if passes >= tries + u32::from(has_failed) {
                     return Some(outcome);
                 }

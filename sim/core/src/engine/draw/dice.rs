@@ -4,10 +4,10 @@ use std::ops::RangeInclusive;
 
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use strum::{EnumCount, VariantArray};
+use strum::VariantArray;
 
 /// A seed has one stream for each of these, so that a change to one leaves the others as they were.
-#[derive(Clone, Copy, Debug, EnumCount, VariantArray)]
+#[derive(Clone, Copy, Debug, VariantArray)]
 pub(crate) enum Concern {
     Swarm,
     Actors,

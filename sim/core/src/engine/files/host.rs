@@ -235,16 +235,9 @@ impl Host {
 
     /// Stops the process, and adds what it had printed.
     pub(super) fn broken(&mut self, mut violation: Violation) -> NoReply {
-        if let Some(fragment) = self
-            .connection
-            .as_ref()
-            .map(Connection::fragment)
-            .filter(|it| !it.is_empty())
-        {
-            violation.message += &format!(
-                "\n  it had printed, with no line break: {}",
-                shown(fragment)
-            );
+        if let Some(fragment @ [_, ..]) = self.connection.as_ref().map(Connection::fragment) {
+            let fragment = shown(fragment);
+            violation.message += &format!("\n  it had printed, with no line break: {fragment}");
         }
         self.stop();
         let words = self.last_words.shown("  its last words: ");
@@ -309,13 +302,8 @@ fn junk(request: &Request, message: &[u8], why: &str) -> Violation {
 
 fn shown(line: &[u8]) -> String {
     let line = line.trim_ascii_end();
-    let more = if line.len() > LINE_SHOWN_BYTES_MAX {
-        "…"
-    } else {
-        ""
-    };
-    format!(
-        "{}{more}",
-        Text(&line[..line.len().min(LINE_SHOWN_BYTES_MAX)])
-    )
+    match line.split_at_checked(LINE_SHOWN_BYTES_MAX) {
+        Some((start, [_, ..])) => format!("{}…", Text(start)),
+        _ => Text(line).to_string(),
+    }
 }

@@ -1,5 +1,7 @@
 //! Refuses a step that asks more of an engine than it has promised.
 
+use std::ops::RangeInclusive;
+
 use treefall_disk::error::unknown;
 
 use super::{KeyRun, Kv, KvOp};
@@ -84,15 +86,11 @@ impl Kv {
     fn admit_length(
         &self,
         what: &str,
-        lengths: &std::ops::RangeInclusive<usize>,
+        lengths: &RangeInclusive<usize>,
         length: usize,
     ) -> Result<(), String> {
-        match lengths.contains(&length) {
-            true => Ok(()),
-            false => Err(format!(
-                "{} takes {what} of {lengths:?} bytes, not {length}",
-                self.profile.name
-            )),
-        }
+        let name = &self.profile.name;
+        let refusal = || format!("{name} takes {what} of {lengths:?} bytes, not {length}");
+        lengths.contains(&length).then_some(()).ok_or_else(refusal)
     }
 }

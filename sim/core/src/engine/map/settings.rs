@@ -47,14 +47,11 @@ pub(crate) enum Choice {
 impl Choice {
     /// The most telling type that prints as `text`.
     pub(super) fn printed_as(text: String) -> Self {
-        let typed = [
-            text.parse().map(Self::Flag).ok(),
-            text.parse().map(Self::Number).ok(),
-        ];
-        let same = typed
-            .into_iter()
-            .flatten()
-            .find(|it| it.to_string() == text);
+        let (flag, number) = (text.parse().map(Self::Flag), text.parse().map(Self::Number));
+        let same = flag
+            .ok()
+            .or(number.ok())
+            .filter(|it| it.to_string() == text);
         same.unwrap_or(Self::Text(text))
     }
 }

@@ -60,11 +60,9 @@ pub(crate) fn listen(listener: Rc<dyn Listener>) {
 
 pub(super) fn with_listener(tell: impl FnOnce(&dyn Listener)) {
     let listener = LISTENER.try_with(|listener| listener.borrow().clone());
-    listener
-        .into_iter()
-        .flatten()
-        .next()
-        .inspect(|listener| tell(&**listener));
+    if let Ok(Some(listener)) = listener {
+        tell(&*listener);
+    }
 }
 
 /// Says that this thread has reached the step with this index.
@@ -139,10 +137,9 @@ impl Watch {
             .is_interrupted
             .store(os::is_interrupted(), Relaxed);
         let heard = std::mem::replace(&mut self.heard, heartbeat.beats());
-        self.silent_looks = if heard == self.heard {
-            self.silent_looks + 1
-        } else {
-            0
+        self.silent_looks = match heard == self.heard {
+            true => self.silent_looks + 1,
+            false => 0,
         };
         self.silent_looks >= LOOKS
     }

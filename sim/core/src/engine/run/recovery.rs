@@ -50,9 +50,8 @@ impl Runner<'_> {
         // An engine that promises nothing here is created in peace, and all that it wrote is flushed.
         self.recover(&[], 0, None)?;
         guarded(|| self.session.close())?.map_err(Halt::unexcused)?;
-        let keep = Keep::All;
         self.session.medium().lose_power(&Survival {
-            keep,
+            keep: Keep::All,
             ..Survival::default()
         });
         self.injector.take_log();
@@ -81,11 +80,8 @@ impl Runner<'_> {
                 _ => Rollback::EvenUnreported,
             };
             let recovery = u8::try_from(attempt).ok();
-            self.arm(
-                recovery.map_or(&[], |_| faults),
-                recovery.unwrap_or(0),
-                &StepKind::Recovery,
-            );
+            let armed = recovery.map_or(&[][..], |_| faults);
+            self.arm(armed, recovery.unwrap_or(0), &StepKind::Recovery);
             let is_durable = self.profile.recovery_is_durable;
             self.session.oracle().expect_recovery(rollback, is_durable);
             let opened = guarded(|| self.session.open());

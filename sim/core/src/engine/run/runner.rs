@@ -31,10 +31,8 @@ pub fn run(plan: &Plan, task: Task) -> Outcome {
     let detail = Detail::Trace;
     let [mut first, second] = [(); 2].map(|()| run_once(plan, Task { detail, ..task }));
     let varied = first.trace.first_difference(&second.trace);
-    first.failure = first
-        .tally
-        .ran(Check::Determinism, varied)
-        .or(first.failure);
+    first.tally.ran(Check::Determinism, ());
+    first.failure = varied.or(first.failure);
     if task.detail == Detail::Brief {
         first.trace = Default::default();
     }
@@ -45,11 +43,7 @@ fn run_once(plan: &Plan, task: Task) -> Outcome {
     let (profile, began) = (plan.profile(), Instant::now());
     // A failure on real files may never happen again, so its first run must tell all.
     let is_traced = task.detail == Detail::Trace || task.wants_evidence && profile.access.is_real();
-    let injector = if is_traced {
-        Injector::logging()
-    } else {
-        Injector::default()
-    };
+    let injector = is_traced.then(Injector::logging).unwrap_or_default();
     let injector = injector.with_disk(plan.disk);
     injector.on_death(heartbeat::set_dead);
     let mut runner = Runner {
@@ -66,10 +60,9 @@ fn run_once(plan: &Plan, task: Task) -> Outcome {
         checkpoints: Checkpoints::default(),
         phase_ends: Vec::new(),
     };
-    runner
-        .session
-        .process()
-        .inspect(|it| it.set_patience(task.patience));
+    if let Some(process) = runner.session.process() {
+        process.set_patience(task.patience);
+    }
     let failure = runner.run(&plan.steps).err();
     runner.list_crashes();
     if let Some((failure, effort)) = failure.as_ref().zip(task.diagnoses) {
@@ -145,14 +138,11 @@ impl Runner<'_> {
             return Ok(());
         }
         // The closing faults are the same in every run, and would flatter the counts.
-        let counts = (
-            self.outcome.record.effects,
-            self.outcome.crashes_on_unsynced,
-        );
+        let effects = self.outcome.record.effects;
+        let crashes = self.outcome.crashes_on_unsynced;
         let result = self.close();
-        self.injector
-            .with_record(|record| record.effects = counts.0);
-        self.outcome.crashes_on_unsynced = counts.1;
+        self.injector.with_record(|record| record.effects = effects);
+        self.outcome.crashes_on_unsynced = crashes;
         result
     }
 
@@ -222,15 +212,13 @@ impl Runner<'_> {
             }
         }
         checked.map(|_| accepted).map_err(|violation| Failure {
-            violation: Box::new(violation),
-            step: index,
             action: step.to_string(),
             closing,
             history: self.outcome.trace.history(),
             effects: Effect::iter()
                 .filter(|&effect| effects[effect] > since[effect])
                 .collect(),
-            evidence: None,
+            ..Failure::at(index, violation)
         })
     }
 
@@ -243,10 +231,7 @@ impl Runner<'_> {
             }
             self.check(Origin::Plan, &[])?;
         }
-        for rot in faults
-            .iter()
-            .filter(|fault| fault.kind == FaultKind::BitRot)
-        {
+        for rot in faults.iter().filter(|it| it.kind == FaultKind::BitRot) {
             self.session.medium().rot(rot.seed);
         }
         let was_damaged = self.session.medium().is_damaged();
@@ -425,10 +410,8 @@ impl Runner<'_> {
     fn finish(mut self, mut failure: Option<Failure>) -> Outcome {
         self.injector.end_lasting_faults();
         self.outcome.record = self.injector.with_record(|record| record.clone());
-        self.outcome
-            .record
-            .probes
-            .extend(self.session.probes().into_iter().map(Into::into));
+        let probes = self.session.probes().into_iter().map(Into::into);
+        self.outcome.record.probes.extend(probes);
         heartbeat::beat(self.index);
         if self.task.detail == Detail::Trace {
             heartbeat::tell(|| Event::Began(self.index, CLOSING_THE_ENGINE.to_owned()));

@@ -1,6 +1,7 @@
 //! A run, step by step, for a person to read.
 
 use std::fmt;
+use std::iter::zip;
 
 use serde::{Deserialize, Serialize};
 use treefall_disk::Injector;
@@ -20,7 +21,7 @@ pub struct Trace {
 }
 
 /// One step.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Frame {
     /// The step as a Plan writes it.
     pub step: String,
@@ -43,12 +44,11 @@ impl Frame {
     pub fn failed(step: &str, violation: &Violation) -> Self {
         Self {
             step: step.to_owned(),
-            closing: false,
+
             result: "failed".to_owned(),
-            io: Vec::new(),
-            picture: None,
+
             violation: Some(format!("{}: {}", violation.check, violation.message)),
-            digest: Digest::default(),
+            ..Self::default()
         }
     }
 }
@@ -56,38 +56,23 @@ impl Frame {
 impl Trace {
     /// The frames worth reading: the closing steps are left out unless one of them fails.
     pub fn shown(&self) -> &[Frame] {
-        let failed = self
-            .frames
-            .last()
-            .is_some_and(|frame| frame.violation.is_some());
-        let own = self
-            .frames
-            .iter()
-            .take_while(|frame| failed || !frame.closing);
+        let failed = self.frames.last().is_some_and(|it| it.violation.is_some());
+        let own = self.frames.iter().take_while(|it| failed || !it.closing);
         &self.frames[..own.count()]
     }
 
     /// The first step in which another run of the same Plan did something else.
     pub(crate) fn first_difference(&self, other: &Self) -> Option<Failure> {
         let lines = |frame: &Frame| {
-            let ending = [frame.result.clone()]
-                .into_iter()
-                .chain(frame.violation.clone());
-            let digest = format!("data with the digest {}", frame.digest);
-            frame
-                .io
-                .iter()
-                .cloned()
-                .chain(ending)
-                .chain([digest])
-                .collect::<Vec<_>>()
+            let mut lines = frame.io.clone();
+            lines.push(frame.result.clone());
+            lines.extend(frame.violation.clone());
+            lines.push(format!("data with the digest {}", frame.digest));
+            lines
         };
         let mut pairs = self.frames.iter().zip(&other.frames).enumerate();
         pairs.find_map(|(step, (first, second))| {
-            let (once, again) = lines(first)
-                .into_iter()
-                .zip(lines(second))
-                .find(|(a, b)| a != b)?;
+            let (once, again) = zip(lines(first), lines(second)).find(|(a, b)| a != b)?;
             let message = format!("expected the second run to repeat `{once}`; found `{again}`");
             Some(Failure {
                 action: first.step.clone(),

@@ -80,14 +80,8 @@ pub(crate) fn shrink(
     shrinker.best.title = None;
     // A Plan reads better when it spells out every step that its failure needs.
     let may_close = std::mem::replace(&mut shrinker.may_close, false);
-    if may_close
-        && !shrinker.attempt(|plan| {
-            plan.steps
-                .extend(run::closing_steps(plan.subject.profile()))
-        })
-    {
-        shrinker.may_close = true;
-    }
+    let closing = run::closing_steps(plan.profile());
+    shrinker.may_close = may_close && !shrinker.attempt(|plan| plan.steps.extend(closing));
     if plan.profile().access.is_real() {
         shrinker.try_endings();
     }
@@ -225,11 +219,12 @@ impl Shrinker<'_> {
         let same = outcome.failure.filter(|failure| {
             failure.is_same_as(self.target) && (self.may_close || !failure.closing)
         });
-        same.map(|failure| {
-            candidate.steps.truncate(failure.step + 1);
-            self.best = candidate;
-        })
-        .is_some()
+        let Some(failure) = same else {
+            return false;
+        };
+        candidate.steps.truncate(failure.step + 1);
+        self.best = candidate;
+        true
     }
 
     fn remove_steps(&mut self) {

@@ -42,12 +42,8 @@ pub(super) fn variants(value: &Value) -> Vec<Value> {
             let mut all = Vec::new();
             for (name, field) in fields {
                 let changed = field_variants(name, field).into_iter().map(Some);
-                all.extend(
-                    [None]
-                        .into_iter()
-                        .chain(changed)
-                        .map(|it| with_field(value, name, it)),
-                );
+                all.push(with_field(value, name, None));
+                all.extend(changed.map(|it| with_field(value, name, it)));
             }
             all
         }
@@ -85,21 +81,21 @@ fn field_variants(name: &str, field: &Value) -> Vec<Value> {
 pub(super) fn settings(current: &Value, defaults: &Value) -> Vec<Value> {
     let mut all = Vec::new();
     for (name, field) in current.as_object().into_iter().flatten() {
-        let plainer = match defaults.get(name) {
-            Some(default) if default == field => Vec::new(),
-            Some(default) => [default.clone()]
-                .into_iter()
-                .chain(settings(field, default))
-                .map(Some)
-                .collect(),
-            None if field.as_i64() > Some(0) => vec![None, Some(0.into())],
-            None => vec![None],
-        };
-        all.extend(
-            plainer
-                .into_iter()
-                .map(|field| with_field(current, name, field)),
-        );
+        let mut try_with = |field| all.push(with_field(current, name, field));
+        match defaults.get(name) {
+            Some(default) if default == field => {}
+            Some(default) => {
+                try_with(Some(default.clone()));
+                settings(field, default)
+                    .into_iter()
+                    .map(Some)
+                    .for_each(try_with);
+            }
+            None if field.as_i64() > Some(0) => {
+                [None, Some(0.into())].into_iter().for_each(try_with)
+            }
+            None => try_with(None),
+        }
     }
     all
 }
@@ -256,10 +252,9 @@ pub(super) fn reaimed(step: &Step) -> Vec<Step> {
             seed,
             ..fault.clone()
         });
-        let fates = if let Keep::Listed(fates) = &fault.keep {
-            &fates[..]
-        } else {
-            &[]
+        let fates = match &fault.keep {
+            Keep::Listed(fates) => &fates[..],
+            _ => &[],
         };
         let fewer = (0..fates.len()).map(|at| Fault {
             keep: Keep::Listed([&fates[..at], &fates[at + 1..]].concat()),

@@ -114,10 +114,8 @@ impl Executor {
         };
         let mut outcome =
             outcome.unwrap_or_else(|| thread::run(work.clone(), task, patience, report));
-        if let Some(failure) = outcome
-            .failure
-            .as_mut()
-            .filter(|it| it.is_timeout() || it.violation.check == Check::Abort)
+        if let Some(failure) = &mut outcome.failure
+            && (failure.is_timeout() || failure.violation.check == Check::Abort)
         {
             failure.closing = failure.step >= work.plan().step_count();
         }

@@ -60,8 +60,8 @@ impl Processes {
             Work::Plan(plan) => (&*plan.profile().name, Source::Packed(plan.pack())),
         };
         let subject = self.subjects.iter().position(|it| it.name() == name)?;
-        let idle = self.idle.lock().unwrap_or_else(PoisonError::into_inner);
-        let idle = self.returned.wait_while(idle, |idle| idle.is_empty());
+        let lock = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
+        let idle = self.returned.wait_while(lock(), |idle| idle.is_empty());
         let mut worker = idle.unwrap_or_else(PoisonError::into_inner).pop()?;
         let request = serde_json::to_vec(&Request {
             subject,
@@ -71,10 +71,7 @@ impl Processes {
         .expect("it is plain data");
         let mut attempts = (0..2).map(|_| worker.run(&request, patience, stderr));
         let outcome = attempts.find_map(|attempt| attempt.transpose());
-        self.idle
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .push(worker);
+        lock().push(worker);
         self.returned.notify_one();
         outcome?.ok()
     }
@@ -113,11 +110,8 @@ impl Worker {
         connection.send(request);
         let (mut partial, mut last_look) = (PartialOutcome::default(), Instant::now());
         let has_hung = loop {
-            match connection
-                .message()
-                .map(|it| serde_json::from_slice(&it))
-                .transpose()?
-            {
+            let reply = connection.message().map(|it| serde_json::from_slice(&it));
+            match reply.transpose()? {
                 Some(Reply::Event(event)) => partial.note(event),
                 Some(Reply::Panic(panic)) => partial.note_panic(panic),
                 Some(Reply::Done(outcome)) => {
@@ -173,12 +167,8 @@ impl PartialOutcome {
     fn death(&self, step: usize, status: ExitStatus, words: &Tail) -> Violation {
         let how = os::how_it_ended(status, words);
         let mut message = format!("expected the engine to return; found {how}");
-        let mut panics = self
-            .panics
-            .iter()
-            .filter(|panic| panic.step == step)
-            .peekable();
-        let cause = match panics.peek() {
+        let panics = Vec::from_iter(self.panics.iter().filter(|panic| panic.step == step));
+        let cause = match panics.first() {
             Some(first) => format!("{how} after a panic at {}", first.place),
             None => how,
         };

@@ -88,10 +88,8 @@ impl KvSession {
 
     /// A large state is compared whole only at a commit, and while the budget lasts.
     pub(super) fn compare_after_step(&mut self, tally: &mut Tally) -> Result<(), Halt> {
-        let (occasion, touched) = (
-            std::mem::take(&mut self.occasion),
-            std::mem::take(&mut self.touched),
-        );
+        let occasion = std::mem::take(&mut self.occasion);
+        let touched = std::mem::take(&mut self.touched);
         let (keys, promised) = (self.oracle.live.key_count(), self.promises.large_states);
         if promised.is_some_and(|promised| keys >= promised as usize / 2) {
             self.injector.probe(probes::LARGE_STATE);

@@ -105,10 +105,9 @@ impl KvSession {
     /// poisoned handle, and otherwise as a report of damage.
     fn halt(&self, error: &EngineError) -> Halt {
         let failures = self.injector.with_record(|record| record.failed_calls);
-        let cause = if failures > self.failures_at_open {
-            Cause::Poison
-        } else {
-            Cause::Damage
+        let cause = match failures > self.failures_at_open {
+            true => Cause::Poison,
+            false => Cause::Damage,
         };
         Halt::Error(cause, error.to_string())
     }
@@ -170,12 +169,8 @@ impl Session for KvSession {
         let opened = self.site.open(&self.settings);
         self.engine = Some(opened.map_err(|error| self.halt(&error))?);
         self.engine_table = Some(Table::MAIN);
-        (
-            self.interrupted,
-            self.progress,
-            self.savepoints,
-            self.readers,
-        ) = Default::default();
+        (self.interrupted, self.progress) = Default::default();
+        (self.savepoints, self.readers) = Default::default();
         let found = self.contents(&Vec::from_iter(self.oracle.candidates().cloned()))?;
         if self.is_partial_commit(&found) {
             self.oracle.attempt(found.clone());
@@ -285,10 +280,7 @@ impl Session for KvSession {
             done.as_ref().unwrap_or(&self.oracle.live),
         ]) || self.committed.contains(&found)
             || is_early && self.oracle.candidates().any(|state| *state == found)
-            || self
-                .bulk_writes
-                .iter()
-                .any(|bulk_writes| bulk_writes.may_leave(&found));
+            || self.is_partway_through_bulk(&found);
         if !is_allowed {
             return Err(contents::unexpected(&self.oracle.live, &found, "an error"));
         } else if is_early {
@@ -357,9 +349,6 @@ impl Session for KvSession {
                 },
             }));
         }
-        Picture {
-            trees: Vec::new(),
-            items,
-        }
+        Picture::from_iter(items)
     }
 }

@@ -16,22 +16,17 @@ pub(super) struct BulkWrite {
     changes: Vec<Change>,
 }
 
-impl BulkWrite {
-    pub(super) fn may_leave(&self, found: &Tables) -> bool {
-        found.is_partway(&self.before, &self.table, &self.changes)
-    }
-}
-
 impl KvSession {
+    pub(super) fn is_partway_through_bulk(&self, found: &Tables) -> bool {
+        (self.bulk_writes.iter()).any(|it| found.is_partway(&it.before, &it.table, &it.changes))
+    }
+
     /// Whether `found` is a state between commits that the engine's atomicity allows, and that the
     /// oracle does not hold by itself.
     pub(super) fn is_partial_commit(&self, found: &Tables) -> bool {
         match self.promises.atomicity {
             Atomicity::Batches => false,
-            Atomicity::Prefix => self
-                .bulk_writes
-                .iter()
-                .any(|bulk_writes| bulk_writes.may_leave(found)),
+            Atomicity::Prefix => self.is_partway_through_bulk(found),
             Atomicity::EachKey => found.is_mix_of(&Vec::from_iter(self.oracle.candidates())),
         }
     }

@@ -175,10 +175,7 @@ impl Survey {
             contents: "a frame that was emptied or merged".to_owned(),
             state: "freed by the next checkpoint".to_owned(),
         });
-        Picture {
-            trees: Vec::new(),
-            items: frames.chain(garbage).collect(),
-        }
+        frames.chain(garbage).collect()
     }
 }
 

@@ -16,6 +16,8 @@ use treefall_engine::harness::{Bug, FILE_STORE_PROBES, Hooks, hook_file_store};
 use treefall_engine::store::{FileOptions, FileStore, ObjectId, ObjectStore};
 use treefall_engine::{Error, Result};
 
+use crate::copy::file::read;
+
 const FAULTS: &[FaultKind] = &[
     FaultKind::Crash,
     FaultKind::Crash,
@@ -295,10 +297,7 @@ impl Run {
 }
 
 fn contents(store: &FileStore) -> Result<BTreeMap<ObjectId, Vec<u8>>> {
-    let read = |id| {
-        let mut bytes = Vec::new();
-        store.read(id, &mut bytes).map(|()| (id, bytes))
-    };
+    let read = |id| Ok((id, read(store, id)?));
     store.list()?.into_iter().map(read).collect()
 }
 

@@ -9,6 +9,7 @@ use treefall_engine::store::{
 };
 use treefall_engine::{Error, Result};
 
+use crate::copy::file::{ids, write};
 use crate::store::SimStore;
 
 /// Runs `case` on an empty store of each kind, which is open.
@@ -29,11 +30,6 @@ fn on_each(case: impl Fn(&dyn ObjectStore) -> Result<()>) {
     }
 }
 
-fn put(store: &dyn ObjectStore, bytes: &[u8]) -> Result<ObjectId> {
-    let id = store.allocate()?;
-    store.write(id, bytes).map(|()| id)
-}
-
 fn get(store: &dyn ObjectStore, id: ObjectId) -> Result<Option<Vec<u8>>> {
     let mut bytes = b"what the buffer held before".to_vec();
     match store.read(id, &mut bytes) {
@@ -52,12 +48,6 @@ fn reopen(store: &dyn ObjectStore) -> Result<Recovery> {
     store.open()
 }
 
-fn listed(store: &dyn ObjectStore) -> Result<Vec<ObjectId>> {
-    let mut ids = store.list()?;
-    ids.sort_unstable();
-    Ok(ids)
-}
-
 #[test]
 fn a_store_is_claimed_until_it_is_closed() {
     on_each(|store| {
@@ -71,13 +61,13 @@ fn a_store_is_claimed_until_it_is_closed() {
 fn objects_read_back_at_once_after_a_commit_and_after_reopening() {
     on_each(|store| {
         let objects = [0, 1, 127, 128, 5000, 300_000].map(|length| vec![length as u8; length]);
-        let ids = objects.iter().map(|object| put(store, object));
-        let ids = ids.collect::<Result<Vec<_>>>()?;
+        let written = objects.iter().map(|object| write(store, object));
+        let written = written.collect::<Result<Vec<_>>>()?;
         let check = || {
-            for (&id, object) in ids.iter().zip(&objects) {
+            for (&id, object) in written.iter().zip(&objects) {
                 assert!(get(store, id)?.as_ref() == Some(object));
             }
-            assert_eq!(listed(store)?, ids);
+            assert_eq!(ids(store)?, written);
             Ok(())
         };
         check()?;
@@ -112,9 +102,9 @@ fn a_run_is_written_as_its_objects_would_be() {
 #[test]
 fn a_reserved_id_names_nothing_until_it_is_written_however_late() {
     on_each(|store| {
-        let before = put(store, b"before")?;
+        let before = write(store, b"before")?;
         let (late, never) = (store.allocate()?, store.allocate()?);
-        let after = put(store, b"after")?;
+        let after = write(store, b"after")?;
         commit(store, b"1", &[])?;
         store.compact()?;
         assert_eq!((get(store, late)?, get(store, never)?), (None, None));
@@ -122,7 +112,7 @@ fn a_reserved_id_names_nothing_until_it_is_written_however_late() {
         commit(store, b"2", &[])?;
         store.compact()?;
         reopen(store)?;
-        assert_eq!(listed(store)?, [before, late, after]);
+        assert_eq!(ids(store)?, [before, late, after]);
         assert_eq!(get(store, late)?.unwrap(), b"late");
         Ok(())
     });
@@ -131,11 +121,11 @@ fn a_reserved_id_names_nothing_until_it_is_written_however_late() {
 #[test]
 fn garbage_is_readable_until_it_is_deleted_and_its_id_never_returns() {
     on_each(|store| {
-        let mut old = put(store, b"object")?;
+        let mut old = write(store, b"object")?;
         commit(store, b"first", &[])?;
         let mut seen = BTreeSet::from([old]);
         for round in 0..30 {
-            let new = put(store, b"object")?;
+            let new = write(store, b"object")?;
             assert!(seen.insert(new), "{new} was handed out twice");
             commit(store, &[round], &[old])?;
             if round % 3 == 0 {
@@ -144,7 +134,7 @@ fn garbage_is_readable_until_it_is_deleted_and_its_id_never_returns() {
             assert!(get(store, old)?.is_some());
             store.delete(&[old, old])?;
             store.delete(&[old, ObjectId::new(9999, 7).unwrap()])?;
-            assert_eq!((get(store, old)?, listed(store)?), (None, vec![new]));
+            assert_eq!((get(store, old)?, ids(store)?), (None, vec![new]));
             if round % 4 == 0 {
                 assert_eq!(reopen(store)?.record, Some(vec![round]));
             }
@@ -157,12 +147,12 @@ fn garbage_is_readable_until_it_is_deleted_and_its_id_never_returns() {
 #[test]
 fn an_abandoned_commit_can_be_written_again_or_deleted() {
     on_each(|store| {
-        let (kept, dropped) = (put(store, &[1; 500])?, put(store, &[2; 500])?);
+        let (kept, dropped) = (write(store, &[1; 500])?, write(store, &[2; 500])?);
         store.abandon();
         store.delete(&[dropped])?;
         store.write(kept, &[1; 500])?;
         commit(store, b"record", &[])?;
-        assert_eq!(listed(store)?, [kept]);
+        assert_eq!(ids(store)?, [kept]);
         reopen(store)?;
         assert_eq!(get(store, kept)?.unwrap(), [1; 500]);
         Ok(())
@@ -172,13 +162,13 @@ fn an_abandoned_commit_can_be_written_again_or_deleted() {
 #[test]
 fn a_store_that_says_it_is_tidy_keeps_no_orphan() {
     on_each(|store| {
-        let (kept, garbage) = (put(store, b"kept")?, put(store, b"garbage")?);
+        let (kept, garbage) = (write(store, b"kept")?, write(store, b"garbage")?);
         commit(store, b"1", &[])?;
         commit(store, b"2", &[garbage])?;
-        put(store, &[0; 500])?;
+        write(store, &[0; 500])?;
         store.barrier()?;
         if reopen(store)?.tidy {
-            assert_eq!(listed(store)?, [kept]);
+            assert_eq!(ids(store)?, [kept]);
         }
         assert_eq!(get(store, kept)?.unwrap(), b"kept");
         Ok(())
@@ -189,7 +179,7 @@ fn a_store_that_says_it_is_tidy_keeps_no_orphan() {
 fn the_largest_object_and_record_fit() {
     on_each(|store| {
         let (object, record) = (vec![1; OBJECT_BYTES_MAX], vec![2; RECORD_BYTES_MAX]);
-        let id = put(store, &object)?;
+        let id = write(store, &object)?;
         commit(store, &record, &[])?;
         assert!(reopen(store)?.record == Some(record));
         assert!(get(store, id)? == Some(object));

@@ -80,12 +80,12 @@ impl StoreFile {
     }
 }
 
-pub(super) fn write(store: &FileStore, object: &[u8]) -> Result<ObjectId> {
+pub(crate) fn write(store: &dyn ObjectStore, object: &[u8]) -> Result<ObjectId> {
     let id = store.allocate()?;
     store.write(id, object).map(|()| id)
 }
 
-pub(super) fn read(store: &FileStore, id: ObjectId) -> Result<Vec<u8>> {
+pub(crate) fn read(store: &dyn ObjectStore, id: ObjectId) -> Result<Vec<u8>> {
     let mut object = Vec::new();
     store.read(id, &mut object).map(|()| object)
 }
@@ -96,7 +96,7 @@ pub(super) fn commit(store: &FileStore, object: &[u8], record: &[u8]) -> Result<
     store.publish(record, &[]).map(|()| id)
 }
 
-pub(super) fn ids(store: &FileStore) -> Result<Vec<ObjectId>> {
+pub(crate) fn ids(store: &dyn ObjectStore) -> Result<Vec<ObjectId>> {
     let mut ids = store.list()?;
     ids.sort_unstable();
     Ok(ids)

@@ -6,7 +6,7 @@
 
 mod damage;
 mod failed_writes;
-mod file;
+pub(crate) mod file;
 mod removals;
 mod service;
 

@@ -34,8 +34,5 @@ pub(super) fn of(survey: &Survey) -> Picture {
             state: format!("layer {}, of height {height}", Bytes::from(prefix)),
         });
     }
-    Picture {
-        items,
-        ..Picture::default()
-    }
+    Picture::from_iter(items)
 }

@@ -41,10 +41,7 @@ pub(crate) trait Racer: Sized + 'static {
     fn open(&self, hooks: Hooks) -> EngineResult<Arc<dyn Target>>;
 }
 
-pub(crate) struct Durable<R> {
-    profile: Profile,
-    racer: PhantomData<fn() -> R>,
-}
+pub(crate) struct Durable<R>(Profile, PhantomData<fn() -> R>);
 
 impl<R> Durable<R> {
     /// With the faults of the engine's own subject, but for damage, which would excuse too much.
@@ -53,10 +50,7 @@ impl<R> Durable<R> {
         profile.faults.retain(|&kind| kind != FaultKind::BitRot);
         profile.effects.retain(|&effect| effect != Effect::BitRot);
         (profile.bugs, profile.probes) = Default::default();
-        Self {
-            profile,
-            racer: PhantomData,
-        }
+        Self(profile, PhantomData)
     }
 }
 
@@ -102,7 +96,7 @@ impl<R: Racer> Adapter for Durable<R> {
     type Workload = Workload;
 
     fn profile(&self) -> &Profile {
-        &self.profile
+        &self.0
     }
 
     fn admit(&self, step: &Step<RaceOp>) -> Result<(), String> {
@@ -112,16 +106,14 @@ impl<R: Racer> Adapter for Durable<R> {
             Action::Life(_) => return Ok(()),
         };
         let mut keys = clients.requests().flat_map(Request::keys);
-        keys.try_for_each(|key| self.profile.limits.admit_key(key))?;
+        keys.try_for_each(|key| self.0.limits.admit_key(key))?;
         clients.admit(R::OFFERED)
     }
 
     fn draw_swarm(&self, generator: &mut Generator) -> (R::Settings, Workload) {
         generator.swarm_values(&[(8, 12), (40, 4), (200, 1)]);
-        (
-            R::draw_settings(generator),
-            Workload::swarm(generator, R::OFFERED),
-        )
+        let settings = R::draw_settings(generator);
+        (settings, Workload::swarm(generator, R::OFFERED))
     }
 
     fn start(
@@ -275,10 +267,7 @@ impl<R: Racer> Session for DurableSession<R> {
             contents: value.to_string(),
             state: "keys".to_owned(),
         };
-        Picture {
-            items: self.oracle.live.iter().map(item).collect(),
-            ..Picture::default()
-        }
+        self.oracle.live.iter().map(item).collect()
     }
 
     fn probes(&self) -> Vec<&'static str> {

@@ -151,10 +151,8 @@ impl ObjectStore for SimStore {
             return Ok(None);
         };
         let describe = || format!("allocate run {}", span(run));
-        if self
-            .ask(Call::AllocateRun, Some(run.first()), &[], describe)?
-            .is_some()
-        {
+        let fault = self.ask(Call::AllocateRun, Some(run.first()), &[], describe)?;
+        if fault.is_some() {
             self.injector.effect(Effect::RefusedRun);
             return Ok(None);
         }
@@ -218,10 +216,7 @@ impl ObjectStore for SimStore {
             format!("delete {}", listed(ids))
         })?;
         let mut state = self.state();
-        if fault
-            .as_ref()
-            .is_some_and(|fault| fault.kind == FaultKind::DelayedDelete)
-        {
+        if fault.as_ref().map(|fault| fault.kind) == Some(FaultKind::DelayedDelete) {
             self.injector.effect(Effect::DelayedDelete);
             state.delay(ids);
         } else {

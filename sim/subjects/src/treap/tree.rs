@@ -117,12 +117,8 @@ impl Tree {
             Link::Resident(view) => {
                 let (entry, children) = view.resident().expect("it was resident a moment ago");
                 let residency = view.id().map_or(Residency::Dirty, |_| Residency::Resident);
-                Ok((
-                    EntryCopy::of(entry),
-                    view.id(),
-                    residency,
-                    children.map(Link::of),
-                ))
+                let children = children.map(Link::of);
+                Ok((EntryCopy::of(entry), view.id(), residency, children))
             }
             Link::Stored(id) => {
                 loads += 1;
@@ -267,12 +263,20 @@ impl Tree {
         (last.entry.key == *key).then_some(last)
     }
 
+    pub(super) fn children_of(&self, node: &Node) -> impl Iterator<Item = &Node> {
+        node.children
+            .into_iter()
+            .flatten()
+            .map(|at| &self.nodes[at])
+    }
+
+    /// The keys between which those of `node`'s subtree lie.
+    pub(super) fn bounds_of(&self, node: &Node) -> [Option<&Bytes>; 2] {
+        node.bounds.map(|at| Some(&self.nodes[at?].entry.key))
+    }
+
     pub(super) fn height(&self) -> usize {
-        self.nodes
-            .iter()
-            .map(|node| node.depth + 1)
-            .max()
-            .unwrap_or(0)
+        self.nodes.iter().map(|it| it.depth + 1).max().unwrap_or(0)
     }
 
     pub(super) fn in_memory(&self) -> usize {

@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 
 use treefall_core::{Check, Violation};
 use treefall_engine::store::ObjectId;
-use treefall_engine::{Error, Root, harness};
+use treefall_engine::{Root, harness};
 
 /// No check may depend on the order of these: where one reports the first of several, it sorts.
 pub(crate) type IdMap<T> = HashMap<ObjectId, T, BuildHasherDefault<IdHasher>>;
@@ -96,14 +96,9 @@ impl<D: Decoder> Accounts<D> {
 
     /// The roots that the record lists.
     pub(crate) fn roots(&self) -> Result<BTreeMap<String, Root>, Violation> {
-        let roots = self
-            .record
-            .as_deref()
-            .map(harness::decode_roots)
-            .transpose();
-        let unreadable =
-            |error: Error| Check::Durability.fails("unreadable record", error.to_string());
-        Ok(roots.map_err(unreadable)?.unwrap_or_default())
+        let roots = self.record.as_deref().map(harness::decode_roots);
+        let roots = roots.unwrap_or(Ok(BTreeMap::new()));
+        roots.map_err(|error| Check::Durability.fails("unreadable record", error.to_string()))
     }
 }
 

@@ -12,6 +12,7 @@ use treefall_engine::store::{FileOptions, FileStore, ObjectStore};
 use treefall_engine::{Error, Volume};
 
 use crate::copy::FileExperiment;
+use crate::copy::file::read;
 use crate::file_sizes::FileSizes;
 use crate::store::{Intact, SimStore};
 
@@ -131,12 +132,7 @@ pub(crate) fn copy_of(disk: &SimDisk) -> FileOptions {
 fn intact_file(disk: &SimDisk, path: &Path) -> Result<Intact, Error> {
     let store = FileStore::with_options(path, copy_of(disk));
     let record = store.open()?.record.map(Arc::from);
-    let mut bytes = Vec::new();
-    let object = |id| {
-        store
-            .read(id, &mut bytes)
-            .map(|()| (id, Arc::from(&bytes[..])))
-    };
+    let object = |id| read(&store, id).map(|bytes| (id, bytes.into()));
     let objects = store.list()?.into_iter().map(object);
     Ok((record, objects.collect::<Result<_, _>>()?))
 }

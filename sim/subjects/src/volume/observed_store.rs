@@ -51,11 +51,8 @@ impl<D: Decoder> ObservedStore<D> {
     /// Notes a write whether or not it goes well, since a failed one may leave an object too.
     fn note_write(&self, id: ObjectId, bytes: &[u8]) {
         let mut accounts = self.accounts.lock();
-        if accounts
-            .objects
-            .get(&id)
-            .is_some_and(|old| *old.bytes != *bytes)
-        {
+        let old = accounts.objects.get(&id);
+        if old.is_some_and(|old| *old.bytes != *bytes) {
             let message = format!(
                 "expected a changed node to get a new id; found object {id} written over, where \
                  one torn write would destroy the only copy"
@@ -88,9 +85,9 @@ impl<D: Decoder> ObjectStore for ObservedStore<D> {
         match audited.and_then(|()| self.backing.intact()) {
             Ok((record, objects)) => {
                 accounts.record = record;
-                objects
-                    .into_iter()
-                    .for_each(|(id, bytes)| drop(accounts.insert(id, bytes)));
+                for (id, bytes) in objects {
+                    accounts.insert(id, bytes);
+                }
             }
             Err(violation) => accounts.breach = Some(violation),
         }

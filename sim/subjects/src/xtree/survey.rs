@@ -30,6 +30,17 @@ impl Decoder for Nodes {
     }
 }
 
+/// A key, its value and its box.
+pub(super) type Entry<'a> = (&'a Bytes, &'a Bytes, &'a [Span]);
+
+pub(super) fn contents_of<'a>(entries: impl Iterator<Item = Entry<'a>>) -> IndexContents {
+    let copied = |(key, value, spans): Entry<'_>| {
+        let (region, value) = (Region(spans.into()), value.clone());
+        (key.clone(), Item { region, value })
+    };
+    entries.map(copied).collect()
+}
+
 /// A leaf by its keys, and a directory node by its number of children.
 pub(super) fn described(node: &NodeView<Payload>) -> String {
     match node.level {
@@ -83,17 +94,13 @@ impl<'a> Survey<'a> {
         let dangles = |cause, bug: &str| {
             Check::NoDangling.fails(cause, format!("node {} {bug}", self.path_from(parent)))
         };
-        let stored = link.id.map(
-            |id| match accounts.objects.get(&id).map(|it| it.decoded()) {
-                Some(Ok(node)) => Ok(node),
-                Some(Err(why)) => Err(dangles("no node", &format!("is object {id}: {why}"))),
-                None => Err(dangles(
-                    "missing",
-                    &format!("is object {id}, which does not exist"),
-                )),
-            },
-        );
-        let stored = stored.transpose()?;
+        let decoded = |id| match accounts.objects.get(&id).map(|it| it.decoded()) {
+            Some(Ok(node)) => Ok(node),
+            Some(Err(why)) => Err(("no node", format!("is object {id}: {why}"))),
+            None => Err(("missing", format!("is object {id}, which does not exist"))),
+        };
+        let stored = link.id.map(decoded).transpose();
+        let stored = stored.map_err(|(cause, flaw)| dangles(cause, &flaw))?;
         let (view, residency) = match (&link.node, stored) {
             (Some(view), None) => (view, Residency::Dirty),
             (Some(view), Some(_)) => (view, Residency::Resident),
@@ -139,17 +146,13 @@ impl<'a> Survey<'a> {
     }
 
     /// Each key with its value and its box, in no order.
-    pub(super) fn entries(&self) -> impl Iterator<Item = (&'a Bytes, &'a Bytes, &'a [Span])> {
+    pub(super) fn entries(&self) -> impl Iterator<Item = Entry<'a>> {
         let pairs = (self.nodes.iter()).flat_map(|it| it.view.payloads.iter().zip(self.boxes(it)));
         pairs.map(|((key, value), spans)| (&key.0, &value.0, spans))
     }
 
     pub(super) fn contents(&self) -> IndexContents {
-        let entries = self.entries().map(|(key, value, spans)| {
-            let (region, value) = (Region(spans.into()), value.clone());
-            (key.clone(), Item { region, value })
-        });
-        entries.collect()
+        contents_of(self.entries())
     }
 
     pub(super) fn is_supernode(&self, node: &Node<'_>) -> bool {
@@ -159,18 +162,12 @@ impl<'a> Survey<'a> {
     pub(super) fn picture(&self) -> impl Iterator<Item = picture::Item> {
         self.nodes.iter().map(|node| {
             let id = node.id.map_or(String::new(), |id| format!(" #{id}"));
-            let kind = if self.is_supernode(node) {
-                "supernode of "
-            } else {
-                ""
-            };
+            let kind = self.is_supernode(node).then_some("supernode of ");
+            let (kind, level) = (kind.unwrap_or_default(), node.view.level);
             picture::Item {
                 name: format!("{}{id} {kind}{}", self.path(node), described(node.view)),
                 contents: listed(&Vec::from_iter(self.boxes(node).map(shown))),
-                state: format!(
-                    "{}, level {}, {}",
-                    self.name, node.view.level, node.residency
-                ),
+                state: format!("{}, level {level}, {}", self.name, node.residency),
             }
         })
     }

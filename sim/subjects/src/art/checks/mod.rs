@@ -42,27 +42,17 @@ pub(super) fn all(
 }
 
 fn order(survey: &Survey) -> Result<(), Violation> {
-    let Some(pair) = survey
-        .entries
-        .windows(2)
-        .find(|pair| pair[0].0 >= pair[1].0)
-    else {
+    let mut pairs = survey.entries.windows(2);
+    let Some([(first, _), (second, _)]) = pairs.find(|pair| pair[0].0 >= pair[1].0) else {
         return Ok(());
     };
-    let message = format!(
-        "expected ascending keys; found {} ahead of {}",
-        pair[0].0, pair[1].0
-    );
+    let message = format!("expected ascending keys; found {first} ahead of {second}");
     Err(Check::Order.fails("keys out of order", message))
 }
 
 fn contents(survey: &Survey, model: &Contents) -> Result<(), Violation> {
-    if survey
-        .entries
-        .iter()
-        .map(|(key, value)| (key, value))
-        .eq(model)
-    {
+    let found = survey.entries.iter().map(|(key, value)| (key, value));
+    if found.eq(model) {
         return Ok(());
     }
     let differences = model.differences(&survey.entries.iter().cloned().collect());

@@ -94,15 +94,8 @@ fn each_check_fails_on_its_own_kind_of_wrong() {
             it.survey.frames[0].nodes[0].kind = Kind::Node48
         }),
         (Check::Nodes, "not compressed", |it| {
-            let leaf = it
-                .survey
-                .frames
-                .last_mut()
-                .unwrap()
-                .nodes
-                .last_mut()
-                .unwrap();
-            leaf.value_bytes = None;
+            let frame = it.survey.frames.last_mut().unwrap();
+            frame.nodes.last_mut().unwrap().value_bytes = None;
         }),
         (Check::Frames, "empty", |it| it.frame(Evicted).nodes.clear()),
         (Check::Frames, "not spilled", |it| {
@@ -221,24 +214,13 @@ fn an_open_listing_may_not_skip_repeat_or_invent() {
         let mut listing = OpenListing::new(&before);
         listing.witness(&before, &["a", "c", "d"].map(pair).into());
         let mut pairs = keys.iter().map(|key| Some(pair(key))).chain([None]);
-        pairs
-            .try_for_each(|pair| listing.yielded(pair))
-            .err()
-            .map(|found| found.cause)
+        let judged = pairs.try_for_each(|pair| listing.yielded(pair));
+        judged.map_or_else(|found| found.cause, |()| "ok".to_owned())
     };
-    assert_eq!(verdict(&["a", "c"]), None);
-    assert_eq!(verdict(&["a", "b", "c", "d"]), None);
-    assert_eq!(
-        verdict(&["a", "d"]).as_deref(),
-        Some("listing missed a key")
-    );
-    assert_eq!(verdict(&["a"]).as_deref(), Some("listing missed a key"));
-    assert_eq!(
-        verdict(&["a", "a", "c"]).as_deref(),
-        Some("listing went back")
-    );
-    assert_eq!(
-        verdict(&["a", "c", "e"]).as_deref(),
-        Some("listing invented a pair")
-    );
+    assert_eq!(verdict(&["a", "c"]), "ok");
+    assert_eq!(verdict(&["a", "b", "c", "d"]), "ok");
+    assert_eq!(verdict(&["a", "d"]), "listing missed a key");
+    assert_eq!(verdict(&["a"]), "listing missed a key");
+    assert_eq!(verdict(&["a", "a", "c"]), "listing went back");
+    assert_eq!(verdict(&["a", "c", "e"]), "listing invented a pair");
 }

@@ -20,8 +20,8 @@ pub(in crate::treap) fn object_id(
     }
     for (node, id) in clean_in_memory(tree) {
         let key = &node.entry.key;
-        let mut children = node.children.iter().flatten().map(|&at| &tree.nodes[at]);
-        if let Some(child) = children.find(|child| child.id.is_none()) {
+
+        if let Some(child) = tree.children_of(node).find(|child| child.id.is_none()) {
             let message = format!(
                 "key {} is dirty, so expected its parent, key {key}, to be dirty too; found it \
                  clean, as object {id}",

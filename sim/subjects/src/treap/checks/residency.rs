@@ -23,20 +23,14 @@ pub(in crate::treap) struct Uses {
 
 impl Uses {
     /// Notes the uses that a step has made.
-    pub(in crate::treap) fn note(
-        &mut self,
-        Transition {
-            before,
-            last_change,
-            now,
-            ..
-        }: &Transition<'_>,
-    ) {
+    pub(in crate::treap) fn note(&mut self, step: &Transition<'_>) {
         self.turns += 1;
-        let moment = Moment(*now, self.turns);
-        match last_change {
+        let moment = Moment(step.now, self.turns);
+        match step.last_change {
             LastChange::Searched(path) => {
-                let keys = path.iter().map(|&at| before.nodes[at].entry.key.clone());
+                let keys = path
+                    .iter()
+                    .map(|&at| step.before.nodes[at].entry.key.clone());
                 self.surely.extend(keys.map(|key| (key, moment)));
             }
             LastChange::Changed(keys) | LastChange::Transacted(keys) => {
@@ -50,10 +44,8 @@ impl Uses {
     }
 
     fn earliest(&self, node: &Node) -> Moment {
-        self.surely
-            .get(&node.entry.key)
-            .copied()
-            .unwrap_or_default()
+        let used = self.surely.get(&node.entry.key);
+        used.copied().unwrap_or_default()
     }
 
     fn latest(&self, node: &Node) -> Moment {
@@ -70,22 +62,15 @@ pub(in crate::treap) fn walk_memory(step: &Transition<'_>) -> Result<(), Violati
 }
 
 pub(in crate::treap) fn residency(step: &Transition<'_>, uses: &Uses) -> Result<(), Violation> {
-    let &Transition {
-        before,
-        after,
-        last_change,
-        budget,
-        ..
-    } = step;
+    let (before, after, budget) = (step.before, step.after, step.budget);
     let Some(stats) = after.stats else {
         return Ok(());
     };
     let (mut clean, mut dirty) = ([0; 2], [0, blob_bytes(after)]);
     for node in after.nodes.iter().filter(|node| node.is_in_memory()) {
-        let [nodes, bytes] = if node.id.is_some() {
-            &mut clean
-        } else {
-            &mut dirty
+        let [nodes, bytes] = match node.id {
+            Some(_) => &mut clean,
+            None => &mut dirty,
         };
         *nodes += 1;
         *bytes += node.entry.weight(step.is_set);
@@ -106,7 +91,7 @@ pub(in crate::treap) fn residency(step: &Transition<'_>, uses: &Uses) -> Result<
         let message = format!("{held} bytes are resident, some clean, under a budget of {budget}");
         return Err(Check::Residency.fails("over budget", message));
     }
-    match last_change {
+    match step.last_change {
         LastChange::Opened => Check::Residency.same("bytes resident after opening", 0, held),
         LastChange::Committed | LastChange::BudgetSet => kept_to_budget(step, uses, &[]),
         LastChange::Searched(path) => kept_to_budget(step, uses, part_that_stays(step, path)),
@@ -156,11 +141,8 @@ fn kept_to_budget(step: &Transition<'_>, uses: &Uses, loaded: &[usize]) -> Resul
     let stats = step.after.stats.unwrap_or_default();
     let (held, target) = (stats.resident_bytes(), step.budget - step.budget / 4);
     let too_few = held > target && stats.clean_nodes > 0;
-    let too_many = victims
-        .iter()
-        .map(|node| held + weight(node))
-        .max()
-        .is_some_and(|n| n <= target);
+    let heaviest = victims.iter().map(|node| weight(node)).max();
+    let too_many = heaviest.is_some_and(|bytes| held + bytes <= target);
     if too_few || too_many {
         let message = format!("expected eviction to stop just within {target} bytes; found {held}");
         return Err(Check::Residency.fails("wrong amount", message));

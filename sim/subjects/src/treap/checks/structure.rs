@@ -7,7 +7,7 @@ use crate::treap::{RootContents, Tree};
 pub(in crate::treap) fn order(tree: &Tree) -> Result<(), Violation> {
     for node in &tree.nodes {
         let key = &node.entry.key;
-        let [floor, ceiling] = node.bounds.map(|at| at.map(|at| &tree.nodes[at].entry.key));
+        let [floor, ceiling] = tree.bounds_of(node);
         let (side, ancestor) = match (floor, ceiling) {
             (Some(floor), _) if key <= floor => ("right", floor),
             (_, Some(ceiling)) if key >= ceiling => ("left", ceiling),
@@ -21,11 +21,7 @@ pub(in crate::treap) fn order(tree: &Tree) -> Result<(), Violation> {
 
 pub(in crate::treap) fn heap(tree: &Tree) -> Result<(), Violation> {
     for node in &tree.nodes {
-        let mut children = node
-            .children
-            .iter()
-            .flatten()
-            .map(|&at| &tree.nodes[at].entry);
+        let mut children = tree.children_of(node).map(|child| &child.entry);
         if let Some(child) = children.find(|child| child.priority > node.entry.priority) {
             let message = format!(
                 "key {} has priority {}, and is below key {}, which has only {}",

@@ -11,14 +11,10 @@ use crate::treap::{Calls, Node, Tree};
 
 /// Checks which nodes have lost or changed their ids, and adds what a commit had to write to `due`.
 pub(in crate::treap) fn minimal_writes(
-    &Transition {
-        before,
-        after,
-        last_change,
-        ..
-    }: &Transition<'_>,
+    step: &Transition<'_>,
     due: &mut Vec<ObjectId>,
 ) -> Result<(), Violation> {
+    let (before, after, last_change) = (step.before, step.after, step.last_change);
     let (keys, mut superseded) = match last_change {
         LastChange::Opened => return Ok(()),
         LastChange::Changed(keys) if !keys.is_empty() => (keys, after.superseded.clone()),
@@ -27,9 +23,7 @@ pub(in crate::treap) fn minimal_writes(
     };
     // A change moves the nodes above its key, and rotates those whose subtrees border on it.
     let is_near_a_change = |node: &Node| {
-        let [floor, ceiling] = node
-            .bounds
-            .map(|at| at.map(|at| &before.nodes[at].entry.key));
+        let [floor, ceiling] = before.bounds_of(node);
         let from = floor.map_or(0, |floor| keys.partition_point(|key| key < floor));
         keys.get(from)
             .is_some_and(|key| ceiling.is_none_or(|ceiling| key <= ceiling))
@@ -39,21 +33,13 @@ pub(in crate::treap) fn minimal_writes(
         node.id
             .is_some_and(|id| superseded.binary_search(&id).is_ok())
     };
-    match before
-        .nodes
-        .iter()
-        .filter(is_soiled)
-        .find(|node| !is_near_a_change(node))
-    {
-        Some(node) => Err(Check::MinimalWrites.fails(
-            "dirty without need",
-            format!(
-                "key {} became dirty, and no change came near it",
-                node.entry.key
-            ),
-        )),
-        None => Ok(()),
-    }
+    let mut soiled = before.nodes.iter().filter(is_soiled);
+    let Some(node) = soiled.find(|node| !is_near_a_change(node)) else {
+        return Ok(());
+    };
+    let key = &node.entry.key;
+    let message = format!("key {key} became dirty, and no change came near it");
+    Err(Check::MinimalWrites.fails("dirty without need", message))
 }
 
 /// The objects that a commit has replaced. It adds those that replace them to `due`.
@@ -87,11 +73,8 @@ fn same_ids(
             _ if old.children != new.children => ("moved", format!("key {key} has moved")),
             (None, None) if committed => ("left dirty", format!("the commit left key {key} dirty")),
             (None, Some(id)) if committed => {
-                let blob = old
-                    .entry
-                    .payload
-                    .blob
-                    .filter(|it| before.unwritten_blobs.contains_key(it));
+                let blob = old.entry.payload.blob;
+                let blob = blob.filter(|it| before.unwritten_blobs.contains_key(it));
                 due.extend([id].into_iter().chain(blob.map(blob_object)));
                 continue;
             }

@@ -30,9 +30,8 @@ impl<T: PartialEq + Debug> Callback<T> {
     }
 
     pub(super) fn call(&mut self, item: T) -> Result<(), Ended> {
-        self.held_max = self
-            .held_max
-            .max(Key::alive().saturating_sub(self.alive_before));
+        let held = Key::alive().saturating_sub(self.alive_before);
+        self.held_max = self.held_max.max(held);
         self.shown.push(item);
         match self.stop.filter(|_| self.has_stopped()) {
             Some(Stop { panic: true, .. }) => panic::resume_unwind(Box::new(Deliberate)),
@@ -129,15 +128,8 @@ mod tests {
         assert_eq!(judged(&[1, 2, 3], None), Ok(()));
         assert_eq!(judged(&[1, 2, 2, 3], None), Err(Check::Model));
         assert_eq!(judged(&[1, 2], None), Err(Check::Model));
-        assert_eq!(
-            judged(
-                &[1, 2],
-                Some(Stop {
-                    after: 1,
-                    panic: false
-                })
-            ),
-            Err(Check::Model)
-        );
+        let (after, panic) = (1, false);
+        let stop = Some(Stop { after, panic });
+        assert_eq!(judged(&[1, 2], stop), Err(Check::Model));
     }
 }

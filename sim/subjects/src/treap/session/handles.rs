@@ -41,12 +41,12 @@ impl TreapSession {
                     PersistentTreapMap::<Key, ()>::open_in(&volume, &name, Options::new()).map(drop)
                 }
             };
-            let says_what_is_stored = |error: &Error| matches!(error, Error::WrongType(cause) if cause.contains("sequence of u8"));
-            refused(
-                "opening a root with other types",
-                wrong,
-                says_what_is_stored,
-            )?;
+            let names_the_stored_type = |error: &Error| match error {
+                Error::WrongType(cause) => cause.contains("sequence of u8"),
+                _ => false,
+            };
+            let misuse = "opening a root with other types";
+            refused(misuse, wrong, names_the_stored_type)?;
         }
         // Opening reads a sample of the keys, so a fault can make it fail.
         self.lacks_handle = true;
@@ -101,21 +101,15 @@ impl TreapSession {
                 let mut grown = TreapMap::<Key, Payload>::from_iter(pairs().skip(1));
                 let is_short = grown != *map;
                 grown.extend(pairs().take(1));
-                (
-                    [is_short, grown == *map],
-                    format!("{map:?}"),
-                    format!("{:?}", BTreeMap::from_iter(pairs())),
-                )
+                let expected = format!("{:?}", BTreeMap::from_iter(pairs()));
+                ([is_short, grown == *map], format!("{map:?}"), expected)
             }
             Handle::MemorySet(set) => {
                 let mut grown = TreapSet::from_iter(keys().skip(1));
                 let is_short = grown != *set;
                 grown.extend(keys().take(1));
-                (
-                    [is_short, grown == *set],
-                    format!("{set:?}"),
-                    format!("{:?}", BTreeSet::from_iter(keys())),
-                )
+                let expected = format!("{:?}", BTreeSet::from_iter(keys()));
+                ([is_short, grown == *set], format!("{set:?}"), expected)
             }
             Handle::Map(_) | Handle::Set(_) => return Ok(Reply::Skipped),
         };

@@ -16,16 +16,9 @@ use crate::treap::{
 pub(super) fn answer(expected: Option<&Item>, found: Option<Payload>) -> Result<Reply, Violation> {
     let has_blob = found.as_ref().map(|payload| payload.blob.is_some());
     let value = found.map(|payload| payload.value.0);
-    Check::Model.same(
-        "the value",
-        expected.map(|item| &item.value),
-        value.as_ref(),
-    )?;
-    Check::Model.same(
-        "owning a blob",
-        expected.map(|item| item.blob.is_some()),
-        has_blob,
-    )?;
+    Check::Model.same("the value", expected.map(|it| &it.value), value.as_ref())?;
+    let owns_blob = expected.map(|item| item.blob.is_some());
+    Check::Model.same("owning a blob", owns_blob, has_blob)?;
     Ok(Reply::Value(value))
 }
 
@@ -61,18 +54,11 @@ impl TreapSession {
     pub(super) fn search(&mut self, key: &Bytes, stop: Option<Stop>) -> Result<Reply, Halt> {
         let slot = self.slot();
         let mut path = slot.tree.path_to(key);
-        let expected = path
-            .iter()
-            .map(|&at| slot.tree.nodes[at].entry.clone())
-            .collect();
+        let expected = Vec::from_iter(path.iter().map(|&at| slot.tree.nodes[at].entry.clone()));
         let mut callback = Callback::new(stop);
         slot.last_change = LastChange::Changed(Vec::new());
         let result = callback.run(|callback| slot.handle.search(key, &mut |it| callback.call(it)));
-        if slot
-            .tree
-            .stats
-            .is_some_and(|stats| stats.resident_bytes() > slot.budget)
-        {
+        if slot.tree.stats.unwrap_or_default().resident_bytes() > slot.budget {
             // The node, and the ancestor on each side that its key is checked against.
             callback.held_within(3)?;
         }
@@ -149,11 +135,8 @@ impl TreapSession {
         let result = callback.run(|callback| slot.handle.visit(walk, &mut |it| callback.call(it)));
         callback.held_within(if loads { slot.tree.height() } else { 0 })?;
         if !loads {
-            Check::WalkMemory.same(
-                "reads by a walk in memory",
-                0,
-                self.storage.accounts.lock().calls.read.len(),
-            )?;
+            let reads = self.storage.accounts.lock().calls.read.len();
+            Check::WalkMemory.same("reads by a walk in memory", 0, reads)?;
         }
         callback
             .judge(expected, result)?
@@ -162,10 +145,8 @@ impl TreapSession {
     }
 
     pub(super) fn compare(&self, with: Root, stop: Option<Stop>) -> Result<Reply, Halt> {
-        let (this, Some(other)) = (
-            &self.slots[self.selected as usize],
-            self.slots.get(with as usize),
-        ) else {
+        let this = &self.slots[self.selected as usize];
+        let Some(other) = self.slots.get(with as usize) else {
             return Ok(Reply::Skipped);
         };
         let mut expected: BTreeMap<Bytes, [Option<EntryCopy>; 2]> = BTreeMap::new();

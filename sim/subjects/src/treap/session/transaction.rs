@@ -122,22 +122,23 @@ fn in_transaction(
 
 impl Draft<'_> {
     fn apply(&mut self, op: &InnerOp, part: &mut Part<'_, '_>) -> Result<(), Abort> {
+        use InnerOp::*;
         match (op, &mut *part) {
             (
-                InnerOp::Put {
+                Put {
                     key,
                     value,
                     priority,
                 },
                 part,
             ) => self.put(key, value, *priority, part)?,
-            (InnerOp::Delete { key }, part) => {
+            (Delete { key }, part) => {
                 let (found, old) = (part.remove(key)?, self.contents.entries.remove(key));
                 answer(old.as_ref(), found)?;
                 self.changed.extend(old.map(|_| key.clone()));
             }
-            (InnerOp::Get { key }, part) => self.get(key, part)?,
-            (InnerOp::Range { from, to }, part) => {
+            (Get { key }, part) => self.get(key, part)?,
+            (Range { from, to }, part) => {
                 let bounds = (bound(from.as_deref(), true), bound(to.as_deref(), false));
                 let entries = self.contents.entries.iter();
                 let expected =
@@ -147,19 +148,19 @@ impl Draft<'_> {
                 Check::Model.same_items("the range in a transaction", &expected, &found)?;
             }
             (_, Part::Set(_)) => {}
-            (InnerOp::CreateBlob { blob }, Part::Map(map)) => self.spares.push(Spare {
+            (CreateBlob { blob }, Part::Map(map)) => self.spares.push(Spare {
                 id: map.create_blob(blob.to_vec())?,
                 contents: blob.clone(),
                 released: false,
             }),
-            (InnerOp::AttachBlob { key }, Part::Map(map)) => {
+            (AttachBlob { key }, Part::Map(map)) => {
                 let has_key = self.contents.entries.contains_key(key);
                 if let Some(spare) = self.spares.pop_if(|_| has_key) {
                     self.set_blob(key, Some((spare.id, spare.contents)), map)?;
                 }
             }
-            (InnerOp::DetachBlob { key }, Part::Map(map)) => self.set_blob(key, None, map)?,
-            (InnerOp::TrashBlob {}, Part::Map(map)) => {
+            (DetachBlob { key }, Part::Map(map)) => self.set_blob(key, None, map)?,
+            (TrashBlob {}, Part::Map(map)) => {
                 if let Some(spare) = self.spares.pop() {
                     map.trash_blob(spare.id)?;
                 }

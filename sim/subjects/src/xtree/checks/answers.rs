@@ -4,31 +4,24 @@ use std::collections::BTreeSet;
 
 use treefall_core::{Bytes, Check, Model, Violation, summarised};
 
-use crate::xtree::{Answer, IndexContents, Item, Region, Span};
+use crate::xtree::survey::{Entry, contents_of};
+use crate::xtree::{Answer, IndexContents, Item, Region};
 
 /// `found` and `expected` both ascend by key.
 pub(super) fn same_entries<'a>(
     place: &str,
-    found: Vec<(&'a Bytes, &'a Bytes, &'a [Span])>,
+    found: Vec<Entry<'a>>,
     expected: impl Iterator<Item = (&'a Bytes, &'a Item)> + Clone,
 ) -> Result<(), Violation> {
-    let plain = expected
-        .clone()
-        .map(|(key, it)| (key, &it.value, &it.region.0[..]));
-    if plain.eq(found.iter().copied()) {
+    let plain = expected.map(|(key, it)| (key, &it.value, &it.region.0[..]));
+    if plain.clone().eq(found.iter().copied()) {
         return Ok(());
     }
     if let Some(pair) = found.windows(2).find(|pair| pair[0].0 == pair[1].0) {
         let message = format!("in {place}, key {} comes twice", pair[0].0);
         return Err(Check::Model.fails("repeated", message));
     }
-    let expected =
-        IndexContents::from_iter(expected.map(|(key, item)| (key.clone(), item.clone())));
-    let found = found.into_iter().map(|(key, value, spans)| {
-        let (region, value) = (Region(spans.into()), value.clone());
-        (key.clone(), Item { region, value })
-    });
-    let differences = summarised(expected.differences(&found.collect()));
+    let differences = summarised(contents_of(plain).differences(&contents_of(found.into_iter())));
     Err(Check::Model.fails("contents", format!("in {place}, {differences}")))
 }
 

@@ -38,10 +38,8 @@ pub(super) fn object_id(survey: &Survey<'_>, claims: &mut Claims) -> Result<(), 
             (!claims.reach(id)).then(|| ("shared", format!("shares object {id} with another node")))
         }
         None => (survey.nodes[node.parent?.0].id).map(|id| {
-            (
-                "clean ancestor",
-                format!("is dirty, and its parent is object {id}"),
-            )
+            let flaw = format!("is dirty, and its parent is object {id}");
+            ("clean ancestor", flaw)
         }),
     })
 }
@@ -70,11 +68,8 @@ fn weight(survey: &Survey<'_>, residency: Residency) -> u64 {
     let weight = |node: &Node<'_>| {
         let entries = node.view.payloads.iter().zip(survey.boxes(node));
         let entries = entries.map(|((key, value), spans)| {
-            let ends = if spans.iter().all(|[low, high]| low == high) {
-                1
-            } else {
-                2
-            };
+            let is_point = spans.iter().all(|[low, high]| low == high);
+            let ends = if is_point { 1 } else { 2 };
             8 * ends * dimensions + payload_bytes + on_heap(&key.0) + on_heap(&value.0)
         });
         (entries.sum::<usize>() + node.view.children.len() * (16 * dimensions + 128)) as u64
@@ -85,17 +80,9 @@ fn weight(survey: &Survey<'_>, residency: Residency) -> u64 {
 
 /// `stats`: the engine's figures are those of a recount.
 pub(in crate::xtree) fn stats(survey: &Survey<'_>, claimed: Stats) -> Result<(), Violation> {
-    let total = |residency| weight(survey, residency);
-    Check::Stats.same(
-        "the clean bytes",
-        total(Residency::Resident),
-        claimed.clean_bytes,
-    )?;
-    Check::Stats.same(
-        "the dirty bytes",
-        total(Residency::Dirty),
-        claimed.dirty_bytes,
-    )
+    let [clean, dirty] = [Residency::Resident, Residency::Dirty].map(|it| weight(survey, it));
+    Check::Stats.same("the clean bytes", clean, claimed.clean_bytes)?;
+    Check::Stats.same("the dirty bytes", dirty, claimed.dirty_bytes)
 }
 
 /// `residency`: between operations, only dirty nodes can be over the budget.

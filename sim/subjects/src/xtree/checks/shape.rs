@@ -27,18 +27,12 @@ pub(super) fn fill(survey: &Survey<'_>) -> Result<(), Violation> {
             0 => (1, leaf * 3 / 10, leaf),
             _ => (2, fanout * 3 / 10, fanout * blocks),
         };
-        let least = if node.depth == 0 {
-            floor
-        } else {
-            share.max(floor)
-        };
+        let least = floor.max(if node.depth == 0 { 0 } else { share });
         let entries = node.view.payloads.len() + node.view.children.len();
         let boxes = survey.boxes(node).len();
         if boxes != entries {
-            return Some((
-                "unpaired",
-                format!("has {boxes} boxes for {entries} entries"),
-            ));
+            let flaw = format!("has {boxes} boxes for {entries} entries");
+            return Some(("unpaired", flaw));
         }
         let flaw = || format!("has {entries} entries, and may have from {least} to {most}");
         (!(least..=most).contains(&entries)).then(|| ("out of bounds", flaw()))
@@ -58,10 +52,8 @@ pub(super) fn boxes(survey: &Survey<'_>) -> Result<(), Violation> {
         });
         tight.clone().ne(held.iter().copied()).then(|| {
             let (tight, held) = (shown(&Vec::from_iter(tight)), shown(held));
-            (
-                "not tight",
-                format!("covers {tight}, and its parent has {held} for it"),
-            )
+            let flaw = format!("covers {tight}, and its parent has {held} for it");
+            ("not tight", flaw)
         })
     })
 }

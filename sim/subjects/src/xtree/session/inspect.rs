@@ -137,8 +137,7 @@ impl XTreeSession {
             contents: "a node that a commit has replaced".to_owned(),
             state: "queued for deletion".to_owned(),
         }));
-        let trees = Vec::new();
-        Picture { trees, items }
+        Picture::from_iter(items)
     }
 }
 

@@ -15,11 +15,8 @@ impl XTreeSession {
         let corners = query.map(|(relation, window)| (relation, window.corners()));
         let asked = corners.as_ref().map(|(relation, it)| (*relation, rect(it)));
         let reads_before = self.storage.accounts.lock().calls.read.len();
-        let answer = self
-            .slot()
-            .handle
-            .query(asked)
-            .map_err(|it| self.halt(it))?;
+        let answer = self.slot().handle.query(asked);
+        let answer = answer.map_err(|error| self.halt(error))?;
         checks::region(&answer, self.contents(self.selected), |region| {
             query.is_none_or(|(relation, window)| region.is(relation, window))
         })?;

@@ -29,14 +29,11 @@ impl XTreeSession {
         region: Region,
     ) -> Result<Reply, Halt> {
         let (from, to) = (self.region_of(key).corners(), region.corners());
-        let placed =
-            self.change(
-                |handle| match handle.update([&from, &to].map(rect), key, value)? {
-                    None => handle.insert(rect(&to), key, value).map(|()| None),
-                    old => Ok(old),
-                },
-            )?;
-        let Some(found) = placed else {
+        let place = |handle: &mut Handle| match handle.update([&from, &to].map(rect), key, value)? {
+            None => handle.insert(rect(&to), key, value).map(|()| None),
+            old => Ok(old),
+        };
+        let Some(found) = self.change(place)? else {
             return Ok(Reply::Skipped);
         };
         let value = value.clone();

@@ -170,10 +170,8 @@ impl Check {
         if expected == found {
             return Ok(());
         }
-        Err(self.fails(
-            what,
-            format!("{what}: expected {expected:?}, found {found:?}"),
-        ))
+        let message = format!("{what}: expected {expected:?}, found {found:?}");
+        Err(self.fails(what, message))
     }
 }
 

@@ -75,10 +75,7 @@ impl Backing {
         };
         let report = Art::verify(DIRECTORY, Options::new().file(copy_of(disk)));
         let report = report.map_err(|error| unsound(Check::Invariants, &error))?;
-        Check::Invariants.same(
-            "the keys that a verification counts",
-            keys as u64,
-            report.keys,
-        )
+        let what = "the keys that a verification counts";
+        Check::Invariants.same(what, keys as u64, report.keys)
     }
 }

@@ -158,11 +158,8 @@ impl Opener<'_> {
             let lacking = disk.fork();
             lacking.remove_file(path)?;
             let verified = Art::verify(DIRECTORY, self.options(&lacking, true));
-            refused!(
-                "verifying with a file missing",
-                verified,
-                Truncated(_) | Io(_)
-            )?;
+            let what = "verifying with a file missing";
+            refused!(what, verified, Truncated(_) | Io(_))?;
             refused!("a missing file", self.open(&lacking), Truncated(_))?;
         }
         let miscounted = disk.fork();

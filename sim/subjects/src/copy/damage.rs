@@ -152,9 +152,6 @@ pub(super) fn commits(file: &StoreFile, store: &FileStore) -> Checked {
         seal.into_iter().for_each(|(byte, _)| *byte ^= 1);
         spoil(it, object);
     });
-    Ok(refused!(
-        "damage to an object and its seal",
-        opened?,
-        Corrupt(_)
-    )?)
+    let what = "damage to an object and its seal";
+    Ok(refused!(what, opened?, Corrupt(_))?)
 }

@@ -18,11 +18,8 @@ pub(super) fn misuse(file: &StoreFile, store: &FileStore) -> Checked {
     refused!("a second writer", file.open(), Locked)?;
     refused!("a reader beside a writer", read_only(), Locked)?;
     let record = vec![0; RECORD_BYTES_MAX + 1];
-    refused!(
-        "a long record",
-        store.publish(&record, &[]),
-        InvalidInput(_)
-    )?;
+    let what = "a long record";
+    refused!(what, store.publish(&record, &[]), InvalidInput(_))?;
     let id = commit(store, b"", b"")?;
     refused!("writing an id twice", store.write(id, b""), NoSuchObject(_))?;
     store.close();
@@ -104,11 +101,8 @@ pub(super) fn checkpoints(file: &StoreFile, store: &FileStore) -> Checked {
     }
     // A compacted file has no journal, so the first commit needs one.
     let expected = [true, false, false, false, true, false];
-    Ok(Check::Space.same(
-        "which commits began with a checkpoint",
-        &expected[..],
-        &made,
-    )?)
+    let what = "which commits began with a checkpoint";
+    Ok(Check::Space.same(what, &expected[..], &made)?)
 }
 
 /// What was read last needs no disk, and no more than `cache_bytes` does without one.
@@ -127,12 +121,8 @@ pub(super) fn cache(file: &StoreFile, store: &FileStore) -> Checked {
     let cached = Vec::from_iter(ids.iter().filter(|&&id| read(&store, id).is_ok()));
     Check::Residency.same("the last object cached", ids.last(), cached.last().copied())?;
     let cached_bytes = (cached.len() * OBJECT.len()) as u64;
-    at_most(
-        Check::Residency,
-        "the bytes cached",
-        CACHE_BYTES,
-        cached_bytes,
-    )
+    let what = "the bytes cached";
+    at_most(Check::Residency, what, CACHE_BYTES, cached_bytes)
 }
 
 /// A commit that fails gives back its room, and what is deleted on a full disk can be written again

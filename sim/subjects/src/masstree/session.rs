@@ -139,10 +139,8 @@ impl Session for MassSession {
         let lines = self.ledger.lines();
         let width = u8::from(self.settings.width).into();
         checks::structure(&survey, width, tally)?;
-        tally.ran(
-            Check::Model,
-            checks::contents(&survey, &lines, &self.oracle.live),
-        )?;
+        let verdict = checks::contents(&survey, &lines, &self.oracle.live);
+        tally.ran(Check::Model, verdict)?;
         if self.settings.values == Values::Shared {
             tally.ran(Check::Drops, checks::drops(Some(&survey), &lines))?;
         }

@@ -102,10 +102,8 @@ impl Backing {
             return Ok(());
         };
         let verified = Volume::verify_file(&FileStore::with_options(path, copy_of(disk))).map(drop);
-        tally.ran(
-            Check::Space,
-            verified.map_err(|error| unsound(Check::Space, &error)),
-        )
+        let verdict = verified.map_err(|error| unsound(Check::Space, &error));
+        tally.ran(Check::Space, verdict)
     }
 
     /// `space`, for a file that has just been compacted with no snapshot open.
@@ -139,8 +137,6 @@ fn intact_file(disk: &SimDisk, path: &Path) -> Result<Intact, Error> {
 
 pub(crate) fn unsound(check: Check, error: &Error) -> Violation {
     let text = error.to_string();
-    check.fails_like(
-        &text,
-        format!("expected the medium, less any rot, to be sound; found: {text}"),
-    )
+    let message = format!("expected the medium, less any rot, to be sound; found: {text}");
+    check.fails_like(&text, message)
 }

@@ -117,11 +117,8 @@ impl IndexCopy<'_> {
                 refused!(what, self.read_all(), Corrupt(_))?;
             }
             forge(|body| body.push(0))?;
-            refused!(
-                "a byte left over",
-                self.read_all(),
-                Corrupt(_) | WrongType(_)
-            )?;
+            let what = "a byte left over";
+            refused!(what, self.read_all(), Corrupt(_) | WrongType(_))?;
             if next != top || !children.is_empty() {
                 forge(|body| body[6..14].copy_from_slice(&f64::NEG_INFINITY.to_le_bytes()))?;
                 refused!("a box that is not tight", self.verify(), Corrupt(_))?;
@@ -181,11 +178,8 @@ impl IndexCopy<'_> {
             DurableXTree::migrate_in(&volume, name, options, Ok::<Payload, Error>).map(drop)
         };
         let migrated = migrate(NAME, wider());
-        refused!(
-            "migrating other dimensions",
-            migrated,
-            WrongDimensions { .. }
-        )?;
+        let what = "migrating other dimensions";
+        refused!(what, migrated, WrongDimensions { .. })?;
         refused!("migrating no root", migrate("", options()), NoSuchRoot(_))?;
         let opened = DurableXTree::<Payload>::open_in(&volume.snapshot()?, "", options());
         Ok(refused!("a new root in a snapshot", opened, NoSuchRoot(_))?)

@@ -294,10 +294,8 @@ impl Host {
 
 fn junk(request: &Request, message: &[u8], why: &str) -> Violation {
     let (op, line) = (<&str>::from(request), shown(message));
-    Check::Protocol.fails(
-        op,
-        format!("expected a reply to `{op}`; found `{line}`: {why}"),
-    )
+    let message = format!("expected a reply to `{op}`; found `{line}`: {why}");
+    Check::Protocol.fails(op, message)
 }
 
 fn shown(line: &[u8]) -> String {

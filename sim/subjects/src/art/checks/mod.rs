@@ -25,20 +25,16 @@ pub(super) fn all(
     tally.ran(Check::Order, order(survey))?;
     tally.ran(Check::Model, contents(survey, model))?;
     tally.ran(Check::Nodes, nodes::shapes(survey))?;
-    tally.ran(
-        Check::Frames,
-        nodes::frame_sizes(survey, settings.frame as usize),
-    )?;
+    let verdict = nodes::frame_sizes(survey, settings.frame as usize);
+    tally.ran(Check::Frames, verdict)?;
     tally.ran(Check::Stats, nodes::counters(survey))?;
     tally.ran(Check::ObjectId, objects::clean_as_stored(survey))?;
     tally.ran(Check::NoDangling, objects::no_dangling(survey))?;
     tally.ran(Check::NoOrphans, objects::no_orphans(survey))?;
     tally.ran(Check::Residency, residency(survey, settings.budget.into()))?;
     tally.ran(Check::Stats, counters::memory(survey))?;
-    tally.ran(
-        Check::Space,
-        log_length(survey, u64::from(settings.log) + log_excess_max),
-    )
+    let verdict = log_length(survey, u64::from(settings.log) + log_excess_max);
+    tally.ran(Check::Space, verdict)
 }
 
 fn order(survey: &Survey) -> Result<(), Violation> {
@@ -78,11 +74,8 @@ fn residency(survey: &Survey, budget: u64) -> Result<(), Violation> {
         }
     }
     let claimed = (survey.claims.clean_bytes, survey.claims.dirty_bytes);
-    Check::Residency.same(
-        "the bytes of clean and of dirty frames",
-        (clean, dirty),
-        claimed,
-    )?;
+    let what = "the bytes of clean and of dirty frames";
+    Check::Residency.same(what, (clean, dirty), claimed)?;
     if clean > 0 && clean + dirty > budget {
         let message = format!(
             "{} bytes are in memory, {clean} of them clean, under a budget of {budget}",

@@ -71,10 +71,8 @@ pub(super) fn frame_sizes(survey: &Survey, frame_bytes: usize) -> Result<(), Vio
     for frame in &survey.frames {
         let path = &frame.path;
         if frame.nodes.is_empty() && frame.parent.is_some() {
-            return Err(Check::Frames.fails(
-                "empty frame",
-                format!("the frame at {path} is empty, and was not freed"),
-            ));
+            let message = format!("the frame at {path} is empty, and was not freed");
+            return Err(Check::Frames.fails("empty frame", message));
         }
         let total: usize = frame.nodes.iter().map(bytes).sum();
         if total <= frame_bytes {
@@ -126,11 +124,8 @@ pub(super) fn counters(survey: &Survey) -> Result<(), Violation> {
         let compared = Check::Stats.same(what, recount(&frame.nodes), figures(&frame.counts));
         compared.map_err(|found| found.at(format_args!("at {}", frame.path)))?;
     }
-    Check::Stats.same(
-        "the number of keys",
-        survey.entries.len() as u64,
-        survey.claims.keys,
-    )
+    let what = "the number of keys";
+    Check::Stats.same(what, survey.entries.len() as u64, survey.claims.keys)
 }
 
 /// `stats`, for what the call of that name returns.

@@ -58,11 +58,8 @@ pub(super) fn no_orphans(survey: &Survey) -> Result<(), Violation> {
         .frames
         .iter()
         .filter(|frame| frame.residency != Residency::Evicted);
-    Check::NoOrphans.same(
-        "the frames in memory",
-        reached.count(),
-        survey.claims.frames_in_memory,
-    )
+    let what = "the frames in memory";
+    Check::NoOrphans.same(what, reached.count(), survey.claims.frames_in_memory)
 }
 
 /// `no-orphans`, for a store that has nothing in flight.

@@ -261,14 +261,10 @@ impl Session for ArtSession {
 
     fn check_at_rest(&mut self, tally: &mut Tally) -> Result<(), Halt> {
         let stored = self.backing.image()?.objects.into_keys();
-        tally.ran(
-            Check::NoOrphans,
-            checks::all_reachable(&self.survey, stored),
-        )?;
-        Ok(tally.ran(
-            Check::Invariants,
-            self.backing.audit(self.oracle.live.len()),
-        )?)
+        let verdict = checks::all_reachable(&self.survey, stored);
+        tally.ran(Check::NoOrphans, verdict)?;
+        let verdict = self.backing.audit(self.oracle.live.len());
+        Ok(tally.ran(Check::Invariants, verdict)?)
     }
 
     fn emptying(&self) -> Vec<Action> {

@@ -27,11 +27,8 @@ impl ArtSession {
     pub(super) fn longest_prefix(&mut self, key: &Bytes) -> Result<Reply, Halt> {
         let found = self.call(|art| art.longest_prefix(&**key))?;
         let found = found.map(|(key, value)| (key.into(), value.into()));
-        Check::Model.same(
-            "the longest prefix",
-            &model::longest_prefix(&self.oracle.live, key),
-            &found,
-        )?;
+        let what = "the longest prefix";
+        Check::Model.same(what, &model::longest_prefix(&self.oracle.live, key), &found)?;
         Ok(Reply::Value(found.map(|(key, _)| key)))
     }
 

@@ -133,11 +133,8 @@ impl ArtSession {
         self.checkpoint = None;
         let tree = self.tree()?;
         let left = (tree.dirty_bytes, tree.log_bytes);
-        Check::Space.same(
-            "the dirty bytes and the logged bytes after a checkpoint",
-            (0, 0),
-            left,
-        )?;
+        let what = "the dirty bytes and the logged bytes after a checkpoint";
+        Check::Space.same(what, (0, 0), left)?;
         Ok(reply)
     }
 }

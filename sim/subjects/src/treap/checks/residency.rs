@@ -75,16 +75,10 @@ pub(in crate::treap) fn residency(step: &Transition<'_>, uses: &Uses) -> Result<
         *nodes += 1;
         *bytes += node.entry.weight(step.is_set);
     }
-    Check::Residency.same(
-        "clean nodes and bytes",
-        clean,
-        [stats.clean_nodes, stats.clean_bytes],
-    )?;
-    Check::Residency.same(
-        "dirty nodes and bytes",
-        dirty,
-        [stats.dirty_nodes, stats.dirty_bytes],
-    )?;
+    let what = "clean nodes and bytes";
+    Check::Residency.same(what, clean, [stats.clean_nodes, stats.clean_bytes])?;
+    let what = "dirty nodes and bytes";
+    Check::Residency.same(what, dirty, [stats.dirty_nodes, stats.dirty_bytes])?;
     let held = clean[1] + dirty[1];
     Check::Residency.same("resident bytes", held, stats.resident_bytes())?;
     if held > budget && clean[0] > 0 {

@@ -91,21 +91,15 @@ fn step<'a>(before: &'a Tree, after: &'a Tree, last_change: &'a LastChange) -> T
 #[test]
 fn order_fails_on_a_key_beyond_a_distant_ancestor() {
     let damage = |tree: &mut Tree| tree.nodes[3].entry.key = Bytes::integer(60);
-    assert_fails(
-        broken(|tree, _| order(tree), damage),
-        Check::Order,
-        "out of order",
-    );
+    let result = broken(|tree, _| order(tree), damage);
+    assert_fails(result, Check::Order, "out of order");
 }
 
 #[test]
 fn heap_fails_on_a_child_that_outranks_its_parent() {
     let damage = |tree: &mut Tree| tree.nodes[LEAF].entry.priority = 3;
-    assert_fails(
-        broken(|tree, _| heap(tree), damage),
-        Check::Heap,
-        "outranked",
-    );
+    let result = broken(|tree, _| heap(tree), damage);
+    assert_fails(result, Check::Heap, "outranked");
 }
 
 #[test]
@@ -137,21 +131,15 @@ fn object_id_fails_on_a_shared_id_a_stale_object_and_a_clean_ancestor() {
 #[test]
 fn child_object_id_fails_where_stored_bytes_name_another_child_or_no_node() {
     let damage = |tree: &mut Tree| tree.nodes[LEFT].children[0] = None;
-    assert_fails(
-        broken(child_object_id, damage),
-        Check::ChildObjectId,
-        "stale reference",
-    );
+    let result = broken(child_object_id, damage);
+    assert_fails(result, Check::ChildObjectId, "stale reference");
 
     let mut fixture = Fixture::committed();
     let leaf = fixture.id(LEAF);
     fixture.after(|handle| handle.evict(&Eviction::All));
     fixture.accounts.lock().insert(leaf, [0; 40].into());
-    assert_fails(
-        Tree::of(&fixture.handle, &fixture.accounts.lock()),
-        Check::ChildObjectId,
-        "unloadable",
-    );
+    let result = Tree::of(&fixture.handle, &fixture.accounts.lock());
+    assert_fails(result, Check::ChildObjectId, "unloadable");
 }
 
 #[test]
@@ -170,29 +158,17 @@ fn no_dangling_fails_on_a_deleted_child_and_on_each_wrong_queue() {
         )
     };
     assert_eq!(queues(&[stray], &[], &[stray]), Ok(()));
-    assert_fails(
-        queues(&[], &[leaf], &[]),
-        Check::NoDangling,
-        "queued while reachable",
-    );
-    assert_fails(
-        queues(&[stray], &[stray], &[]),
-        Check::NoDangling,
-        "queued twice",
-    );
-    assert_fails(
-        queues(&[], &[stray], &[stray]),
-        Check::NoDangling,
-        "queued while durable",
-    );
+    let result = queues(&[], &[leaf], &[]);
+    assert_fails(result, Check::NoDangling, "queued while reachable");
+    let result = queues(&[stray], &[stray], &[]);
+    assert_fails(result, Check::NoDangling, "queued twice");
+    let result = queues(&[], &[stray], &[stray]);
+    assert_fails(result, Check::NoDangling, "queued while durable");
 
     fixture.after(|handle| handle.evict(&Eviction::All));
     fixture.accounts.lock().objects.remove(&leaf);
-    assert_fails(
-        Tree::of(&fixture.handle, &fixture.accounts.lock()),
-        Check::NoDangling,
-        "deleted",
-    );
+    let result = Tree::of(&fixture.handle, &fixture.accounts.lock());
+    assert_fails(result, Check::NoDangling, "deleted");
 }
 
 #[test]
@@ -251,20 +227,14 @@ fn minimal_writes_fails_on_a_needless_dirty_node_and_on_a_needless_write() {
         (due.len(), only_dirty_written(&path, due.clone())),
         (3, Ok(()))
     );
-    assert_fails(
-        only_dirty_written(&whole_tree, due.clone()),
-        Check::MinimalWrites,
-        "the objects written",
-    );
+    let result = only_dirty_written(&whole_tree, due.clone());
+    assert_fails(result, Check::MinimalWrites, "the objects written");
     let unbatched = Calls {
         unbatched: true,
         ..path
     };
-    assert_fails(
-        only_dirty_written(&unbatched, due),
-        Check::MinimalWrites,
-        "unbatched",
-    );
+    let result = only_dirty_written(&unbatched, due);
+    assert_fails(result, Check::MinimalWrites, "unbatched");
 }
 
 #[test]

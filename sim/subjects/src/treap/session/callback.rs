@@ -72,11 +72,8 @@ impl<T: PartialEq + Debug> Callback<T> {
         }
         Check::Model.same_items("the entries shown to the callback", &expected, &self.shown)?;
         let stopped = matches!(result, Err(Ended::Stopped));
-        Check::Model.same(
-            "whether the callback's stop came back",
-            self.has_stopped(),
-            stopped,
-        )?;
+        let what = "whether the callback's stop came back";
+        Check::Model.same(what, self.has_stopped(), stopped)?;
         Ok(match result {
             Ok(result) => Ok(Some(result)),
             Err(Ended::Stopped) => Ok(None),

@@ -56,14 +56,10 @@ impl TreapSession {
                 Root::Snapshot => &mut Claims::default(),
                 _ => &mut self.storage.claims,
             };
-            tally.ran(
-                Check::ObjectId,
-                checks::object_id(&after, &accounts, claims),
-            )?;
-            tally.ran(
-                Check::ChildObjectId,
-                checks::child_object_id(&after, &accounts),
-            )?;
+            let verdict = checks::object_id(&after, &accounts, claims);
+            tally.ran(Check::ObjectId, verdict)?;
+            let verdict = checks::child_object_id(&after, &accounts);
+            tally.ran(Check::ChildObjectId, verdict)?;
             let slot = &mut self.slots[index];
             let step = Transition {
                 before: &slot.tree,
@@ -74,10 +70,8 @@ impl TreapSession {
                 now: Duration::from_secs(self.clock_seconds.load(Relaxed)),
             };
             slot.uses.note(&step);
-            tally.ran(
-                Check::MinimalWrites,
-                checks::minimal_writes(&step, &mut due),
-            )?;
+            let verdict = checks::minimal_writes(&step, &mut due);
+            tally.ran(Check::MinimalWrites, verdict)?;
             tally.ran(Check::WalkMemory, checks::walk_memory(&step))?;
             tally.ran(Check::Residency, checks::residency(&step, &slot.uses))?;
             (slot.tree, slot.last_change) = (after, LastChange::Nothing);

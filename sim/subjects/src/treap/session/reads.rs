@@ -108,11 +108,8 @@ impl TreapSession {
                 Check::Model.same("whether a range goes on after its end", false, more)?;
             }
             let (key, payload) = found.map_err(|error| self.halt(error))?.unzip();
-            Check::Model.same(
-                "the range's next key",
-                expected.map(|(key, _)| key),
-                key.as_ref(),
-            )?;
+            let what = "the range's next key";
+            Check::Model.same(what, expected.map(|(key, _)| key), key.as_ref())?;
             answer(expected.map(|(_, item)| item), payload)?;
             let Some(key) = key else { break };
             keys.push(key);

@@ -9,7 +9,6 @@ mod durable;
 mod primitives;
 mod quarantine;
 mod runner;
-mod store;
 mod turns;
 mod workload;
 
@@ -17,5 +16,5 @@ pub(crate) use clients::Clients;
 pub(crate) use durable::{Durable, Racer};
 pub(crate) use primitives::Scheduled;
 pub(crate) use runner::{Race, Target};
-pub(crate) use store::Yielding;
+pub(crate) use turns::point;
 pub(crate) use workload::Workload;

@@ -85,7 +85,7 @@ pub(super) fn begin_call(yields: &[u32]) {
 
 /// A scheduling point.
 #[inline]
-pub(super) fn point() {
+pub(crate) fn point() {
     match POINTS_LEFT.get() {
         0 => yield_here(),
         left => POINTS_LEFT.set(left - 1),

@@ -34,12 +34,26 @@ pub(crate) type Intact = (Option<Arc<[u8]>>, BTreeMap<ObjectId, Arc<[u8]>>);
 pub(crate) struct SimStore {
     state: Arc<Mutex<StoreState>>,
     injector: Injector,
+    /// Is called ahead of each call that does I/O.
+    pause: Option<fn()>,
 }
 
 impl SimStore {
     pub(crate) fn with_injector(injector: Injector) -> Self {
-        let state = Arc::default();
-        Self { state, injector }
+        Self {
+            injector,
+            ..Self::default()
+        }
+    }
+
+    /// The same store, at whose calls `pause` lets the clients of a race change over.
+    pub(crate) fn pausing(mut self, pause: fn()) -> Self {
+        self.pause = Some(pause);
+        self
+    }
+
+    fn pause(&self) {
+        self.pause.inspect(|pause| pause());
     }
 
     /// The record and the objects as a reader would now find them, but for rot.
@@ -61,6 +75,9 @@ impl SimStore {
         data: &[u8],
         describe: impl FnOnce() -> String,
     ) -> Result<Option<Fault>> {
+        if !matches!(call, Call::Open | Call::Allocate | Call::AllocateRun) {
+            self.pause();
+        }
         let place = id.map_or([0; 2], |id| [id.slot(), id.tag().into()]);
         let fault = match self.injector.intercept(call, place, data, describe) {
             Ruling::Proceed => return Ok(None),
@@ -229,6 +246,11 @@ impl ObjectStore for SimStore {
         self.ask(Call::List, None, &[], || "list objects".to_owned())?;
         // Descending, since the contract promises no order.
         Ok(self.state().cache.objects.keys().rev().copied().collect())
+    }
+
+    fn compact(&self) -> Result<()> {
+        self.pause();
+        Ok(())
     }
 }
 

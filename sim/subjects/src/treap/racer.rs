@@ -14,7 +14,7 @@ use treefall_engine::treap::{Options, PersistentTreapMap};
 use treefall_engine::{Error, Result};
 
 use super::Treap;
-use crate::race::{Durable, Racer, Scheduled, Target, Yielding};
+use crate::race::{Durable, Racer, Scheduled, Target, point};
 use crate::store::SimStore;
 
 type Map = PersistentTreapMap<Vec<u8>, Vec<u8>, Scheduled>;
@@ -78,7 +78,7 @@ impl Racer for TreapRacer {
             .seed((*seed).into())
             .memory_budget(budget.map_or(u64::MAX, u64::from))
             .clock(|| Duration::ZERO);
-        let volume = harness::open_volume(Yielding(store.clone()), hooks)?;
+        let volume = harness::open_volume(store.clone().pausing(point), hooks)?;
         Ok(Arc::new(Map::open_in(&volume, "map", options)?))
     }
 }

@@ -86,13 +86,13 @@ pub(super) fn settings(current: &Value, defaults: &Value) -> Vec<Value> {
             Some(default) if default == field => {}
             Some(default) => {
                 try_with(Some(default.clone()));
-                settings(field, default)
-                    .into_iter()
-                    .map(Some)
-                    .for_each(try_with);
+                for plainer in settings(field, default) {
+                    try_with(Some(plainer));
+                }
             }
             None if field.as_i64() > Some(0) => {
-                [None, Some(0.into())].into_iter().for_each(try_with)
+                try_with(None);
+                try_with(Some(0.into()));
             }
             None => try_with(None),
         }

@@ -25,9 +25,8 @@ impl TreapSession {
             contents.entries = tree.entries();
             contents.drawn = harness::priorities_drawn(root)
                 .ok_or_else(|| unreadable(format!("root {name} has no place in its seed")))?;
-            self.storage
-                .durable
-                .extend(tree.objects().map(|(id, _)| id));
+            let reached = tree.objects().map(|(id, _)| id);
+            self.storage.durable.extend(reached);
         }
         Ok(forest)
     }

@@ -22,7 +22,6 @@ pub mod versioned;
 pub use engine::draw::{Actor, Dice, Draw, Generator, Menu};
 pub(crate) use engine::plan::LifeOp;
 pub use engine::plan::{Action, Bytes, Limits, MapOp, Op, OwnOp, PlantedBug, Step, bound};
-
 pub use engine::run::{Access, Adapter, Cause, Failure, Halt, Io, MediumKind, Profile};
 pub(crate) use engine::run::{Detail, Outcome, Task};
 pub use engine::run::{Reply, Session, guarded, raise};

@@ -9,10 +9,10 @@ mod generator;
 
 use super::run::{Io, MediumKind};
 use crate::{Action, LifeOp, MapOp, Plan, Step, Subject};
-pub(crate) use dice::Concern;
-pub use dice::{Dice, Menu};
 use fault_swarm::FaultSwarm;
 
+pub(crate) use dice::Concern;
+pub use dice::{Dice, Menu};
 pub use generator::Generator;
 
 /// One seed in this many is large: it begins by writing more than 200 keys.

@@ -11,11 +11,6 @@ pub mod print;
 mod step;
 mod text;
 
-pub use bytes::Bytes;
-pub(crate) use bytes::{hex, unhex};
-pub use limits::Limits;
-pub(crate) use ops::LifeOp;
-pub use ops::{MapOp, Op, Settings, bound};
 use serde_json::Value;
 use strum::IntoEnumIterator;
 use treefall_disk::DiskKind;
@@ -26,6 +21,11 @@ use crate::engine::run;
 use crate::engine::shrink;
 use crate::{Detail, Dice, Failure, Outcome, Profile, Subject};
 
+pub use bytes::Bytes;
+pub(crate) use bytes::{hex, unhex};
+pub use limits::Limits;
+pub(crate) use ops::LifeOp;
+pub use ops::{MapOp, Op, Settings, bound};
 pub use step::{Action, OwnOp, Step};
 
 /// A bug that can be planted in a subject.

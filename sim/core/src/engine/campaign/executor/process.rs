@@ -7,15 +7,14 @@ use std::time::{Duration, Instant};
 
 use treefall_record::child::{Connection, Forker, Received};
 use treefall_record::os::{self, Pid, Shared, Tail};
+#[cfg(recorder)]
+use treefall_record::scratch::Scratch;
 
 use super::child::{self, Panic, Reply, Request, Source};
 use super::{Stderr, Work};
 use crate::engine::run::heartbeat::{Event, Heartbeat, Watch};
 use crate::engine::run::trace::Frame;
 use crate::{Check, Failure, Outcome, Subject, Task, Violation, guarded};
-
-#[cfg(recorder)]
-use treefall_record::scratch::Scratch;
 
 /// How many panics of one step are told of. After two the process ends.
 const PANICS_MAX: usize = 2;

@@ -61,7 +61,7 @@ impl KvSession {
 
     /// The harness's own look at everything, which is no step and so meets no fault. A table that is
     /// as in one of the `likely` states is shared with that, and not copied.
-    pub(super) fn contents(&mut self, likely: &[Tables]) -> Result<Tables, Halt> {
+    pub(super) fn contents(&mut self, likely: Vec<Tables>) -> Result<Tables, Halt> {
         self.injector.clone().shield(|| {
             let mut state = Tables::default();
             let others = match self.promises.table_changes {
@@ -110,7 +110,7 @@ impl KvSession {
                 _ => return Ok(()),
             }
         }
-        let found = self.contents(&[self.oracle.live.clone()])?;
+        let found = self.contents(vec![self.oracle.live.clone()])?;
         let compared = same_contents("the whole contents", &self.oracle.live, &found);
         Ok(tally.ran(Check::Model, compared)?)
     }

@@ -171,7 +171,7 @@ impl Session for KvSession {
         self.engine_table = Some(Table::MAIN);
         (self.interrupted, self.progress) = Default::default();
         (self.savepoints, self.readers) = Default::default();
-        let found = self.contents(&Vec::from_iter(self.oracle.candidates().cloned()))?;
+        let found = self.contents(self.oracle.candidates().cloned().collect())?;
         if self.is_partial_commit(&found) {
             self.oracle.attempt(found.clone());
         }
@@ -268,7 +268,7 @@ impl Session for KvSession {
         self.end_savepoints();
         let interrupted = self.interrupted.take();
         let done = interrupted.map(|(table, change)| self.oracle.live.after(&table, [&change]));
-        let found = match self.contents(&[self.oracle.live.clone()]) {
+        let found = match self.contents(vec![self.oracle.live.clone()]) {
             Ok(found) => found,
             Err(Halt::Violation(violation)) => return Err(violation),
             Err(Halt::Error(..)) => return Ok(false),

@@ -101,7 +101,7 @@ impl KvSession {
         self.progress.is_pending = false;
         self.oracle.live = match &self.committed.clone()[..] {
             [only] => only.clone(),
-            several => match self.contents(several)? {
+            several => match self.contents(several.to_vec())? {
                 found if several.contains(&found) => found,
                 found => return Err(unexpected(&several[0], &found, "an abort").into()),
             },

@@ -3,11 +3,10 @@
 use std::io::Read;
 use std::time::{Duration, Instant};
 
-use treefall_core::engine;
 use treefall_core::engine::campaign::{self, Config, Notice};
 use treefall_core::engine::plan::limits::FILE_BYTES_MAX;
 use treefall_core::report::{Finding, ShardOf, counted};
-use treefall_core::{Plan, PlantedBug, Subject};
+use treefall_core::{Plan, PlantedBug, Subject, engine};
 use treefall_disk::error::unknown;
 use treefall_disk::{DiskKind, Error};
 use treefall_record::os::{catch_interrupts, is_interrupted};

@@ -16,9 +16,7 @@ use strum::IntoEnumIterator;
 use treefall_disk::DiskKind;
 use treefall_disk::fault::{FaultKind, Keep};
 
-use crate::engine::draw;
-use crate::engine::run;
-use crate::engine::shrink;
+use crate::engine::{draw, run, shrink};
 use crate::{Detail, Dice, Failure, Outcome, Profile, Subject};
 
 pub use bytes::Bytes;

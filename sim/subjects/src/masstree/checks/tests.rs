@@ -6,8 +6,7 @@ use treefall_core::linearize::Request;
 use treefall_engine::harness::Hooks;
 
 use super::*;
-use crate::masstree::map;
-use crate::masstree::{Ledger, Settings};
+use crate::masstree::{Ledger, Settings, map};
 
 struct Sample {
     survey: Survey,

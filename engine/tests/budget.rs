@@ -87,6 +87,7 @@ fn assert_counted<V: Payload>(name: &str, encoding: Encoding, payload: impl Fn()
 }
 
 #[derive(Clone, Serialize, Deserialize)]
+#[allow(clippy::large_enum_variant, reason = "that is what is tested")]
 enum Lopsided {
     Empty,
     Full([u64; 32]),

@@ -28,6 +28,7 @@ pub const KINDS: [Kind; 5] = [
 pub const ENGINES: [Kind; 3] = [Kind::Treap, Kind::XTree, Kind::Art(Durability::Synced)];
 
 /// A map from numbers to text.
+#[allow(clippy::large_enum_variant, reason = "a test has one")]
 pub enum Store {
     Treap(PersistentTreapMap<u32, String>),
     XTree(DurableXTree<(u32, String)>),

@@ -113,7 +113,8 @@ fn a_new_order_that_agrees_with_the_stored_keys_is_accepted() -> Result<()> {
 fn each_way_of_loading_a_misplaced_key_is_an_error() -> Result<()> {
     let volume = with_one_misplaced_pair()?;
     let beyond = &key("k1000c");
-    let loads: [&dyn Fn(&Reopened) -> Result<()>; 12] = [
+    type Load<'a> = &'a dyn Fn(&Reopened) -> Result<()>;
+    let loads: [Load<'_>; 12] = [
         &|map| map.get(beyond).map(drop),
         &|map| map.set_memory_budget(0).and(map.get(beyond).map(drop)),
         &|map| map.search(beyond, |_| Ok(())).map(drop),

@@ -135,9 +135,11 @@ fn a_transaction_over_two_maps_gets_its_turn_among_busy_readers_and_writers() ->
     })
 }
 
+type Call<'a> = &'a (dyn Fn(&Barrier) -> Result<()> + Sync);
+
 /// Runs two calls that each take a lock, meet, and then want the other's. Returns how many of them
 /// were refused.
-fn refusals(calls: [&(dyn Fn(&Barrier) -> Result<()> + Sync); 2]) -> usize {
+fn refusals(calls: [Call<'_>; 2]) -> usize {
     let meeting = &Barrier::new(2);
     let threads = thread::scope(|scope| {
         let threads = calls.map(|call| scope.spawn(move || call(meeting)));

@@ -11,6 +11,9 @@ use super::boxes::LANES;
 use super::{Counted, RUN, Resolve, Tree, UNCACHED_BYTES_MAX};
 use crate::xtree::Entry;
 
+/// An entry, and how far away it is.
+type Found<'a, V, M> = (f64, Entry<'a, V, M>);
+
 /// Enough for most queries, so that the heap and the distances are allocated once.
 const RUNS_EXPECTED: usize = 24;
 
@@ -174,7 +177,7 @@ impl<'a, V, M: Resolve<V>> Nearest<'a, '_, V, M> {
     }
 
     #[inline]
-    fn advance(&mut self) -> Result<Option<(f64, Entry<'a, V, M>)>, M::Error> {
+    fn advance(&mut self) -> Result<Option<Found<'a, V, M>>, M::Error> {
         if let Some(root) = self.root.take() {
             let root = self.counted.needing(root).resolve(root)?;
             self.measure(&root, None);

@@ -40,11 +40,13 @@ impl Blocks {
         (self.0.iter()).map(|run| run.start * BLOCK_BYTES..run.end * BLOCK_BYTES)
     }
 
-    /// Whether `bytes` reach into a page of which nothing has been written.
-    pub(super) fn lacks_any(&self, bytes: &Range<u64>, page_bytes: u64) -> bool {
-        let pages = bytes.start / page_bytes * page_bytes..bytes.end.next_multiple_of(page_bytes);
-        let mut holes = self.holes(pages).into_iter();
-        holes.any(|hole| hole.start.next_multiple_of(page_bytes) + page_bytes <= hole.end)
+    /// Where the last block that begins before `offset` ends, or 0.
+    pub(super) fn end_before(&self, offset: u64) -> u64 {
+        let limit = offset.div_ceil(BLOCK_BYTES);
+        let before = &self.0[..self.0.partition_point(|run| run.start < limit)];
+        before
+            .last()
+            .map_or(0, |run| run.end.min(limit) * BLOCK_BYTES)
     }
 
     /// The parts of `bytes` that are in no block.

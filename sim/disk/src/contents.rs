@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::blocks::Blocks;
 use crate::event::{Event, Verb};
-use crate::fault::{Effect, Surviving};
+use crate::fault::{Effect, Halfway, Surviving};
 use crate::image::{Image, Mode, PAGE_BYTES};
 use crate::loss::Loss;
 use crate::names::FileId;
@@ -76,8 +76,10 @@ pub(super) struct Change {
     pub tick: Tick,
     pub edit: Edit,
     pub length_before: u64,
-    /// It changes the file's length, or fills a hole in it.
-    pub takes_room: bool,
+    /// As far as this, the pages that it reaches into had blocks already.
+    pub in_place_until: u64,
+    /// As for [a change of names](crate::names::Relink::is_listed_last).
+    pub is_listed_last: bool,
     /// The change has reached the medium, and stays in the list only so that edits apply in order.
     landed: bool,
 }
@@ -90,6 +92,12 @@ impl Change {
                 .span()
                 .is_some_and(|span| span.end > self.length_before),
         }
+    }
+
+    /// Whether it is a write that takes no new block, and leaves the length as it is.
+    pub(super) fn is_overwrite(&self) -> bool {
+        let end = self.length_before.min(self.in_place_until);
+        self.edit.span().is_some_and(|span| span.end <= end)
     }
 
     pub(super) fn is_in(&self, scope: &Scope) -> bool {
@@ -108,6 +116,10 @@ pub(super) struct FileData {
     cache: Image,
     medium: Image,
     unsynced: Vec<Change>,
+    /// The file came with this many bytes, of which it is not known whether any are holes.
+    inherited: u64,
+    /// The last cut, with the bytes that it has taken from the rest of a page. The disk may have them still.
+    old_tail: Option<(Tick, u64, Arc<[u8]>)>,
     /// The cache shows bytes that a failed sync dropped.
     stale: bool,
     /// The bits that read back flipped, by offset.
@@ -119,6 +131,7 @@ impl FileData {
     pub(super) fn holding(image: Image) -> Self {
         Self {
             cache: image.clone(),
+            inherited: image.length(),
             medium: image,
             ..Self::default()
         }
@@ -131,6 +144,15 @@ impl FileData {
 
     pub(super) fn length(&self) -> u64 {
         self.cache.length()
+    }
+
+    /// The last cut, if the bytes that it has taken from the rest of a page may be on the disk still.
+    pub(super) fn uncleared_cut(&self) -> Option<Tick> {
+        self.old_tail.as_ref().map(|(tick, ..)| *tick)
+    }
+
+    pub(super) fn durable_length(&self) -> u64 {
+        self.medium.length()
     }
 
     pub(super) fn blocks(&self) -> &Blocks {
@@ -146,29 +168,44 @@ impl FileData {
     }
 
     pub(super) fn edit(&mut self, tick: Tick, edit: Edit) {
-        let length_before = self.length();
-        let (replaced, takes_room) = match (&edit, edit.span()) {
-            (Edit::Resize { length }, _) => (*length..u64::MAX, true),
-            (_, Some(span)) => {
-                let takes_room =
-                    span.end > length_before || self.blocks().lacks_any(&span, PAGE_BYTES as u64);
-                (span, takes_room)
-            }
-            _ => (0..0, false),
+        // A write of no bytes stands for a length that can survive alone.
+        let is_length = edit.span().is_some_and(|it| it.is_empty());
+        let length_before = if is_length { 0 } else { self.length() };
+        let (replaced, end) = match (&edit, edit.span()) {
+            (Edit::Resize { length }, _) => (*length..u64::MAX, *length),
+            (_, Some(span)) => (span.clone(), span.end),
+            _ => (0..0, 0),
         };
+        let page = PAGE_BYTES as u64;
+        let filled = self.blocks().end_before(end.next_multiple_of(page));
+        let in_place_until = filled.max(self.inherited).next_multiple_of(page);
+        if let Edit::Resize { length } = edit
+            && length < length_before
+        {
+            self.inherited = self.inherited.min(length);
+            let mut bytes = vec![0; (length.next_multiple_of(page) - length) as usize];
+            self.cache.read(&mut bytes, length);
+            self.old_tail = bytes
+                .iter()
+                .any(|&it| it != 0)
+                .then(|| (tick, length, bytes.into()));
+        }
         self.damage.retain(|at, _| !replaced.contains(at));
         edit.apply(&mut self.cache);
         self.unsynced.push(Change {
             tick,
             edit,
             length_before,
-            takes_room,
+            in_place_until,
+            is_listed_last: is_length,
             landed: false,
         });
     }
 
     pub(super) fn sync(&mut self, scope: &Scope) {
         self.land(|change| change.is_in(scope));
+        self.old_tail
+            .take_if(|(_, offset, _)| *offset < self.cache.length());
     }
 
     /// The chosen changes reach the medium.
@@ -193,6 +230,12 @@ impl FileData {
         }
     }
 
+    pub(super) fn list_last(&mut self, chosen: impl Fn(&Change) -> bool) {
+        for change in &mut self.unsynced {
+            change.is_listed_last |= chosen(change);
+        }
+    }
+
     /// The changes that a crash could still undo, oldest first.
     pub(super) fn unsynced(&self) -> impl Iterator<Item = &Change> {
         self.unsynced.iter().filter(|change| !change.landed)
@@ -212,10 +255,7 @@ impl FileData {
             };
             let (pieces, keeps_length) = match loss.on(change.tick) {
                 Surviving::Nothing if !change.landed => (&[][..], false),
-                Surviving::Part {
-                    pieces,
-                    keeps_length,
-                } => (&pieces[..], *keeps_length),
+                Surviving::Part { pieces, length } => (&pieces[..], length.is_some()),
                 _ => {
                     keep(change.edit.clone(), true);
                     continue;
@@ -239,14 +279,74 @@ impl FileData {
     }
 
     pub(super) fn lose_power(&mut self, loss: &Loss) {
+        let old_tail = self.old_tail.take();
         if self.unsynced.is_empty() && !self.stale {
             return;
         }
-        self.fail_sync(loss);
-        let count = self.unsynced.len();
-        self.unsynced.retain(|change| change.landed);
-        self.stale |= self.unsynced.len() < count;
-        self.land(|_| true);
+        let is_uncleared = |tick| *loss.on(tick) == Surviving::Halfway(Halfway::OldTail);
+        let surviving = |change: &Change| match change.landed && !is_uncleared(change.tick) {
+            true => &Surviving::All,
+            false => loss.on(change.tick),
+        };
+        let (changes, old_tail) = (
+            std::mem::take(&mut self.unsynced),
+            old_tail.filter(|it| is_uncleared(it.0)),
+        );
+        if !self.stale
+            && old_tail.is_none()
+            && changes.iter().all(|it| *surviving(it) == Surviving::All)
+        {
+            self.medium = self.cache.clone();
+            return;
+        }
+        // The disk can hold bytes beyond the length, and a later length then shows them.
+        let mut length = self.medium.length();
+        if let Some((_, offset, bytes)) =
+            old_tail.filter(|(cut, ..)| changes.iter().all(|it| it.tick != *cut))
+        {
+            self.medium.write(&bytes, offset);
+        }
+        for change in &changes {
+            let span = change.edit.span().unwrap_or_default();
+            match (surviving(change), &change.edit) {
+                (Surviving::All, Edit::Resize { length: new }) if *new >= length => {}
+                (Surviving::All, edit) => edit.apply(&mut self.medium),
+                (Surviving::Halfway(_), Edit::Resize { length }) => {
+                    self.medium
+                        .set_length(length.next_multiple_of(PAGE_BYTES as u64));
+                }
+                (Surviving::Part { pieces, .. }, Edit::Write { bytes, .. }) => {
+                    for piece in pieces {
+                        let within =
+                            (piece.start - span.start) as usize..(piece.end - span.start) as usize;
+                        self.medium.write(&bytes[within], piece.start);
+                    }
+                }
+                (Surviving::Part { pieces, .. }, _) => {
+                    for piece in pieces {
+                        let zeros = &[0; PAGE_BYTES][..(piece.end - piece.start) as usize];
+                        self.medium.write(zeros, piece.start);
+                    }
+                }
+                _ => {}
+            }
+            length = match (surviving(change), &change.edit) {
+                (Surviving::All | Surviving::Halfway(_), Edit::Resize { length }) => *length,
+                // If an earlier cut is lost, this length can make the file shorter.
+                (
+                    Surviving::Part {
+                        length: Some(own @ 1..),
+                        ..
+                    },
+                    _,
+                ) if !span.is_empty() => {
+                    self.medium.set_length(*own);
+                    *own
+                }
+                (surviving, _) => length.max(surviving.length(&span)),
+            };
+        }
+        self.medium.set_length(length);
         self.cache = self.medium.clone();
         self.stale = false;
         self.damage.split_off(&self.medium.length());

@@ -8,9 +8,9 @@ use strum::{Display, IntoStaticStr, VariantArray};
 use crate::Error;
 use crate::error::unknown;
 
-/// What a crash may do. Each kind allows all that the one before it does.
+/// What a crash may do. Each real file system allows all that `kill` does, and `posix` all that any does.
 ///
-/// It parses from, and prints as, `kill`, `ext4` or `posix`.
+/// It parses from, and prints as, `kill`, `ext4`, `xfs`, `btrfs` or `posix`, and sorts in that order.
 #[derive(
     Clone,
     Copy,
@@ -33,19 +33,31 @@ use crate::error::unknown;
 pub enum DiskKind {
     /// Every finished call survives, as after `kill -9`.
     Kill,
-    /// Linux's ext4 with its default options: names reach the disk in order, and data may not.
+    /// Linux's ext4 with its default options: names reach the disk in order, and an append can leave zeros.
     Ext4,
+    /// XFS with its default options: names reach the disk in order, and a length only after its data.
+    Xfs,
+    /// Btrfs with its default options: nothing is overwritten in place, and a sync saves only its own file.
+    Btrfs,
     /// Each unsynced change meets its own fate, as POSIX allows.
     #[default]
     Posix,
 }
 
 impl DiskKind {
-    /// This kind and the milder ones, mildest first.
+    /// Whether this kind allows all that `other` does.
+    #[doc(hidden)]
+    pub fn covers(self, other: Self) -> bool {
+        self == other || self == Self::Posix || other == Self::Kill
+    }
+
+    /// The kinds that this one covers, in their order.
     #[doc(hidden)]
     pub fn and_milder(self) -> impl Iterator<Item = Self> {
-        let all = Self::VARIANTS.iter().copied();
-        all.filter(move |kind| *kind <= self)
+        Self::VARIANTS
+            .iter()
+            .copied()
+            .filter(move |&kind| self.covers(kind))
     }
 }
 

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 use std::io::{ErrorKind, Result};
 
-use crate::{DiskKind, File, SimDisk};
+use crate::DiskKind::{self, Btrfs, Ext4, Kill, Posix, Xfs};
+use crate::fault::{Fate, Keep, Survival};
+use crate::{File, Medium, SimDisk};
 
 /// Each thing that `look` finds after a crash that follows `act`, on a disk with the durable `f`.
 fn outcomes(
@@ -39,62 +41,140 @@ fn names(disk: &SimDisk) -> String {
 }
 
 #[test]
-fn only_posix_loses_the_data_of_a_file_that_replaces_another() {
+fn every_file_system_can_lose_the_data_of_a_file_that_replaces_another() {
     let replace = |disk: &SimDisk| disk.write("g", "new").and(disk.rename("g", "f"));
     let on = |kind| outcomes(kind, replace, |disk| text(disk, "f"));
-    assert_eq!(on(DiskKind::Kill), ["new"]);
-    assert_eq!(on(DiskKind::Ext4), ["new", "old"]);
-    assert_eq!(on(DiskKind::Posix), ["", "0", "new", "old"]);
-    let publish = |disk: &SimDisk| disk.write("g", "new").and(disk.rename("g", "h"));
-    assert_eq!(
-        outcomes(DiskKind::Ext4, publish, |disk| text(disk, "h")),
-        ["", "-", "new"]
-    );
+    assert_eq!(on(Kill), ["new"]);
+    for (kind, zeros) in [(Ext4, true), (Xfs, false), (Btrfs, false), (Posix, true)] {
+        let expected = [&[""][..], &["0"][..usize::from(zeros)], &["new", "old"]].concat();
+        assert_eq!(on(kind), expected, "{kind}");
+    }
 }
 
 #[test]
-fn names_reach_ext4_in_order() {
-    let act = |disk: &SimDisk| {
+fn names_reach_real_disks_in_order_but_for_those_that_btrfs_has_logged() {
+    fn create_and_remove(disk: &SimDisk) -> Result<()> {
         disk.create("a")
             .and(disk.create("b"))
             .and(disk.remove_file("f"))
-    };
-    assert_eq!(
-        outcomes(DiskKind::Ext4, act, names),
-        ["ab", "abf", "af", "f"]
-    );
-    assert_eq!(outcomes(DiskKind::Posix, act, names).len(), 8);
-}
-
-#[test]
-fn a_sync_commits_the_journal_of_ext4_only_if_it_has_something_for_it() {
-    fn overwritten(disk: &SimDisk) -> Result<File> {
-        let file = disk.create("a").and(open(disk, "f"))?;
-        file.write_all_at(b"new", 0).map(|()| file)
     }
-    let on_ext4 = |act| outcomes(DiskKind::Ext4, act, names);
-    assert_eq!(on_ext4(|disk| overwritten(disk)?.sync_all()), ["af"]);
-    assert_eq!(on_ext4(|disk| overwritten(disk)?.sync_data()), ["af", "f"]);
+    for kind in [Ext4, Xfs, Btrfs] {
+        assert_eq!(
+            outcomes(kind, create_and_remove, names),
+            ["ab", "abf", "af", "f"]
+        );
+    }
+    assert_eq!(outcomes(Posix, create_and_remove, names).len(), 8);
+    let after_a_sync = |disk: &SimDisk| disk.sync_dir(".").and(create_and_remove(disk));
+    assert_eq!(outcomes(Btrfs, after_a_sync, names).len(), 8);
+}
+
+#[test]
+fn a_sync_commits_a_journal_only_as_far_as_its_own_file_needs() {
+    fn write_between(disk: &SimDisk, offset: u64) -> Result<()> {
+        let file = disk.create("a").and(open(disk, "f"))?;
+        file.write_all_at(b"new", offset)
+            .and(disk.create("b"))
+            .and(file.sync_all())
+    }
+    for kind in [Ext4, Xfs] {
+        assert_eq!(
+            outcomes(kind, |disk| write_between(disk, 3), names),
+            ["abf", "af"]
+        );
+        assert_eq!(
+            outcomes(kind, |disk| write_between(disk, 0), names),
+            ["abf", "af", "f"]
+        );
+    }
     assert_eq!(
-        on_ext4(|disk| disk.create("a").and(open(disk, "f")?.sync_all())),
-        ["af", "f"]
-    );
-    assert_eq!(
-        outcomes(DiskKind::Posix, |disk| overwritten(disk)?.sync_all(), names),
-        ["af", "f"]
+        outcomes(Btrfs, |disk| write_between(disk, 3), names),
+        ["abf", "af", "f"]
     );
 }
 
 #[test]
-fn appends_survive_on_ext4_as_a_prefix() {
+fn a_real_disk_makes_the_name_of_a_new_file_durable_with_the_file() {
+    let on = |kind| outcomes(kind, |disk| disk.create("a")?.sync_data(), names);
+    assert_eq!([Ext4, Xfs, Btrfs].map(on), [["af"]; 3]);
+    assert_eq!(on(Posix), ["af", "f"]);
+}
+
+#[test]
+fn an_append_can_end_in_zeros_but_on_xfs() {
     let append = |disk: &SimDisk| {
-        let file = open(disk, "f")?;
-        file.write_all_at(&[b'a'; 509], 3)?;
-        file.write_all_at(&[[b'b'; 512], [b'c'; 512]].concat(), 512)
+        let bytes = [vec![b'a'; 4093], vec![b'b'; 4096]].concat();
+        open(disk, "f")?.write_all_at(&bytes, 3)
     };
     let on = |kind| outcomes(kind, append, |disk| text(disk, "f"));
-    assert_eq!(on(DiskKind::Ext4), ["old", "olda", "oldab", "oldabc"]);
-    assert!(on(DiskKind::Posix).contains(&"old0c".to_owned()));
+    assert_eq!(on(Xfs), ["old", "old0b", "olda", "oldab"]);
+    assert_eq!(on(Btrfs), ["old", "old0b", "olda", "olda0", "oldab"]);
+    assert!(on(Ext4).contains(&"old0".to_owned()));
+}
+
+#[test]
+fn a_cut_can_leave_its_zeros_without_its_length_or_on_btrfs_the_other_way_round() {
+    let cut = |disk: &SimDisk| open(disk, "f")?.set_len(1);
+    let on = |kind| outcomes(kind, cut, |disk| text(disk, "f"));
+    assert_eq!([Ext4, Xfs, Posix].map(on), [["o", "o0", "old"]; 3]);
+    assert_eq!(on(Btrfs), ["o", "old"]);
+    let grow_again = |disk: &SimDisk| {
+        let file = open(disk, "f")?;
+        file.set_len(1).and(file.sync_all()).and(file.set_len(3))
+    };
+    let on = |kind| outcomes(kind, grow_again, |disk| text(disk, "f"));
+    assert_eq!([Ext4, Xfs].map(on), [["o", "o0"]; 2]);
+    assert_eq!([Btrfs, Posix].map(on), [["o", "o0", "old"]; 2]);
+}
+
+#[test]
+fn a_file_that_has_moved_can_keep_both_names_until_both_folders_are_synced() {
+    fn moved(disk: &SimDisk) -> Result<()> {
+        disk.create_dir("d").and(disk.sync_dir("."))?;
+        disk.rename("f", "d/f").and(disk.sync_dir("d"))
+    }
+    assert_eq!(
+        [Ext4, Xfs].map(|kind| outcomes(kind, moved, names)),
+        [["d"]; 2]
+    );
+    assert_eq!(
+        [Btrfs, Posix].map(|kind| outcomes(kind, moved, names)),
+        [["d", "df"]; 2]
+    );
+    assert_eq!(
+        outcomes(Posix, |disk| moved(disk).and(disk.sync_dir(".")), names),
+        ["d"]
+    );
+}
+
+#[test]
+fn what_a_sync_seldom_leaves_comes_last_in_a_list_of_fates() {
+    for kind in [Ext4, Posix] {
+        let disk = SimDisk::new();
+        disk.set_kind(kind);
+        let act = || {
+            disk.create_dir("d")
+                .and(disk.write("f", "old"))
+                .and(disk.write("t", "new"))?;
+            open(&disk, "f")?.sync_all().and(disk.sync_dir("."))?;
+            match kind {
+                Ext4 => disk.rename("t", "f").and(disk.sync_dir("."))?,
+                _ => open(&disk, "t")?
+                    .sync_all()
+                    .and(disk.rename("t", "d/t"))
+                    .and(disk.sync_dir("d"))?,
+            }
+            disk.create("a").and(disk.create("b"))
+        };
+        act().unwrap();
+        let keep = Keep::Listed(vec![Fate::Kept, Fate::Lost]);
+        disk.lose_power(&Survival {
+            keep,
+            ..Survival::default()
+        });
+        assert_eq!(names(&disk), "adf");
+        assert_eq!(text(&disk, if kind == Ext4 { "f" } else { "d/t" }), "new");
+    }
 }
 
 #[test]
@@ -104,8 +184,8 @@ fn ext4_writes_a_sector_with_all_that_it_holds() {
         file.write_all_at(b"A", 0).and(file.write_all_at(b"B", 1))
     };
     let on = |kind| outcomes(kind, overwrite, |disk| text(disk, "f"));
-    assert_eq!(on(DiskKind::Ext4), ["ABd", "Ald", "old"]);
-    assert_eq!(on(DiskKind::Posix), ["ABd", "Ald", "oBd", "old"]);
+    assert_eq!(on(Ext4), ["ABd", "Ald", "old"]);
+    assert_eq!(on(Posix), ["ABd", "Ald", "oBd", "old"]);
 }
 
 #[test]
@@ -117,7 +197,7 @@ fn a_renamed_directory_takes_what_is_in_it_either_way() {
             .and(disk.sync_dir("e"))
     };
     let look = |disk: &SimDisk| text(disk, "d/g") + &text(disk, "e/g");
-    assert_eq!(outcomes(DiskKind::Posix, act, look), ["-old", "old-"]);
+    assert_eq!(outcomes(Posix, act, look), ["-old", "old-"]);
 }
 
 #[test]
@@ -126,7 +206,7 @@ fn a_mode_is_durable_after_a_full_sync_only() {
         disk.set_mode("f", 0o600).and(open(disk, "f"))
     }
     let on_posix = |act| {
-        outcomes(DiskKind::Posix, act, |disk| {
+        outcomes(Posix, act, |disk| {
             format!("{:o}", disk.metadata("f").unwrap().mode())
         })
     };

@@ -170,7 +170,7 @@ impl SimDisk {
             2 | 3 => Keep::Most,
             _ => Keep::Random,
         };
-        let tear = Tear::EVEN[rng.random_range(0..Tear::EVEN.len() as u32) as usize];
+        let tear = Tear::DRAWN[rng.random_range(0..Tear::DRAWN.len() as u32) as usize];
         let seed = rng.random();
         self.lose_power(&Survival { keep, tear, seed });
     }

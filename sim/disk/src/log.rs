@@ -24,7 +24,7 @@ impl DiskState {
     /// Makes everything durable, and begins a new log.
     pub fn begin_log(&mut self) {
         self.apply(&Operation::SyncEverything);
-        (self.tick, self.journalled) = Default::default();
+        self.tick = Default::default();
         self.names = self.names.fork();
         let start = self.tree();
         self.log = Some(Log {

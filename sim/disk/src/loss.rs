@@ -16,18 +16,15 @@ impl Loss {
         index.map_or(&Surviving::All, |index| &self.0[index].1)
     }
 
-    /// The loss that `survival` asks for. No file system's rules have been applied to it yet.
-    pub(crate) fn under(
+    /// What `survival` asks of a failed sync that covers `changes`. A write has its bytes.
+    pub(crate) fn in_sync(
         changes: impl Iterator<Item = (Tick, Option<Range<u64>>)>,
         survival: &Survival,
         atomic_unit: u64,
     ) -> Self {
         let surviving = |index, span| match (survival.fate(index), span) {
             (Fate::Lost, _) => Surviving::Nothing,
-            (Fate::Torn, Some(span)) => Surviving::Part {
-                pieces: survival.pieces(index, span, atomic_unit),
-                keeps_length: survival.keeps_length(index),
-            },
+            (Fate::Torn, Some(span)) => survival.part(index, &span, true, atomic_unit),
             _ => Surviving::All,
         };
         let on = |(index, (tick, span))| (tick, surviving(index, span));

@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::contents::Tick;
 use crate::event::{Event, Verb};
+use crate::fault::{Halfway, Surviving};
+use crate::loss::Loss;
 use crate::path::Name;
 
 /// Tells files, directories and symbolic links apart, whatever their names. The default is the root.
@@ -44,37 +46,100 @@ impl Slot {
     }
 }
 
-/// One atomic change of names.
+/// How much of a change of names.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Part {
+    /// Of a [move](Relink::is_move), only the name that the file gets. Of any other change, all.
+    NewName,
+    Whole,
+}
+
+impl Part {
+    pub(super) fn of(surviving: &Surviving) -> Option<Self> {
+        match surviving {
+            Surviving::Nothing | Surviving::Halfway(Halfway::NoTarget) => None,
+            Surviving::Halfway(Halfway::BothNames) => Some(Self::NewName),
+            _ => Some(Self::Whole),
+        }
+    }
+}
+
+/// An earlier change of names that every file system makes durable before a later one.
+#[derive(Clone, Copy)]
+pub(super) struct Need {
+    pub tick: Tick,
+    /// How much of the earlier change is needed, and by how much of the later one.
+    pub of: Part,
+    pub by: Part,
+}
+
+/// One change of names.
+#[derive(Clone)]
 pub(super) struct Relink {
     pub event: Event,
     /// What each slot holds afterwards. A rename's destination is the last.
     pub sets: Vec<(Slot, Option<Entry>)>,
-    /// The earlier changes of names that every file system makes durable before this one.
-    pub needs: Vec<Tick>,
+    pub needs: Vec<Need>,
     /// If the change renames a file over another, the file that is renamed.
     pub replacement: Option<FileId>,
+    /// If it takes a name from a file that had replaced another there, with no sync since, that other file.
+    pub old_target: Option<Entry>,
+    /// It replaces a name that has been made and synced since the file that it renames was last synced.
+    pub has_new_target: bool,
+    /// It is a move whose new name is durable, so that only the removal of the old name is left.
+    pub is_linked: bool,
+    /// A Plan lists its fate after those of the other changes, since a sync has covered it but for
+    /// what few file systems do.
+    pub is_listed_last: bool,
 }
 
 impl Relink {
-    fn apply(&self, entries: &mut BTreeMap<Slot, Entry>) {
-        for (slot, entry) in &self.sets {
-            match entry {
-                Some(entry) => entries.insert(slot.clone(), *entry),
-                None => entries.remove(slot),
-            };
+    /// Whether it renames a file, and no directory, into another directory.
+    pub(super) fn is_move(&self) -> bool {
+        matches!(&self.sets[..], [(from, None), (to, Some(moved))]
+            if from.directory != to.directory && moved.kind != Kind::Directory)
+    }
+
+    /// The least part of it that sets the slot at `index`.
+    fn part_for(&self, index: usize) -> Part {
+        match self.is_move() && index == 0 {
+            true => Part::Whole,
+            false => Part::NewName,
         }
     }
 
-    /// Whether a sync of `directory` covers it. A rename belongs to its destination.
+    /// What it has yet to set.
+    fn open_sets(&self) -> &[(Slot, Option<Entry>)] {
+        &self.sets[..self.sets.len() - usize::from(self.is_linked)]
+    }
+
+    /// The directory whose sync makes the change durable. Of a move, that is only its new name at first.
+    pub(super) fn directory(&self) -> FileId {
+        let last = self.open_sets().last();
+        last.expect("a change sets a slot").0.directory
+    }
+
+    /// Whether a sync of `directory` covers it, as far as [`directory`](Self::directory) says.
     pub(super) fn belongs_to(&self, directory: FileId) -> bool {
-        let is_renaming = self.event.call == Verb::Rename;
-        let mut sets = self.sets.iter().skip(is_renaming.into());
-        sets.any(|(slot, _)| slot.directory == directory)
+        let is_exchange = self.event.call == Verb::Exchange;
+        self.directory() == directory || is_exchange && self.sets[0].0.directory == directory
+    }
+
+    /// The file that it names, and the directories that it changes.
+    pub(super) fn files(&self) -> impl Iterator<Item = FileId> {
+        (self.sets.iter().map(|(slot, _)| slot.directory)).chain(self.event.file)
     }
 
     pub(super) fn touches(&self, id: FileId) -> bool {
-        self.event.file == Some(id) || self.sets.iter().any(|(slot, _)| slot.directory == id)
+        self.files().any(|it| it == id)
     }
+}
+
+fn set(entries: &mut BTreeMap<Slot, Entry>, (slot, entry): &(Slot, Option<Entry>)) {
+    match entry {
+        Some(entry) => entries.insert(slot.clone(), *entry),
+        None => entries.remove(slot),
+    };
 }
 
 #[derive(Clone, Default)]
@@ -82,9 +147,14 @@ pub(super) struct Names {
     visible: BTreeMap<Slot, Entry>,
     durable: BTreeMap<Slot, Entry>,
     unsynced: Vec<Arc<Relink>>,
-    /// The latest unsynced change to each slot.
-    latest: BTreeMap<Slot, Tick>,
+    /// The latest unsynced change to each slot, and the part of that change which sets the slot.
+    latest: BTreeMap<Slot, (Tick, Part)>,
     latest_directory_move: Tick,
+    /// The files that a renaming has replaced, until the directory is synced.
+    replaced: BTreeMap<Slot, Entry>,
+    /// Since all was last durable, the names that have been set, and when each file was synced.
+    named: BTreeSet<Slot>,
+    synced_at: BTreeMap<FileId, Tick>,
 }
 
 impl Names {
@@ -131,40 +201,65 @@ impl Names {
     pub(super) fn reachable(&self) -> BTreeSet<FileId> {
         let sets = self.unsynced.iter().flat_map(|relink| &relink.sets);
         let linked = sets.filter_map(|(_, entry)| entry.as_ref());
-        let entries = self.durable.values().chain(linked);
+        let replaced =
+            (self.unsynced.iter().flat_map(|it| &it.old_target)).chain(self.replaced.values());
+        let entries = self.durable.values().chain(linked).chain(replaced);
         (entries.map(|entry| entry.id).chain([FileId::default()])).collect()
     }
 
     pub(super) fn relink(&mut self, event: Event, sets: Vec<(Slot, Option<Entry>)>) {
-        let mut needs = Vec::new();
-        let is_set = |old: &Entry| sets.iter().any(|(_, new)| *new == Some(*old));
-        for (slot, _) in &sets {
-            needs.extend(self.latest.insert(slot.clone(), event.tick));
-            match self.get(slot).filter(|old| old.kind == Kind::Directory) {
-                // Moves of directories keep their order, or one could end up inside itself.
-                Some(moved) if is_set(&moved) => {
-                    needs.push(std::mem::replace(
-                        &mut self.latest_directory_move,
-                        event.tick,
-                    ));
-                }
-                Some(gone) => needs.extend(within(&self.latest, gone.id).map(|(_, tick)| *tick)),
-                None => {}
-            }
-        }
-        needs.retain(|&tick| tick < event.tick);
         let replacement = match &sets[..] {
             [(_, None), (to, Some(moved))] | [(to, Some(moved))] => self.get(to).map(|_| moved.id),
             _ => None,
         };
+        let (tick, mut needs) = (event.tick, Vec::new());
+        let (first, last) = (&sets[0], &sets[sets.len() - 1]);
+        let old_target = self.replaced.remove(&first.0).filter(|_| first.1.is_none());
+        let target = self
+            .get(&last.0)
+            .filter(|it| replacement.is_some() && it.kind != Kind::Directory);
+        let synced_at = |id| self.synced_at.get(&id);
+        let has_new_target = target.zip(replacement).is_some_and(|(target, moved)| {
+            self.named.contains(&last.0)
+                && synced_at(moved) < synced_at(target.id).max(synced_at(last.0.directory))
+        });
+        if let Some(target) = target {
+            self.replaced.entry(last.0.clone()).or_insert(target);
+        }
         let relink = Relink {
             event,
             sets,
-            needs,
+            needs: Vec::new(),
             replacement,
+            old_target,
+            has_new_target,
+            is_linked: false,
+            is_listed_last: false,
         };
-        relink.apply(&mut self.visible);
-        self.unsynced.push(Arc::new(relink));
+        let is_set = |old: &Entry| relink.sets.iter().any(|(_, new)| *new == Some(*old));
+        for (index, (slot, _)) in relink.sets.iter().enumerate() {
+            let by = relink.part_for(index);
+            let mut earlier = Vec::from_iter(self.latest.insert(slot.clone(), (tick, by)));
+            match self.get(slot).filter(|old| old.kind == Kind::Directory) {
+                // Moves of directories keep their order, or one could end up inside itself.
+                Some(moved) if is_set(&moved) => {
+                    let last = std::mem::replace(&mut self.latest_directory_move, tick);
+                    earlier.push((last, Part::Whole));
+                }
+                Some(gone) => earlier.extend(within(&self.latest, gone.id).map(|(_, it)| *it)),
+                None => {}
+            }
+            needs.extend(earlier.into_iter().map(|(tick, of)| Need { tick, of, by }));
+        }
+        needs.retain(|need| need.tick < tick);
+        for change @ (slot, entry) in &relink.sets {
+            set(&mut self.visible, change);
+            match entry {
+                Some(_) => self.named.insert(slot.clone()),
+                None => self.named.remove(slot),
+            };
+        }
+        self.unsynced.push(Arc::new(Relink { needs, ..relink }));
     }
 
     /// The unsynced changes, oldest first.
@@ -172,38 +267,112 @@ impl Names {
         &self.unsynced
     }
 
-    /// Makes the chosen changes durable, with the earlier ones that they need, and returns them all.
-    pub(super) fn land(&mut self, chosen: impl Fn(&Relink) -> bool) -> Vec<Arc<Relink>> {
-        let (mut landing, mut needed) = (Vec::new(), BTreeSet::<Tick>::new());
-        for relink in std::mem::take(&mut self.unsynced).into_iter().rev() {
-            if needed.remove(&relink.event.tick) || chosen(&relink) {
-                needed.extend(&relink.needs);
-                landing.push(relink);
-            } else {
+    /// Makes the chosen changes durable, with the earlier ones that they need.
+    pub(super) fn land(&mut self, chosen: impl Fn(&Relink) -> bool) {
+        self.land_parts(|relink| chosen(relink).then_some(Part::Whole));
+    }
+
+    /// What a sync of `id` does to names on every file system, which is nothing unless it is a directory.
+    pub(super) fn sync(&mut self, Entry { id, kind }: Entry, tick: Tick) {
+        self.synced_at.insert(id, tick);
+        if kind == Kind::Directory {
+            self.replaced.retain(|slot, _| slot.directory != id);
+            self.land_parts(|relink| match relink.is_linked {
+                true => relink.belongs_to(id).then_some(Part::Whole),
+                false => relink.belongs_to(id).then_some(Part::NewName),
+            });
+        }
+    }
+
+    pub(super) fn sync_everything(&mut self) {
+        self.land(|_| true);
+        (self.replaced, self.named, self.synced_at) = Default::default();
+    }
+
+    /// The directories in which `id` has a name.
+    pub(super) fn homes(&self, id: FileId) -> impl Iterator<Item = FileId> {
+        let names = self.visible.iter().filter(move |(_, entry)| entry.id == id);
+        names.map(|(slot, _)| slot.directory)
+    }
+
+    /// As [`land`](Self::land), for a part of each change.
+    pub(super) fn land_parts(&mut self, chosen: impl Fn(&Relink) -> Option<Part>) {
+        // `None` is for a change that only the removal of a moved file's old name needs.
+        let (mut landing, mut needed) = (Vec::new(), BTreeMap::<Tick, Option<Part>>::new());
+        for mut relink in std::mem::take(&mut self.unsynced).into_iter().rev() {
+            let need = needed.remove(&relink.event.tick);
+            let part = need.flatten().max(chosen(&relink));
+            let part = part.map(|part| if relink.is_move() { part } else { Part::Whole });
+            if part.is_none() && need.is_none() {
+                self.unsynced.push(relink);
+                continue;
+            }
+            for need in &relink.needs {
+                let needed = needed.entry(need.tick).or_default();
+                *needed = (*needed).max((Some(need.by) <= part).then_some(need.of));
+            }
+            landing.extend(part.map(|part| (Arc::clone(&relink), part)));
+            if part != Some(Part::Whole) {
+                let rest = Arc::make_mut(&mut relink);
+                (rest.is_linked, rest.is_listed_last) = (rest.is_linked || part.is_some(), true);
                 self.unsynced.push(relink);
             }
         }
         self.unsynced.reverse();
-        landing.reverse();
-        for relink in &landing {
-            relink.apply(&mut self.durable);
-            for (slot, _) in &relink.sets {
-                if self.latest.get(slot) == Some(&relink.event.tick) {
-                    self.latest.remove(slot);
+        for (relink, part) in landing.into_iter().rev() {
+            for (index, change @ (slot, _)) in relink.open_sets().iter().enumerate() {
+                if relink.part_for(index) <= part {
+                    set(&mut self.durable, change);
+                    if self
+                        .latest
+                        .get(slot)
+                        .is_some_and(|it| it.0 == relink.event.tick)
+                    {
+                        self.latest.remove(slot);
+                    }
                 }
             }
         }
-        landing
     }
 
-    /// Undoes every unsynced change. A lost directory takes its contents along.
-    pub(super) fn revert(&mut self) {
-        if !self.unsynced.is_empty() {
+    /// Has a Plan list every unsynced change last. Of those for which that is new, it returns the
+    /// renamings over another file, each with the file that is renamed.
+    pub(super) fn list_all_last(&mut self) -> Vec<(Tick, FileId)> {
+        let new = self.unsynced.iter_mut().filter(|it| !it.is_listed_last);
+        let marked = new.map(Arc::make_mut).filter_map(|relink| {
+            relink.is_listed_last = true;
+            Some((relink.event.tick, relink.replacement?))
+        });
+        marked.collect()
+    }
+
+    /// Undoes what `loss` takes of the unsynced changes. A lost directory takes its contents along.
+    pub(super) fn lose_power(&mut self, loss: &Loss) {
+        let has_changes = !self.unsynced.is_empty();
+        for relink in &mut self.unsynced {
+            match loss.on(relink.event.tick) {
+                Surviving::Halfway(Halfway::OldTarget) => {
+                    Arc::make_mut(relink).sets[0].1 = relink.old_target
+                }
+                Surviving::Halfway(Halfway::NoTarget) => {
+                    let Relink { sets, needs, .. } = Arc::make_mut(relink);
+                    *sets = vec![(sets[1].0.clone(), None)];
+                    needs.retain(|need| need.by == Part::NewName);
+                }
+                _ => {}
+            }
+        }
+        self.land_parts(|relink| match loss.on(relink.event.tick) {
+            Surviving::Halfway(Halfway::NoTarget) => Some(Part::Whole),
+            surviving => Part::of(surviving),
+        });
+        if has_changes {
             self.visible = std::mem::take(&mut self.durable);
             let reached = BTreeSet::from_iter(self.walk().into_iter().map(|(_, entry)| entry.id));
             (self.visible).retain(|slot, _| reached.contains(&slot.directory));
             *self = self.fork();
         }
+        self.sync_everything();
     }
 }
 

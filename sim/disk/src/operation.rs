@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::contents::{Edit, FileData, Tick};
+use crate::contents::{Change, Edit, FileData, Tick};
 use crate::event::{Event, Verb};
 use crate::image::{Image, Mode};
 use crate::loss::Loss;
@@ -120,7 +120,7 @@ impl DiskState {
             Operation::Edit(id, edit) => {
                 let tick = self.tick;
                 self.file(*id).contents.edit(tick, edit.clone());
-                if self.kind == DiskKind::Ext4 && edit.span().is_none() {
+                if matches!(self.kind, DiskKind::Ext4 | DiskKind::Xfs) && edit.span().is_none() {
                     self.journalled.insert(*id);
                 }
             }
@@ -131,7 +131,8 @@ impl DiskState {
                 (self.files.values_mut()).for_each(|it| it.contents.drop_cache())
             }
             Operation::SyncEverything => {
-                self.names.land(|_| true);
+                self.names.sync_everything();
+                (self.journalled, self.logged) = Default::default();
                 (self.files.values_mut()).for_each(|file| file.contents.sync(&Scope::All));
             }
             _ => {}
@@ -140,6 +141,19 @@ impl DiskState {
             self.rename_files(&sets);
             self.names.relink(event, sets);
         }
+    }
+
+    /// Applies an operation that is in no log, so that those after it keep their ticks. What it changes
+    /// has to be synced before the next of those.
+    pub fn insert(&mut self, operation: &Operation) {
+        let tick = self.tick;
+        self.apply(operation);
+        self.tick = tick;
+    }
+
+    /// Leaves out the next operation of a log.
+    pub fn skip(&mut self) {
+        self.tick = self.tick.next();
     }
 
     /// What `operation` puts in each slot that it changes.
@@ -165,6 +179,24 @@ impl DiskState {
             Operation::Remove(slot) => vec![(slot.clone(), None)],
             _ => Vec::new(),
         }
+    }
+
+    /// What `fallocate` does to the length of a file, if it is to hold bytes up to `end`.
+    pub fn allocation(&self, id: FileId, end: u64) -> Option<Operation> {
+        let contents = &self.files[&id].contents;
+        let passes = |change: &Change| {
+            change.length_before < end && change.edit.span().is_some_and(|it| end < it.end)
+        };
+        let edit = match end > contents.length() {
+            true => Edit::Resize { length: end },
+            // Ext4 stores this length at once, although the append that covers it is still in the cache.
+            false if contents.unsynced().any(passes) => Edit::Write {
+                offset: end,
+                bytes: Arc::default(),
+            },
+            false => return None,
+        };
+        Some(Operation::Edit(id, edit))
     }
 
     fn name_at(&self, home: &Home) -> Name {
@@ -201,15 +233,12 @@ impl DiskState {
     }
 
     fn sync_file(&mut self, id: FileId, scope: &Scope) {
-        if self.kind == DiskKind::Ext4 && self.needs_journal(id, scope) {
-            self.commit_journal();
-        }
+        self.sync_beyond_posix(id, scope);
         self.file(id).contents.sync(scope);
         if self.files[&id].contents.is_stale() {
             self.probe(probes::SYNC_AFTER_FAILED_SYNC);
         }
-        if self.files[&id].kind == Kind::Directory {
-            self.names.land(|relink| relink.belongs_to(id));
-        }
+        let kind = self.files[&id].kind;
+        self.names.sync(Entry { id, kind }, self.tick);
     }
 }

@@ -10,7 +10,7 @@ use crate::fault::{Effect, Fate, Survival, Surviving};
 use crate::image::{Image, Mode};
 use crate::log::Log;
 use crate::loss::Loss;
-use crate::names::{Entry, FileId, Kind, Names, Slot};
+use crate::names::{Entry, FileId, Kind, Names, Relink, Slot};
 use crate::operation::Operation;
 use crate::path::Name;
 use crate::rules::OnConflict;
@@ -51,15 +51,22 @@ pub(super) struct File {
 }
 
 enum Unsynced<'a> {
-    Relink(&'a Event),
+    Relink(&'a Relink),
     Edit(FileId, &'a Change),
 }
 
 impl Unsynced<'_> {
     fn tick(&self) -> Tick {
         match self {
-            Self::Relink(event) => event.tick,
+            Self::Relink(relink) => relink.event.tick,
             Self::Edit(_, change) => change.tick,
+        }
+    }
+
+    fn is_listed_last(&self) -> bool {
+        match self {
+            Self::Relink(relink) => relink.is_listed_last,
+            Self::Edit(_, change) => change.is_listed_last,
         }
     }
 
@@ -84,8 +91,10 @@ pub struct DiskState {
     pub(super) log: Option<Log>,
     pub(super) names: Names,
     pub(super) files: BTreeMap<FileId, File>,
-    /// The files whose lengths or modes have changed since ext4 last committed its journal.
+    /// On ext4 and XFS, the files that have unsynced changes of length or mode.
     pub(super) journalled: BTreeSet<FileId>,
+    /// On btrfs, the files and directories that syncs may have put into its log.
+    pub(super) logged: BTreeSet<FileId>,
     pub(super) handles: BTreeMap<HandleId, Handle>,
     pub(super) tick: Tick,
     pub(super) last_file: FileId,
@@ -104,6 +113,7 @@ impl Default for DiskState {
             names: Names::default(),
             files: BTreeMap::new(),
             journalled: BTreeSet::new(),
+            logged: BTreeSet::new(),
             handles: BTreeMap::new(),
             tick: Tick::default(),
             last_file: FileId::default(),
@@ -218,13 +228,25 @@ impl DiskState {
             OnConflict::KeepBoth,
         );
         if let Some(injector) = &self.injector {
-            let fates = Vec::from_iter(loss.0.iter().map(|(_, surviving)| surviving.fate()));
-            if !fates.is_sorted_by_key(|&fate| fate == Fate::Lost) {
+            let fates = unsynced.all.iter().map(|it| it.fate_in(&loss));
+            if !fates.is_sorted_by_key(|fate| fate == Fate::Lost) {
                 injector.probe(probes::CHANGES_REORDERED);
             }
-            // The trace lists them oldest first, as a Plan lists their fates.
-            for (change, fate) in self.unsynced().into_iter().zip(fates) {
-                self.settled(&change, fate);
+            // The trace lists them as a Plan lists their fates.
+            let changes = self.unsynced();
+            for change in unsynced.as_listed() {
+                match changes.binary_search_by_key(&change.tick, Unsynced::tick) {
+                    Ok(index) => self.settled(&changes[index], change.fate_in(&loss)),
+                    Err(_) => injector.settled(change.fate_in(&loss), Effect::LostWrite, || {
+                        let cut = self
+                            .files
+                            .values()
+                            .find(|it| it.contents.uncleared_cut() == Some(change.tick));
+                        String::from_iter(
+                            cut.map(|it| format!("zeroing after the cut of {}", it.name)),
+                        )
+                    }),
+                }
             }
         }
         self.apply_loss(&loss);
@@ -244,8 +266,8 @@ impl DiskState {
 
     /// The power fails, and takes `loss` with it.
     pub fn apply_loss(&mut self, loss: &Loss) {
-        (self.names).land(|relink| *loss.on(relink.event.tick) != Surviving::Nothing);
-        self.names.revert();
+        self.names.lose_power(loss);
+        self.logged.clear();
         for file in self.files.values_mut() {
             file.contents.lose_power(loss);
         }
@@ -260,12 +282,16 @@ impl DiskState {
     /// What `survival` deals to the changes that a sync of `id` covers.
     pub fn loss_in_sync(&self, id: FileId, survival: &Survival) -> Loss {
         if self.files[&id].kind == Kind::Directory {
-            let within = self.names.unsynced().iter().filter(|it| it.belongs_to(id));
-            return Loss::under(within.map(|it| (it.event.tick, None)), survival, 0);
+            let within = self
+                .names
+                .unsynced()
+                .iter()
+                .filter(|it| it.belongs_to(id) && !it.is_listed_last);
+            return Loss::in_sync(within.map(|it| (it.event.tick, None)), survival, 0);
         }
         let changes = self.files[&id].contents.unsynced();
         let spans = changes.map(|change| (change.tick, change.edit.span()));
-        Loss::under(spans, survival, self.atomic_unit)
+        Loss::in_sync(spans, survival, self.atomic_unit)
     }
 
     /// A lost write is dropped for good. A lost change of names or of a length only stays unsynced.
@@ -288,8 +314,13 @@ impl DiskState {
 
     pub fn write_back(&mut self, pick: u32) {
         let changes = self.unsynced();
-        let picked = changes.get(pick as usize % changes.len().max(1));
-        let Some(picked) = picked.map(Unsynced::tick) else {
+        let listed = Vec::from_iter(
+            changes
+                .iter()
+                .filter(|it| !it.is_listed_last())
+                .map(Unsynced::tick),
+        );
+        let Some(&picked) = listed.get(pick as usize % listed.len().max(1)) else {
             return;
         };
         let before = Vec::from_iter(changes.iter().map(|change| self.event_of(change)));
@@ -377,15 +408,14 @@ impl DiskState {
             (file.contents.unsynced()).map(move |change| Unsynced::Edit(id, change))
         });
         let relinks = self.names.unsynced().iter();
-        let mut changes =
-            Vec::from_iter(edits.chain(relinks.map(|it| Unsynced::Relink(&it.event))));
+        let mut changes = Vec::from_iter(edits.chain(relinks.map(|it| Unsynced::Relink(it))));
         changes.sort_by_key(Unsynced::tick);
         changes
     }
 
     fn event_of(&self, change: &Unsynced<'_>) -> Event {
         match change {
-            Unsynced::Relink(event) => (*event).clone(),
+            Unsynced::Relink(relink) => relink.event.clone(),
             Unsynced::Edit(id, Change { tick, edit, .. }) => Event {
                 tick: *tick,
                 ..edit.event(*id, &self.files[id].name)

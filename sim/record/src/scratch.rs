@@ -13,7 +13,7 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, Per
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
-use inotify::{EventMask, Inotify, WatchDescriptor, WatchMask};
+use inotify::{Event, EventMask, Inotify, WatchDescriptor, WatchMask};
 use treefall_disk::Error;
 use treefall_disk::model::{CrashState, Image, Kind, Mode, Name, Node, Tree};
 
@@ -145,6 +145,19 @@ impl StateFolder {
 
     pub fn output(&self) -> PathBuf {
         self.home.join("output")
+    }
+
+    /// Returns a function that tells whether the output has been opened since.
+    pub fn watch_output(&self) -> impl FnOnce() -> bool + use<> {
+        let inotify = Inotify::init().ok();
+        let watched = inotify.filter(|it| it.watches().add(self.output(), WatchMask::OPEN).is_ok());
+        let is_opening = |event: Event<&OsStr>| event.mask.contains(EventMask::OPEN);
+        move || {
+            watched.is_some_and(|mut it| {
+                it.read_events(&mut [0; 64])
+                    .is_ok_and(|mut it| it.any(is_opening))
+            })
+        }
     }
 
     pub fn hold(&mut self, state: &CrashState) -> Result<(), Error> {

@@ -74,7 +74,7 @@ pub(super) struct Output {
 #[derive(Args)]
 #[group(skip)]
 pub(super) struct Disk {
-    /// What a crash may do: kill, ext4 or posix [default: posix]
+    /// What a crash may do: kill, ext4, xfs, btrfs or posix [default: posix]
     #[arg(long, value_name = "DISK")]
     pub disk: Option<DiskKind>,
 }
@@ -144,7 +144,7 @@ pub(super) struct Crash {
     /// Start from a copy of this folder, which is never changed
     #[arg(long, value_name = "DIR")]
     pub dir: Option<PathBuf>,
-    /// What a crash may do: kill, ext4 or posix [default: posix]
+    /// What a crash may do: kill, ext4, xfs, btrfs or posix [default: posix]
     #[arg(long, value_name = "DISK")]
     pub disk: Option<DiskKind>,
     /// A write tears only at multiples of this [default: 512]
@@ -227,7 +227,7 @@ pub(super) struct PlanOptions {
     /// Plant no bug, even where a file names one
     #[arg(long, conflicts_with = "plant")]
     pub no_plant: bool,
-    /// Crash on this disk, in place of any that a file names: kill, ext4 or posix
+    /// Crash on this disk, in place of any that a file names: kill, ext4, xfs, btrfs or posix
     #[arg(long, value_name = "DISK")]
     pub disk: Option<DiskKind>,
     #[command(flatten)]

@@ -39,6 +39,7 @@ pub(super) fn crash(args: &Crash) -> Result<Exit, Error> {
     bar.finish_and_clear();
     let (searched, findings) = found?;
     reporter.say(&searched);
+    reporter.summary.totals.trouble = searched.flaky.as_ref().map(ToString::to_string);
     reporter.summary.searched = Some(searched);
     reporter.summary.shards.push(ShardOf {
         shard: search.shard,

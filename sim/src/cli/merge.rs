@@ -19,8 +19,13 @@ use super::output::{Kind, Reporter, SUMMARY_FILE};
 const SUMMARY_BYTES_MAX: u64 = 64 << 20;
 
 pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Exit, Error> {
-    let inputs = Vec::from_iter(args.folders.iter().map(|it| it.join(SUMMARY_FILE)));
-    let parts = args.folders.iter().zip(&inputs);
+    // A pattern such as `shards/*` also matches the folder that a file system keeps at its top.
+    let folders = args.folders.iter().filter(|it| !it.ends_with("lost+found"));
+    let inputs = Vec::from_iter(folders.clone().map(|it| it.join(SUMMARY_FILE)));
+    if inputs.is_empty() {
+        return Err(Error::new("no folder of a shard was given"));
+    }
+    let parts = folders.zip(&inputs);
     let parts = parts.map(|(folder, file)| Ok((folder, read(file)?)));
     let parts = parts.collect::<Result<Vec<_>, Error>>()?;
     let inputs = Vec::from_iter(inputs.iter().map(|it| &**it));
@@ -50,6 +55,7 @@ pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Exit, Error> {
         summary.plans.extend(part.plans);
         summary.shards.extend(part.shards);
         summary.interrupted |= part.interrupted;
+        summary.totals.trouble = summary.totals.trouble.take().or(part.totals.trouble);
         let failures = part.failures.into_iter();
         findings.extend(failures.map(|it| retraced(it, folder, subjects, &config)));
     }

@@ -5,6 +5,7 @@ mod args;
 mod check;
 mod crash;
 mod files;
+mod junit_file;
 mod list;
 mod merge;
 mod output;
@@ -52,15 +53,23 @@ pub fn main_from(
 ) -> ExitCode {
     LazyLock::force(&IS_ON_TERMINAL);
     let subjects: Vec<_> = subjects.into_iter().collect();
-    let cli = match Cli::try_parse_from(arguments.into_iter().map(Into::into)) {
+    let arguments = Vec::from_iter(arguments.into_iter().map(Into::into));
+    let junit = junit_file::begin(&arguments);
+    let fail = |error: &Error| {
+        junit
+            .iter()
+            .for_each(|path| junit_file::end_with(path, error));
+        ExitCode::from(2)
+    };
+    let cli = match Cli::try_parse_from(arguments) {
         Ok(cli) => cli,
         Err(help_or_error) => {
             let printed = help_or_error.print();
             if help_or_error.use_stderr() {
-                return ExitCode::from(2);
+                return fail(&Error::new(help_or_error.to_string()));
             }
             note_stdout(printed);
-            return exit_code(Ok(Exit::Held));
+            return exit_code(Ok(Exit::Held)).unwrap_or_else(|error| fail(&error));
         }
     };
     let subjects = match cli.command.as_ref().and_then(Command::driver) {
@@ -88,29 +97,24 @@ pub fn main_from(
         #[cfg(feature = "engines")]
         Some(Command::Check(args)) => check::check(&args),
     });
-    exit_code(verdict)
+    exit_code(verdict).unwrap_or_else(|error| fail(&error))
 }
 
-fn exit_code(verdict: Result<Exit, Error>) -> ExitCode {
+/// Prints any error. One is returned if the command is to exit with 2.
+fn exit_code(verdict: Result<Exit, Error>) -> Result<ExitCode, Error> {
     note_stdout(io::stdout().flush());
     let unwritten = STDOUT_ERROR
         .lock()
         .unwrap_or_else(PoisonError::into_inner)
         .take();
-    if let Some(error) = &unwritten {
-        warn(format_args!(
-            "error: cannot write to standard output: {error}"
-        ));
+    let unwritten =
+        unwritten.map(|error| Error::new(format!("cannot write to standard output: {error}")));
+    (unwritten.iter().chain(verdict.as_ref().err()))
+        .for_each(|error| warn(format_args!("error: {error}")));
+    match verdict? {
+        Exit::Held => unwritten.map_or(Ok(ExitCode::SUCCESS), Err),
+        Exit::Failed => Ok(ExitCode::from(1)),
     }
-    ExitCode::from(match verdict {
-        Ok(Exit::Held) if unwritten.is_some() => 2,
-        Ok(Exit::Held) => 0,
-        Ok(Exit::Failed) => 1,
-        Err(error) => {
-            warn(format_args!("error: {error}"));
-            2
-        }
-    })
 }
 
 fn distinct(subjects: &[Subject]) -> Result<(), Error> {

@@ -2,10 +2,8 @@
 
 use std::ffi::OsStr;
 use std::fmt::Display;
-use std::fs::{self, File};
-use std::io::Write;
+use std::fs;
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use treefall_core::engine::folder_name;
 use treefall_core::engine::plan::file;
@@ -16,7 +14,7 @@ use treefall_disk::{DiskKind, Error};
 use treefall_record::os::{is_interrupted, private_folder};
 
 use super::args::Output;
-use super::{Exit, command_line, say, say_json, warn};
+use super::{Exit, command_line, junit_file, say, say_json, warn};
 
 const FOLDER_DEFAULT: &str = "reports/latest";
 /// Of a program's failures, the rest get a line each.
@@ -34,8 +32,7 @@ pub(super) enum Kind {
 pub(super) struct Reporter<'a> {
     args: &'a Output,
     pub folder: OutputFolder,
-    /// When the file of `--junit` had last been written, as the run began.
-    junit_written: Option<SystemTime>,
+
     pub summary: Summary,
     /// Whether a Plan that passes gets a line.
     pub lists_plans: bool,
@@ -56,7 +53,7 @@ impl<'a> Reporter<'a> {
             let parent = junit.parent().unwrap_or(junit);
             fs::create_dir_all(parent).map_err(|it| Error::io("create the folder", parent, it))?;
         }
-        let junit_written = args.junit.as_deref().and_then(last_written);
+
         let claim = |path: PathBuf| {
             let mut folder = OutputFolder::new(path.clone(), Inputs::new(inputs));
             folder.claim()?;
@@ -92,7 +89,6 @@ impl<'a> Reporter<'a> {
         Ok(Self {
             args,
             folder,
-            junit_written,
             summary: Summary::default(),
             lists_plans: true,
             trouble: None,
@@ -205,6 +201,14 @@ impl<'a> Reporter<'a> {
                 self.say(format_args!("  {:7} {}\n", diagnosis.disk, finding.cause));
             }
         }
+        if let Some(repaired) = self
+            .summary
+            .searched
+            .as_ref()
+            .and_then(|it| it.repaired.as_ref())
+        {
+            self.say(format_args!("\n{repaired}"));
+        }
         self.say(format_args!(
             "\n{} Report: {}\n",
             self.summary.verdict(),
@@ -229,8 +233,9 @@ impl<'a> Reporter<'a> {
                 .iter()
                 .for_each(|line| self.say(format_args!("{line}\n"))),
             None if disk < DiskKind::Posix => {
-                untried +=
-                    &format!("No disk harsher than {disk} was tried, and a real one can be.\n")
+                untried += &format!(
+                    "Only the {disk} disk was tried, and another file system can lose more.\n"
+                )
             }
             None => {}
         }
@@ -277,18 +282,8 @@ impl<'a> Reporter<'a> {
 
     /// If another run has written to `path` since this one began, its results stay there.
     fn write_junit(&mut self, path: &Path) {
-        let (xml, mut options) = (junit::render(&self.summary), File::options());
-        let opened = options.write(true).create(true).open(path);
-        let written = opened.and_then(|mut file| {
-            let is_file = file.metadata()?.is_file();
-            let _ = is_file.then(|| file.lock());
-            if last_written(path).is_some_and(|it| Some(it) != self.junit_written) {
-                return Ok(false);
-            } else if is_file {
-                file.set_len(0)?;
-            }
-            file.write_all(xml.as_bytes()).map(|()| true)
-        });
+        let xml = junit::render(&self.summary, self.why_no_pass().as_ref());
+        let written = junit_file::write(path, &xml);
         if let Ok(false) = written {
             let own = self.write_report("junit.xml", &xml, |_| false);
             let (path, own) = (path.display(), own.display());
@@ -304,7 +299,7 @@ impl<'a> Reporter<'a> {
         if self.args.json {
             say_json(&self.summary);
         }
-        let trouble = self.summary.totals.trouble.map(Error::new).or(self.trouble);
+        let trouble = self.why_no_pass();
         match (self.summary.failures.is_empty(), trouble) {
             (true, trouble) => trouble.map_or(Ok(Exit::Held), Err),
             (false, trouble) => {
@@ -314,16 +309,15 @@ impl<'a> Reporter<'a> {
         }
     }
 
+    /// Why the run is no pass, even if no check has failed.
+    fn why_no_pass(&self) -> Option<Error> {
+        let is_cut_short = self.summary.interrupted && self.summary.failures.is_empty();
+        let own = self.trouble.as_ref().map(Error::to_string);
+        let trouble = self.summary.totals.trouble.clone().or(own).map(Error::new);
+        trouble.or(is_cut_short.then(|| Error::new("interrupted before all had been checked")))
+    }
+
     fn note(&mut self, written: Result<(), Error>) {
         self.trouble = self.trouble.take().or(written.err());
     }
-}
-
-/// `None` unless `path` is a plain file with something in it.
-fn last_written(path: &Path) -> Option<SystemTime> {
-    let metadata = fs::symlink_metadata(path).ok();
-    metadata
-        .filter(|it| it.is_file() && it.len() > 0)?
-        .modified()
-        .ok()
 }

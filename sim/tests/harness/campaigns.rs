@@ -184,7 +184,7 @@ fn ctrl_c_sigterm_and_sighup_print_the_results_so_far() {
         let summary: Value = serde_json::from_slice(&output.stdout).unwrap();
         assert_eq!(
             (output.status.code(), &summary["interrupted"]),
-            (Some(0), &true.into())
+            (Some(2), &true.into())
         );
         assert!(summary["seeds"].as_u64().unwrap() > 0);
     }

@@ -12,11 +12,11 @@ use crate::support::{Place, assert_has};
 /// The puts and the openings of `Unsynced<0>`.
 static CALLS: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
 
-/// Renames a new file over the old one without syncing it, which only ext4 forgives. Each commit also
-/// writes `JUNK` files that do not matter.
-struct Unsynced<const JUNK: usize>(SimDisk, BTreeMap<Vec<u8>, Vec<u8>>);
+/// Renames a new file over the old one without syncing it, or else syncs it and never its name, which
+/// real file systems forgive. Each commit also writes `JUNK` files that do not matter.
+struct Unsynced<const JUNK: usize, const RENAMES: bool = true>(SimDisk, BTreeMap<Vec<u8>, Vec<u8>>);
 
-impl<const JUNK: usize> Engine for Unsynced<JUNK> {
+impl<const JUNK: usize, const RENAMES: bool> Engine for Unsynced<JUNK, RENAMES> {
     const NAME: &'static str = "unsynced";
 
     fn promises() -> Promises {
@@ -56,6 +56,11 @@ impl<const JUNK: usize> Engine for Unsynced<JUNK> {
 
     fn commit(&mut self) -> Result<(), EngineError> {
         (0..JUNK).try_for_each(|number| self.0.write(format!("junk{number}"), "junk junk"))?;
+        if !RENAMES {
+            self.0.remove_file("data")?;
+            self.0.write("data", postcard::to_allocvec(&self.1)?)?;
+            return Ok(self.0.open("data")?.sync_all()?);
+        }
         self.0.write("next", postcard::to_allocvec(&self.1)?)?;
         self.0.rename("next", "data")?;
         Ok(self.0.sync_dir(".")?)
@@ -68,7 +73,7 @@ fn text(crash: &str) -> String {
 }
 
 /// The failure of a replay, and the text that tells of it.
-fn replayed<const JUNK: usize>(effort: &str) -> (Value, String) {
+fn replayed<const JUNK: usize, const RENAMES: bool>(effort: &str) -> (Value, String) {
     let place = Place::new();
     place.write("p.toml", text(""));
     let [file, out, junit] =
@@ -83,7 +88,7 @@ fn replayed<const JUNK: usize>(effort: &str) -> (Value, String) {
         &junit,
     ];
     let words = ["treefall", "replay", &file].into_iter().chain(flags);
-    treefall::main_from(words, [Subject::of::<Unsynced<JUNK>>()]);
+    treefall::main_from(words, [Subject::of::<Unsynced<JUNK, RENAMES>>()]);
     let page = place.read("out/replay.html");
     let mut data = serde_json::Deserializer::from_str(&page[page.find(r#"{"verdict""#).unwrap()..])
         .into_iter::<Value>();
@@ -95,7 +100,7 @@ fn replayed<const JUNK: usize>(effort: &str) -> (Value, String) {
 
 #[test]
 fn a_diagnosis_opens_states_and_does_not_repeat_the_steps_before_the_crash() {
-    let (failure, _) = replayed::<0>("1");
+    let (failure, _) = replayed::<0, true>("1");
     assert_eq!(
         failure["fix"], "sync next before renaming it to data",
         "{failure}"
@@ -110,19 +115,19 @@ fn a_diagnosis_opens_states_and_does_not_repeat_the_steps_before_the_crash() {
 
 #[test]
 fn a_disk_that_was_not_tried_in_full_is_not_called_safe() {
-    let (failure, said) = replayed::<100>("1");
+    let (failure, said) = replayed::<300, false>("1");
     assert_eq!(
         (&failure["disk"], &failure["untried"]),
         (&json!("posix"), &json!(["milder-disks"]))
     );
-    assert_has(&said, "ext4 was not tried in full");
+    assert_has(&said, "not tried in full on ext4, xfs, btrfs");
 
-    let (failure, said) = replayed::<100>("4");
+    let (failure, said) = replayed::<300, false>("8");
     assert_eq!(
         (&failure["disk"], &failure["untried"]),
         (&json!("posix"), &Value::Null)
     );
-    assert_has(&said, "it was not seen on ext4");
+    assert_has(&said, "not seen on ext4, xfs, btrfs");
 }
 
 #[test]
@@ -130,7 +135,7 @@ fn a_plan_can_name_the_very_bytes_that_survive() {
     // The write has five bytes, of which the last is the value.
     let outcome = |pieces: &str| {
         let text = text(&format!(
-            r#", keep = ["lost", {{ pieces = [{pieces}], keeps-length = true }}]"#
+            r#", keep = ["lost", {{ pieces = [{pieces}], length = 5 }}]"#
         ));
         let subjects = [Subject::of::<Unsynced<1>>()];
         let printed = Plan::parse(&text, &subjects).unwrap().to_string();
@@ -143,8 +148,7 @@ fn a_plan_can_name_the_very_bytes_that_survive() {
         &outcome("{ start = 0, end = 4 }").unwrap_err(),
         "found 0x00",
     );
-    assert_eq!(
-        outcome("{ start = 3, end = 99 }, { start = 0, end = 4 }"),
-        Ok(())
-    );
+    // This crash keeps it all, so the engine fails only in the one that closes the run.
+    let whole = outcome("{ start = 3, end = 99 }, { start = 0, end = 4 }");
+    assert_has(&whole.unwrap_err(), "one of those that close every run");
 }

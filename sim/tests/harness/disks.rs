@@ -1,4 +1,4 @@
-//! The three disks, and the diagnosis, for an engine on the simulated disk.
+//! The disks, and the diagnosis, for an engine on the simulated disk.
 
 use treefall::disk::DiskKind;
 use treefall::{Campaign, Subject};
@@ -13,7 +13,7 @@ fn a_failure_names_its_mildest_disk_and_its_fix_and_a_milder_disk_passes() {
         (
             Subject::of::<Toy<SKIPS_FILE_SYNC>>(),
             "ext4",
-            "sync next before the commit returns",
+            "sync next before renaming it to data",
             Some(DiskKind::Kill),
         ),
         (
@@ -50,7 +50,10 @@ fn a_saved_plan_fails_on_the_disk_that_its_finding_names_and_on_no_milder_one() 
         (&"ext4".into(), &"write".into()),
         "{failure}"
     );
-    assert_eq!(failure["fix"], "sync treap before writing to it again");
+    assert_eq!(
+        failure["fix"],
+        "sync treap before writing to it again, each time"
+    );
     let file = failure["file"].as_str().unwrap();
     let again = place.run(&format!("replay {file} --disk ext4"), 1);
     assert_has(&again.stdout, "--trace --disk ext4");
@@ -88,10 +91,10 @@ fn a_seed_keeps_its_disk_and_a_pass_says_which_that_was() {
         "run --subject art --subject treap-file --seeds 40 --disk ext4",
         0,
     );
-    assert_has(&ran.stdout, "No disk harsher than ext4 was tried");
+    assert_has(&ran.stdout, "Only the ext4 disk was tried");
     place.run("run --plant move-before-sync --seeds 200 --disk kill", 0);
     assert_has(
-        &place.run("run --disk xfs", 2).stderr,
-        "expected one of kill, ext4, posix",
+        &place.run("run --disk ntfs3g", 2).stderr,
+        "expected one of kill, ext4, xfs, btrfs, posix",
     );
 }

@@ -1,12 +1,16 @@
-//! From a crash state that fails to the least loss, the earliest crash and the mildest disk that show
+//! From a crash state that fails to the least loss, the earliest crash and the disks that show
 //! the failure. It opens other states of the same history, and never runs the work again.
 
+mod fix;
+mod repair;
 mod story;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
+pub(crate) use fix::in_words;
+pub(crate) use repair::{Repair, repaired};
 pub(crate) use story::{Diagnosis, Untried};
-use treefall_disk::model::{CrashState, Loss, OnConflict, Surviving, Tick};
+use treefall_disk::model::{Loss, Surviving, Tick};
 use treefall_disk::{DiskKind, Error, Event, Verb};
 
 use crate::report::Reach;
@@ -16,6 +20,20 @@ use crate::search::{
 
 /// Of this many torn writes it is asked whether they could as well be lost whole.
 const TEARS_SIMPLIFIED_MAX: usize = 8;
+
+/// In search of the same failure on another disk, so many states are listed, or as many as there are
+/// checks left. Only a few of them are combinations of losses.
+const STATES_LISTED_MAX: u64 = 500;
+const COMBINATIONS_LISTED_MAX: usize = 64;
+
+/// What makes a failure on another disk the same one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Likeness {
+    /// It takes the loss of a change from the same place.
+    SameLoss,
+    /// The judge tells failures apart by itself.
+    AnyLoss,
+}
 
 pub(crate) struct Diagnoser<'a, J> {
     pub history: &'a History,
@@ -40,17 +58,9 @@ impl<'a, J: Judge> Diagnoser<'a, J> {
         }
     }
 
-    /// `crash` with all else that its disk then loses too, and the state that it leaves.
-    pub fn state(&self, crash: &Crash) -> (Crash, CrashState) {
-        let mut moment = self.history.moment(crash.point, crash.disk);
-        (
-            moment.crash(&crash.loss, OnConflict::LoseBoth),
-            moment.crash_state(),
-        )
-    }
-
-    pub fn failure(&mut self, crash: &Crash) -> Option<CheckFailure> {
-        let (crash, state) = self.state(crash);
+    /// Of `crash` in `history`, which is this one's or a repaired one. `None` if it was not judged.
+    fn verdict_in(&mut self, history: &History, crash: &Crash) -> Option<Verdict> {
+        let (crash, state) = history.state(crash);
         let digest = self.judge.digest(&crash, &state);
         if !self.verdicts.contains_key(&digest) && self.checks_left > 0 {
             self.checks_left -= 1;
@@ -58,34 +68,103 @@ impl<'a, J: Judge> Diagnoser<'a, J> {
             self.verdicts
                 .insert(digest, verdict.map_err(|it| self.trouble = Some(it)).ok()?);
         }
-        match self.verdicts.get(&digest) {
-            Some(Verdict::Failed(failure)) => return Some(failure.clone()),
-            Some(Verdict::Held) => {}
-            Some(Verdict::Interrupted) | None => self.has_run_out = true,
+        let verdict = self
+            .verdicts
+            .get(&digest)
+            .filter(|it| !matches!(it, Verdict::Interrupted));
+        self.has_run_out |= verdict.is_none();
+        verdict.cloned()
+    }
+
+    fn holds_in(&mut self, history: &History, crash: &Crash) -> bool {
+        matches!(self.verdict_in(history, crash), Some(Verdict::Held))
+    }
+
+    pub fn failure(&mut self, crash: &Crash) -> Option<CheckFailure> {
+        match self.verdict_in(self.history, crash)? {
+            Verdict::Failed(failure) => Some(failure),
+            _ => None,
         }
-        None
     }
 
     pub fn fails(&mut self, crash: &Crash) -> bool {
         self.failure(crash).is_some()
     }
 
+    /// A crash on each disk that has the failure of `crash`, which loses the least that it can. The
+    /// failure was found at `found`, which may be a later point.
+    pub(crate) fn on_each_disk(&mut self, crash: &Crash, found: Point) -> Vec<Crash> {
+        let (points, disks) = (
+            BTreeSet::from([crash.point, found]),
+            self.history.disk.and_milder(),
+        );
+        let on = |disk: DiskKind| match disk.covers(crash.disk) {
+            true => Some(Crash {
+                disk,
+                ..self.history.state(crash).0
+            }),
+            false if disk == DiskKind::Kill => None,
+            false => points.iter().find_map(|&point| {
+                self.on_disk(
+                    &Crash {
+                        point,
+                        ..crash.clone()
+                    },
+                    disk,
+                    Likeness::SameLoss,
+                )
+            }),
+        };
+        disks.filter_map(on).collect()
+    }
+
     /// A crash on `disk` at the point of `crash` that fails too. Its own loss is tried first, and then
     /// the states that a search lists, for up to half of the checks that are left.
-    pub(crate) fn on_milder_disk(&mut self, crash: &Crash, disk: DiskKind) -> Option<Crash> {
-        let same = Crash {
-            disk,
-            ..crash.clone()
+    pub(crate) fn on_disk(
+        &mut self,
+        crash: &Crash,
+        disk: DiskKind,
+        likeness: Likeness,
+    ) -> Option<Crash> {
+        let history = self.history;
+        let culprits = BTreeSet::from_iter(
+            crash
+                .loss
+                .0
+                .iter()
+                .map(|(tick, _)| history.call_pattern(*tick)),
+        );
+        let is_any = likeness == Likeness::AnyLoss || culprits.is_empty();
+        let is_culprit = |tick| is_any || culprits.contains(&history.call_pattern(tick));
+        let is_alike = |it: &Crash| is_any || it.loss.0.iter().any(|(tick, _)| is_culprit(*tick));
+        let shows = |this: &mut Self, it: Crash| {
+            let fails = is_alike(&it) && this.fails(&it);
+            fails
+                .then(|| if is_any { it } else { this.lose_least(it) })
+                .filter(is_alike)
         };
-        if self.fails(&same) {
+        let same = history
+            .state(&Crash {
+                disk,
+                ..crash.clone()
+            })
+            .0;
+        if let Some(same) = shows(self, same) {
             return Some(same);
         }
-        let candidates = Candidates::new(self.history, [crash.point], disk, 0);
-        let mut states = DistinctStates::new(candidates, (self.checks_left as u64 / 2).into());
-        while !self.has_run_out
+        let unsynced = history.moment(crash.point, disk).unsynced;
+        unsynced.all.iter().find(|it| is_culprit(it.tick))?;
+        let candidates = Candidates::new(history, [crash.point], disk, 0);
+        let (floor, mut combinations) = (self.checks_left / 2, 0..COMBINATIONS_LISTED_MAX);
+        let mut states = DistinctStates::new(
+            candidates,
+            STATES_LISTED_MAX.max(self.checks_left as u64).into(),
+        );
+        while self.checks_left > floor
+            && (states.reach() == Reach::Sample || combinations.next().is_some())
             && let Some((_, other, _)) = states.next(|crash, state| self.judge.digest(crash, state))
         {
-            if self.fails(&other) {
+            if let Some(other) = shows(self, other) {
                 return Some(other);
             }
         }
@@ -140,11 +219,13 @@ impl<'a, J: Judge> Diagnoser<'a, J> {
             loss: Loss(lost.to_vec()),
             ..crash
         };
-        let mut lost = smallest(self.state(&crash).0.loss.0, |lost| self.fails(&with(lost)));
+        let mut lost = smallest(self.history.state(&crash).0.loss.0, |lost| {
+            self.fails(&with(lost))
+        });
         for index in 0..lost.len().min(TEARS_SIMPLIFIED_MAX) {
             let mut whole = lost.clone();
             whole[index].1 = Surviving::Nothing;
-            let count = |lost| self.state(&with(lost)).0.loss.0.len();
+            let count = |lost| self.history.state(&with(lost)).0.loss.0.len();
             if whole != lost && count(&whole) <= count(&lost) && self.fails(&with(&whole)) {
                 lost = whole;
             }
@@ -155,14 +236,15 @@ impl<'a, J: Judge> Diagnoser<'a, J> {
         }
     }
 
-    /// The events up to and with `crash`, and the last call before it unless that is lost.
+    /// The events up to and with `crash`, and the last call before it unless the loss of that is enough.
     pub(crate) fn events(&self, crash: &Crash) -> (Vec<Event>, Option<Event>) {
-        let crash = self.state(crash).0;
-        let mut events = self.history.events_until(&crash);
+        let mut events = self.history.events_until(&self.history.state(crash).0);
         let last = events
             .iter()
             .rfind(|it| !matches!(it.call, Verb::Cache | Verb::Kill));
-        let trigger = last.filter(|it| !it.is_lost()).cloned();
+        let trigger = last
+            .filter(|it| !it.is_lost() || crash.loss.0.len() > 1)
+            .cloned();
         let ending = if crash.disk == DiskKind::Kill {
             Verb::Kill
         } else {

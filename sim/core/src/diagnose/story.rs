@@ -1,4 +1,4 @@
-//! Why a failure happens, in plain words: what was lost, what that had to come before, and the fix.
+//! Why a failure happens, in plain words: what was lost, and what that had to come before.
 
 use serde::{Deserialize, Serialize};
 use treefall_disk::fault::Fate;
@@ -6,20 +6,24 @@ use treefall_disk::{DiskKind, Event, Verb};
 
 /// A timeline has this many events before its crash, and as many of the lost ones from before those.
 const TIMELINE_EVENTS_MAX: usize = 60;
-/// A fix names no more files than this.
-const TARGETS_MAX: usize = 3;
-
 /// Scripts rely on these fields.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Diagnosis {
-    /// The mildest on which the failure was seen.
+    /// The first of `disks`.
     pub disk: DiskKind,
+    /// Each on which the failure was seen, in their order.
+    #[serde(default)]
+    pub disks: Vec<DiskKind>,
     /// A smallest set of changes whose loss brings it about.
     pub lost: Vec<Event>,
     /// The call that must not come before they are durable, or with nothing lost the one at fault.
     pub trigger: Option<Event>,
     pub story: Option<String>,
+    /// `None` where none is known.
     pub fix: Option<String>,
+    /// The fix was put into the history, and the failure was gone.
+    #[serde(default)]
+    pub fix_verified: bool,
     pub timeline: Vec<Event>,
     /// What a limit kept the diagnosis from trying.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -29,7 +33,7 @@ pub struct Diagnosis {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Untried {
-    /// The failure may also happen on a disk that is milder than the one named.
+    /// The failure may also happen on a real file system that is not listed.
     MilderDisks,
     /// It may also happen with less lost.
     SmallerLosses,
@@ -37,7 +41,7 @@ pub enum Untried {
 
 impl Diagnosis {
     /// `events` lead up to the failure, and each that was unsynced at a crash has its fate.
-    pub fn new(disk: DiskKind, events: Vec<Event>, trigger: Option<Event>) -> Self {
+    pub fn new(disks: Vec<DiskKind>, events: Vec<Event>, trigger: Option<Event>) -> Self {
         let lost = Vec::from_iter(events.iter().filter(|it| it.is_lost()).cloned());
         let drops_first = |sync: &&Event| {
             lost.first().is_some_and(|first| {
@@ -46,22 +50,31 @@ impl Diagnosis {
             })
         };
         let trigger = events.iter().find(drops_first).cloned().or(trigger);
-        let words = match (&lost[..], &trigger) {
+        let story = match (&lost[..], &trigger) {
             ([], None) => None,
-            ([], Some(trigger)) => Some(with_nothing_lost(trigger)),
-            ([first, ..], Some(sync)) if sync.call == Verb::FailedSync => {
-                Some(dropped(first, sync))
-            }
-            ([first, ..], Some(trigger)) => Some(unsynced(first, &lost, trigger)),
-            ([.., last], None) => Some(torn(last)),
+            ([], Some(trigger)) => Some(format!(
+                "{}, and a crash just then fails the check even with nothing lost",
+                past(trigger)
+            )),
+            ([first, ..], Some(sync)) if sync.call == Verb::FailedSync => Some(format!(
+                "{}, a sync of `{}` failed, and the change was relied on",
+                past(first),
+                sync.path
+            )),
+            ([first, ..], Some(trigger)) => Some(unsynced(first, trigger)),
+            ([.., last], None) => Some(undone(last)),
         };
-        let (story, fix) = words.unzip();
+        let failed_sync = trigger.as_ref().filter(|it| it.call == Verb::FailedSync);
         Self {
-            disk,
+            disk: disks[0],
+            disks,
+            fix: failed_sync
+                .filter(|_| !lost.is_empty())
+                .map(after_failed_sync),
+            fix_verified: false,
             lost,
             trigger,
             story,
-            fix,
             timeline: window(events),
             untried: Vec::new(),
         }
@@ -69,33 +82,24 @@ impl Diagnosis {
 
     /// Of a failure that takes two crashes. It tells of the later one, if that has to lose anything.
     pub(crate) fn followed_by(self, later: Self) -> Self {
-        let disk = self.disk.max(later.disk);
+        let mut disks = self.disks.clone();
+        disks.retain(|disk| later.disks.contains(disk));
         let mut untried = [&self.untried[..], &later.untried].concat();
         untried.sort_unstable();
         untried.dedup();
         let told = if later.lost.is_empty() { self } else { later };
         Self {
-            disk,
+            disk: disks.first().copied().unwrap_or(told.disk),
+            disks,
             untried,
             ..told
         }
     }
 
-    /// Whether it takes only zeros in place of an append. The `ext4` disk rules that out, as ext4's
-    /// documentation does, but a real one allows it within a block that the file already has.
-    pub(crate) fn is_zeroed_append(&self) -> bool {
-        let keeps_length = |lost: &Event| match &self.trigger {
-            None => lost.fate == Some(Fate::Torn),
-            Some(later) => (later.call, later.file) == (Verb::Write, lost.file),
-        };
-        self.disk == DiskKind::Posix
-            && matches!(&self.lost[..], [lost] if lost.appends && keeps_length(lost))
-    }
-
     /// Of a run in which `call` was made to fail, or to stop short.
     #[cfg_attr(not(recorder), allow(dead_code))]
     pub(crate) fn of_error(
-        disk: DiskKind,
+        disks: Vec<DiskKind>,
         events: Vec<Event>,
         call: Event,
         is_short: bool,
@@ -114,7 +118,7 @@ impl Diagnosis {
             story: Some(story),
             fix: Some(fix),
             trigger: Some(call),
-            ..Self::new(disk, events, None)
+            ..Self::new(disks, events, None)
         }
     }
 }
@@ -152,9 +156,9 @@ fn past(event: &Event) -> String {
     }
 }
 
-/// What is about to happen, as in "removing f".
-fn doing(event: &Event) -> String {
-    let (path, to) = (&event.path, event.to.as_deref().unwrap_or_default());
+/// What is about to happen, as in "removing f". `path` stands for the event's own.
+pub(super) fn doing(event: &Event, path: &str) -> String {
+    let to = event.to.as_deref().unwrap_or_default();
     match event.call {
         Verb::Write => format!("writing to {path}"),
         Verb::Truncate => format!("resizing {path}"),
@@ -172,80 +176,35 @@ fn doing(event: &Event) -> String {
     }
 }
 
-/// What has to be synced for `change` to be durable.
-fn target(change: &Event) -> String {
-    match change.call.changes_names() {
-        true => format!(
-            "the folder that holds {}",
-            change.to.as_ref().unwrap_or(&change.path)
-        ),
-        false => change.path.clone(),
-    }
-}
-
-fn unsynced(first: &Event, lost: &[Event], trigger: &Event) -> (String, String) {
-    let folder = |change: &Event| {
-        let path = change.to.as_ref().unwrap_or(&change.path);
-        let folder = path.rsplit_once('/').map_or("", |(folder, _)| folder);
-        change
-            .call
-            .changes_names()
-            .then(|| folder.to_owned())
-            .ok_or(change.file)
-    };
-    let mut distinct: Vec<&Event> = Vec::new();
-    for change in lost {
-        if distinct.len() < TARGETS_MAX && distinct.iter().all(|it| folder(it) != folder(change)) {
-            distinct.push(change);
+fn unsynced(first: &Event, trigger: &Event) -> String {
+    let gap = match (first.call.changes_names(), first.fate) {
+        (true, Some(Fate::Torn)) => ", and its folders were not both synced",
+        (true, _) => ", and its folder was not synced",
+        (false, Some(Fate::Torn)) if first.call == Verb::Truncate => {
+            ", and that was only half on the disk"
         }
-    }
-    let targets = Vec::from_iter(distinct.into_iter().map(target)).join(" and ");
-    let gap = match first.call.changes_names() {
-        true => ", and its folder was not synced",
-        false => " and not synced",
+        (false, _) => " and not synced",
     };
     let is_again = (trigger.call, trigger.file) == (first.call, first.file);
-    let again = if is_again { " again" } else { "" };
-    let (mut then, mut last_change) = (past(trigger), doing(trigger));
+    let (again, mut then) = (if is_again { " again" } else { "" }, past(trigger));
     if first.path == trigger.path && !first.call.changes_names() {
         then = then.replacen(&format!("`{}`", first.path), "it", 1);
     }
-    if targets == trigger.path && trigger.file.is_some() {
-        last_change = doing(&Event {
-            path: "it".to_owned(),
-            ..trigger.clone()
-        });
-    }
-    (
-        format!("{}{gap} before {then}{again}", past(first)),
-        format!("sync {targets} before {last_change}{again}"),
-    )
+    format!("{}{gap} before {then}{again}", past(first))
 }
 
-fn torn(write: &Event) -> (String, String) {
-    let path = &write.path;
-    match write.fate {
-        Some(Fate::Torn) => (
-            format!("a write to `{path}` tore, so that only a part of it reached the disk"),
-            format!(
-                "{}; or have the reader detect a torn write, as with a checksum, and cut it off",
-                replace(path)
-            ),
-        ),
-        _ => (
-            format!("{}, and a crash undid that", past(write)),
-            format!("sync {} before relying on it", target(write)),
-        ),
+fn undone(change: &Event) -> String {
+    let (path, what) = (&change.path, past(change));
+    match (change.fate, change.call) {
+        (Some(Fate::Torn), Verb::Write) => {
+            format!("a write to `{path}` tore, so that only a part of it reached the disk")
+        }
+        (Some(Fate::Torn), Verb::Truncate) => {
+            format!("{what}, and a crash left only one of the new length and the zeros after it")
+        }
+        (Some(Fate::Torn), _) => format!("{what}, and a crash left that half done"),
+        _ => format!("{what}, and a crash undid that"),
     }
-}
-
-fn dropped(first: &Event, sync: &Event) -> (String, String) {
-    let story = format!(
-        "{}, a sync of `{}` failed, and the change was relied on",
-        past(first),
-        sync.path
-    );
-    (story, after_failed_sync(sync))
 }
 
 fn after_failed_sync(sync: &Event) -> String {
@@ -253,29 +212,6 @@ fn after_failed_sync(sync: &Event) -> String {
     format!(
         "when a sync of {path} fails, count all that it covered as lost: report the error, or write it again"
     )
-}
-
-fn with_nothing_lost(trigger: &Event) -> (String, String) {
-    let path = &trigger.path;
-    let fix = match trigger.call {
-        Verb::Write | Verb::Truncate | Verb::Create => replace(path),
-        Verb::Remove | Verb::Rename => {
-            format!(
-                "replace {path} in one rename, or have its replacement complete before {}",
-                doing(trigger)
-            )
-        }
-        _ => format!("finish writing, and sync, before {}", doing(trigger)),
-    };
-    let story = format!(
-        "{}, and a crash just then fails the check even with nothing lost",
-        past(trigger)
-    );
-    (story, fix)
-}
-
-fn replace(path: &str) -> String {
-    format!("write the new {path} under another name, sync it, and rename it into place")
 }
 
 /// The end of `events`, and the lost ones from before that.

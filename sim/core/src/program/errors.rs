@@ -10,7 +10,8 @@ use treefall_record::recorder::{Ending, Fallible, record};
 
 use super::causes::{Cause, Causes, Signature, Stage};
 use super::checker::{Checker, Worker};
-use crate::diagnose::Diagnosis;
+use super::confirm::Confirmer;
+use crate::diagnose::{Diagnoser, Diagnosis};
 use crate::oracle::Check;
 use crate::program::Recipe;
 use crate::report::Reach;
@@ -20,6 +21,10 @@ use crate::search::{
 
 /// The most crash states to check at the end of one run with a failing call.
 const STATES_PER_RUN_MAX: u64 = 8;
+
+const RUN_HUNG: &str = "was not reached, since the run hung";
+/// The most checks for finding the disks on which such a run fails.
+const CHECKS_PER_RUN_MAX: usize = 24;
 
 pub(super) struct Errors<'a> {
     pub recipe: &'a Recipe,
@@ -71,7 +76,7 @@ impl Errors<'_> {
         &self,
         calls: &[Fallible],
         budget: SearchBudget,
-        causes: &mut Causes,
+        (confirmer, causes): (&mut Confirmer<'_>, &mut Causes),
         tick: &(dyn Fn() + Sync),
     ) -> Result<(u64, Reach), Error> {
         // The first call from each place in the program, then the second from each, and so on.
@@ -96,11 +101,16 @@ impl Errors<'_> {
                 self.run(worker, fault).inspect(|_| tick())
             })?;
         let runs = results.iter().flatten().count();
-        results
-            .into_iter()
-            .flatten()
-            .flatten()
-            .for_each(|cause| causes.add(cause));
+        for mut cause in results.into_iter().flatten().flatten() {
+            let is_known = causes.all.iter().any(|it| it.signature == cause.signature);
+            if !is_known && cause.failure.text != RUN_HUNG {
+                let Some(failure) = confirmer.confirm(&cause.crashed, cause.failure)? else {
+                    continue;
+                };
+                cause.failure = failure;
+            }
+            causes.add(cause);
+        }
         let reach = if runs == wanted {
             Reach::Everything
         } else {
@@ -127,7 +137,11 @@ impl Errors<'_> {
                 Some(self.patience),
             )
         })?;
-        let Some(call) = recording.struck.take() else {
+        // If the calls differ from run to run, this one may not be of a kind that the fault can strike.
+        let struck = recording.struck.take();
+        let Some(call) =
+            struck.filter(|it| it.can_stop_short || fault.kind != FaultKind::ShortWrite)
+        else {
             return Ok(None);
         };
         let history = History::of_program(&mut recording, *disk, *atomic_unit, None);
@@ -145,7 +159,7 @@ impl Errors<'_> {
                 Ending::Interrupted => return Ok(None),
                 Ending::TimedOut => CheckFailure {
                     check: Check::Hang,
-                    text: "was not reached, since the run hung".to_owned(),
+                    text: RUN_HUNG.to_owned(),
                 },
             };
             let trigger = Some(call_pattern(&call.event) ^ u64::from(fault.resumes));
@@ -154,6 +168,9 @@ impl Errors<'_> {
                 lost: None,
                 trigger,
             };
+            let mut diagnoser =
+                Diagnoser::new(&history, (self.checker, worker), CHECKS_PER_RUN_MAX);
+            let shown = diagnoser.on_each_disk(&crash, crash.point);
             let mut events = history.events_until(&crash);
             if crash.disk == DiskKind::Kill {
                 // What a failed sync has dropped can be read until the cache forgets it.
@@ -161,7 +178,7 @@ impl Errors<'_> {
             }
             let stack = recording.stacks.describe(call.stack);
             let diagnosis = Diagnosis::of_error(
-                crash.disk,
+                shown.iter().map(|it| it.disk).collect(),
                 events,
                 Event {
                     stack,

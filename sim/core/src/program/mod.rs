@@ -5,7 +5,11 @@ mod causes;
 #[cfg(recorder)]
 mod checker;
 #[cfg(recorder)]
+mod confirm;
+#[cfg(recorder)]
 mod errors;
+#[cfg(recorder)]
+mod examine;
 #[cfg(recorder)]
 mod explore;
 #[cfg(recorder)]
@@ -18,6 +22,8 @@ mod recovery;
 #[cfg(recorder)]
 mod search;
 mod test;
+#[cfg(recorder)]
+mod trial;
 #[cfg(recorder)]
 mod whole_files;
 

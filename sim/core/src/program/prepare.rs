@@ -1,4 +1,4 @@
-//! All that comes before the first crash: the setup, the undisturbed run, and a trial of the check.
+//! All that comes before the first crash: the setup, and the undisturbed run.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -9,16 +9,13 @@ use std::time::{Duration, Instant};
 use treefall_disk::model::{CrashState, Image, Kind, RunOutput, Tree};
 use treefall_disk::{Error, Text, Verb};
 use treefall_record::recorder::{Call, Ending, Ownership, Recording, path_in, read_tree, record};
-use treefall_record::scratch::{Scratch, StateFolder, remove_all};
+use treefall_record::scratch::{Scratch, StateFolder};
 use treefall_record::shell::{Finish, Shell, status_of};
 
-use super::Search;
-use super::checker::{Checker, Rule, Worker};
 use super::kept::RUN_HOME;
-use crate::oracle::Check;
-use crate::program::{Recipe, WholeFiles};
+
+use crate::program::Recipe;
 use crate::report::Searched;
-use crate::search::{History, Point, Verdict};
 
 const TITLE_CHARS_MAX: usize = 80;
 
@@ -146,83 +143,8 @@ pub(super) fn describe(recipe: &Recipe, recording: &Recording) -> Searched {
             .iter()
             .map(|it| Text(it.as_os_str().as_bytes()).to_string())
             .collect(),
+        sockets: recording.unseen.sockets.iter().cloned().collect(),
         notes: refused.chain(stragglers).collect(),
         ..Searched::default()
     }
-}
-
-/// Makes sure that the check can be trusted. Also returns whether it has to run where the program did.
-pub(super) fn checker(
-    search: &Search,
-    history: &History,
-    scratch: &Scratch,
-    origin: PathBuf,
-) -> Result<(Checker, bool), Error> {
-    let [before, after] = [Point(0), history.end()].map(|point| history.killed(point));
-    let rule = || Rule::WholeFiles(WholeFiles::new(&before.varying, &after.varying));
-    let rule = search.recipe.check.clone().map_or_else(rule, Rule::Command);
-    let (mut checker, home) = (
-        Checker::new(rule, origin, search.recipe.check_timeout),
-        scratch.path().join(RUN_HOME),
-    );
-    // A check must not find the folder that the program ran in, and pass by reading that.
-    remove_all(&home).map_err(|error| Error::io("remove", &home, error))?;
-    let path = home.as_os_str().as_bytes();
-    let mut is_pinned = contains(after.run_output.output(), path)
-        || [&*after.fixed, &before.varying, &after.varying]
-            .iter()
-            .flat_map(|it| it.0.values())
-            .any(|it| holds(&it.image, path));
-    loop {
-        let homes = (0..search.jobs).map(|worker| scratch.path().join(format!("{worker:03}")));
-        checker.work_in(if is_pinned {
-            vec![home.clone()]
-        } else {
-            homes.collect()
-        });
-        let mut failure = None;
-        for (state, when) in [
-            (&before, "before the run"),
-            (&after, "after an undisturbed run"),
-        ] {
-            let began = Instant::now();
-            match checker.check_on(Worker::default(), state)? {
-                Verdict::Held => checker.usual = began.elapsed(),
-                Verdict::Interrupted => {
-                    return Err(Error::new("interrupted before any state was checked"));
-                }
-                Verdict::Failed(it) => {
-                    failure = Some((it, when));
-                    break;
-                }
-            }
-        }
-        match failure {
-            None => return Ok((checker, is_pinned)),
-            // The path may be stored in a form that cannot be searched for.
-            Some((failure, _)) if !is_pinned && failure.check != Check::Hang => is_pinned = true,
-            Some((failure, when)) => {
-                return Err(Error::new(format!(
-                    "the check fails {when}, so it cannot tell what a crash has done. It {}",
-                    failure.text
-                )));
-            }
-        }
-    }
-}
-
-fn contains(bytes: &[u8], part: &[u8]) -> bool {
-    memchr::memmem::find(bytes, part).is_some()
-}
-
-fn holds(image: &Image, part: &[u8]) -> bool {
-    const CHUNK_BYTES: usize = 64 << 10;
-    let mut buffer = vec![0; (CHUNK_BYTES + part.len()).min(image.length() as usize)];
-    image
-        .written()
-        .flat_map(|stretch| stretch.step_by(CHUNK_BYTES))
-        .any(|offset| {
-            let count = image.read(&mut buffer, offset);
-            contains(&buffer[..count], part)
-        })
 }

@@ -1,10 +1,14 @@
 //! A second crash, in the middle of the check.
 
+use std::collections::HashMap;
+
 use treefall_disk::Error;
 use treefall_record::recorder::{Ending, record};
 
 use super::causes::{Causes, Stage};
-use super::checker::{Checker, Rule, Worker};
+use super::checker::{Rule, Worker};
+use super::confirm::Confirmer;
+use super::examine::Examiner;
 use super::explore::{Explored, explore};
 use crate::report::{Reach, Shard};
 use crate::search::{History, SearchBudget, Verdict};
@@ -17,11 +21,12 @@ const STATES_MAX: u64 = 1000;
 /// Records the check in each state that it passed, and crashes that. Returns how many states it checked.
 pub(super) fn recoveries(
     (history, explored): (&History, &Explored),
-    checker: &Checker,
+    confirmer: &mut Confirmer<'_>,
     allowance: SearchBudget,
     causes: &mut Causes,
     tick: &(dyn Fn() + Sync),
 ) -> Result<(u64, Reach), Error> {
+    let checker = confirmer.checker;
     let Rule::Command(script) = &checker.rule else {
         return Ok((0, Reach::Everything));
     };
@@ -64,13 +69,16 @@ pub(super) fn recoveries(
                 shard: Shard::default(),
                 ..allowance
             };
-            let explored = explore(&recovery, checker, allowance, tick)?;
-            causes.examine(
-                (&recovery, &recording.stacks, &explored),
+            let explored = explore(
+                &recovery,
                 checker,
-                Stage::Recovery,
-                candidate.disk,
+                allowance,
+                (&HashMap::new(), u64::MAX),
+                tick,
             )?;
+            let place = (Stage::Recovery, candidate.disk);
+            Examiner::new((&recovery, &recording.stacks), place, confirmer, causes)
+                .examine(&explored, None)?;
             (states, reach) = (
                 states + explored.checked.len() as u64,
                 reach.min(explored.reach),

@@ -1,5 +1,6 @@
 //! One search, from its setup to its findings.
 
+use std::collections::HashMap;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::AtomicU64;
@@ -7,21 +8,26 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use treefall_disk::model::DiskState;
-use treefall_disk::{DiskKind, Error, Text};
+use treefall_disk::{DiskKind, Error, Event, Text, Verb};
 use treefall_record::scratch::{Scratch, StateFolder};
 
 use super::causes::{Cause, Causes, Stage};
+use super::confirm::Confirmer;
 use super::errors::Errors;
+use super::examine::{Examiner, budget_for_repairs};
 use super::explore::explore;
-use super::prepare::{checker, copy_of, describe, run};
+use super::prepare::{copy_of, describe, run};
 use super::recovery::recoveries;
+use super::trial::{Trial, trial};
 use super::{Search, kept};
-use crate::report::{Finding, OutputFolder, Reach, Reproduction, Searched};
+use crate::report::{Finding, Flaky, OutputFolder, Reach, Reproduction, Searched};
 use crate::search::{History, SearchBudget};
 
 const BUDGET_DEFAULT: u64 = 1000;
 /// With a call failing, a run may take this many times as long, besides the time that a check may.
 const SLOWDOWN_MAX: u32 = 10;
+const CHECKS_CLASH: &str = "The check is flaky beside other copies of itself, as when each wants the same port, \
+    so the states were checked again, one at a time.";
 
 /// `progress` is told how many states have been checked, and what part of the search that is.
 pub fn search(
@@ -45,7 +51,20 @@ pub fn search(
     let (start, mut recording, run_time) = run(recipe, copy, &scratch, &origin)?;
     let mut searched = describe(recipe, &recording);
     let history = History::of_program(&mut recording, recipe.disk, recipe.atomic_unit, None);
-    let (checker, is_pinned) = checker(search, &history, &scratch, origin)?;
+    let Trial {
+        mut checker,
+        is_pinned,
+        mut counts,
+        reads_output,
+    } = trial(search, &history, (&scratch, origin), &searched)?;
+    let is_print = |it: &&Event| it.call == Verb::Print;
+    let (events, sound) = (&history.log.events, history.killed(history.end()));
+    searched.output_came_last = reads_output
+        && (events
+            .iter()
+            .find(is_print)
+            .zip(events.iter().rfind(|it| it.call.is_change())))
+        .is_some_and(|(print, change)| print.tick > change.tick);
     searched.notes.extend(is_pinned.then(|| {
         "The program stores its folder's path, so each state was checked there, one at a time."
             .to_owned()
@@ -79,16 +98,48 @@ pub fn search(
             seed: recipe.seed,
         }
     };
-    let (explored, mut causes) = (
-        explore(&history, &checker, allowance(), &tick)?,
-        Causes::default(),
-    );
-    causes.examine(
-        (&history, &recording.stacks, &explored),
-        &checker,
-        Stage::Run,
-        DiskKind::Kill,
-    )?;
+    let (first, first_began) = (allowance(), Instant::now());
+    let (explored, mut causes) = loop {
+        let late = first.deadline.map(|it| Instant::now() + (it - first_began));
+        let budget = SearchBudget {
+            deadline: late,
+            ..first
+        };
+        let (began, mut causes) = (Instant::now(), Causes::default());
+        let explored = explore(
+            &history,
+            &checker,
+            budget,
+            (&HashMap::new(), u64::MAX),
+            &tick,
+        )?;
+        let mut confirmer = Confirmer {
+            checker: &checker,
+            sound: &sound,
+            counts,
+        };
+        let place = (Stage::Run, DiskKind::Kill);
+        let examiner = Examiner::new(
+            (&history, &recording.stacks),
+            place,
+            &mut confirmer,
+            &mut causes,
+        );
+        searched.repaired = examiner.examine(&explored, Some(budget_for_repairs(budget, began)))?;
+        let needs_to_be_alone = confirmer.needs_to_be_alone()?;
+        counts = confirmer.counts;
+        if !needs_to_be_alone {
+            break (explored, causes);
+        }
+        searched.notes.push(CHECKS_CLASH.to_owned());
+        checker.work_in([scratch.path().join("alone")]);
+        counts = Flaky::default();
+    };
+    let mut confirmer = Confirmer {
+        checker: &checker,
+        sound: &sound,
+        counts,
+    };
     (searched.states, searched.reach) = (explored.checked.len() as u64, explored.reach);
     let mut add = |(states, reach): (u64, Reach)| {
         (searched.states, searched.reach) = (searched.states + states, searched.reach.min(reach));
@@ -104,14 +155,19 @@ pub fn search(
             crashes: causes.all.is_empty(),
         };
         errors
-            .explore(&recording.fallible, allowance(), &mut causes, &tick)
+            .explore(
+                &recording.fallible,
+                allowance(),
+                (&mut confirmer, &mut causes),
+                &tick,
+            )
             .map(&mut add)
     });
     let errors = errors.transpose()?;
     let recovery = recipe.recovery.then(|| {
         recoveries(
             (&history, &explored),
-            &checker,
+            &mut confirmer,
             allowance(),
             &mut causes,
             &tick,
@@ -121,6 +177,7 @@ pub fn search(
     searched.error_states = errors;
     searched.exhaustive = searched.reach == Reach::Everything && search.shard.count == 1;
     searched.unexamined = causes.unexamined;
+    searched.flaky = confirmer.is_flaky().then_some(confirmer.counts);
 
     let folder_in = |output: &OutputFolder| {
         let folder = output.path();

@@ -160,7 +160,9 @@ impl Program {
             Err(error) => panic!("{error}"),
         };
         let untried = searched.untried().join("\n");
-        let findings = String::from_iter(findings.iter().map(|finding| format!("\n{finding}")));
+        let mut findings = String::from_iter(findings.iter().map(|finding| format!("\n{finding}")));
+        findings.extend(searched.repaired.iter().map(|it| format!("\n{it}")));
+        findings.extend(searched.flaky.iter().map(|it| format!("\n{it}")));
         assert!(
             findings.is_empty(),
             "{}: {searched}{findings}\n{untried}",

@@ -2,9 +2,23 @@
 
 use std::fmt::{self, Write};
 
+use treefall_disk::Error;
+
 use super::Summary;
 
-pub fn render(summary: &Summary) -> String {
+pub fn is_report(text: &str) -> bool {
+    text.trim_start_matches('\u{feff}')
+        .trim_start()
+        .starts_with('<')
+        && text.contains("<testsuite")
+}
+
+pub fn has_error(report: &str) -> bool {
+    report.contains("<error ")
+}
+
+/// `trouble` is why the run is no pass, whatever its checks have found.
+pub fn render(summary: &Summary, trouble: Option<&Error>) -> String {
     let has_failed = |name: &str| summary.failures.iter().any(|it| it.subject == name);
     let mut cases = Vec::new();
     for plan in summary.plans.iter().filter(|plan| plan.passed) {
@@ -26,7 +40,7 @@ pub fn render(summary: &Summary) -> String {
     for searched in summary
         .searched
         .iter()
-        .filter(|_| summary.failures.is_empty())
+        .filter(|_| summary.failures.is_empty() && trouble.is_none())
     {
         let (name, seconds) = (Escaped(&searched.program), searched.seconds);
         cases.push(format!(
@@ -44,11 +58,10 @@ pub fn render(summary: &Summary) -> String {
             Escaped(&finding.to_string()),
         ));
     }
-    let trouble = summary.totals.trouble.as_deref().map(Escaped);
+    let trouble = trouble.map(Error::to_string);
+    let trouble = trouble.as_deref().map(Escaped);
     cases.extend(trouble.iter().map(|why| {
-        format!(
-            r#"<testcase classname="treefall" name="recording"><error message="{why}"/></testcase>"#
-        )
+        format!(r#"<testcase classname="treefall" name="run"><error message="{why}"/></testcase>"#)
     }));
     let counts = format!(
         r#"tests="{}" failures="{}" errors="{}""#,

@@ -15,7 +15,7 @@ pub(crate) use case::Replays;
 pub(crate) use finding::{FailingPlan, Signature};
 pub use finding::{Finding, Reproduction, signature};
 pub use folder::{Inputs, OutputFolder};
-pub use searched::{Reach, Searched};
+pub use searched::{Flaky, Reach, Repaired, Searched};
 pub use shard::Shard;
 pub(crate) use summary::Totals;
 pub use summary::{Replayed, ShardOf, SubjectSummary, Summary, VERSION};

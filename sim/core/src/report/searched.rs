@@ -42,7 +42,87 @@ pub struct Searched {
     pub outside: Vec<String>,
     /// What else the reader should know of how it was run.
     pub notes: Vec<String>,
+    /// The check reads the output, and all of that came after the last change to the folder.
+    #[serde(default)]
+    pub output_came_last: bool,
+    /// The sockets on which the run spoke to a process that it had not started.
+    #[serde(default)]
+    pub sockets: Vec<String>,
+    /// Only of a check that has both failed and passed in one state.
+    #[serde(default)]
+    pub flaky: Option<Flaky>,
+    /// Only if a fix was found.
+    #[serde(default)]
+    pub repaired: Option<Repaired>,
     pub seconds: f64,
+}
+
+/// What checking failing states again has shown. Scripts rely on these fields.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Flaky {
+    /// The failing states that were checked again, alone, and those of them that then passed.
+    pub states_checked_again: u64,
+    pub states_that_passed: u64,
+    /// The checks of a state that is known to be sound, and those of them that failed.
+    pub sound_checks: u64,
+    pub sound_failures: u64,
+    /// What the check said in one of those failures.
+    pub output: String,
+}
+
+/// The search of the history with every fix in it. Scripts rely on these fields.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Repaired {
+    pub fixes: Vec<String>,
+    /// No state failed. `None` if the search could not be finished.
+    pub passes: Option<bool>,
+    pub states: u64,
+    pub exhaustive: bool,
+}
+
+impl fmt::Display for Flaky {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "the check is flaky. Of {} in which it had failed, it passed in {} when it ran there again, \
+             alone. In a state that is known to be sound it failed {} of {}. It {}",
+            counted(self.states_checked_again, "state"),
+            grouped(self.states_that_passed),
+            grouped(self.sound_failures),
+            counted(self.sound_checks, "time"),
+            self.output
+        )
+    }
+}
+
+impl fmt::Display for Repaired {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let fixes = match self.fixes.len() {
+            1 => "this fix".to_owned(),
+            count => format!("these {count} fixes"),
+        };
+        let (states, share) = (
+            counted(self.states, "state"),
+            if self.exhaustive { "all" } else { "not all" },
+        );
+        match self.passes {
+            Some(true) => writeln!(
+                f,
+                "With {fixes} the run passes, in {states}: {share} that the disk allows."
+            ),
+            Some(false) => writeln!(
+                f,
+                "With {fixes} the run still fails, in a way for which no fix is known."
+            ),
+            None => writeln!(
+                f,
+                "With {fixes} those failures are gone. A limit ended the search for others."
+            ),
+        }?;
+        self.fixes
+            .iter()
+            .try_for_each(|fix| writeln!(f, "  - {fix}"))
+    }
 }
 
 impl Searched {
@@ -55,8 +135,13 @@ impl Searched {
         self.unexamined = self.unexamined.saturating_add(other.unexamined);
         self.reach = self.reach.min(other.reach);
         self.seconds += other.seconds;
+        self.output_came_last |= other.output_came_last;
+        self.flaky = self.flaky.take().or(other.flaky);
+        // Each shard has repaired only what it had found.
+        self.repaired = None;
         for (known, more) in [
             (&mut self.outside, other.outside),
+            (&mut self.sockets, other.sockets),
             (&mut self.notes, other.notes),
         ] {
             let new = Vec::from_iter(more.into_iter().filter(|it| !known.contains(it)));
@@ -74,8 +159,8 @@ impl Searched {
         });
         untried.extend(match self.disk {
             DiskKind::Kill => Some("a power failure (--disk)"),
-            DiskKind::Ext4 => Some("other file systems, and the zeros that a real ext4 can leave in place of an append (--disk)"),
-            _ => None,
+            DiskKind::Posix => None,
+            _ => Some("other file systems (--disk)"),
         });
         untried.extend(
             self.error_states
@@ -87,7 +172,10 @@ impl Searched {
                 .is_none()
                 .then_some("a crash in the check (--recovery)"),
         );
-        let mut lines = Vec::new();
+        let mut lines = Vec::from_iter(self.output_came_last.then(|| {
+            "All of the output came after the last change, so no earlier crash was held to it. Buffering \
+             does that: flush each acknowledgement.".to_owned()
+        }));
         lines.extend((!untried.is_empty()).then(|| format!("Not tried: {}.", untried.join("; "))));
         if self.unexamined > 0 {
             let states = counted(self.unexamined, "more failing state");
@@ -109,6 +197,12 @@ impl Searched {
                 shown.join(", ")
             ));
         }
+        lines.extend((!self.sockets.is_empty()).then(|| {
+            let sockets = self.sockets.join(", ");
+            format!(
+                "Spoke to a process that the run did not start, and so not simulated: {sockets}"
+            )
+        }));
         lines.extend(self.notes.iter().cloned());
         lines
     }

@@ -26,7 +26,8 @@ impl Summary {
         };
         match self.failures.len() {
             0 if self.totals.trouble.is_some() => "Nothing could be judged.".to_owned(),
-            0 => format!("Every check held.{cut_short}"),
+            0 if self.interrupted => "Interrupted: no check had failed so far.".to_owned(),
+            0 => "Every check held.".to_owned(),
             count => format!("FAILED: {}.{cut_short}", counted(count as u64, "failure")),
         }
     }
@@ -257,19 +258,37 @@ impl fmt::Display for Finding {
 }
 
 impl Diagnosis {
+    fn disks_in_words(&self) -> String {
+        if self.disk == DiskKind::Kill {
+            return "kill, and so on any: it takes no power failure".to_owned();
+        }
+        let listed = |disks: &[DiskKind]| Vec::from_iter(disks.iter().map(<&str>::from)).join(", ");
+        let tried = self
+            .disks
+            .last()
+            .map_or(self.disk, |last| *last)
+            .and_milder();
+        let unseen = Vec::from_iter(
+            tried
+                .skip(1)
+                .filter(|it| *it != self.disk && !self.disks.contains(it)),
+        );
+        let seen = listed(if self.disks.is_empty() {
+            std::slice::from_ref(&self.disk)
+        } else {
+            &self.disks
+        });
+        match listed(&unseen) {
+            _ if unseen.is_empty() => seen,
+            unseen if self.untried.contains(&Untried::MilderDisks) => {
+                format!("{seen}; not tried in full on {unseen}, since the diagnosis met its limit")
+            }
+            unseen => format!("{seen}; not seen on {unseen}"),
+        }
+    }
+
     fn fields(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let disk = match self.disk {
-            DiskKind::Kill => "kill, and so on any: it takes no power failure",
-            DiskKind::Ext4 => "ext4, and so on an ordinary Linux machine",
-            _ if self.untried.contains(&Untried::MilderDisks) => {
-                "posix: ext4 was not tried in full, since the diagnosis met its limit (--effort)"
-            }
-            _ if self.is_zeroed_append() => {
-                "posix, though a real ext4 can also leave zeros where an append continues a block"
-            }
-            _ => "posix: it was not seen on ext4, but other file systems may do it",
-        };
-        field(f, "disk", [disk])?;
+        field(f, "disk", [self.disks_in_words()])?;
         let told = |event: &treefall_disk::Event| {
             let torn = (event.fate == Some(Fate::Torn)).then_some("a part of ");
             let place = event.stack.first().map(|place| format!(", in {place}"));

@@ -4,9 +4,8 @@
 //! every place is tried in every way before any is tried again, however often the program passes it.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::ops::Range;
 
-use treefall_disk::fault::{Fate, Keep, Survival, Tear, bytes_of_units};
+use treefall_disk::fault::{Keep, Survival, Tear};
 use treefall_disk::model::{
     CrashState, Loss, OnConflict, Surviving, Tick, UnsyncedChange, UnsyncedChanges,
 };
@@ -31,19 +30,28 @@ enum LossPattern {
     Combination,
 }
 
+/// Which of the disks that a search covers a lane is on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum On {
+    Kill,
+    /// The real file system that was asked for, or else the commonest.
+    Real,
+    Harshest,
+}
+
 /// Those most likely to find something, on the disks that matter most, come first.
-const SINGLE_PATTERNS: [(LossPattern, DiskKind); 11] = [
-    (LossPattern::Nothing, DiskKind::Kill),
-    (LossPattern::Nothing, DiskKind::Ext4),
-    (LossPattern::EveryWrite, DiskKind::Ext4),
-    (LossPattern::Everything, DiskKind::Ext4),
-    (LossPattern::EachAlone, DiskKind::Ext4),
-    (LossPattern::EachAlone, DiskKind::Posix),
-    (LossPattern::EachTorn, DiskKind::Ext4),
-    (LossPattern::EachTorn, DiskKind::Posix),
-    (LossPattern::EveryWrite, DiskKind::Posix),
-    (LossPattern::Everything, DiskKind::Posix),
-    (LossPattern::AllButNewest, DiskKind::Posix),
+const SINGLE_PATTERNS: [(LossPattern, On); 11] = [
+    (LossPattern::Nothing, On::Kill),
+    (LossPattern::Nothing, On::Real),
+    (LossPattern::EveryWrite, On::Real),
+    (LossPattern::Everything, On::Real),
+    (LossPattern::EachAlone, On::Real),
+    (LossPattern::EachAlone, On::Harshest),
+    (LossPattern::EachTorn, On::Real),
+    (LossPattern::EachTorn, On::Harshest),
+    (LossPattern::EveryWrite, On::Harshest),
+    (LossPattern::Everything, On::Harshest),
+    (LossPattern::AllButNewest, On::Harshest),
 ];
 
 /// All that it takes to make one state again.
@@ -123,13 +131,24 @@ impl<'a> Candidates<'a> {
         };
         // Only after a failed sync does a power failure that loses nothing differ from a kill.
         let has_failed_sync = (history.log.events.iter()).any(|it| it.call == Verb::FailedSync);
-        let patterns = SINGLE_PATTERNS.into_iter().filter(|&(pattern, disk)| {
-            disk <= harshest
-                && (pattern != LossPattern::Nothing || disk == DiskKind::Kill || has_failed_sync)
-        });
+        let mut patterns = Vec::new();
+        for (pattern, on) in SINGLE_PATTERNS {
+            let disk = match (on, harshest) {
+                (On::Kill, _) => DiskKind::Kill,
+                (On::Real, DiskKind::Posix) => DiskKind::Ext4,
+                _ => harshest,
+            };
+            let is_of_use = match pattern {
+                LossPattern::Nothing => disk == DiskKind::Kill || has_failed_sync,
+                _ => disk != DiskKind::Kill,
+            };
+            if is_of_use && !patterns.contains(&(pattern, disk)) {
+                patterns.push((pattern, disk));
+            }
+        }
         Self {
             history,
-            lanes: patterns.flat_map(&mut lanes).collect(),
+            lanes: patterns.into_iter().flat_map(&mut lanes).collect(),
             later: Some(lanes((LossPattern::Combination, harshest)).into()),
         }
     }
@@ -180,14 +199,16 @@ impl<'a> Candidates<'a> {
 
 impl LossPattern {
     fn count(self, unsynced: &UnsyncedChanges, unit: u64) -> u64 {
-        let writes = unsynced.all.iter().filter(|it| it.span.is_some());
+        let tearing = unsynced.all.iter().filter(|it| it.can_tear());
         match self {
             Self::Nothing => 1,
             _ if unsynced.all.is_empty() => 0,
             Self::Everything | Self::EveryWrite | Self::AllButNewest => 1,
             Self::EachAlone => unsynced.all.len() as u64,
-            Self::EachTorn => writes.count() as u64 * Tear::SEARCHED.len() as u64,
-            Self::Combination => combinations(unsynced, unit).unwrap_or(u64::MAX),
+            Self::EachTorn => tearing.count() as u64 * Tear::SEARCHED.len() as u64,
+            Self::Combination => {
+                (unsynced.combination_count(unit, ENUMERATED_MAX)).unwrap_or(u64::MAX)
+            }
         }
     }
 }
@@ -217,16 +238,16 @@ impl Candidate {
             }
             LossPattern::EachAlone => vec![lose(spread(all, history)[self.index as usize])],
             LossPattern::EachTorn => {
-                let writes = spread(all.filter(|it| it.span.is_some()), history);
-                let (tear, write) = (
-                    self.index / writes.len() as u64,
-                    self.index % writes.len() as u64,
+                let (changes, index) = (
+                    spread(all.filter(|it| it.can_tear()), history),
+                    self.index as usize,
                 );
-                let write = writes[write as usize];
-                vec![(write.tick, torn(write, tear, unit)?)]
+                let (tear, keeps_length) = Tear::SEARCHED[index / changes.len()];
+                let change = changes[index % changes.len()];
+                vec![(change.tick, change.torn(tear, keeps_length, unit)?)]
             }
-            LossPattern::Combination => match combinations(unsynced, unit) {
-                Some(count) => combination(unsynced, unit, self.index * STRIDE % count),
+            LossPattern::Combination => match unsynced.combination_count(unit, ENUMERATED_MAX) {
+                Some(count) => unsynced.combination(unit, self.index * STRIDE % count).0,
                 None => return Some(drawn(unsynced, unit, self.index)),
             },
         };
@@ -249,101 +270,12 @@ fn spread<'a>(
     ranked.into_iter().map(|(_, change)| change).collect()
 }
 
-fn units(span: &Range<u64>, unit: u64) -> u64 {
-    span.end.div_ceil(unit) - span.start / unit
-}
-
-/// What is left of a write of which the units in `kept` survive, counting from its first.
-fn part(
-    span: &Range<u64>,
-    unit: u64,
-    kept: impl IntoIterator<Item = Range<u64>>,
-    keeps_length: bool,
-) -> Surviving {
-    let first = span.start / unit;
-    let kept = kept.into_iter().map(|it| first + it.start..first + it.end);
-    Surviving::of(bytes_of_units(kept, span, unit), span, keeps_length)
-}
-
-fn torn(write: &UnsyncedChange, index: u64, unit: u64) -> Option<Surviving> {
-    let (span, (tear, keeps_length)) = (write.span.as_ref()?, Tear::SEARCHED[index as usize]);
-    let surviving = Surviving::of(
-        tear.pieces(span, unit, None),
-        span,
-        keeps_length && write.grew,
-    );
-    Some(surviving).filter(|it| it.fate() == Fate::Torn)
-}
-
-/// How many things can be left of one change. On ext4, the changes in the journal count together.
-fn choices(change: &UnsyncedChange, disk: DiskKind, unit: u64) -> Option<u64> {
-    match (&change.span, disk) {
-        (None, DiskKind::Ext4) => Some(1),
-        (None, _) => Some(2),
-        (Some(span), DiskKind::Ext4) if change.grew => Some(units(span, unit) + 1),
-        (Some(span), _) => 1u64.checked_shl(
-            (units(span, unit) + u64::from(change.grew))
-                .try_into()
-                .ok()?,
-        ),
-    }
-}
-
-fn journal_length(unsynced: &UnsyncedChanges) -> u64 {
-    let journalled = unsynced
-        .all
-        .iter()
-        .filter(|it| unsynced.kind == DiskKind::Ext4 && it.span.is_none());
-    journalled.count() as u64
-}
-
-/// `None` if there are too many to go through.
-fn combinations(unsynced: &UnsyncedChanges, unit: u64) -> Option<u64> {
-    unsynced
-        .all
-        .iter()
-        .try_fold(journal_length(unsynced) + 1, |count, change| {
-            let count = count.checked_mul(choices(change, unsynced.kind, unit)?);
-            count.filter(|&count| count <= ENUMERATED_MAX)
-        })
-}
-
-/// Reads `index` as a number with a digit for each change.
-fn combination(unsynced: &UnsyncedChanges, unit: u64, mut index: u64) -> Vec<(Tick, Surviving)> {
-    let mut digit = |base: u64| {
-        let digit = index % base;
-        index /= base;
-        digit
-    };
-    let mut journal = 0..digit(journal_length(unsynced) + 1);
-    let surviving = |change: &UnsyncedChange| {
-        let choice = digit(choices(change, unsynced.kind, unit).unwrap_or(1));
-        let surviving = match (&change.span, unsynced.kind) {
-            (None, DiskKind::Ext4) if journal.next().is_some() => Surviving::All,
-            (None, _) if choice == 1 => Surviving::All,
-            (None, _) => Surviving::Nothing,
-            (Some(span), DiskKind::Ext4) if change.grew => part(span, unit, Some(0..choice), false),
-            (Some(span), _) => {
-                let kept = (0..units(span, unit)).filter(|bit| choice >> bit & 1 == 1);
-                part(
-                    span,
-                    unit,
-                    kept.map(|bit| bit..bit + 1),
-                    choice >> units(span, unit) == 1,
-                )
-            }
-        };
-        (change.tick, surviving)
-    };
-    unsynced.all.iter().map(surviving).collect()
-}
-
 /// A loss by chance, as the crash of a seeded Plan has.
 fn drawn(unsynced: &UnsyncedChanges, unit: u64, index: u64) -> (Loss, OnConflict) {
     let mut dice = Dice::seeded(index);
     let survival = Survival {
         keep: dice.pick(&[Keep::Random, Keep::Most]),
-        tear: dice.pick(&Tear::EVEN),
+        tear: dice.pick(&Tear::DRAWN),
         seed: dice.within(0..=u32::MAX - 1),
     };
     (

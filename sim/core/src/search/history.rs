@@ -1,12 +1,15 @@
 //! The calls of a program or of an engine, played into the disk model: what a crash at any point of it can leave.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use strum::VariantArray;
 
 use treefall_disk::fault::{Fate, Keep};
 use treefall_disk::model::{
-    CrashState, DiskState, Log, Loss, Name, OnConflict, RunOutput, Slot, Surviving, Tick, Tree,
-    UnsyncedChanges,
+    CrashState, DiskState, Log, Loss, Name, OnConflict, Operation, RunOutput, Slot, Surviving,
+    Tick, Tree, UnsyncedChanges,
 };
 use treefall_disk::{DiskKind, Event, Verb};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -50,21 +53,31 @@ struct Call {
     stack: Option<u32>,
 }
 
+#[derive(Clone)]
 pub struct History {
-    pub log: Log,
-    calls: Vec<Call>,
-    /// The harshest that it is crashed on.
+    pub log: Arc<Log>,
+    calls: Arc<[Call]>,
+    /// It is crashed on this, and on the disks that this covers.
     pub disk: DiskKind,
     pub atomic_unit: u64,
     /// The [`call_pattern`] of each operation.
-    call_patterns: Vec<u64>,
+    call_patterns: Arc<[u64]>,
     fixed: Arc<Tree>,
-    /// For each disk, its state after so many operations.
-    checkpoints: BTreeMap<(DiskKind, usize), DiskState>,
+    patch: Patch,
+    /// For each disk that has been asked for, its state after so many operations.
+    checkpoints: [OnceLock<Arc<BTreeMap<usize, DiskState>>>; DiskKind::VARIANTS.len()],
     /// What the run had printed by the end of the history.
     run_output: RunOutput,
     /// The history is that of a check's own writes, so every crash has the whole of `output`.
     is_of_check: bool,
+}
+
+/// A change to a history that leaves each operation its tick, and each crash its point.
+#[derive(Clone, Default)]
+pub(crate) struct Patch {
+    /// What is done just before an operation. It leaves nothing unsynced.
+    pub inserted: BTreeMap<Tick, Vec<Operation>>,
+    pub left_out: BTreeSet<Tick>,
 }
 
 /// The disk as a crash finds it.
@@ -115,30 +128,60 @@ impl History {
         }
     }
 
-    fn new(log: Log, calls: Vec<Call>, disk: DiskKind, atomic_unit: u64) -> Self {
-        let mut checkpoints = BTreeMap::new();
-        for disk in disk.and_milder() {
-            let (mut state, mut due) = (DiskState::holding(&log.start, disk, atomic_unit), 0);
-            for done in 0..=log.operations.len() {
-                if done == due {
-                    let distance = (log.operations.len() / CHECKPOINTS_MAX).max(state.size() / 2);
-                    due += distance.max(CHECKPOINT_DISTANCE_MIN);
-                    checkpoints.insert((disk, done), state.clone());
-                }
-                log.operations.get(done).inspect(|it| state.apply(it));
-            }
-        }
+    fn new(log: Log, calls: Arc<[Call]>, disk: DiskKind, atomic_unit: u64) -> Self {
         Self {
             call_patterns: log.events.iter().map(call_pattern).collect(),
-            log,
+            log: Arc::new(log),
             calls,
             disk,
             atomic_unit,
             fixed: Arc::default(),
-            checkpoints,
+            patch: Patch::default(),
+            checkpoints: Default::default(),
             run_output: RunOutput::default(),
             is_of_check: false,
         }
+    }
+
+    /// The same calls, with `patch` in place of any that this history has.
+    pub(crate) fn patched(&self, patch: Patch) -> Self {
+        Self {
+            patch,
+            checkpoints: Default::default(),
+            ..self.clone()
+        }
+    }
+
+    fn play(&self, state: &mut DiskState, operations: Range<usize>) {
+        for (tick, operation) in (operations.start + 1..)
+            .map(Tick)
+            .zip(&self.log.operations[operations])
+        {
+            (self.patch.inserted.get(&tick).into_iter().flatten()).for_each(|it| state.insert(it));
+            match self.patch.left_out.contains(&tick) {
+                true => state.skip(),
+                false => state.apply(operation),
+            }
+        }
+    }
+
+    fn checkpoints_on(&self, disk: DiskKind) -> &BTreeMap<usize, DiskState> {
+        self.checkpoints[disk as usize].get_or_init(|| {
+            let (mut checkpoints, count) = (BTreeMap::new(), self.log.operations.len());
+            let (mut state, mut done) = (
+                DiskState::holding(&self.log.start, disk, self.atomic_unit),
+                0,
+            );
+            loop {
+                checkpoints.insert(done, state.clone());
+                let distance = (count / CHECKPOINTS_MAX).max(state.size() / 2);
+                let next = done + distance.max(CHECKPOINT_DISTANCE_MIN);
+                if next > count {
+                    return Arc::new(checkpoints);
+                }
+                self.play(&mut state, std::mem::replace(&mut done, next)..next);
+            }
+        })
     }
 
     /// After the last call.
@@ -175,12 +218,10 @@ impl History {
 
     pub fn moment(&self, point: Point, disk: DiskKind) -> Moment<'_> {
         let until = self.operations_by(point);
-        let nearest = self.checkpoints.range(..=(disk, until)).next_back();
-        let ((_, done), state) = nearest.expect("each disk is saved before the first operation");
+        let nearest = self.checkpoints_on(disk).range(..=until).next_back();
+        let (&done, state) = nearest.expect("each disk is saved before the first operation");
         let mut state = state.clone();
-        self.log.operations[*done..until]
-            .iter()
-            .for_each(|it| state.apply(it));
+        self.play(&mut state, done..until);
         Moment {
             history: self,
             point,
@@ -194,11 +235,27 @@ impl History {
         self.moment(point, DiskKind::Kill).crash_state()
     }
 
-    /// What a Plan writes for `crash`.
-    pub(crate) fn keep_for(&self, crash: &Crash) -> Keep {
+    /// `crash` with all else that its disk then loses too, and the state that it leaves.
+    pub(crate) fn state(&self, crash: &Crash) -> (Crash, CrashState) {
         let mut moment = self.moment(crash.point, crash.disk);
-        let loss = moment.crash(&crash.loss, OnConflict::LoseBoth).loss;
-        let parts = Vec::from_iter((moment.unsynced.all.iter()).map(|it| loss.on(it.tick).clone()));
+        (
+            moment.crash(&crash.loss, OnConflict::LoseBoth),
+            moment.crash_state(),
+        )
+    }
+
+    /// What a Plan on this history's disk writes for `crash`.
+    pub(crate) fn keep_for(&self, crash: &Crash) -> Keep {
+        let (loss, moment) = (
+            self.state(crash).0.loss,
+            self.moment(crash.point, self.disk),
+        );
+        let parts = Vec::from_iter(
+            moment
+                .unsynced
+                .as_listed()
+                .map(|it| loss.on(it.tick).clone()),
+        );
         match Vec::from_iter(parts.iter().map(|part| part.fate())) {
             fates if fates.contains(&Fate::Torn) => Keep::Exact(parts),
             fates => Keep::Listed(fates),
@@ -289,18 +346,33 @@ pub(crate) fn call_pattern(event: &Event) -> u64 {
         Verb::Write | Verb::Truncate => Verb::Write,
         call => call,
     };
-    let varies = |word: &str| {
+    let path = event.to.as_ref().unwrap_or(&event.path);
+    wording(path, class as u64 + 1)
+}
+
+/// A hash of `text` without its counters, hashes and random letters.
+pub(crate) fn wording(text: &str, seed: u64) -> u64 {
+    words(text).fold(seed, |hash, (word, varies)| {
+        xxh3_64_with_seed(if varies { b"*" } else { word.as_bytes() }, hash)
+    })
+}
+
+/// Whether `path` looks as if another run, or another turn of a loop, would have another.
+pub(crate) fn is_generated(path: &str) -> bool {
+    words(path).any(|(_, varies)| varies)
+}
+
+/// Each word, and whether it is a counter, a hash or random letters.
+fn words(text: &str) -> impl Iterator<Item = (&str, bool)> {
+    let is_separator = |c: char| !c.is_alphanumeric();
+    text.split_inclusive(is_separator).map(move |piece| {
+        let word = piece.trim_end_matches(is_separator);
         let has = |test: fn(&u8) -> bool| word.bytes().skip(1).any(|byte| test(&byte));
-        word.bytes().any(|byte| byte.is_ascii_digit())
-            || word.len() > 1 && word.bytes().all(|byte| byte.is_ascii_hexdigit())
-            || word.len() >= 6 && has(u8::is_ascii_uppercase) && has(u8::is_ascii_lowercase)
-    };
-    let words = event
-        .to
-        .as_ref()
-        .unwrap_or(&event.path)
-        .split(|c: char| !c.is_alphanumeric());
-    words.fold(class as u64 + 1, |hash, word| {
-        xxh3_64_with_seed(if varies(word) { b"*" } else { word.as_bytes() }, hash)
+        // A store of hashes has a folder for each first byte. Other short words, such as `feed`, are names.
+        let may_be_hash = word.len() > 6 || word.len() == 2 && piece.ends_with('/');
+        let varies = word.bytes().any(|byte| byte.is_ascii_digit())
+            || may_be_hash && word.bytes().all(|byte| byte.is_ascii_hexdigit())
+            || word.len() >= 6 && has(u8::is_ascii_uppercase) && has(u8::is_ascii_lowercase);
+        (word, varies)
     })
 }

@@ -5,7 +5,7 @@ mod history;
 mod states;
 
 pub(crate) use candidates::{Candidate, Candidates};
-pub(crate) use history::{Crash, History, Point, call_pattern};
+pub(crate) use history::{Crash, History, Patch, Point, call_pattern, is_generated, wording};
 pub(crate) use states::{DistinctStates, SearchBudget};
 use treefall_disk::Error;
 use treefall_disk::model::CrashState;

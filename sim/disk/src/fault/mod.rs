@@ -4,7 +4,7 @@ mod effect;
 mod survival;
 
 pub use effect::{Effect, Effects, Harm};
-pub use survival::{Fate, Keep, Survival, Surviving, Tear, bytes_of_units};
+pub use survival::{Fate, Halfway, Keep, Survival, Surviving, Tear, bytes_of_units};
 
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumCount, EnumIter};

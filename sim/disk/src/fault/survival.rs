@@ -28,14 +28,33 @@ pub enum Surviving {
     Nothing,
     #[serde(rename = "kept")]
     All,
-    /// These bytes of a write, which ascend and do not touch.
+    #[serde(untagged)]
+    Halfway(Halfway),
+    /// These bytes of a write, which ascend and do not touch. Of a cut that is lost, the bytes that it
+    /// has zeroed all the same.
     #[serde(untagged)]
     Part {
         pieces: Vec<Range<u64>>,
-        /// A write that made its file longer leaves it so, with zeros for what is lost.
-        #[serde(default, skip_serializing_if = "crate::is_default")]
-        keeps_length: bool,
+        /// The length that a write gives its file, with zeros for what is lost, or 0 if the length stays
+        /// as it was. By default the file is long enough for the last piece.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        length: Option<u64>,
     },
+}
+
+/// A change that is no write, and that a crash leaves half made. Btrfs has been seen to do each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Halfway {
+    /// A file that was renamed into another directory has its old name too.
+    BothNames,
+    /// A file that was renamed into another directory has only its old name, and the one that it
+    /// replaced there is gone all the same.
+    NoTarget,
+    /// A file has left a name, and the one that it had replaced there is back.
+    OldTarget,
+    /// A file is cut, but the rest of its last block is not zeroed. So the old bytes show when it grows.
+    OldTail,
 }
 
 impl Surviving {
@@ -43,26 +62,33 @@ impl Surviving {
         match self {
             Self::Nothing => Fate::Lost,
             Self::All => Fate::Kept,
-            Self::Part { .. } => Fate::Torn,
+            Self::Halfway(_) | Self::Part { .. } => Fate::Torn,
         }
     }
 
     pub(crate) fn pieces(&self, span: &Range<u64>) -> Vec<Range<u64>> {
         match self {
-            Self::Nothing => Vec::new(),
+            Self::Nothing | Self::Halfway(_) => Vec::new(),
             Self::All => vec![span.clone()],
             Self::Part { pieces, .. } => pieces.clone(),
         }
     }
 
-    pub fn of(pieces: Vec<Range<u64>>, span: &Range<u64>, keeps_length: bool) -> Self {
-        match &pieces[..] {
-            [] if !keeps_length => Self::Nothing,
-            [whole] if whole == span => Self::All,
-            _ => Self::Part {
-                pieces,
-                keeps_length,
-            },
+    /// The least length that a write of `span` leaves its file with.
+    pub(crate) fn length(&self, span: &Range<u64>) -> u64 {
+        match self {
+            Self::Nothing | Self::Halfway(_) => 0,
+            Self::All => span.end,
+            Self::Part { pieces, length } => length.or(pieces.last().map(|it| it.end)).unwrap_or(0),
+        }
+    }
+
+    pub(crate) fn of(pieces: Vec<Range<u64>>, span: &Range<u64>, length: Option<u64>) -> Self {
+        let last = pieces.last().map_or(0, |it| it.end);
+        match (&pieces[..], length.filter(|&it| it != last)) {
+            ([], None) => Self::Nothing,
+            ([whole], None) if whole == span => Self::All,
+            (_, length) => Self::Part { pieces, length },
         }
     }
 }
@@ -124,13 +150,17 @@ pub enum Tear {
     Tailless,
     /// All but one atomic unit in the middle.
     Hole,
-    /// None of the bytes, though the file may keep the length that the write gave it.
+    /// None of the bytes, though the file may keep the length that the write gave it. A cut leaves its
+    /// length, and zeroes nothing.
     Empty,
+    /// One half of a change that has two. A write leaves its bytes and not its length, a cut zeroes the
+    /// rest of a block and leaves the old length, and a move to another directory leaves both names.
+    Half,
 }
 
 impl Tear {
     /// The tears that a search tries on each write, each with whether an append keeps its length.
-    pub const SEARCHED: [(Self, bool); 7] = {
+    pub const SEARCHED: [(Self, bool); 8] = {
         use Tear::*;
         [
             (Prefix, false),
@@ -140,13 +170,14 @@ impl Tear {
             (Head, false),
             (Hole, true),
             (Prefix, true),
+            (Half, false),
         ]
     };
 
-    /// Those that favour no part of a write.
-    pub const EVEN: [Self; 6] = {
+    /// Those that a crash by chance draws from. None favours a part of a write.
+    pub const DRAWN: [Self; 8] = {
         use Tear::*;
-        [Prefix, Suffix, Pieces, Bytes, Sectors, Pages]
+        [Prefix, Suffix, Pieces, Bytes, Sectors, Pages, Empty, Half]
     };
 
     /// The parts of `write` that survive. They ascend and do not touch, and cuts fall on multiples of
@@ -189,7 +220,7 @@ impl Tear {
             }
             Self::Empty => {}
             _ if end - first < 2 => {}
-            Self::Prefix => kept.push(first..cut(&mut rng)),
+            Self::Prefix | Self::Half => kept.push(first..cut(&mut rng)),
             Self::Suffix => kept.push(cut(&mut rng)..end),
             Self::Head => kept.push(first..first + few(&mut rng)),
             Self::Headless => kept.push(first + few(&mut rng)..end),
@@ -265,13 +296,34 @@ impl Survival {
 
     /// Whether the torn write at `index` keeps the length that it gave its file.
     pub fn keeps_length(&self, index: usize) -> bool {
-        match self.exact(index) {
-            Some(Surviving::Part { keeps_length, .. }) => *keeps_length,
-            _ => (self.seed as usize ^ index) % 2 == 1,
+        (self.seed as usize ^ index) % 2 == 1
+    }
+
+    /// What survives of the torn write at `index`, which covers `write` and `grew` its file or not.
+    pub(crate) fn part(
+        &self,
+        index: usize,
+        write: &Range<u64>,
+        grew: bool,
+        atomic_unit: u64,
+    ) -> Surviving {
+        let length = match self.exact(index) {
+            Some(Surviving::Part { length, .. }) => length.map(|it| it.min(write.end)),
+            _ => (grew && self.keeps_length(index)).then_some(write.end),
+        };
+        let pieces = self.pieces(index, write.clone(), atomic_unit);
+        Surviving::Part { pieces, length }
+    }
+
+    pub(crate) fn is_beyond_list(&self, index: usize) -> bool {
+        match &self.keep {
+            Keep::Listed(fates) => index >= fates.len(),
+            Keep::Exact(parts) => index >= parts.len(),
+            _ => false,
         }
     }
 
-    fn exact(&self, index: usize) -> Option<&Surviving> {
+    pub(crate) fn exact(&self, index: usize) -> Option<&Surviving> {
         match &self.keep {
             Keep::Exact(parts) => parts.get(index),
             _ => None,

@@ -55,6 +55,18 @@ impl Pid {
     }
 }
 
+/// The room that this user has left on the file system that holds `path`.
+#[cfg(recorder)]
+pub fn free_bytes(path: &Path) -> Option<u64> {
+    let folder = File::open(path).ok()?;
+    // SAFETY: zeros are a valid description, and the call writes one.
+    let (result, disk) = unsafe {
+        let mut disk: libc::statvfs = std::mem::zeroed();
+        (libc::fstatvfs(folder.as_raw_fd(), &mut disk), disk)
+    };
+    (result == 0 && disk.f_blocks > 0).then(|| disk.f_bavail.saturating_mul(disk.f_frsize))
+}
+
 /// Runs `child` in a copy of this process that has only the calling thread, and that ends with it.
 ///
 /// A lock that another thread holds stays locked in the copy, which can hang it but not corrupt it.

@@ -6,7 +6,7 @@ use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use treefall_disk::Error;
@@ -259,4 +259,32 @@ fn difference(node: &Node, path: &Path, kind: Kind, real: &Metadata) -> io::Resu
         _ => return Ok(None),
     };
     Ok(Some(how))
+}
+
+/// Writes only the bytes that differ, since the program may be storing to others through a map.
+pub(super) fn revert(path: &Path, old: &Image, new: &Image) -> io::Result<()> {
+    let mut stretches = Vec::new();
+    new.pages_unlike(old, &mut |offset, page| {
+        let mut held = vec![0; page.len()];
+        old.read(&mut held, offset);
+        let bytes = Vec::from_iter((offset..).zip(page.iter().zip(&held)));
+        let runs = bytes.chunk_by(|(_, one), (_, next)| (one.0 == one.1) == (next.0 == next.1));
+        for run in runs.filter(|run| run[0].1.0 != run[0].1.1) {
+            stretches.push((
+                run[0].0,
+                Vec::from_iter(run.iter().map(|(_, (new, _))| **new)),
+            ));
+        }
+    });
+    if stretches.is_empty() {
+        return Ok(());
+    }
+    let open = || {
+        File::options()
+            .write(true)
+            .custom_flags(libc::O_NOFOLLOW)
+            .open(path)
+    };
+    let file = with_permission(path, 0o200, open)?;
+    (stretches.iter()).try_for_each(|(offset, bytes)| file.write_all_at(bytes, *offset))
 }

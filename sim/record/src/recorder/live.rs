@@ -1,7 +1,5 @@
 //! A folder in which one process after another runs under a Plan's faults.
 
-use std::fs::File;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::process::ExitStatus;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
@@ -9,14 +7,14 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 use std::{io, panic};
 
-use treefall_disk::model::{DiskState, Image, Kind, Tree};
+use treefall_disk::model::{DiskState, Tree};
 use treefall_disk::{DiskKind, Error, Injector};
 
 use super::core_pin::CorePin;
 use super::mirror::Mirror;
 use super::observer::{ModelOptions, Observer};
 use super::tracer::{self, Launch, Tracees};
-use super::{Ownership, Unseen, folder, path_in, read_tree};
+use super::{Ownership, Unseen, folder, read_tree};
 
 /// Only a write that waits for a pipe stays in the kernel this long.
 const CALL_PATIENCE: Duration = Duration::from_secs(1);
@@ -165,20 +163,7 @@ impl Live {
         if let Some(program) = &self.program {
             observer.follow_mappings(&program.tracees);
         }
-        let Mirror { state, folder, .. } = &mut observer.mirror;
-        let before = state.tree();
-        state.drop_cache();
-        for (name, node) in state
-            .tree()
-            .0
-            .iter()
-            .filter(|(_, it)| it.entry.kind == Kind::File)
-        {
-            let path = path_in(folder, name);
-            let reverted = revert(&path, &before.0[name].image, &node.image);
-            reverted.map_err(|error| Error::io("write to", &path, error))?;
-        }
-        Ok(())
+        observer.mirror.drop_cache()
     }
 
     /// No call is in the kernel, and none begins, for as long as this is held.
@@ -210,32 +195,4 @@ impl Drop for Live {
 
 fn joined<T>(tracer: JoinHandle<T>) -> T {
     tracer.join().unwrap_or_else(|it| panic::resume_unwind(it))
-}
-
-/// Writes only the bytes that differ, since the program may be storing to others through a map.
-fn revert(path: &Path, old: &Image, new: &Image) -> io::Result<()> {
-    let mut stretches = Vec::new();
-    new.pages_unlike(old, &mut |offset, page| {
-        let mut held = vec![0; page.len()];
-        old.read(&mut held, offset);
-        let bytes = Vec::from_iter((offset..).zip(page.iter().zip(&held)));
-        let runs = bytes.chunk_by(|(_, one), (_, next)| (one.0 == one.1) == (next.0 == next.1));
-        for run in runs.filter(|run| run[0].1.0 != run[0].1.1) {
-            stretches.push((
-                run[0].0,
-                Vec::from_iter(run.iter().map(|(_, (new, _))| **new)),
-            ));
-        }
-    });
-    if stretches.is_empty() {
-        return Ok(());
-    }
-    let open = || {
-        File::options()
-            .write(true)
-            .custom_flags(libc::O_NOFOLLOW)
-            .open(path)
-    };
-    let file = folder::with_permission(path, 0o200, open)?;
-    (stretches.iter()).try_for_each(|(offset, bytes)| file.write_all_at(bytes, *offset))
 }

@@ -32,6 +32,10 @@ impl Mappings {
         Ok(_ = self.writable.insert(id, open_to_read(path)?))
     }
 
+    pub(super) fn is_watched(&self, id: FileId) -> bool {
+        self.writable.contains_key(&id)
+    }
+
     /// Records the stores since the last time.
     pub(super) fn follow(&mut self, mirror: &mut Mirror, tracees: &Tracees) -> Result<(), Error> {
         let alive = (self.compared_bytes > COMPARED_BYTES_MAX).then(|| {
@@ -60,7 +64,8 @@ impl Mappings {
             let start = addresses.start.max(mapping.addresses.start);
             let end =
                 (addresses.end.min(mapping.addresses.end)).next_multiple_of(PAGE_BYTES as u64);
-            if !mapping.is_shared || start >= end {
+            // Such a map can never be written to, and `msync` does nothing for it.
+            if !mapping.is_shared || start >= end || tid.is_read_only(&mapping) {
                 return None;
             }
             let mut watched = self.writable.iter();

@@ -1,6 +1,7 @@
 //! The model of the real folder, and which real file each of its files is.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::ffi::OsString;
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::ops::Range;
@@ -22,6 +23,8 @@ pub(super) struct Mirror {
     pub state: DiskState,
     /// The files outside the folder that have been written and not synced, should any be moved in.
     pub unsynced_outside: HashSet<Identity>,
+    /// For the folders outside it, the names that have been made there since each was synced.
+    pub new_names_outside: HashMap<Identity, HashSet<OsString>>,
     known: HashMap<Identity, Entry>,
     name_counts: HashMap<FileId, u32>,
     bytes: u64,
@@ -36,6 +39,7 @@ impl Mirror {
             state,
 
             unsynced_outside: HashSet::new(),
+            new_names_outside: HashMap::new(),
             known: HashMap::new(),
             name_counts: HashMap::new(),
             bytes: 0,
@@ -178,26 +182,62 @@ impl Mirror {
         Ok(())
     }
 
-    /// Adds what has come in from outside. It is durable, but for files that the run left unsynced.
+    /// Adds what has come in from outside. It is durable, but for the bytes and the names that the run has
+    /// left unsynced.
     fn import(&mut self, home: Home, path: &Path) -> Result<Option<Entry>, Error> {
         let unreadable = |error| Error::io("read", path, error);
         let real = fs::symlink_metadata(path).map_err(unreadable)?;
         let Some(entry) = self.create(home, path, &real) else {
             return Ok(None);
         };
+        let (identity, sync) = (Identity::of(&real), Operation::Sync(entry.id, Scope::All));
         if entry.kind == Kind::File {
             self.follow_bytes(entry.id, &open_to_read(path)?)?;
-        } else if entry.kind == Kind::Directory {
-            for child in fs::read_dir(path).map_err(unreadable)? {
-                let child = child.map_err(unreadable)?;
-                let slot = Slot::new(entry.id, child.file_name().as_bytes());
-                self.import(Home::Slot(slot), &child.path())?;
+            if !self.unsynced_outside.remove(&identity) {
+                self.apply(sync);
             }
-        }
-        if !self.unsynced_outside.remove(&Identity::of(&real)) {
-            self.apply(Operation::Sync(entry.id, Scope::All));
+        } else if entry.kind == Kind::Directory {
+            let new = self.new_names_outside.remove(&identity).unwrap_or_default();
+            let names =
+                fs::read_dir(path).and_then(|it| it.map(|it| Ok(it?.file_name())).collect());
+            let names: BTreeSet<OsString> = names.map_err(unreadable)?;
+            let (new, old): (Vec<_>, Vec<_>) = names.iter().partition(|name| new.contains(*name));
+            let import = |this: &mut Self, name: &OsString| {
+                this.import(
+                    Home::Slot(Slot::new(entry.id, name.as_bytes())),
+                    &path.join(name),
+                )
+                .map(drop)
+            };
+            old.into_iter().try_for_each(|name| import(self, name))?;
+            self.apply(sync);
+            new.into_iter().try_for_each(|name| import(self, name))?;
         }
         Ok(Some(entry))
+    }
+
+    /// Notes that the run is about to make the name `path`, which is outside the folder.
+    pub(super) fn note_new_name_outside(&mut self, path: &Path) -> Option<()> {
+        let folder = Identity::of(&fs::metadata(path.parent()?).ok()?);
+        self.new_names_outside
+            .entry(folder)
+            .or_default()
+            .insert(path.file_name()?.to_owned());
+        Some(())
+    }
+
+    /// The cache forgets what failed syncs have dropped, in the model and in the real files.
+    pub(super) fn drop_cache(&mut self) -> Result<(), Error> {
+        let before = self.state.tree();
+        self.state.drop_cache();
+        for (name, node) in
+            (self.state.tree().0.iter()).filter(|(_, it)| it.entry.kind == Kind::File)
+        {
+            let path = self.real_path(name);
+            let reverted = folder::revert(&path, &before.0[name].image, &node.image);
+            reverted.map_err(|error| Error::io("write to", &path, error))?;
+        }
+        Ok(())
     }
 
     pub(super) fn follow_length(&mut self, id: FileId, length: u64) {

@@ -13,6 +13,7 @@ mod live;
 mod mappings;
 mod mirror;
 mod observer;
+mod sockets;
 mod stacks;
 mod symbols;
 mod sys;
@@ -108,6 +109,8 @@ pub struct Unseen {
     pub refused: BTreeSet<&'static str>,
     /// Some of its processes outlived it, and were killed.
     pub had_stragglers: bool,
+    /// Those on which it spoke to a process that it had not started.
+    pub sockets: BTreeSet<String>,
 }
 
 /// Runs `command`, under `fault` if there is one. `folder` is a path with no link in it, and holds `start`.

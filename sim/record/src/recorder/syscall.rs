@@ -91,6 +91,10 @@ pub(super) enum Syscall {
         is_writable: bool,
     },
     MakeWritable(Range<u64>),
+    /// Connects to the address that is at this place in its memory, and has this length.
+    Connect(u64, u64),
+    /// Sets up a way to hear of what is done to files.
+    Watch,
     /// Sets up a kind of I/O that makes no call for each write.
     Invisible(&'static str),
 }

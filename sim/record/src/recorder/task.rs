@@ -115,6 +115,27 @@ impl Tid {
         Some(shared)
     }
 
+    /// Whether `signal` has no effect on its process.
+    pub(super) fn ignores(self, signal: c_int) -> bool {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0)).unwrap_or_default();
+        let is_in = |set: &str| {
+            let mask = status.lines().find_map(|line| line.strip_prefix(set));
+            let mask = mask.and_then(|it| u64::from_str_radix(it.trim(), 16).ok());
+            mask.is_some_and(|mask| mask >> (signal - 1) & 1 == 1)
+        };
+        is_in("SigIgn:")
+            || matches!(signal, libc::SIGCHLD | libc::SIGURG | libc::SIGWINCH) && !is_in("SigCgt:")
+    }
+
+    /// Whether the descriptor that `mapping` was made from was open only for reading.
+    pub(super) fn is_read_only(self, Mapping { addresses, .. }: &Mapping) -> bool {
+        let link = format!(
+            "/proc/{}/map_files/{:x}-{:x}",
+            self.0, addresses.start, addresses.end
+        );
+        fs::symlink_metadata(link).is_ok_and(|it| it.permissions().readonly())
+    }
+
     /// The files that its process has mapped.
     pub(super) fn mappings(self) -> Vec<Mapping> {
         let text = fs::read(format!("/proc/{}/maps", self.0)).unwrap_or_default();

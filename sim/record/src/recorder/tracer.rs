@@ -190,7 +190,16 @@ impl Tracer<'_> {
                 self.tracees.set().were_several = true;
                 tid.resume(Resume::Freely);
             }
-            Stop::Signalled(signal) => tid.resume(Resume::WithSignal(signal)),
+            Stop::Signalled(signal) => {
+                // Only under a tracer does a signal that is ignored wake its thread.
+                if let Some(mut registers) = tid.registers()
+                    && registers.restart_interrupted_call()
+                    && tid.ignores(signal)
+                {
+                    tid.set_registers(&registers);
+                }
+                tid.resume(Resume::WithSignal(signal));
+            }
             Stop::Suspended => tid.resume(Resume::OnceContinued),
             Stop::Other => tid.resume(Resume::Freely),
         }

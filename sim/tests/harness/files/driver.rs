@@ -23,9 +23,11 @@ fn place() -> Place {
     place
 }
 
-/// The driver that does `deed` ahead of each request for `op`.
+/// The driver that does `deed` ahead of each request for `op`, but for the write that tries the driver out.
 fn doing(op: &str, deed: &str) -> String {
-    format!("sh driver.sh 'if [ $op = {op} ]; then {deed}; fi'")
+    format!(
+        "sh driver.sh 'case $key in 7e) tried=1;; esac; if [ $op$tried = {op} ]; then {deed}; fi'"
+    )
 }
 
 fn command(place: &Place, line: &str, driver: &str) -> Command {
@@ -59,6 +61,19 @@ fn json(place: &Place, line: &str, driver: &str, code: i32) -> Value {
 }
 
 #[test]
+fn a_driver_that_keeps_its_data_elsewhere_is_refused() {
+    let place = place();
+    fs::create_dir(place.path("elsewhere")).unwrap();
+    let open = format!(
+        r#"request=\"path\":\"{}\""#,
+        place.path("elsewhere").display()
+    );
+    let ran = drive(&place, "run --seeds 3", &doing("open", &open), 2);
+    assert_has(&ran.stderr, "keeps its data outside the folder");
+    assert_has(&ran.stderr, "elsewhere/next was written");
+}
+
+#[test]
 fn a_sound_driver_passes_in_shards_and_in_a_sweep() {
     let place = place();
     for shard in 1..=2 {
@@ -71,7 +86,7 @@ fn a_sound_driver_passes_in_shards_and_in_a_sweep() {
     assert_eq!(place.json("report shard1 shard2", 0)["steps"], 180);
     assert_has(
         &drive(&place, "sweep commit.toml", SOUND, 0).stdout,
-        "30 at its 5 calls",
+        "15 at its 5 calls",
     );
     assert_has(
         &drive(&place, "plan --seed 1", SOUND, 0).stdout,
@@ -265,7 +280,7 @@ fn a_signal_gives_the_results_so_far_and_leaves_no_folder() {
             .status()
             .unwrap();
         assert_has(
-            &ended(&place, child.wait_with_output().unwrap(), 0).stdout,
+            &ended(&place, child.wait_with_output().unwrap(), 2).stdout,
             "Interrupted",
         );
     }

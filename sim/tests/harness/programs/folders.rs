@@ -74,7 +74,7 @@ fn a_program_that_stores_its_own_path_is_checked_at_that_path() {
         let setup = format!("{OLD}; pwd | {encode} > home");
         let check = format!(r#"test "$(pwd | {encode})" = "$(cat home)" || exit 9; {SAVED}"#);
         let found = place.search([&setup, RENAME, &check], "", 1);
-        assert_eq!(mildest(&found), "posix");
+        assert_eq!(mildest(&found), "ext4");
         assert_has(&found["notes"].to_string(), "stores its folder's path");
         assert_has(
             &place
@@ -136,7 +136,7 @@ fn a_later_search_replaces_the_kept_states_and_nothing_else() {
         &["--again", "reports/latest/crash/2", "--check", "test -e f"],
         0,
     );
-    place.search([OLD, RENAME, ""], "--disk ext4", 0);
+    place.search([OLD, RENAME, ""], "--disk kill", 0);
     assert!(!place.path("reports/latest/crash/2").exists());
     assert_eq!(place.read("reports/latest/crash/1/mine"), "mine");
 }

@@ -230,7 +230,7 @@ sys.exit(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))";
         .env("TMPDIR", place.path("tmp"));
     let status = python.status().unwrap();
     place.write("go", "");
-    assert_eq!(status.code(), Some(0));
+    assert_eq!(status.code(), Some(2));
     assert_has(&place.read("reports/latest/report.html"), "Interrupted");
     place.assert_no_scratch();
 }

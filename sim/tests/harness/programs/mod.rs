@@ -1,8 +1,10 @@
 //! `treefall crash`, on real programs.
 
+mod empty_passes;
+mod false_alarms;
+mod fixes;
 mod folders;
 mod kept;
-mod real_ext4;
 mod recorder;
 mod search;
 mod usage;
@@ -14,7 +16,7 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use crate::support::{Place, Ran};
+use crate::support::{Place, Ran, repository};
 
 /// `f` is old or new, and new once the program has said "saved".
 const SAVED: &str =
@@ -59,7 +61,23 @@ impl Place {
     }
 }
 
-/// The mildest disk of any failure, or "none".
+/// A command that runs one of the programs in `cases` under `tool`.
+fn case(tool: &str, name: &str) -> String {
+    format!(
+        "{tool} '{}'",
+        repository(&format!("sim/tests/harness/programs/cases/{name}"))
+    )
+}
+
+/// What each failure has at `pointer`, which is a string or null.
+fn of_each<'a>(found: &'a Value, pointer: &str) -> Vec<Option<&'a str>> {
+    let failures = found["failures"].as_array().unwrap().iter();
+    failures
+        .map(|it| it.pointer(pointer).unwrap().as_str())
+        .collect()
+}
+
+/// The first disk of any failure, or "none".
 fn mildest(found: &Value) -> &str {
     let disks = Vec::from_iter(
         found["failures"]
@@ -68,7 +86,7 @@ fn mildest(found: &Value) -> &str {
             .iter()
             .map(|it| &it["disk"]),
     );
-    let mut known = ["kill", "ext4", "posix"].into_iter();
+    let mut known = ["kill", "ext4", "xfs", "btrfs", "posix"].into_iter();
     known
         .find(|disk| disks.iter().any(|it| it == disk))
         .unwrap_or("none")

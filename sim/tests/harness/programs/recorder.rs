@@ -43,7 +43,7 @@ fn a_change_that_no_recorded_call_made_is_named_and_nothing_is_judged() {
 
 #[test]
 fn a_file_from_outside_is_as_durable_as_the_run_made_it_and_is_reported() {
-    for (sync, disk) in [("true", "posix"), (r#"sync "$next""#, "none")] {
+    for (sync, disk) in [("true", "ext4"), (r#"sync "$next""#, "none")] {
         let place = Place::new();
         let run = format!(
             r#"next="$TREEFALL_ORIGIN/next"; echo new > "$next" && {sync} && mv "$next" f"#

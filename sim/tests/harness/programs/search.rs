@@ -57,12 +57,12 @@ fn a_write_tears_at_the_atomic_unit() {
         [&failure["disk"], &failure["lost"][0]["fate"]],
         ["ext4", "torn"]
     );
-    assert_has(failure["fix"].as_str().unwrap(), "detect a torn write");
+    assert_eq!(failure["disks"], json!(["ext4", "xfs", "posix"]));
     place.search([setup, run, ""], "--atomic-unit 1024", 0);
 }
 
 #[test]
-fn zeros_in_place_of_an_append_are_said_to_happen_on_a_real_ext4_too() {
+fn a_failure_lists_the_disks_on_which_it_was_seen() {
     let check = "test $(tr -cd '\\000' < f | wc -c) = 0";
     let arguments = [
         "--setup",
@@ -80,9 +80,12 @@ fn zeros_in_place_of_an_append_are_said_to_happen_on_a_real_ext4_too() {
     };
     assert_has(
         &on("posix", 1),
-        "posix, though a real ext4 can also leave zeros",
+        "disk    ext4, posix; not seen on xfs, btrfs\n",
     );
-    assert_has(&on("ext4", 0), "the zeros that a real ext4 can leave");
+    assert_has(&on("ext4", 1), "disk    ext4\n");
+    for disk in ["xfs", "btrfs"] {
+        assert_has(&on(disk, 0), "Not tried: other file systems");
+    }
 }
 
 #[test]
@@ -137,7 +140,7 @@ fn with_no_check_each_file_must_be_whole() {
         (
             "cp f n; sync n; mv n g; rm f",
             "posix",
-            "`f` is gone, and `g` is gone",
+            "`f` is gone, and no other file has what it held",
         ),
         ("cp f g; sync g .; rm f", "none", ""),
         (

@@ -115,7 +115,7 @@ fn a_signal_leaves_no_process_and_no_scratch_folder_whatever_is_running() {
                 "1",
             ],
             "-INT",
-            0,
+            2,
         ),
     ];
     for (arguments, signal, code) in cases {
@@ -150,7 +150,7 @@ fn a_recipe_knows_its_folder_and_a_flag_overrides_it() {
     place.write("project/save", "echo new > n; mv n f");
     place.write(
         "project/recipe.toml",
-        "title = '<save>'\ndir = 'start'\nrun = 'sh \"$TREEFALL_ORIGIN/save\"'\ndisk = 'ext4'",
+        "title = '<save>'\ndir = 'start'\nrun = 'sh \"$TREEFALL_ORIGIN/save\"'\ndisk = 'kill'",
     );
     place.crash(&["project/recipe.toml", "--junit", "junit.xml"], 0);
     assert_has(
@@ -178,7 +178,7 @@ fn a_test_passes_or_panics_with_the_finding() {
         .setup(OLD)
         .check(SAVED)
         .out(place.path("kept"));
-    program.clone().disk(DiskKind::Ext4).test();
+    program.clone().disk(DiskKind::Kill).test();
     let panic = catch_unwind(|| program.test()).unwrap_err();
     assert_has(
         panic.downcast_ref::<String>().unwrap(),

@@ -11,7 +11,7 @@ const OF_THE_SHELL: &Verdicts = &[
     ("overwrite", "kill"),
     ("rename", "ext4"),
     ("rename-and-sync", "none"),
-    ("sed", "posix"),
+    ("sed", "ext4"),
 ];
 const OF_TOOLS: &Verdicts = &[
     ("gzip", "ext4"),
@@ -96,7 +96,11 @@ fn those_of_the_shell() {
 fn those_of_tools() {
     let found = judged(OF_TOOLS);
     let gzip = &found["gzip"]["failures"];
-    assert_eq!(gzip.as_array().unwrap().len(), 1);
+    assert_eq!(gzip.as_array().unwrap().len(), 2);
+    assert_eq!(
+        gzip[1]["fix"],
+        "sync the folder that holds f.gz before removing f"
+    );
     assert_eq!(gzip[0]["fix"], "sync f.gz before removing f");
     assert_has(
         gzip[0]["message"].as_str().unwrap(),

@@ -25,7 +25,7 @@ pub(super) struct FaultSwarm {
 /// One seed in this many is a storm: nothing but crashes, at most commits and at most recoveries.
 const STORM_ODDS: u32 = 4;
 
-const TEARS: [(Tear, u32); 10] = [
+const TEARS: [(Tear, u32); 12] = [
     (Tear::Prefix, 3),
     (Tear::Suffix, 4),
     (Tear::Pieces, 2),
@@ -36,6 +36,8 @@ const TEARS: [(Tear, u32); 10] = [
     (Tear::Headless, 1),
     (Tear::Tail, 1),
     (Tear::Tailless, 1),
+    (Tear::Empty, 1),
+    (Tear::Half, 1),
 ];
 
 impl FaultSwarm {

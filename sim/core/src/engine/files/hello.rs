@@ -1,16 +1,20 @@
 //! A driver's first run, in which it says what it is. Whatever goes wrong in that is bad input.
 
 use std::ffi::OsStr;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use serde::Deserialize;
-use treefall_disk::Error;
+use treefall_disk::model::DiskState;
+use treefall_disk::{Error, Injector};
 
 use super::host::{Host, NoReply};
 use super::{EngineProgram, sites};
-use crate::engine::map::request::Reply;
-use crate::engine::map::{self, Atomicity, Declared, Ends, Isolation, Promises, SavepointScope};
-use crate::{Access, Check, Subject};
+use crate::engine::map::request::{Data, Reply, Request};
+use crate::engine::map::{
+    self, Atomicity, Declared, Ends, Isolation, Promises, SavepointScope, Settings,
+};
+use crate::{Access, Bytes, Check, Subject};
 
 const NAME_BYTES_MAX: usize = 100;
 
@@ -101,7 +105,8 @@ pub(super) fn introduce(command: &OsStr, patience: Duration) -> Result<Subject, 
         checks_invariants,
     };
     let promises = Promises::new(Atomicity::Batches);
-    let mut host = Host::new(&program(false), &Default::default(), &promises)?;
+    let injector = Injector::default();
+    let mut host = Host::new(&program(false), &injector, &promises)?;
     (host.patience, host.is_on_trial) = (patience, true);
     let refusal = |op, silence| match silence {
         NoReply::Broken(it) if it.check == Check::Recording => Error::new(it.message),
@@ -117,12 +122,47 @@ pub(super) fn introduce(command: &OsStr, patience: Duration) -> Result<Subject, 
     let Hello { name, promises } = hello.map_err(|it| refusal("hello", it))?;
     let sites = sites(program(promises.check_invariants.unwrap_or_default()));
     let promises = promises.promises();
-    let reply = host.open(&promises.settings.complete(&Default::default(), 0));
+    let settings = promises.settings.complete(&Default::default(), 0);
+    let reply = host.open(&settings);
     let opened = reply.and_then(|reply| judged(&mut host, accepted(reply)));
     opened.map_err(|it| refusal("open", it))?;
+    if outlives_its_folder(&mut host, &promises, &settings) == Some(true) {
+        host.stop();
+        let unseen = injector
+            .with_record(|it| String::from_iter(it.unseen.iter().map(|it| format!("\n  {it}"))));
+        return Err(Error::new(format!(
+            "the driver `{}` keeps its data outside the folder that `open` gives it, where no crash can reach: \
+             a committed key was still there once the folder had been emptied{unseen}",
+            command.display()
+        )));
+    }
     let about = format!("The driver `{}`.", command.display());
     let access = Access::Driver(command.to_owned());
     Ok(map::subject((&name, about), access, promises, sites))
+}
+
+/// Whether a key that is committed is still there after the folder has been emptied. `None` if the
+/// engine has failed, which is for a Plan to show.
+fn outlives_its_folder(host: &mut Host, promises: &Promises, settings: &Settings) -> Option<bool> {
+    let data = |lengths: &RangeInclusive<usize>| {
+        Data(Bytes::from(vec![
+            b'~';
+            (*lengths.start())
+                .max(1)
+                .min(*lengths.end())
+        ]))
+    };
+    let (key, value) = (|| data(&promises.limits.key), data(&promises.limits.value));
+    let is_done = |reply| matches!(reply, Ok(Reply::Done)).then_some(());
+    is_done(host.ask(&Request::Put { key: key(), value }))?;
+    is_done(host.ask(&Request::Commit {}))?;
+    is_done(host.close())?;
+    host.reboot(|disk| disk.replace_with(DiskState::default()));
+    is_done(host.open(settings))?;
+    Some(matches!(
+        host.ask(&Request::Get { key: key() }).ok()?,
+        Reply::Value(Some(_))
+    ))
 }
 
 fn judged<T>(host: &mut Host, result: Result<T, String>) -> Result<T, NoReply> {

@@ -267,7 +267,11 @@ impl Host {
         });
         let refused = (unseen.refused.iter())
             .map(|kind| format!("it was refused {kind}, which cannot be recorded"));
-        (self.injector).with_record(|record| record.unseen.extend(outside.chain(refused)));
+        let sockets = (unseen.sockets.iter()).map(|it| {
+            format!("it spoke on {it} to a process that it did not start, which is not simulated")
+        });
+        (self.injector)
+            .with_record(|record| record.unseen.extend(outside.chain(refused).chain(sockets)));
     }
 
     /// Stops the process, lets `change` change the disk, and has the folder show what that leaves.

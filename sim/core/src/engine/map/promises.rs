@@ -67,7 +67,7 @@ pub enum SavepointScope {
 pub struct Promises {
     pub(super) atomicity: Atomicity,
     pub(in crate::engine) atomic_unit: u64,
-    pub(super) limits: Limits,
+    pub(in crate::engine) limits: Limits,
     pub(super) safe_creation: bool,
     pub(in crate::engine) durable_recovery: bool,
     pub(super) io_errors: bool,

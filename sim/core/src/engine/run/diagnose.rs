@@ -7,13 +7,13 @@ use std::time::{Duration, Instant};
 
 use treefall_disk::fault::{Effect, Keep};
 use treefall_disk::model::{CrashState, DiskState, OnConflict, Operation};
-use treefall_disk::{DiskKind, Error, Verb};
+use treefall_disk::{DiskKind, Error, Event, Verb};
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 use super::erased::Checkpoint;
 use super::runner::{Origin, Runner};
 use super::{Diagnosed, Failure, heartbeat};
-use crate::diagnose::{Diagnoser, Diagnosis, Untried};
+use crate::diagnose::{Diagnoser, Diagnosis, Likeness, Untried, in_words, repaired};
 use crate::engine::plan::{Action, MapOp, Plan, Step};
 use crate::engine::shrink::Effort;
 use crate::search::{CheckFailure, Crash, History, Judge, Verdict};
@@ -94,7 +94,11 @@ impl Runner<'_> {
         // lose anything is the one that is told of.
         while let Some(mut log) = self.on_disk(DiskState::take_log) {
             let Some(loss) = log.loss.take() else {
-                found = found.or(Some(Diagnosis::new(DiskKind::Kill, log.events, None)));
+                found = found.or(Some(Diagnosis::new(
+                    plan.disk.and_milder().collect(),
+                    log.events,
+                    None,
+                )));
                 break;
             };
             let history = History::of_run(log, plan.disk, self.on_disk(|it| it.atomic_unit));
@@ -138,57 +142,71 @@ impl Runner<'_> {
     }
 }
 
-/// Also returns the crash, at the same point, that has the least loss on the mildest disk.
+/// Also returns the crash, at the same point, that has the least loss on the first disk that shows it.
 fn explain(
     diagnoser: &mut Diagnoser<'_, Opener<'_, '_>>,
     crash: Crash,
 ) -> Option<(Diagnosis, Crash)> {
-    let (kill, mut untried) = (Crash::kill(crash.point), Vec::new());
+    let (history, kill) = (diagnoser.history, Crash::kill(crash.point));
     let lossless = Crash {
-        disk: DiskKind::Ext4,
+        disk: crash.disk,
         ..kill.clone()
     };
-    let mut mildest = [&kill, &lossless, &crash]
+    let mut failing = [&kill, &lossless, &crash]
         .into_iter()
         .find(|it| diagnoser.fails(it))?
         .clone();
-    let mut milder = mildest
-        .disk
-        .and_milder()
-        .filter(|&it| it != DiskKind::Kill && it < mildest.disk);
-    let milder = milder.find_map(|disk| diagnoser.on_milder_disk(&crash, disk));
-    match milder {
-        Some(crash) => mildest = crash,
-        None if diagnoser.has_run_out => untried.push(Untried::MilderDisks),
-        None => {}
+    if failing.disk == DiskKind::Posix {
+        let mut real = [DiskKind::Ext4, DiskKind::Xfs, DiskKind::Btrfs].into_iter();
+        let real = real.find_map(|disk| diagnoser.on_disk(&failing, disk, Likeness::AnyLoss));
+        failing = real.unwrap_or(failing);
     }
-    diagnoser.has_run_out = false;
-    let mildest = diagnoser.lose_least(mildest);
+    let mut lacks_disks =
+        std::mem::take(&mut diagnoser.has_run_out) && failing.disk != DiskKind::Ext4;
+    let failing = diagnoser.lose_least(failing);
     // With nothing lost the fault is in the recovery, and no call before the crash is to blame.
-    let is_loss = !mildest.loss.0.is_empty();
-    let earliest = if is_loss {
-        diagnoser.least(mildest.clone())
-    } else {
-        mildest.clone()
+    let earliest = match failing.loss.0.is_empty() {
+        true => failing.clone(),
+        false => diagnoser.least(failing.clone()),
     };
     let (events, trigger) = diagnoser.events(&earliest);
+    let is_least = !std::mem::take(&mut diagnoser.has_run_out);
+    // A shrunk Plan may have no older data for a renaming to put at risk, and a longer one has.
+    let lost = events
+        .iter()
+        .find(|it| it.is_lost() && !it.call.changes_names());
+    let is_renaming = |it: &&Event| {
+        lost.is_some_and(|lost| {
+            (it.call, it.file) == (Verb::Rename, lost.file) && it.tick > lost.tick
+        })
+    };
+    let before = trigger
+        .as_ref()
+        .map(|it| events.iter().find(is_renaming).unwrap_or(it).tick);
+    let sync = before
+        .filter(|_| is_least)
+        .and_then(|it| diagnoser.sync_for(&earliest, it, &[]));
+    // At the Plan's own crash, so that a replay bears the list out.
+    let disks = diagnoser.on_each_disk(&failing, failing.point);
+    lacks_disks |= diagnoser.has_run_out;
+    let disks = disks.iter().map(|it| it.disk).collect();
     let mut diagnosis = Diagnosis::new(
-        mildest.disk,
+        disks,
         events,
         trigger.filter(|_| !earliest.loss.0.is_empty()),
     );
-    if diagnoser.has_run_out {
+    diagnosis
+        .untried
+        .extend(lacks_disks.then_some(Untried::MilderDisks));
+    if !is_least {
         // More may be lost than has to be, so these could blame the wrong call.
         (diagnosis.trigger, diagnosis.story, diagnosis.fix) = Default::default();
-        untried.push(Untried::SmallerLosses);
+        diagnosis.untried.push(Untried::SmallerLosses);
+    } else if let (Some(sync), None) = (sync, &diagnosis.fix) {
+        diagnosis.fix = in_words(history, sync, &repaired(history, &[sync]).1[0], None);
+        diagnosis.fix_verified = diagnosis.fix.is_some();
     }
-    Some((
-        Diagnosis {
-            untried,
-            ..diagnosis
-        },
-        mildest,
-    ))
+    Some((diagnosis, failing))
 }
 
 /// Judges a crash state by whether the run, taken up from there, fails as it did.
@@ -253,7 +271,8 @@ impl Opener<'_, '_> {
 
 impl Judge for Opener<'_, '_> {
     fn digest(&self, crash: &Crash, state: &CrashState) -> u128 {
-        let circumstances = (self.checkpoint_before(crash) as u64) << 8 | crash.disk as u64;
+        let circumstances =
+            (self.checkpoint_before(crash) as u64) << 1 | u64::from(crash.disk == DiskKind::Kill);
         xxh3_128_with_seed(&state.digest(false).to_le_bytes(), circumstances)
     }
 

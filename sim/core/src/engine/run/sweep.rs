@@ -235,8 +235,7 @@ impl Runner<'_> {
             heartbeat::beat_again();
             let mut fault = Fault::new(FaultKind::Kill);
             if crash.disk != DiskKind::Kill {
-                (fault.kind, fault.keep) =
-                    (FaultKind::Crash, history.keep_for(&Crash { disk, ..crash }));
+                (fault.kind, fault.keep) = (FaultKind::Crash, history.keep_for(&crash));
             }
             (fault.at, fault.recovery) = (at.unwrap_or(fault.at), end.recovery.unwrap_or(0));
             crashes.push(AddedCrash {

@@ -65,7 +65,7 @@ function showDiagnosis(finding) {
   const places = [...finding.lost.slice(0, 4), finding.trigger].filter((event) => event?.stack);
   const facts = [
     ["Why", finding.output ? null : finding.story],
-    ["Mildest disk", finding.disk],
+    ["Disks", finding.disks.join(", ") || finding.disk],
     ["Fix", finding.fix],
     ...places.map((event) => [`${event.call} ${event.path}`, `in ${event.stack.join(", from ")}`]),
     ["Replays", finding.replays && `${finding.replays.failed} of ${finding.replays.runs}`],

@@ -9,6 +9,8 @@ use crate::recorder::syscall::{Fd, Offset, Place, Source, Syscall, Target, Write
 
 /// What the kernel calls this architecture. A 32-bit program's calls pass unseen.
 pub(crate) const AUDIT_ARCH: u32 = 0xc000_003e;
+/// A result that the kernel turns into `EINTR` if a handler runs, and otherwise makes the call again for.
+const ERESTARTNOHAND: i64 = 514;
 const SYS_FCHMODAT2: c_long = 452;
 const SYS_SETXATTRAT: c_long = 463;
 const CHANGES_ON_OPEN: u32 = (O_CREAT | O_TRUNC | O_TMPFILE & !O_DIRECTORY) as u32;
@@ -20,6 +22,8 @@ pub(crate) trait CallRegisters {
     fn count(&mut self) -> &mut u64;
     /// The kernel is not to make the call.
     fn skip_call(&mut self);
+    /// If a signal has cut a call short, the call begins again unless a handler runs. Returns whether so.
+    fn restart_interrupted_call(&mut self) -> bool;
 }
 
 impl CallRegisters for Registers {
@@ -34,6 +38,14 @@ impl CallRegisters for Registers {
     fn skip_call(&mut self) {
         self.orig_rax = u64::MAX;
     }
+
+    fn restart_interrupted_call(&mut self) -> bool {
+        let is_interrupted = self.orig_rax as i64 >= 0 && self.rax as i64 == -i64::from(EINTR);
+        if is_interrupted {
+            self.rax = -ERESTARTNOHAND as u64;
+        }
+        is_interrupted
+    }
 }
 
 /// Each call that can change a file, and when it does.
@@ -41,7 +53,7 @@ impl CallRegisters for Registers {
 pub(crate) fn traced() -> impl Iterator<Item = (c_long, When)> {
     let always = [
         SYS_write, SYS_pwrite64, SYS_writev, SYS_pwritev, SYS_pwritev2,
-        SYS_copy_file_range, SYS_sendfile, SYS_splice,
+        SYS_copy_file_range, SYS_sendfile, SYS_splice, SYS_vmsplice, SYS_tee,
         SYS_fsync, SYS_fdatasync, SYS_sync, SYS_syncfs,
         SYS_creat, SYS_openat2, SYS_truncate, SYS_ftruncate, SYS_fallocate,
         SYS_mkdir, SYS_mkdirat, SYS_mknod, SYS_mknodat, SYS_symlink, SYS_symlinkat,
@@ -50,6 +62,7 @@ pub(crate) fn traced() -> impl Iterator<Item = (c_long, When)> {
         SYS_chmod, SYS_fchmod, SYS_fchmodat, SYS_FCHMODAT2,
         SYS_setxattr, SYS_lsetxattr, SYS_fsetxattr, SYS_SETXATTRAT,
         SYS_io_uring_setup, SYS_io_setup,
+        SYS_connect, SYS_inotify_init, SYS_inotify_init1, SYS_fanotify_init,
     ];
     always.map(|call| (call, When::Always)).into_iter().chain([
         (SYS_open, When::HasAny(1, CHANGES_ON_OPEN)),
@@ -127,6 +140,8 @@ impl Syscall {
             SYS_copy_file_range => write(2, Source::File, stored, 0),
             SYS_sendfile => write(0, Source::File, Offset::Position, 0),
             SYS_splice => write(2, Source::Pipe, stored, 0),
+            SYS_vmsplice => write(0, Source::Pipe, Offset::Position, 0),
+            SYS_tee => write(1, Source::Pipe, Offset::Position, 0),
             SYS_open => open(path(0), int(1)),
             SYS_openat => open(path_at(0), int(2)),
             SYS_openat2 => open(path_at(0), tid.read_word(rdx)? as c_int),
@@ -155,7 +170,12 @@ impl Syscall {
             SYS_fdatasync => Self::Sync(fd(0), Scope::Data),
             SYS_sync => Self::SyncEverything(None),
             SYS_syncfs => Self::SyncEverything(Some(fd(0))),
-            SYS_msync => Self::SyncMemory(rdi..rdi.saturating_add(rsi)),
+            // The kernel refuses any other flags.
+            SYS_msync if int(2) & !MS_INVALIDATE == MS_SYNC => {
+                Self::SyncMemory(rdi..rdi.saturating_add(rsi))
+            }
+            SYS_connect => Self::Connect(rsi, rdx),
+            SYS_inotify_init | SYS_inotify_init1 | SYS_fanotify_init => Self::Watch,
             SYS_mmap if int(3) & MAP_ANONYMOUS == 0 => Self::Map {
                 fd: fd(4),
                 is_writable: int(2) & PROT_WRITE != 0,

@@ -53,6 +53,12 @@ impl Observer {
                         mirror
                             .take_room(*id, span.start.min(real.len())..span.end.min(real.len()))?;
                     }
+                    let end = span.as_ref().map_or(0, |it| it.end.min(real.len()));
+                    mirror
+                        .state
+                        .allocation(*id, end)
+                        .into_iter()
+                        .for_each(|it| mirror.apply(it));
                     mirror.follow_length(*id, real.len());
                 }
                 Err(_) => self.record_the_unknown(intent)?,
@@ -180,7 +186,8 @@ impl Observer {
             return None;
         };
         let count = shortened.unwrap_or(count);
-        let is_plain = placed.flags & libc::O_ACCMODE != libc::O_RDONLY
+        let is_plain = !self.is_watching_files
+            && placed.flags & libc::O_ACCMODE != libc::O_RDONLY
             && placed.flags & (libc::O_DIRECT | libc::O_APPEND) == 0
             && (1..=PLAIN_BYTES_MAX).contains(&count)
             && tid.has_no_file_size_limit();

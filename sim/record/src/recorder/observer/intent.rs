@@ -47,6 +47,21 @@ impl Placed {
     }
 }
 
+impl Intent {
+    /// The name outside the folder that it would make or replace.
+    pub(super) fn new_name_outside(&self) -> Option<&Path> {
+        let is_free = |named: &Named| fs::symlink_metadata(&named.path).is_err();
+        match self {
+            Self::Open(named, _) | Self::Make(named) | Self::Link(_, _, named) => {
+                Some(named).filter(|it| it.slot.is_none() && is_free(it))
+            }
+            Self::Rename { to, .. } => Some(to).filter(|it| it.slot.is_none()),
+            _ => None,
+        }
+        .map(|named| &*named.path)
+    }
+}
+
 /// A call, in the model's terms. Each path is one by which this process reaches the file.
 pub(super) enum Intent {
     Open(Named, c_int),
@@ -134,6 +149,7 @@ impl Observer {
             Syscall::Sync(fd, scope) => {
                 let real = fs::metadata(tid.path_to(open(fd))).ok()?;
                 self.mirror.unsynced_outside.remove(&Identity::of(&real));
+                self.mirror.new_names_outside.remove(&Identity::of(&real));
                 let entry = self.mirror.find(&real)?;
                 // The kernel refuses to sync through a descriptor that only names its file.
                 let is_open = tid.opened(fd)?.flags & libc::O_PATH == 0;
@@ -145,6 +161,7 @@ impl Observer {
                 self.mirror
                     .unsynced_outside
                     .retain(|it| it.device != device);
+                (self.mirror.new_names_outside).retain(|it, _| it.device != device);
                 (device == self.mirror.device)
                     .then(|| Intent::Sync(vec![Operation::SyncEverything]))?
             }
@@ -167,7 +184,7 @@ impl Observer {
                 let (id, _) = self.mappings.at(tid, &addresses, &self.mirror).pop()?;
                 Intent::Map(id, self.mirror.real_path(self.mirror.state.name(id)))
             }
-            Syscall::Invisible(_) => return None,
+            Syscall::Connect(..) | Syscall::Watch | Syscall::Invisible(_) => return None,
         })
     }
 

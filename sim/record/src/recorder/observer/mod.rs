@@ -15,6 +15,7 @@ use treefall_disk::{Error, Verb};
 
 use super::mappings::Mappings;
 use super::mirror::Mirror;
+use super::sockets::stranger_at;
 use super::sys::{Registers, Tid};
 use super::syscall::{Source, Syscall};
 use super::tracer::Tracees;
@@ -74,6 +75,8 @@ pub(super) struct Observer {
     /// How many calls are in the kernel.
     pub pending_count: usize,
     mappings: Mappings,
+    /// The program would hear of a file that the recorder opens and closes.
+    is_watching_files: bool,
 }
 
 impl Observer {
@@ -86,6 +89,7 @@ impl Observer {
             trouble: None,
             pending_count: 0,
             mappings: Mappings::default(),
+            is_watching_files: false,
         }
     }
 
@@ -106,11 +110,20 @@ impl Observer {
                 self.unseen.refused.insert(kind);
                 return Decision::Answer(-i64::from(libc::ENOSYS));
             }
+            Some(Syscall::Connect(address, length)) => {
+                (self.unseen.sockets).extend(stranger_at(tid, (address, length), &tracees.alive()));
+                None
+            }
+            Some(Syscall::Watch) => {
+                self.is_watching_files = true;
+                None
+            }
             call => call.and_then(|call| self.intent(tid, call)),
         };
         let Some(intent) = intent else {
             return Decision::Ignore;
         };
+        (intent.new_name_outside()).and_then(|path| self.mirror.note_new_name_outside(path));
         self.follow_mappings(tracees);
         let state = &mut self.mirror.state;
         let ruling = self.faults.rule(state, tid, &intent);
@@ -148,11 +161,8 @@ impl Observer {
     pub(super) fn leave(&mut self, tid: Tid, call: Pending, result: Option<i64>) -> Option<i64> {
         self.pending_count -= 1;
         let recorded = match result {
-            // The engine would be blamed for an error that no fault explains.
-            Some(error @ ..0)
-                if matches!(-error as c_int, libc::ENOSPC | libc::EDQUOT)
-                    && self.call_log.is_none() =>
-            {
+            // The program would be blamed for an error that no fault explains.
+            Some(error @ ..0) if matches!(-error as c_int, libc::ENOSPC | libc::EDQUOT) => {
                 Err(Error::new(
                     "the disk that holds the scratch folder is really full: set TMPDIR to another",
                 ))
@@ -174,6 +184,12 @@ impl Observer {
                     let mut loss = self.mirror.state.loss_in_sync(*id, survival);
                     spare(&mut loss);
                     self.mirror.apply(Operation::FailSync(*id, loss));
+                    // A store of the same bytes to a map could not be seen, and it writes them again. So the
+                    // cache forgets them at once, as it may.
+                    if self.call_log.is_some() && self.mappings.is_watched(*id) {
+                        let dropped = self.mirror.drop_cache();
+                        self.unless_trouble(dropped);
+                    }
                 }
                 _ => {}
             }

@@ -145,7 +145,7 @@ pub fn read_log(bytes: &[u8]) -> Result<LogView<'_>> {
         bodies,
         torn,
         ..
-    } = Contents::read(bytes)?;
+    } = Contents::read(bytes, Default::default())?;
     Ok(LogView {
         base: start.last.0,
         well_formed: bodies

@@ -198,10 +198,11 @@ impl<'a> Directory<'a> {
             };
         };
         mend_header(&mut log, stamp, &volume);
-        let contents = Contents::read(&log)?;
+        replayed.mark = checkpointed(stamp, FileHeader::parse(&log)?.start())?;
+        let contents = Contents::read(&log, replayed.mark.last)?;
         replayed.engine.found_log_bytes = contents.record_bytes();
         let mut can_checkpoint = !volume.is_read_only();
-        replayed.mark = checkpointed(stamp, contents.start)?;
+
         if contents.torn {
             hooks.reach(probes::TORN_TAIL_CUT);
             replayed.engine.discarded_commit = true;

@@ -96,7 +96,7 @@ impl LogFile {
     ///
     /// After an error the records are given up all the same, and the next append finishes the job.
     pub(in crate::art) fn empty(&mut self, mark: Mark) -> crate::Result<()> {
-        self.position = Position::start(FileHeader::at(mark, self.position.file.salt));
+        self.position = Position::start(self.position.file.next(mark));
         (self.repair, self.cramped_until) = (Repair::Whole, 0);
         // Even a failed sync loses nothing, since all that the file should hold is written again.
         self.write_header().map_err(Failure::into_error)
@@ -193,10 +193,17 @@ impl LogFile {
 
     /// The cut is durable before anything else is written. Otherwise a crash could keep a refused
     /// record, and after it a later one that happens to start where it ends.
+    ///
+    /// Btrfs zeroes the rest of a block that is cut only once the file grows, and a crash then can show
+    /// the old bytes. So unless the salt is about to change, the file grows by a byte before the sync.
     fn cut(&mut self) -> Result<(), Failure> {
+        let length = self.position.end + u64::from(self.repair == Repair::Tail);
         (self.file.set_length(self.position.end)).map_err(Failure::Passing)?;
+        if length > self.position.end {
+            self.file.set_length(length).map_err(Failure::Passing)?;
+        }
         self.file.sync().map_err(Failure::Lasting)?;
-        (self.position.synced, self.length) = (self.position.last, self.position.end);
+        (self.position.synced, self.length) = (self.position.last, length);
         if self.repair == Repair::Tail {
             self.repair = Repair::None;
         }

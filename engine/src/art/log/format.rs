@@ -65,8 +65,13 @@ impl FileHeader {
         Self { tree, base, salt }
     }
 
+    /// The header of this log once it has been emptied. No record from before can pass for one of its own.
+    pub(super) fn next(self, start: Mark) -> Self {
+        Self::at(start, xxh3_64_with_seed(&MAGIC, self.salt))
+    }
+
     /// The header that `log` was getting, if it is what a crash can leave of a log that was being
-    /// emptied after a checkpoint up to `mark`: a header alone, whose base and checksum may be torn.
+    /// emptied after a checkpoint up to `mark`: a header alone, whose base, salt and checksum may be torn.
     pub(in crate::art) fn mend(log: &[u8], mark: Mark) -> Option<Vec<u8>> {
         let torn = log.len() == FILE_HEADER_BYTES && Self::parse(log).is_err();
         let header = torn.then(|| Self::at(mark, u64::from_le_bytes(field(log, 28))).encode())?;

@@ -12,13 +12,14 @@ pub(in crate::art) struct Contents<'a> {
     pub bodies: Vec<&'a [u8]>,
     /// Where they end.
     pub(super) position: Position,
-    /// Something follows the last whole record.
+    /// Something that no checkpoint holds follows the last whole record.
     pub torn: bool,
 }
 
 impl<'a> Contents<'a> {
-    /// Fails if the first record that is not whole is known to have been durable.
-    pub(in crate::art) fn read(log: &'a [u8]) -> Result<Self> {
+    /// Fails if the first record that is not whole is known to have been durable, unless a checkpoint holds
+    /// it and all after it. A crash in the cut that empties a log can zero the start of such records.
+    pub(in crate::art) fn read(log: &'a [u8], checkpointed: Sequence) -> Result<Self> {
         let file @ FileHeader { base, .. } = FileHeader::parse(log)?;
         let (mut bodies, mut offset) = (Vec::new(), FILE_HEADER_BYTES);
         let mut next = base.plus(1);
@@ -33,17 +34,20 @@ impl<'a> Contents<'a> {
         // The broken record's length cannot be trusted, so a later one may start at any byte.
         let litter = log[offset..].iter().rposition(|&byte| byte != 0);
         let plausible = next..=next.plus((log.len() - offset) as u64);
-        let witness = (offset..offset + litter.unwrap_or(0))
-            .filter_map(|at| Record::at(log, at, file, |sequence| plausible.contains(&sequence)))
-            .find(|record| record.synced >= next);
-        if let Some(witness) = witness {
+        let mut later = (offset..offset + litter.unwrap_or(0))
+            .filter_map(|at| Record::at(log, at, file, |sequence| plausible.contains(&sequence)));
+        let is_needed = next > checkpointed || later.clone().any(|it| it.sequence > checkpointed);
+        if let Some(witness) = later
+            .find(|record| record.synced >= next)
+            .filter(|_| is_needed)
+        {
             return Err(Error::Corrupt(format!(
                 "log record {next}, at byte {offset}, fails its checksum, and record {} shows \
                  that it was durable",
                 witness.sequence
             )));
         }
-        let torn = litter.is_some();
+        let torn = litter.is_some() && is_needed;
         Ok(Self {
             start: file.start(),
             position: Position {

@@ -16,7 +16,7 @@ use crate::threads::Threads;
 /// A family of primitives that can also defer a free.
 ///
 /// # Safety
-/// [`Threads::Word`] and [`Pointer`] must behave as the standard library's atomics do. Garbage must
+/// [`Locks::Word`](crate::locks::Locks::Word) and [`Pointer`] must behave as the standard library's atomics do. Garbage must
 /// outlive each pin that existed when it was retired, and whoever pins later must see, by a
 /// sequentially consistent load, every store that came before the retiring.
 pub unsafe trait Reclaiming: Threads {

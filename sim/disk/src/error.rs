@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
-/// Why something could not be run at all. A run that breaks a check is a [`Failure`](treefall_core::engine::run::Failure).
+/// Why something could not be run at all. A run that breaks a check is a `Failure`.
 ///
 /// It prints as `file:line: cause`, with as much of the place as is known.
 #[derive(Debug)]

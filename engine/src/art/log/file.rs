@@ -143,8 +143,7 @@ impl LogFile {
             (self.position, self.length) = (after, self.length.max(reached));
             return Ok(());
         };
-        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
-        let is_full = matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge);
+        let is_full = is_full(&error);
         self.repair = Repair::Tail;
         match self.cut() {
             Err(Failure::Lasting(error)) => return Err(Failure::Lasting(error)),
@@ -197,10 +196,15 @@ impl LogFile {
     /// Btrfs zeroes the rest of a block that is cut only once the file grows, and a crash then can show
     /// the old bytes. So unless the salt is about to change, the file grows by a byte before the sync.
     fn cut(&mut self) -> Result<(), Failure> {
-        let length = self.position.end + u64::from(self.repair == Repair::Tail);
-        (self.file.set_length(self.position.end)).map_err(Failure::Passing)?;
-        if length > self.position.end {
-            self.file.set_length(length).map_err(Failure::Passing)?;
+        let mut length = self.position.end;
+        self.file.set_length(length).map_err(Failure::Passing)?;
+        if self.repair == Repair::Tail {
+            match self.file.set_length(length + 1) {
+                Ok(()) => length += 1,
+                // A full disk has to stay usable.
+                Err(error) if is_full(&error) => {}
+                Err(error) => return Err(Failure::Passing(error)),
+            }
         }
         self.file.sync().map_err(Failure::Lasting)?;
         (self.position.synced, self.length) = (self.position.last, length);
@@ -220,4 +224,9 @@ impl LogFile {
         self.repair = Repair::None;
         Ok(())
     }
+}
+
+fn is_full(error: &io::Error) -> bool {
+    use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+    matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
 }

@@ -75,7 +75,7 @@ impl FileHeader {
     pub(in crate::art) fn mend(log: &[u8], mark: Mark) -> Option<Vec<u8>> {
         let torn = log.len() == FILE_HEADER_BYTES && Self::parse(log).is_err();
         let header = torn.then(|| Self::at(mark, u64::from_le_bytes(field(log, 28))).encode())?;
-        (mark.last > Sequence::default() && header[..20] == log[..20]).then_some(header)
+        (header[..20] == log[..20]).then_some(header)
     }
 
     pub(super) fn encode(self) -> Vec<u8> {

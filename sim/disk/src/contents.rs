@@ -78,7 +78,7 @@ pub(super) struct Change {
     pub length_before: u64,
     /// As far as this, the pages that it reaches into had blocks already.
     pub in_place_until: u64,
-    /// As for [a change of names](crate::names::Relink::is_listed_last).
+    /// As for [a change of names](crate::relink::Relink::is_listed_last).
     pub is_listed_last: bool,
     /// The change has reached the medium, and stays in the list only so that edits apply in order.
     landed: bool,

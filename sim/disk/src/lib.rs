@@ -25,6 +25,7 @@ mod medium;
 mod names;
 mod operation;
 mod path;
+mod relink;
 mod rules;
 mod state;
 #[cfg(test)]

@@ -10,9 +10,10 @@ use crate::fault::{Effect, Fate, Survival, Surviving};
 use crate::image::{Image, Mode};
 use crate::log::Log;
 use crate::loss::Loss;
-use crate::names::{Entry, FileId, Kind, Names, Relink, Slot};
+use crate::names::{Entry, FileId, Kind, Names, Slot};
 use crate::operation::Operation;
 use crate::path::Name;
+use crate::relink::Relink;
 use crate::rules::OnConflict;
 use crate::{DiskKind, Injector, probes};
 

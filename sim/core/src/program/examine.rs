@@ -258,12 +258,12 @@ impl<'a, 'c> Examiner<'a, 'c> {
     ) -> Result<Option<(Cause, Option<Repair>)>, Error> {
         let history = diagnoser.history;
         let (found, least, is_least, shown) = loop {
+            (diagnoser.checks_left, diagnoser.has_run_out) = (CHECKS_MAX, false);
             if self.confirmer.is_flaky() && !self.is_confirmed(diagnoser, &crash)?
                 || !diagnoser.fails(&crash)
             {
                 return Ok(None);
             }
-            (diagnoser.checks_left, diagnoser.has_run_out) = (CHECKS_MAX, false);
             let found = diagnoser.lose_least(crash.clone());
             let mut least = diagnoser.least(found.clone());
             let is_least = !diagnoser.has_run_out;

@@ -59,7 +59,21 @@ pub fn render(summary: &Summary) -> String {
     }
     let verdict = summary.verdict();
     let searched = summary.searched.iter();
-    let coverage = searched.flat_map(|it| [vec![it.to_string()], it.untried()].concat());
+    let coverage = searched.flat_map(|it| {
+        let repaired = it
+            .repaired
+            .as_ref()
+            .map(ToString::to_string)
+            .unwrap_or_default();
+        let flaky = it.flaky.iter().map(ToString::to_string).collect();
+        [
+            vec![it.to_string()],
+            repaired.lines().map(str::to_owned).collect(),
+            flaky,
+            it.untried(),
+        ]
+        .concat()
+    });
     let page = serde_json::to_string(&Page {
         verdict,
         coverage: coverage.collect(),

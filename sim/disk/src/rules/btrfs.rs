@@ -18,7 +18,8 @@ use super::{Shape, UnsyncedChange};
 use crate::contents::FileData;
 use crate::event::Verb;
 use crate::fault::{Halfway, Surviving};
-use crate::names::{FileId, Kind, Part, Relink, Slot};
+use crate::names::{FileId, Kind, Slot};
+use crate::relink::{Part, Relink};
 use crate::state::DiskState;
 
 /// `edits` are those of one file, which `is_logged` or not.

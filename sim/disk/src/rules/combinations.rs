@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use super::change::zeroed;
 use super::write::Write;
-use super::{PAGE, Shape, UnsyncedChange, UnsyncedChanges, zeroed};
+use super::{PAGE, Shape, UnsyncedChange, UnsyncedChanges};
 use crate::fault::{Surviving, bytes_of_units};
 use crate::loss::Loss;
 

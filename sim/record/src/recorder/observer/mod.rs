@@ -19,7 +19,8 @@ use super::sockets::stranger_at;
 use super::sys::{Registers, Tid};
 use super::syscall::{Source, Syscall};
 use super::tracer::Tracees;
-use super::{Ending, Recording, Unseen};
+use super::{BYTES_MAX, Ending, Recording, Unseen};
+use crate::os;
 use crate::recorder::arch::CallRegisters;
 
 pub use faults::ModelOptions;
@@ -162,17 +163,21 @@ impl Observer {
         self.pending_count -= 1;
         let recorded = match result {
             // The program would be blamed for an error that no fault explains.
-            Some(error @ ..0) if matches!(-error as c_int, libc::ENOSPC | libc::EDQUOT) => {
-                Err(Error::new(
-                    "the disk that holds the scratch folder is really full: set TMPDIR to another",
-                ))
-            }
+            Some(error @ ..0) if self.is_really_full(-error as c_int) => Err(Error::new(
+                "the disk that holds the scratch folder is really full: set TMPDIR to another",
+            )),
             Some(..0) => return result,
             Some(result) => self.record(tid, &call, result as u64).map(Some),
             None => self.record_the_unknown(&call.intent).map(|()| None),
         };
         self.end_call(call.note);
         self.unless_trouble(recorded).unwrap_or(result)
+    }
+
+    /// A program may also ask for more than any disk has, to see what it gets.
+    fn is_really_full(&self, error: c_int) -> bool {
+        let is_short = || os::free_bytes(&self.mirror.folder).is_some_and(|free| free < BYTES_MAX);
+        error == libc::EDQUOT || error == libc::ENOSPC && (self.call_log.is_none() || is_short())
     }
 
     /// Returns the result of the call. If it fails, `spare` may take changes out of what it drops.

@@ -49,7 +49,7 @@ fn checks_that_are_in_each_others_way_run_one_at_a_time() {
 
 #[test]
 fn a_slow_check_has_not_hung_just_because_another_has() {
-    let run = ": > stuck; rm stuck; : > slow; rm slow";
+    let run = ": > slow; rm slow; : > stuck; rm stuck";
     let check = "test ! -e stuck || exec sleep 100; test ! -e slow || sleep 0.6";
     let found = Place::new().search(
         ["", run, check],
@@ -69,10 +69,10 @@ fn with_no_check_files_may_be_renamed_one_after_another() {
 
 #[test]
 fn a_fault_that_meets_another_kind_of_call_is_not_blamed() {
-    // Every second run has a sync where the others have their first write.
+    // Only the first run creates `first`, so the others have their sync where that has its write.
     let turn = r#"$(echo >> "$TREEFALL_ORIGIN/count"; wc -l < "$TREEFALL_ORIGIN/count")"#;
     let run = format!(
-        "set -e; test $(({turn} % 2)) = 1 || sync f; echo new > next; sync next; mv next f; sync .; echo saved"
+        "set -e; test {turn} != 1 || : > first; echo new > next; sync next; mv next f; sync .; echo saved"
     );
     Place::new().search([OLD, &run, SAVED], "--errors --jobs 1", 0);
 }

@@ -71,10 +71,18 @@ fn with_no_check_files_may_be_renamed_one_after_another() {
 fn a_fault_that_meets_another_kind_of_call_is_not_blamed() {
     // Only the first run creates `first`, so the others have their sync where that has its write.
     let turn = r#"$(echo >> "$TREEFALL_ORIGIN/count"; wc -l < "$TREEFALL_ORIGIN/count")"#;
-    let run = format!(
-        "set -e; test {turn} != 1 || : > first; echo new > next; sync next; mv next f; sync .; echo saved"
+    let stories = |sync: &str, code| {
+        let run = format!(
+            "set -e; test {turn} != 1 || : > first; echo new > next; {sync}; mv next f; sync .; echo saved"
+        );
+        let found = Place::new().search([OLD, &run, SAVED], "--errors --jobs 1", code);
+        String::from_iter(super::of_each(&found, "/story").into_iter().flatten())
+    };
+    assert_eq!(stories("sync next", 0), "");
+    assert_eq!(
+        stories("sync next || true", 1),
+        "the sync of `next` failed, and the run did not cope with that"
     );
-    Place::new().search([OLD, &run, SAVED], "--errors --jobs 1", 0);
 }
 
 #[test]

@@ -34,6 +34,7 @@ pub use treefall_core::engine::map::{
 pub use treefall_core::engine::run::Failure;
 pub use treefall_core::engine::{Plan, Subject};
 pub use treefall_core::program::Program;
+pub use treefall_core::report::Reach;
 pub use treefall_disk::Error;
 #[cfg(feature = "engines")]
 pub use treefall_subjects::subjects;

@@ -6,7 +6,7 @@ use std::ops::Range;
 use crate::admission::Refusal;
 use crate::contents::Edit;
 use crate::fault::{Call, Effect, FaultKind, Survival};
-use crate::image::Mode;
+use crate::mode::Mode;
 use crate::names::{Entry, FileId, Kind};
 use crate::operation::{Operation, Scope};
 use crate::path::Name;

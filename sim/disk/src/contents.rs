@@ -5,16 +5,18 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::blocks::Blocks;
+use crate::bytes::Bytes;
 use crate::event::{Event, Verb};
 use crate::fault::{Effect, Halfway, Surviving};
-use crate::image::{Image, Mode, PAGE_BYTES};
+use crate::image::{Image, PAGE_BYTES};
 use crate::loss::Loss;
+use crate::mode::Mode;
 use crate::names::FileId;
 use crate::operation::Scope;
 use crate::path::Name;
 
 /// The number of an operation on a disk, counting from 1.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Tick(pub usize);
 
 impl Tick {
@@ -25,9 +27,17 @@ impl Tick {
 
 #[derive(Clone)]
 pub enum Edit {
-    Write { offset: u64, bytes: Arc<[u8]> },
-    Resize { length: u64 },
-    Chmod { mode: Mode },
+    Write {
+        offset: u64,
+        bytes: Bytes,
+    },
+    Resize {
+        length: u64,
+    },
+    /// It sets the permission bits and the owner.
+    Chmod {
+        mode: Mode,
+    },
 }
 
 impl Edit {
@@ -42,7 +52,7 @@ impl Edit {
     /// The bytes that it covers, if it is a write.
     pub fn span(&self) -> Option<Range<u64>> {
         match self {
-            Self::Write { offset, bytes } => Some(*offset..offset + bytes.len() as u64),
+            Self::Write { offset, bytes } => Some(*offset..offset + bytes.length()),
             _ => None,
         }
     }
@@ -124,6 +134,8 @@ pub(super) struct FileData {
     stale: bool,
     /// The bits that read back flipped, by offset.
     damage: BTreeMap<u64, u8>,
+    /// It goes up whenever a change may have become durable.
+    pub landings: u64,
 }
 
 impl FileData {
@@ -213,6 +225,7 @@ impl FileData {
         for change in &mut self.unsynced {
             change.landed |= chosen(change);
         }
+        self.landings += 1;
         // A chmod and a write are unordered, so each waits only for earlier edits of its own sort.
         let mut is_held_up = [false; 2];
         let is_settled = !self.stale && self.unsynced.iter().all(|change| change.landed);
@@ -245,6 +258,7 @@ impl FileData {
     ///
     /// A length is not kept in the pages that a failed sync gives up, so it merely stays unsynced.
     pub(super) fn fail_sync(&mut self, loss: &Loss) {
+        self.landings += 1;
         for change in std::mem::take(&mut self.unsynced) {
             let mut keep = |edit, landed| {
                 self.unsynced.push(Change {
@@ -266,12 +280,11 @@ impl FileData {
                 continue;
             };
             if change.grew() {
-                let length = offset + bytes.len() as u64;
+                let length = offset + bytes.length();
                 keep(Edit::Resize { length }, keeps_length);
             }
             for piece in pieces {
-                let within = (piece.start - offset) as usize..(piece.end - offset) as usize;
-                let (offset, bytes) = (piece.start, bytes[within].into());
+                let (offset, bytes) = (piece.start, bytes.piece(*offset, piece));
                 keep(Edit::Write { offset, bytes }, true);
             }
             self.stale = true;
@@ -317,9 +330,8 @@ impl FileData {
                 }
                 (Surviving::Part { pieces, .. }, Edit::Write { bytes, .. }) => {
                     for piece in pieces {
-                        let within =
-                            (piece.start - span.start) as usize..(piece.end - span.start) as usize;
-                        self.medium.write(&bytes[within], piece.start);
+                        self.medium
+                            .write_shared(&bytes.piece(span.start, piece), piece.start);
                     }
                 }
                 (Surviving::Part { pieces, .. }, _) => {

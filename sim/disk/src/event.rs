@@ -21,6 +21,7 @@ pub enum Verb {
     /// Any change of length that is no write.
     Truncate,
     Chmod,
+    Chown,
     Create,
     Link,
     Rename,
@@ -47,7 +48,11 @@ impl Verb {
 
     /// Whether a crash can undo it.
     pub fn is_change(self) -> bool {
-        self.changes_names() || matches!(self, Self::Write | Self::Truncate | Self::Chmod)
+        self.changes_names()
+            || matches!(
+                self,
+                Self::Write | Self::Truncate | Self::Chmod | Self::Chown
+            )
     }
 }
 

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::{Arc, MutexGuard};
 
 use crate::SimDisk;
-use crate::image::Mode;
+use crate::mode::Mode;
 use crate::names::Kind;
 use crate::operation::Scope;
 use crate::path::Name;
@@ -121,7 +121,7 @@ impl Metadata {
 
     /// The permission bits. A new file has `0o644`, and a new directory `0o755`.
     pub fn mode(&self) -> u32 {
-        self.mode.0
+        self.mode.bits
     }
 }
 
@@ -207,8 +207,7 @@ impl File {
 
     /// Sets the permission bits, as [`SimDisk::set_mode`] does.
     pub fn set_mode(&self, mode: u32) -> io::Result<()> {
-        self.state()
-            .chmod_open(self.0.handle, Mode(mode & Mode::BITS))
+        self.state().chmod_open(self.0.handle, Mode::of(mode))
     }
 
     /// The file's length, kind and mode.

@@ -1,26 +1,19 @@
 //! The bytes of one file: sparse, and copied on write.
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 use crate::blocks::Blocks;
+use crate::bytes::{Bytes, Spill};
+use crate::mode::Mode;
 
 pub const PAGE_BYTES: usize = 4096;
 const FAN_OUT_BITS: u32 = 5;
 const FAN_OUT: usize = 1 << FAN_OUT_BITS;
 static ZEROS: [u8; PAGE_BYTES] = [0; PAGE_BYTES];
-
-/// A file's permission bits.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Mode(pub u32);
-
-impl Mode {
-    pub const BITS: u32 = 0o7777;
-    pub(super) const FILE: Self = Self(0o644);
-    pub(super) const DIRECTORY: Self = Self(0o755);
-}
 
 /// A radix tree of pages. A clone shares all of it, and a write copies only the path to its page.
 ///
@@ -40,6 +33,12 @@ enum Node {
     #[default]
     Zeros,
     Page(Arc<[u8]>),
+    /// A page of which the first `count` bytes are at `at` in the spill. The rest is zeros.
+    Spilled {
+        spill: Arc<Spill>,
+        at: u64,
+        count: u16,
+    },
     Branch(Arc<Branch>),
 }
 
@@ -80,6 +79,15 @@ impl Image {
         xxh3_128_with_seed(&self.root.digest(0, self.height).to_le_bytes(), self.length)
     }
 
+    /// The same for files of which a read of `span` returns the same.
+    pub(super) fn digest_of(&self, span: &Range<u64>) -> u128 {
+        let end = self.length.clamp(span.start, span.end);
+        let pages = self
+            .root
+            .digest_of(0, self.height, &(span.start..end), self.length);
+        xxh3_128_with_seed(&pages.to_le_bytes(), end)
+    }
+
     /// Calls `visit` with the offset and the bytes of each page that may differ from that of `other`.
     pub fn pages_unlike(&self, other: &Self, visit: &mut dyn FnMut(u64, &[u8])) {
         let height = self.height.max(other.height);
@@ -113,34 +121,41 @@ impl Image {
     pub fn read(&self, buffer: &mut [u8], offset: u64) -> usize {
         let count = self.length.saturating_sub(offset).min(buffer.len() as u64) as usize;
         for (page, within, part) in spans(offset, count) {
-            match self.page(page) {
-                Some(page) => buffer[part].copy_from_slice(&page[within]),
-                None => buffer[part].fill(0),
-            }
+            buffer[part].copy_from_slice(&self.page(page).bytes()[within]);
         }
         count
     }
 
-    /// Writes `bytes`, and keeps the very allocation if it is exactly one page.
-    pub(super) fn write_shared(&mut self, bytes: &Arc<[u8]>, offset: u64) {
-        if bytes.len() == PAGE_BYTES && offset.is_multiple_of(PAGE_BYTES as u64) {
-            *self.leaf(offset / PAGE_BYTES as u64) = Node::Page(Arc::clone(bytes));
-            self.note_written(offset..offset + PAGE_BYTES as u64);
-        } else {
-            self.write(bytes, offset);
+    /// As [`write`](Self::write), but it copies no whole page that it can point to.
+    pub fn write_shared(&mut self, bytes: &Bytes, offset: u64) {
+        let end = offset + bytes.length();
+        match bytes {
+            Bytes::Held(bytes)
+                if bytes.len() == PAGE_BYTES && offset.is_multiple_of(PAGE_BYTES as u64) =>
+            {
+                *self.leaf(offset / PAGE_BYTES as u64) = Node::Page(Arc::clone(bytes));
+            }
+            Bytes::Held(bytes) => return self.write(bytes, offset),
+            Bytes::Spilled(spill, span) => {
+                let ends_file = end >= self.length;
+                for (page, within, part) in spans(offset, bytes.length() as usize) {
+                    let at = span.start + part.start as u64;
+                    match within.start == 0 && (within.end == PAGE_BYTES || ends_file) {
+                        true => {
+                            let (spill, count) = (Arc::clone(spill), within.end as u16);
+                            *self.leaf(page) = Node::Spilled { spill, at, count };
+                        }
+                        false => spill.read(&mut self.leaf(page).bytes_mut()[within], at),
+                    }
+                }
+            }
         }
+        self.note_written(offset..end);
     }
 
     pub fn write(&mut self, bytes: &[u8], offset: u64) {
         for (page, within, part) in spans(offset, bytes.len()) {
-            match self.leaf(page) {
-                Node::Page(page) => Arc::make_mut(page)[within].copy_from_slice(&bytes[part]),
-                leaf => {
-                    let mut page = [0; PAGE_BYTES];
-                    page[within].copy_from_slice(&bytes[part]);
-                    *leaf = Node::Page(Arc::new(page));
-                }
-            }
+            self.leaf(page).bytes_mut()[within].copy_from_slice(&bytes[part]);
         }
         self.note_written(offset..offset + bytes.len() as u64);
     }
@@ -162,19 +177,15 @@ impl Image {
         page >> (self.height * FAN_OUT_BITS) == 0
     }
 
-    fn page(&self, page: u64) -> Option<&[u8]> {
-        let mut node = self.covers(page).then_some(&self.root)?;
-        let mut level = self.height;
-        loop {
-            match node {
-                Node::Zeros => return None,
-                Node::Page(bytes) => return Some(bytes),
-                Node::Branch(branch) => {
-                    level -= 1;
-                    node = &branch.children[child_index(page, level)];
-                }
-            }
-        }
+    fn page(&self, page: u64) -> &Node {
+        let root = if self.covers(page) {
+            &self.root
+        } else {
+            &Node::Zeros
+        };
+        (0..self.height)
+            .rev()
+            .fold(root, |node, level| node.child(child_index(page, level)))
     }
 
     fn raise_to(&mut self, height: u32) {
@@ -197,6 +208,29 @@ impl Image {
 }
 
 impl Node {
+    /// Of a page.
+    fn bytes(&self) -> Cow<'_, [u8]> {
+        match self {
+            Self::Page(page) => Cow::Borrowed(page),
+            Self::Spilled { spill, at, count } => {
+                let mut page = vec![0; PAGE_BYTES];
+                spill.read(&mut page[..usize::from(*count)], *at);
+                page.into()
+            }
+            Self::Zeros | Self::Branch(_) => Cow::Borrowed(&ZEROS),
+        }
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        match self {
+            Self::Page(page) => Arc::make_mut(page),
+            _ => {
+                *self = Self::Page(self.bytes().into());
+                self.bytes_mut()
+            }
+        }
+    }
+
     fn children(&mut self) -> &mut [Node; FAN_OUT] {
         if let Self::Zeros = self {
             *self = Self::Branch(Arc::default());
@@ -210,8 +244,8 @@ impl Node {
     /// The sum over its pages that are not all zeros. It begins at `offset` in its file.
     fn digest(&self, offset: u64, height: u32) -> u128 {
         match self {
-            Self::Page(page) if **page != ZEROS => xxh3_128_with_seed(page, offset),
-            Self::Zeros | Self::Page(_) => 0,
+            Self::Zeros => 0,
+            Self::Page(_) | Self::Spilled { .. } => page_digest(&self.bytes(), offset),
             Self::Branch(branch) => *branch.digest.get_or_init(|| {
                 let children = branch.children.iter().zip(child_offsets(offset, height));
                 let digests = children.map(|(child, offset)| child.digest(offset, height - 1));
@@ -220,13 +254,42 @@ impl Node {
         }
     }
 
+    /// As [`digest`](Self::digest), with zeros for all that is outside `span`. The file has `length`.
+    fn digest_of(&self, offset: u64, height: u32, span: &Range<u64>, length: u64) -> u128 {
+        let end =
+            offset.saturating_add((PAGE_BYTES as u64).saturating_mul(1 << (height * FAN_OUT_BITS)));
+        let end = end.min(length);
+        let (first, after) = (span.start.max(offset), span.end.min(end));
+        match self {
+            _ if first >= after => 0,
+            _ if (first, after) == (offset, end) => self.digest(offset, height),
+            Self::Zeros => 0,
+            Self::Branch(branch) => (branch.children.iter().zip(child_offsets(offset, height)))
+                .map(|(child, offset)| child.digest_of(offset, height - 1, span, length))
+                .fold(0, u128::wrapping_add),
+            _ => {
+                let (mut page, within) =
+                    (ZEROS, (first - offset) as usize..(after - offset) as usize);
+                page[within.clone()].copy_from_slice(&self.bytes()[within]);
+                page_digest(&page, offset)
+            }
+        }
+    }
+
     fn unlike(&self, other: &Self, offset: u64, height: u32, visit: &mut dyn FnMut(u64, &[u8])) {
         match (self, other) {
             (Self::Zeros, Self::Zeros) => {}
             (Self::Page(this), Self::Page(other)) if Arc::ptr_eq(this, other) || this == other => {}
             (Self::Branch(this), Self::Branch(other)) if Arc::ptr_eq(this, other) => {}
-            (Self::Page(page), _) => visit(offset, page),
-            _ if height == 0 => visit(offset, &ZEROS),
+            (
+                Self::Spilled { spill, at, count },
+                Self::Spilled {
+                    spill: its,
+                    at: its_at,
+                    count: its_count,
+                },
+            ) if Arc::ptr_eq(spill, its) && (at, count) == (its_at, its_count) => {}
+            _ if height == 0 => visit(offset, &self.bytes()),
             _ => {
                 for (index, offset) in child_offsets(offset, height).enumerate() {
                     (self.child(index)).unlike(other.child(index), offset, height - 1, visit);
@@ -247,8 +310,8 @@ impl Node {
         match self {
             _ if offset == 0 => *self = Self::Zeros,
             Self::Zeros => {}
-            Self::Page(page) if offset >= page.len() as u64 => {}
-            Self::Page(page) => Arc::make_mut(page)[offset as usize..].fill(0),
+            Self::Page(_) | Self::Spilled { .. } if offset >= PAGE_BYTES as u64 => {}
+            Self::Page(_) | Self::Spilled { .. } => self.bytes_mut()[offset as usize..].fill(0),
             Self::Branch(branch) => {
                 let child_bytes = child_bytes(height);
                 for (index, child) in (0u64..).zip(branch.children_mut()) {
@@ -259,6 +322,13 @@ impl Node {
                 }
             }
         }
+    }
+}
+
+fn page_digest(page: &[u8], offset: u64) -> u128 {
+    match *page == ZEROS {
+        true => 0,
+        false => xxh3_128_with_seed(page, offset),
     }
 }
 

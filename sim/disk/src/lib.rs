@@ -5,6 +5,7 @@
 
 mod admission;
 mod blocks;
+mod bytes;
 mod calls;
 mod contents;
 mod crash_state;
@@ -18,13 +19,16 @@ mod injector;
 mod kind;
 #[cfg(test)]
 mod kind_tests;
+mod lifetimes;
 mod log;
 mod lookup;
 mod loss;
 mod medium;
+mod mode;
 mod names;
 mod operation;
 mod path;
+mod reads;
 mod relink;
 mod rules;
 mod state;
@@ -39,7 +43,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use image::Mode;
+use mode::Mode;
 use path::Name;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -59,14 +63,18 @@ pub use kind::DiskKind;
 /// The model under [`SimDisk`], for the recorder to feed and for a search to crash.
 pub mod model {
     pub use super::admission::Refusal;
+    pub use super::bytes::{Bytes, Spill};
     pub use super::contents::{Edit, Tick};
     pub use super::crash_state::{CrashState, RunOutput};
-    pub use super::image::{Image, Mode, PAGE_BYTES};
+    pub use super::image::{Image, PAGE_BYTES};
+    pub use super::lifetimes::Landings;
     pub use super::log::Log;
     pub use super::loss::Loss;
+    pub use super::mode::{Mode, Owner};
     pub use super::names::{Entry, FileId, Kind, Slot};
     pub use super::operation::{Home, Operation, Scope};
     pub use super::path::{Name, TextOrBytes};
+    pub use super::reads::{FileReads, Reads};
     pub use super::rules::{OnConflict, UnsyncedChange, UnsyncedChanges};
     pub use super::state::DiskState;
     pub use super::tree::{Node, Tree};
@@ -256,7 +264,7 @@ impl SimDisk {
     /// Sets the permission bits. A crash can undo that until the file is synced. They refuse no call.
     pub fn set_mode(&self, path: impl AsRef<Path>, mode: u32) -> io::Result<()> {
         self.state()
-            .chmod(&Name::new(path.as_ref())?, Mode(mode & Mode::BITS))
+            .chmod(&Name::new(path.as_ref())?, Mode::of(mode))
     }
 
     /// Removes a file's name. Whoever has it open can go on using it.

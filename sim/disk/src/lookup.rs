@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use crate::Metadata;
 use crate::contents::Edit;
 use crate::fault::Call;
-use crate::image::Mode;
+use crate::mode::Mode;
 use crate::names::{Entry, FileId, Kind, Slot};
 use crate::operation::{Home, Operation};
 use crate::path::{Name, Text};
@@ -100,7 +100,7 @@ impl DiskState {
     pub(super) fn symlink(&mut self, target: &[u8], name: &Name) -> io::Result<()> {
         let verb = format!("create a link to {} as", Text(target));
         self.serve_name(Call::Open, &verb, name, |state| {
-            (state.create(name, Kind::Symlink, Mode(0o777), target)).map(drop)
+            (state.create(name, Kind::Symlink, Mode::of(0o777), target)).map(drop)
         })
     }
 

@@ -18,7 +18,7 @@ use crate::relink::{Need, Part, Relink};
 )]
 pub struct FileId(pub u64);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Kind {
     #[default]
     Directory,
@@ -34,7 +34,7 @@ pub struct Entry {
 }
 
 /// A name in a directory. It stays the same one when the directory is renamed.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Slot {
     pub directory: FileId,
     pub name: Arc<[u8]>,

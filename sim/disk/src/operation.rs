@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use crate::contents::{Change, Edit, FileData, Tick};
 use crate::event::{Event, Verb};
-use crate::image::{Image, Mode};
+use crate::image::Image;
 use crate::loss::Loss;
+use crate::mode::Mode;
 use crate::names::{Entry, FileId, Kind, Slot};
 use crate::path::Name;
 use crate::state::{DiskState, File};
@@ -80,6 +81,11 @@ impl DiskState {
             Operation::Rename(from, to) => at(Verb::Rename, from, Some(to)),
             Operation::Exchange(one, other) => at(Verb::Exchange, one, Some(other)),
             Operation::Remove(slot) => at(Verb::Remove, slot, None),
+            Operation::Edit(id, Edit::Chmod { mode })
+                if mode.owner != self.image(*id).mode.owner =>
+            {
+                of(Verb::Chown, *id)
+            }
             Operation::Edit(id, edit) => Event {
                 appends: edit
                     .span()
@@ -192,7 +198,7 @@ impl DiskState {
             // Ext4 stores this length at once, although the append that covers it is still in the cache.
             false if contents.unsynced().any(passes) => Edit::Write {
                 offset: end,
-                bytes: Arc::default(),
+                bytes: [].as_slice().into(),
             },
             false => return None,
         };

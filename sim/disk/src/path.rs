@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 /// A path from the root, with `/` between its parts on every platform. The root is empty.
 ///
 /// A directory sorts ahead of all that is in it.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(from = "TextOrBytes", into = "TextOrBytes")]
 pub struct Name(Arc<[u8]>);
 

@@ -6,7 +6,8 @@ use std::time::SystemTime;
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::DiskKind;
-use crate::image::{Image, Mode};
+use crate::image::Image;
+use crate::mode::{Mode, Owner};
 use crate::names::{Entry, FileId, Kind, Slot};
 use crate::operation::{Home, Operation};
 use crate::path::Name;
@@ -45,10 +46,13 @@ impl Tree {
             let sizes = [
                 name.as_bytes().len(),
                 first_name,
-                node.image.mode.0 as usize,
+                node.image.mode.bits as usize,
             ];
             digest.update(sizes.map(usize::to_le_bytes).as_flattened());
             digest.update(name.as_bytes());
+            if let Some(Owner { user, group }) = node.image.mode.owner {
+                digest.update([user, group].map(u32::to_le_bytes).as_flattened());
+            }
             digest.update(&node.digest().to_le_bytes());
         }
         digest.digest128()
@@ -70,7 +74,7 @@ impl Tree {
                 name,
                 entry.id,
                 entry.kind,
-                image.mode.0,
+                image.mode.bits,
                 image.length(),
                 pages,
             )
@@ -83,7 +87,7 @@ impl Tree {
             .ok()?
             .into_iter();
         let nodes = nodes.map(|(name, id, kind, mode, length, pages)| {
-            let mut image = Image::holding(&[], Mode(mode));
+            let mut image = Image::holding(&[], Mode::of(mode));
             pages
                 .iter()
                 .for_each(|(offset, page)| image.write(page, *offset));

@@ -11,3 +11,5 @@ pub mod recorder;
 pub mod scratch;
 #[cfg(recorder)]
 pub mod shell;
+#[cfg(recorder)]
+mod state_folder;

@@ -13,8 +13,8 @@ use treefall_core::engine::campaign::{
 };
 use treefall_core::engine::run::PATIENCE_DEFAULT;
 use treefall_core::engine::shrink::Effort;
-use treefall_core::program::parse_atomic_unit;
-use treefall_core::report::Shard;
+use treefall_core::program::{parse_atomic_unit, parse_id, parse_reach, parse_variable};
+use treefall_core::report::{Reach, Shard};
 use treefall_disk::DiskKind;
 
 /// Finds the bugs that show only when the power fails, in any program or in a storage engine.
@@ -156,10 +156,34 @@ pub(super) struct Crash {
     /// Also crash the check's own writes, and check again
     #[arg(long)]
     pub recovery: bool,
-    /// The most states to check, and as many again for each of --errors and --recovery [default: 1000, or any number with --time]
+    /// Also take each place's syncs out of the recording in turn, and say whether the check misses them
+    #[arg(long)]
+    pub audit_syncs: bool,
+    /// Exit with 2 unless the search covers this much: single-losses or everything
+    #[arg(long, value_name = "REACH", value_parser = parse_reach)]
+    pub require: Option<Reach>,
+    /// List the failure with this id, and do not fail for it; may be repeated
+    #[arg(long, value_name = "ID", value_parser = parse_id)]
+    pub accept: Vec<String>,
+    /// Lose changes only to the paths that match, such as 'wal/*.log'; may be repeated
+    #[arg(long, value_name = "PATTERN")]
+    pub aim: Vec<String>,
+    /// Lose no change to the paths that match; may be repeated
+    #[arg(long, value_name = "PATTERN")]
+    pub ignore: Vec<String>,
+    /// Starts a server in the foreground, for the run and for each check. The setup can call start_server
+    #[arg(long, value_name = "COMMAND")]
+    pub server: Option<OsString>,
+    /// Exits with 0 once the server answers
+    #[arg(long, value_name = "COMMAND")]
+    pub ready: Option<OsString>,
+    /// Give the commands this variable, and show it in the report; may be repeated
+    #[arg(long, value_name = "NAME[=VALUE]", value_parser = parse_variable)]
+    pub variable: Vec<(String, Option<String>)>,
+    /// The most times to run the check, and as many again for each of --errors, --recovery and --audit-syncs [default: 1000, or any number with --time]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     pub budget: Option<u64>,
-    /// Begin no check after this long, such as 30s or 5m
+    /// End after this long, such as 30s or 5m, but for the checks that are under way
     #[arg(long, value_parser = parse_time)]
     pub time: Option<Duration>,
     /// Decides which states are checked when not all can be [default: 0]
@@ -171,7 +195,7 @@ pub(super) struct Crash {
     /// How many checks run at once [default: one for each core]
     #[arg(long, value_name = "N", value_parser = parse_jobs)]
     pub jobs: Option<usize>,
-    /// Check only the Kth of every N states
+    /// Check only the Kth of N shares of the states
     #[arg(long, value_name = "K/N")]
     pub shard: Option<Shard>,
     /// Check a state that a failure has kept, with its own check or with --check

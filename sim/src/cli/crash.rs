@@ -3,7 +3,6 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use treefall_core::engine::campaign::Config;
 use treefall_core::program::{self, Recipe, Search};
 use treefall_core::report::{ShardOf, counted};
 use treefall_disk::Error;
@@ -26,21 +25,20 @@ pub(super) fn crash(args: &Crash) -> Result<Exit, Error> {
     let mut reporter = Reporter::new(&args.output, &Vec::from_iter(inputs))?;
     let search = Search {
         recipe,
-        jobs: args.jobs.unwrap_or(Config::default().jobs),
         shard: args.shard.unwrap_or_default(),
         kept: Some(KEPT_FOLDER),
     };
     let bar = progress_bar("crash");
     bar.set_message("recording");
-    let found = program::search(&search, &mut reporter.folder, &|states, done| {
+    let found = program::search(&search, &mut reporter.folder, &|checks, done| {
         bar.set_position((done * 1000.0) as u64);
-        bar.set_message(counted(states, "state"));
+        bar.set_message(counted(checks, "check"));
     });
     bar.finish_and_clear();
     let (searched, findings) = found?;
     reporter.say(&searched);
     reporter.summary.totals.trouble = searched.flaky.as_ref().map(ToString::to_string);
-    reporter.summary.searched = Some(searched);
+    reporter.summary.add_search(searched);
     reporter.summary.shards.push(ShardOf {
         shard: search.shard,
         seeds: search.recipe.seed..search.recipe.seed.saturating_add(1),
@@ -69,7 +67,25 @@ fn recipe(args: &Crash) -> Result<Recipe, Error> {
             ));
         }
     };
+    let accept = args.accept.iter().map(|id| (id.clone(), None));
     Ok(Recipe {
+        server: args.server.clone().or(file.server),
+        ready: args.ready.clone().or(file.ready),
+        require: args.require.unwrap_or(file.require),
+        accept: accept.chain(file.accept).collect(),
+        audit_syncs: args.audit_syncs || file.audit_syncs,
+        jobs: args.jobs.or(file.jobs),
+        variables: file
+            .variables
+            .into_iter()
+            .chain(args.variable.clone())
+            .collect(),
+        aim: if args.aim.is_empty() {
+            file.aim
+        } else {
+            args.aim.clone()
+        },
+        ignore: [file.ignore, args.ignore.clone()].concat(),
         dir: args.dir.clone().or(file.dir),
         setup: args.setup.clone().or(file.setup),
         run: run.unwrap_or(file.run),

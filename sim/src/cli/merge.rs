@@ -7,7 +7,7 @@ use std::path::Path;
 use treefall_core::engine::campaign::Config;
 use treefall_core::engine::folder_name;
 use treefall_core::engine::plan::file;
-use treefall_core::report::{Finding, Reach, Reproduction, ShardOf, Summary, VERSION};
+use treefall_core::report::{Checks, Finding, Reach, Reproduction, ShardOf, Summary, VERSION};
 use treefall_core::{Check, Plan, Subject, versioned};
 use treefall_disk::Error;
 
@@ -48,9 +48,11 @@ pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Exit, Error> {
         for subject in part.subjects {
             summary.add_subject(subject);
         }
-        match (&mut summary.searched, part.searched) {
-            (Some(searched), Some(more)) => searched.add(more),
-            (searched, more) => *searched = searched.take().or(more),
+        if let Some(mut searched) = part.searched {
+            if let Checks::OfProgram(checks) = part.totals.checks {
+                searched.checks = checks;
+            }
+            summary.add_search(searched);
         }
         summary.plans.extend(part.plans);
         summary.shards.extend(part.shards);
@@ -61,7 +63,9 @@ pub(super) fn merge(subjects: &[Subject], args: &Merge) -> Result<Exit, Error> {
     }
     summary.shards.sort_by_key(|it| (it.seeds.start, it.shard));
     if let Some(searched) = &mut summary.searched {
-        searched.exhaustive = searched.reach == Reach::Everything && reporter.trouble.is_none();
+        searched.exhaustive = searched.reach == Reach::Everything
+            && searched.ignored_calls == 0
+            && reporter.trouble.is_none();
     }
     if let Some(searched) = &reporter.summary.searched {
         reporter.say(searched);

@@ -198,7 +198,16 @@ impl<'a> Reporter<'a> {
                 Some(_) => {}
             }
             if let Some(diagnosis) = finding.diagnosis.as_ref().filter(|_| index >= shown) {
-                self.say(format_args!("  {:7} {}\n", diagnosis.disk, finding.cause));
+                let label = finding
+                    .state()
+                    .and_then(|it| it.label())
+                    .map(|it| format!(" ({it})"));
+                self.say(format_args!(
+                    "  {:7} {}{}\n",
+                    diagnosis.disk,
+                    finding.cause,
+                    label.unwrap_or_default()
+                ));
             }
         }
         if let Some(repaired) = self
@@ -208,6 +217,11 @@ impl<'a> Reporter<'a> {
             .and_then(|it| it.repaired.as_ref())
         {
             self.say(format_args!("\n{repaired}"));
+        }
+        let remarks = self.summary.searched.iter().flat_map(|it| it.remarks());
+        let remarks = String::from_iter(remarks.map(|line| line + "\n"));
+        if !remarks.is_empty() {
+            self.say(format_args!("\n{remarks}"));
         }
         self.say(format_args!(
             "\n{} Report: {}\n",
@@ -300,7 +314,7 @@ impl<'a> Reporter<'a> {
             say_json(&self.summary);
         }
         let trouble = self.why_no_pass();
-        match (self.summary.failures.is_empty(), trouble) {
+        match (self.summary.failure_count() == 0, trouble) {
             (true, trouble) => trouble.map_or(Ok(Exit::Held), Err),
             (false, trouble) => {
                 trouble.inspect(|error| warn(format_args!("error: {error}")));
@@ -311,10 +325,11 @@ impl<'a> Reporter<'a> {
 
     /// Why the run is no pass, even if no check has failed.
     fn why_no_pass(&self) -> Option<Error> {
-        let is_cut_short = self.summary.interrupted && self.summary.failures.is_empty();
+        let is_cut_short = self.summary.interrupted && self.summary.failure_count() == 0;
         let own = self.trouble.as_ref().map(Error::to_string);
-        let trouble = self.summary.totals.trouble.clone().or(own).map(Error::new);
-        trouble.or(is_cut_short.then(|| Error::new("interrupted before all had been checked")))
+        let cut_short = is_cut_short.then(|| "interrupted before all had been checked".to_owned());
+        let trouble = self.summary.totals.trouble.clone().or(own).or(cut_short);
+        trouble.or(self.summary.why_no_pass()).map(Error::new)
     }
 
     fn note(&mut self, written: Result<(), Error>) {

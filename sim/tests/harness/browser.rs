@@ -188,9 +188,9 @@ fn a_program_has_a_lane_for_each_file_whatever_its_name() {
         serde_json::json!([r"<img src=x>\xff → f", "log"])
     );
     let events = [
-        "kept create",
+        "durable create",
         "lost write",
-        "kept create",
+        "durable create",
         "durable write",
         "sync sync",
         "kept rename",

@@ -156,19 +156,17 @@ impl<'a, J: Judge> Diagnoser<'a, J> {
         unsynced.all.iter().find(|it| is_culprit(it.tick))?;
         let candidates = Candidates::new(history, [crash.point], disk, 0);
         let (floor, mut combinations) = (self.checks_left / 2, 0..COMBINATIONS_LISTED_MAX);
-        let mut states = DistinctStates::new(
-            candidates,
-            STATES_LISTED_MAX.max(self.checks_left as u64).into(),
-        );
+        let mut states =
+            DistinctStates::new(candidates, STATES_LISTED_MAX.max(self.checks_left as u64));
         while self.checks_left > floor
-            && (states.reach() == Reach::Sample || combinations.next().is_some())
-            && let Some((_, other, _)) = states.next(|crash, state| self.judge.digest(crash, state))
+            && (!states.candidates.is_past_single_losses() || combinations.next().is_some())
+            && let Some((other, _)) = states.next(|crash, state| self.judge.digest(crash, state))
         {
             if let Some(other) = shows(self, other) {
                 return Some(other);
             }
         }
-        self.has_run_out |= states.reach() == Reach::Sample;
+        self.has_run_out |= states.candidates.reach() == Reach::Sample;
         None
     }
 

@@ -240,13 +240,13 @@ pub(super) fn rewrites(history: &History) -> Vec<Rewrite> {
                 if *offset == 0 && open.get(&file).is_none_or(|it| it.written > 0) {
                     all.extend(open.insert(file, begun(*length)));
                 }
-                *length = (*length).max(offset + bytes.len() as u64);
+                *length = (*length).max(offset + bytes.length());
                 let is_relied_on = |it: &Rewrite| {
                     it.written > 0 && (it.is_synced || it.ticks.last() < Some(&last_print))
                 };
                 match open.get_mut(&file) {
                     Some(it) if it.written == *offset && !is_relied_on(it) => {
-                        it.written += bytes.len() as u64
+                        it.written += bytes.length()
                     }
                     _ => drop(open.remove(&file)),
                 }

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use treefall_disk::fault::Fate;
 use treefall_disk::model::{CrashState, Tick};
 
+use super::identity::FailureId;
 use crate::diagnose::Diagnosis;
 use crate::search::{CheckFailure, Crash, History};
 
@@ -26,6 +27,7 @@ pub(super) struct Signature {
 
 pub(super) struct Cause {
     pub signature: Signature,
+    pub id: FailureId,
     pub diagnosis: Diagnosis,
     pub failure: CheckFailure,
     pub crashed: CrashState,
@@ -38,13 +40,14 @@ pub(super) struct Cause {
 
 impl Cause {
     pub(super) fn new(
-        signature: Signature,
+        (signature, id): (Signature, FailureId),
         diagnosis: Diagnosis,
         failure: CheckFailure,
         crashed: CrashState,
     ) -> Self {
         Self {
             signature,
+            id,
             diagnosis,
             failure,
             crashed,

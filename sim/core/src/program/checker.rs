@@ -1,20 +1,21 @@
 //! Checking crash states, on every core.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use treefall_disk::Error;
-use treefall_disk::model::CrashState;
+use treefall_disk::model::{CrashState, Reads};
 use treefall_record::os;
 use treefall_record::scratch::StateFolder;
-use treefall_record::shell::{Finish, Shell};
+use treefall_record::shell::{Environment, Finish, Ran, Shell, Tracing};
 
 use crate::oracle::Check;
 use crate::program::WholeFiles;
+use crate::report::Pruning;
 use crate::search::{CheckFailure, Crash, Judge, Verdict};
 use crate::side_by_side::side_by_side;
 
@@ -40,32 +41,48 @@ pub(super) struct Worker(usize);
 
 pub(super) struct Checker {
     pub rule: Rule,
-    pub origin: PathBuf,
+    pub environment: Environment,
     pub patience: Duration,
     /// The longest that the check has taken on a sound state.
     usual: Mutex<Duration>,
     state_folders: Vec<Mutex<StateFolder>>,
+    /// Where each check finds its state folder, unless that is where the folder is.
+    seen_at: Option<PathBuf>,
     has_hung: AtomicBool,
+    pruning: Mutex<Pruning>,
+    /// It leaves shared memory behind, or it syncs. Tracing it cleans up after it, and spares it the disk.
+    is_always_traced: AtomicBool,
+    /// When the diagnosis has to end.
+    pub deadline: Option<Instant>,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Checker {
-    pub(super) fn new(rule: Rule, origin: PathBuf, patience: Duration) -> Self {
+    pub(super) fn new(rule: Rule, environment: Environment, patience: Duration) -> Self {
         Self {
             rule,
-            origin,
+            environment,
             patience,
             usual: Mutex::default(),
             state_folders: Vec::new(),
+            seen_at: None,
             has_hung: AtomicBool::new(false),
+            pruning: Mutex::default(),
+            is_always_traced: AtomicBool::new(false),
+            deadline: None,
         }
     }
 
-    /// From now on there is a worker for each of these.
-    pub(super) fn work_in(&mut self, homes: impl IntoIterator<Item = PathBuf>) {
+    /// From now on there is a worker for each of `homes`. Their checks may all find theirs at one path.
+    pub(super) fn work_in(
+        &mut self,
+        homes: impl IntoIterator<Item = PathBuf>,
+        seen_at: Option<&Path>,
+    ) {
+        self.seen_at = seen_at.map(Path::to_owned);
         self.state_folders = homes
             .into_iter()
             .map(|it| Mutex::new(StateFolder::new(it)))
@@ -74,7 +91,27 @@ impl Checker {
     }
 
     pub(super) fn digest_of(&self, crashed: &CrashState) -> u128 {
-        crashed.digest(matches!(self.rule, Rule::Command(_)))
+        crashed.digest(self.is_command())
+    }
+
+    pub(super) fn is_command(&self) -> bool {
+        matches!(self.rule, Rule::Command(_))
+    }
+
+    pub(super) fn pruning(&self) -> Pruning {
+        *lock(&self.pruning)
+    }
+
+    pub(super) fn stop_pruning(&self, why: Pruning) {
+        *lock(&self.pruning) = why;
+    }
+
+    /// Whether the time that is left is too short for a diagnosis. If a check has hung, it takes a whole
+    /// timeout to make sure of that.
+    pub(super) fn is_out_of_time(&self) -> bool {
+        let reserve = self.patience * u32::from(self.has_hung.load(SeqCst));
+        self.deadline
+            .is_some_and(|it| Instant::now() + reserve >= it)
     }
 
     /// Runs `work` with `crashed` in the worker's folder.
@@ -88,7 +125,8 @@ impl Checker {
         state_folder.hold(crashed)?;
         work(Shell {
             state_folder: &state_folder,
-            origin: &self.origin,
+            seen_at: self.seen_at.as_deref(),
+            environment: &self.environment,
         })
     }
 
@@ -96,31 +134,69 @@ impl Checker {
         self.state_folders.len()
     }
 
-    pub(super) fn check_on(&self, worker: Worker, crashed: &CrashState) -> Result<Verdict, Error> {
+    pub(super) fn workers(&self) -> impl Iterator<Item = Worker> + use<> {
+        (0..self.worker_count()).map(Worker)
+    }
+
+    fn present_patience(&self) -> Duration {
         let hasty = (*lock(&self.usual) * HURRY_FACTOR).max(HASTY_PATIENCE_MIN);
         match self.has_hung.load(SeqCst) {
-            true => self.check_within(hasty.min(self.patience), worker, crashed),
-            false => self.check_within(self.patience, worker, crashed),
+            true => hasty.min(self.patience),
+            false => self.patience,
+        }
+    }
+
+    pub(super) fn check_on(&self, worker: Worker, crashed: &CrashState) -> Result<Verdict, Error> {
+        Ok(self
+            .check_within(self.present_patience(), worker, crashed, false)?
+            .0)
+    }
+
+    /// Also returns what the check has read, if that is known.
+    pub(super) fn watch_on(
+        &self,
+        worker: Worker,
+        crashed: &CrashState,
+    ) -> Result<(Verdict, Option<Reads>), Error> {
+        match self.check_within(self.present_patience(), worker, crashed, true)? {
+            // What could not be watched may not work under a tracer at all.
+            (Verdict::Failed(it), None) if it.check == Check::Program => {
+                Ok((self.check_on(worker, crashed)?, None))
+            }
+            outcome => Ok(outcome),
         }
     }
 
     /// With the whole timeout. The caller sees to it that no other check is under way.
     pub(super) fn check_alone(&self, crashed: &CrashState) -> Result<Verdict, Error> {
-        self.check_within(self.patience, Worker::default(), crashed)
+        Ok(self
+            .check_within(self.patience, Worker::default(), crashed, false)?
+            .0)
     }
 
-    /// As [`check_alone`](Self::check_alone), and also whether the check has opened the run's output.
-    pub(super) fn check_watching_output(
+    /// As [`check_alone`](Self::check_alone), watched or not. Also returns whether anything has opened the
+    /// run's output. The reads are `None` too if another process has opened a file that they lack.
+    pub(super) fn try_out(
         &self,
         crashed: &CrashState,
-    ) -> Result<(Verdict, bool), Error> {
-        if matches!(self.rule, Rule::WholeFiles(_)) {
-            return Ok((self.check_alone(crashed)?, false));
+        is_watched: bool,
+    ) -> Result<(Verdict, Option<Reads>, bool), Error> {
+        if !self.is_command() {
+            return Ok((self.check_alone(crashed)?, Some(Reads::default()), false));
         }
-        let has_opened = self.in_state(Worker::default(), crashed, |it| {
-            Ok(it.state_folder.watch_output())
+        let openings = self.in_state(Worker::default(), crashed, |it| {
+            Ok(it.state_folder.watch_openings())
         })?;
-        Ok((self.check_alone(crashed)?, has_opened()))
+        let (verdict, reads) =
+            self.check_within(self.patience, Worker::default(), crashed, is_watched)?;
+        let opened = openings();
+        let is_whole = |reads: &Reads| {
+            opened
+                .iter()
+                .flatten()
+                .all(|name| reads.names.contains_key(name))
+        };
+        Ok((verdict, reads.filter(is_whole), opened.contains(&None)))
     }
 
     fn check_within(
@@ -128,28 +204,50 @@ impl Checker {
         patience: Duration,
         worker: Worker,
         crashed: &CrashState,
-    ) -> Result<Verdict, Error> {
+        is_watched: bool,
+    ) -> Result<(Verdict, Option<Reads>), Error> {
         let failed = |check, text| Verdict::Failed(CheckFailure { check, text });
         let script = match &self.rule {
-            _ if os::is_interrupted() => return Ok(Verdict::Interrupted),
+            _ if os::is_interrupted() => return Ok((Verdict::Interrupted, None)),
             Rule::Command(script) => script,
             Rule::WholeFiles(rule) => {
-                return Ok(rule
-                    .failure(crashed)
-                    .map_or(Verdict::Held, |text| failed(Check::WholeFiles, text)));
+                let (failure, reads) = rule.judge(crashed);
+                return Ok((
+                    failure.map_or(Verdict::Held, |text| failed(Check::WholeFiles, text)),
+                    reads,
+                ));
             }
+        };
+        let tracing = match (is_watched, self.is_always_traced.load(SeqCst)) {
+            (true, _) => Tracing::LeftoversAndReads,
+            (false, true) => Tracing::Leftovers,
+            (false, false) => Tracing::Off,
         };
         self.in_state(worker, crashed, |shell| {
             let began = Instant::now();
-            let (finish, tail) =
-                shell.run(shell.check(script, &crashed.run_output), Some(patience))?;
+            let Ran {
+                finish,
+                tail,
+                reads,
+                mut leftovers,
+                has_synced,
+            } = shell.run(
+                &shell.check(script, &crashed.run_output)?,
+                Some(patience),
+                tracing,
+            )?;
+            self.is_always_traced.fetch_or(
+                (leftovers.remove() || has_synced && matches!(finish, Finish::Exited(0)))
+                    && is_watched,
+                SeqCst,
+            );
             let (check, text) = match finish {
                 Finish::Exited(0) => {
                     let mut usual = lock(&self.usual);
                     *usual = began.elapsed().max(*usual);
-                    return Ok(Verdict::Held);
+                    return Ok((Verdict::Held, reads));
                 }
-                Finish::Interrupted => return Ok(Verdict::Interrupted),
+                Finish::Interrupted => return Ok((Verdict::Interrupted, None)),
                 Finish::Exited(status) => (Check::Program, format!("exited with {status}")),
                 Finish::TimedOut => {
                     self.has_hung.store(true, SeqCst);
@@ -163,7 +261,7 @@ impl Checker {
             };
             let text = text + &tail.shown("");
             require_room(shell.state_folder, &text)?;
-            Ok(failed(check, text))
+            Ok((failed(check, text), reads))
         })
     }
 
@@ -202,6 +300,9 @@ impl Judge for (&Checker, Worker) {
     }
 
     fn check(&mut self, _: &Crash, state: &CrashState) -> Result<Verdict, Error> {
-        self.0.check_on(self.1, state)
+        match self.0.is_out_of_time() {
+            true => Ok(Verdict::Interrupted),
+            false => self.0.check_on(self.1, state),
+        }
     }
 }

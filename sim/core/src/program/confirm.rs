@@ -1,9 +1,11 @@
 //! Makes sure that a check fails because of the state, and not by chance or for want of time.
 
+use std::time::Instant;
+
 use treefall_disk::Error;
 use treefall_disk::model::CrashState;
 
-use super::checker::Checker;
+use super::checker::{Checker, Worker};
 use crate::oracle::Check;
 use crate::report::Flaky;
 use crate::search::{CheckFailure, Verdict};
@@ -20,11 +22,13 @@ pub(super) struct Confirmer<'a> {
     /// The folder after an undisturbed run.
     pub sound: &'a CrashState,
     pub counts: Flaky,
+    /// For want of time, a hang was reported that had not been seen alone.
+    pub has_hurried: bool,
 }
 
 impl Confirmer<'_> {
     pub(super) fn is_flaky(&self) -> bool {
-        self.counts.states_that_passed + self.counts.sound_failures > 0
+        self.counts.is_flaky()
     }
 
     /// Checks `state` again, alone and with the whole timeout. Returns its failure, if it keeps failing.
@@ -39,6 +43,21 @@ impl Confirmer<'_> {
             _ if self.is_flaky() => CHECKS_IF_FLAKY,
             _ => CHECKS,
         };
+        if failure.check == Check::Hang
+            && self
+                .checker
+                .deadline
+                .is_some_and(|it| Instant::now() + self.checker.patience / 2 >= it)
+        {
+            // There is no time to wait again. Some check has hung for the whole timeout, and the machine has
+            // not stalled if a sound state passes in haste.
+            self.has_hurried = true;
+            let is_quick = self
+                .checker
+                .check_on(Worker::default(), self.sound)?
+                .holds();
+            return Ok(Some(failure).filter(|_| is_quick));
+        }
         // A check that was only slow beside the others, or that was given less time, is not flaky.
         let counts = u64::from(failure.check != Check::Hang);
         self.counts.states_checked_again += counts;

@@ -1,6 +1,6 @@
 //! Running a program again with one of its calls failing, and checking what it leaves.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use treefall_disk::fault::{Call, Fault, FaultKind};
@@ -11,12 +11,13 @@ use treefall_record::recorder::{Ending, Fallible, record};
 use super::causes::{Cause, Causes, Signature, Stage};
 use super::checker::{Checker, Worker};
 use super::confirm::Confirmer;
+use super::identity::Roles;
 use crate::diagnose::{Diagnoser, Diagnosis};
 use crate::oracle::Check;
 use crate::program::Recipe;
 use crate::report::Reach;
 use crate::search::{
-    Candidates, CheckFailure, DistinctStates, History, SearchBudget, Verdict, call_pattern,
+    Candidates, CheckFailure, Crash, DistinctStates, History, SearchBudget, Verdict, call_pattern,
 };
 
 /// The most crash states to check at the end of one run with a failing call.
@@ -30,6 +31,8 @@ pub(super) struct Errors<'a> {
     pub recipe: &'a Recipe,
     pub checker: &'a Checker,
     pub start: &'a Tree,
+    /// Those of the undisturbed run.
+    pub roles: Roles<'a>,
     /// How long a run may take before it is called a hang.
     pub patience: Duration,
     /// Whether the power may also fail as such a run ends. A program that cannot withstand that even
@@ -88,17 +91,17 @@ impl Errors<'_> {
             faults.extend(
                 (0..)
                     .zip(faults_of(call))
-                    .map(|(nth, fault)| ((*rank, nth), fault)),
+                    .map(|(nth, fault)| ((*rank, nth), fault, call)),
             );
         }
-        faults.sort_by_key(|(rank, _)| *rank);
+        faults.sort_by_key(|(rank, ..)| *rank);
         let owned = (0..).zip(&faults).filter(|(turn, _)| budget.owns(*turn));
         let wanted = owned.clone().count();
-        let jobs = owned.take_while(|(turn, _)| *turn < budget.states && !budget.is_over());
+        let jobs = owned.take_while(|(turn, _)| *turn < budget.checks && !budget.is_over());
         let results = self
             .checker
-            .on_every_core(jobs, |worker, (_, (_, fault))| {
-                self.run(worker, fault).inspect(|_| tick())
+            .on_every_core(jobs, |worker, (_, (_, fault, call))| {
+                self.run(worker, fault, call).inspect(|_| tick())
             })?;
         let runs = results.iter().flatten().count();
         for mut cause in results.into_iter().flatten().flatten() {
@@ -120,7 +123,12 @@ impl Errors<'_> {
     }
 
     /// `None` if the run was interrupted, or went another way and never made the call.
-    fn run(&self, worker: Worker, fault: &Fault) -> Result<Option<Option<Cause>>, Error> {
+    fn run(
+        &self,
+        worker: Worker,
+        fault: &Fault,
+        aimed_at: &Fallible,
+    ) -> Result<Option<Option<Cause>>, Error> {
         let Recipe {
             run,
             disk,
@@ -131,7 +139,7 @@ impl Errors<'_> {
         let mut recording = self.checker.in_state(worker, &start, |shell| {
             let place = (shell.state_folder.folder(), self.start);
             record(
-                shell.command(run),
+                shell.run_command(run)?,
                 place,
                 Some(fault.clone()),
                 Some(self.patience),
@@ -145,11 +153,32 @@ impl Errors<'_> {
             return Ok(None);
         };
         let history = History::of_program(&mut recording, *disk, *atomic_unit, None);
-        let candidates = Candidates::new(&history, [history.end()], *disk, 0);
-        let mut states = DistinctStates::new(candidates, STATES_PER_RUN_MAX.into());
-        while let Some((_, crash, state)) = states.next(|_, it| self.checker.digest_of(it))
-            && (self.crashes || crash.loss.0.is_empty())
-        {
+        let (end, mut seen) = (history.end(), HashSet::new());
+        let mut harmed = DistinctStates::new(
+            Candidates::new(&history, [end], *disk, 0),
+            STATES_PER_RUN_MAX,
+        );
+        let harmed = std::iter::from_fn(|| {
+            self.crashes
+                .then(|| harmed.next(|_, it| self.checker.digest_of(it)))?
+        });
+        // A power failure that loses nothing still takes what a failed sync has dropped.
+        let disks = [
+            DiskKind::Kill,
+            if *disk == DiskKind::Posix {
+                DiskKind::Ext4
+            } else {
+                *disk
+            },
+        ];
+        let unharmed = disks.map(|disk| {
+            history.state(&Crash {
+                disk,
+                ..Crash::kill(end)
+            })
+        });
+        let states = unharmed.into_iter().chain(harmed);
+        for (crash, state) in states.filter(|(_, it)| seen.insert(self.checker.digest_of(it))) {
             let failure = match recording.ending {
                 Ending::Exited(_) => match self.checker.check_on(worker, &state)? {
                     Verdict::Held => continue,
@@ -168,6 +197,8 @@ impl Errors<'_> {
                 lost: None,
                 trigger,
             };
+            let short = Some(&aimed_at.event).filter(|_| fault.resumes);
+            let id = self.roles.id(Stage::Errors, short, Some(&aimed_at.event));
             let mut diagnoser =
                 Diagnoser::new(&history, (self.checker, worker), CHECKS_PER_RUN_MAX);
             let shown = diagnoser.on_each_disk(&crash, crash.point);
@@ -186,7 +217,12 @@ impl Errors<'_> {
                 },
                 fault.resumes,
             );
-            return Ok(Some(Some(Cause::new(signature, diagnosis, failure, state))));
+            return Ok(Some(Some(Cause::new(
+                (signature, id),
+                diagnosis,
+                failure,
+                state,
+            ))));
         }
         Ok(Some(None))
     }

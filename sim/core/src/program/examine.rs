@@ -3,8 +3,7 @@
 //! A cause's fix goes into the history as soon as it is found. The failing states that are left then have
 //! other causes, and searching the repaired history shows whether there are any more.
 
-use std::collections::{HashMap, VecDeque};
-use std::time::Instant;
+use std::collections::VecDeque;
 
 use treefall_disk::model::Tick;
 use treefall_disk::{DiskKind, Error};
@@ -13,11 +12,12 @@ use treefall_record::recorder::{StackId, Stacks};
 use super::causes::{Cause, Causes, Signature, Stage};
 use super::checker::{Checker, Worker};
 use super::confirm::Confirmer;
-use super::explore::{Explored, explore};
+use super::explore::{Explored, Explorer};
+use super::identity::Roles;
 use crate::diagnose::{Diagnoser, Diagnosis, Repair, Untried, in_words, repaired};
 use crate::oracle::Check;
-use crate::report::{Reach, Repaired};
-use crate::search::{Crash, History, SearchBudget, Verdict};
+use crate::report::{Limit, Pruning, Reach, Repaired};
+use crate::search::{Crash, History, SearchBudget, Verdict, Verdicts};
 
 /// So many failing states are examined, each with so many further checks. The rest are only matched.
 const EXAMINATIONS_MAX: usize = 40;
@@ -50,7 +50,7 @@ pub(super) struct Examiner<'a, 'c> {
     /// The recorded history with every repair so far.
     history: History,
     repairs: Vec<Fixed>,
-    verdicts: HashMap<u128, Verdict>,
+    verdicts: &'a mut Verdicts,
 }
 
 impl<'a, 'c> Examiner<'a, 'c> {
@@ -58,7 +58,7 @@ impl<'a, 'c> Examiner<'a, 'c> {
         (history, stacks): (&'a History, &'a Stacks),
         (stage, base): (Stage, DiskKind),
         confirmer: &'a mut Confirmer<'c>,
-        causes: &'a mut Causes,
+        (causes, verdicts): (&'a mut Causes, &'a mut Verdicts),
     ) -> Self {
         Self {
             recorded: history,
@@ -69,32 +69,36 @@ impl<'a, 'c> Examiner<'a, 'c> {
             causes,
             history: history.clone(),
             repairs: Vec::new(),
-            verdicts: HashMap::new(),
+            verdicts,
         }
     }
 
     /// Adds the causes of the failures in `explored`. With a `budget` it then searches the repaired
-    /// history, until that shows nothing more to repair.
+    /// history, until that shows nothing more to repair. Also returns that history.
     pub(super) fn examine(
         mut self,
         explored: &Explored,
-        budget: Option<SearchBudget>,
-    ) -> Result<Option<Repaired>, Error> {
+        mut budget: Option<SearchBudget>,
+    ) -> Result<(Option<Repaired>, History), Error> {
         let (mut is_changed, mut last) = (self.sort(explored, true)?, None);
-        let mut checks_left = budget.map_or(0, |it| it.states);
-        while let Some(budget) = budget.filter(|_| is_changed) {
-            let known = (&self.verdicts, checks_left);
-            let explored = explore(&self.history, self.confirmer.checker, budget, known, &|| ())?;
-            let new = explored
-                .checked
-                .iter()
-                .filter(|(_, it, _)| !self.verdicts.contains_key(it));
-            checks_left -= new.count() as u64;
-            let is_whole =
-                explored.reach == Reach::Everything || checks_left > 0 && !budget.is_over();
+        let first_checks = explored.checks;
+        while let Some(budget) = budget.as_mut().filter(|_| is_changed) {
+            let (history, checker) = (&self.history, self.confirmer.checker);
+            let explorer = Explorer {
+                history,
+                checker,
+                budget: *budget,
+                ends_at_failure: false,
+                tick: &|| (),
+            };
+            let explored = explorer.explore(&Vec::from_iter(history.points()), self.verdicts)?;
+            // It is as good as the first search if it has got as far, or has had half as many checks.
+            let is_whole = explored.reach > Reach::Sample
+                || explored.limit == Some(Limit::Budget) && 2 * explored.checks >= first_checks;
+            budget.checks -= explored.checks;
             is_changed = self.sort(&explored, false)?;
             let is_exhaustive = explored.reach == Reach::Everything && budget.shard.count == 1;
-            last = Some((explored.checked.len() as u64, is_exhaustive, is_whole));
+            last = Some((explored.states, is_exhaustive, is_whole));
         }
         let is_all_fixed = self.causes.all.is_empty() && self.causes.unexamined == 0;
         let (_, done) = repaired(self.recorded, &self.repair_list());
@@ -112,12 +116,13 @@ impl<'a, 'c> Examiner<'a, 'c> {
             fixes.extend(cause.diagnosis.fix.clone());
             self.causes.add(cause);
         }
-        Ok(last.map(|(states, exhaustive, is_whole)| Repaired {
+        let repaired = last.map(|(states, exhaustive, is_whole)| Repaired {
             fixes,
             passes: (is_whole || !is_all_fixed).then_some(is_all_fixed),
             states,
             exhaustive,
-        }))
+        });
+        Ok((repaired, self.history))
     }
 
     fn repair_list(&self) -> Vec<Repair> {
@@ -129,25 +134,23 @@ impl<'a, 'c> Examiner<'a, 'c> {
             .confirmer
             .checker
             .digest_of(&self.history.state(crash).1);
-        matches!(self.verdicts.get(&digest), Some(Verdict::Failed(_)))
+        matches!(
+            self.verdicts.by_digest.get(&digest),
+            Some(Verdict::Failed(_))
+        )
     }
 
     /// Gives each failing state a cause, and returns whether that has changed the history. A state that
     /// has a known cause is counted only if `is_first`, since a later search meets it again.
     fn sort(&mut self, explored: &Explored, is_first: bool) -> Result<bool, Error> {
-        let verdicts = explored
-            .checked
-            .iter()
-            .map(|(_, digest, verdict)| (*digest, verdict.clone()));
-        self.verdicts.extend(verdicts);
-        let failing = explored
-            .checked
-            .iter()
-            .filter(|(.., it)| matches!(it, Verdict::Failed(_)));
-        let mut failing = Vec::from_iter(failing.map(|(candidate, ..)| *candidate));
+        let mut failing = Vec::new();
+        for (candidate, digest, verdict) in explored.judged.iter().filter(|(.., it)| !it.holds()) {
+            self.verdicts.by_digest.insert(*digest, verdict.clone());
+            failing.push(candidate);
+        }
         failing.sort_by_key(|candidate| (candidate.disk, candidate.point));
         let mut failing = VecDeque::from_iter(failing.iter().map(|it| it.crash(&self.history).0));
-        let mut is_changed = false;
+        let (mut is_changed, mut overturned) = (false, 0);
         while let Some(crash) = failing.pop_front() {
             let fails_as_kill = || self.has_failed(&Crash::kill(crash.point));
             let explains = |it: &Cause| {
@@ -158,6 +161,8 @@ impl<'a, 'c> Examiner<'a, 'c> {
                 self.causes.all[index].count += u64::from(is_first);
             } else if self.causes.examinations == EXAMINATIONS_MAX
                 || self.confirmer.counts.states_that_passed >= OVERTURNED_MAX
+                || self.confirmer.checker.is_out_of_time()
+                    && self.causes.examinations + overturned > 0
             {
                 self.causes.unexamined += u64::from(is_first || self.causes.unexamined == 0);
             } else if let Some((cause, repair)) = self.cause_of(crash)? {
@@ -172,6 +177,8 @@ impl<'a, 'c> Examiner<'a, 'c> {
                 let Fixed { cause, .. } = self.repairs.last_mut().expect("it has just been added");
                 cause.count += (count - failing.len()) as u64;
                 is_changed = true;
+            } else {
+                overturned += 1;
             }
         }
         Ok(is_changed)
@@ -198,6 +205,7 @@ impl<'a, 'c> Examiner<'a, 'c> {
                 alike.next().expect("they have been counted"),
             );
             alike.for_each(|it| cause.absorb(it));
+            cause.id.for_every_file();
         }
         // The newest goes first, so that an older one which it makes needless has nothing left to do.
         let (history, done) = repaired(self.recorded, &[vec![repair], self.repair_list()].concat());
@@ -218,9 +226,9 @@ impl<'a, 'c> Examiner<'a, 'c> {
     fn cause_of(&mut self, crash: Crash) -> Result<Option<(Cause, Option<Repair>)>, Error> {
         let (history, checker) = (self.history.clone(), self.confirmer.checker);
         let mut diagnoser = Diagnoser::new(&history, (checker, Worker::default()), CHECKS_MAX);
-        diagnoser.verdicts = std::mem::take(&mut self.verdicts);
+        diagnoser.verdicts = std::mem::take(&mut self.verdicts.by_digest);
         let found = self.diagnose(&mut diagnoser, crash);
-        self.verdicts = diagnoser.verdicts;
+        self.verdicts.by_digest = diagnoser.verdicts;
         diagnoser.trouble.map_or(found, Err)
     }
 
@@ -242,6 +250,11 @@ impl<'a, 'c> Examiner<'a, 'c> {
             // The others may have been given too little time as well.
             (diagnoser.verdicts)
                 .retain(|_, it| !matches!(it, Verdict::Failed(it) if it.check == Check::Hang));
+        }
+        if confirmed.is_none() && !was_hang {
+            // A verdict that does not last cannot stand for other states.
+            self.confirmer.checker.stop_pruning(Pruning::ReadsVary);
+            self.verdicts.forget_reads();
         }
         let digest = self.confirmer.checker.digest_of(&state);
         (diagnoser.verdicts).insert(
@@ -291,6 +304,8 @@ impl<'a, 'c> Examiner<'a, 'c> {
             lost: culprit.map(|(tick, _)| history.call_pattern(*tick)),
             trigger: trigger.as_ref().map(|it| history.call_pattern(it.tick)),
         };
+        let lost = culprit.map(|(tick, _)| history.event(*tick));
+        let id = Roles::of(self.recorded).id(self.stage, lost, trigger.as_ref());
         let disks = shown
             .iter()
             .map(|it| it.disk)
@@ -303,7 +318,7 @@ impl<'a, 'c> Examiner<'a, 'c> {
             .untried
             .extend((!is_least).then_some(Untried::SmallerLosses));
         let failure = diagnoser.failure(&least).expect("it has been confirmed");
-        let mut cause = Cause::new(signature, diagnosis, failure, history.state(&least).1);
+        let mut cause = Cause::new((signature, id), diagnosis, failure, history.state(&least).1);
         let last = Tick(history.operations_by(found.point).max(1));
         cause.last_calls.insert(history.call_pattern(last));
         (cause.losses).extend(
@@ -323,10 +338,4 @@ impl<'a, 'c> Examiner<'a, 'c> {
             .or_else(|| diagnoser.replacement_for(&least, &earlier));
         Ok(Some((cause, repair.filter(|it| !earlier.contains(it)))))
     }
-}
-
-/// The searches of repaired histories may together take half as long as the first one was given.
-pub(super) fn budget_for_repairs(first: SearchBudget, began: Instant) -> SearchBudget {
-    let deadline = first.deadline.map(|it| Instant::now() + (it - began) / 2);
-    SearchBudget { deadline, ..first }
 }

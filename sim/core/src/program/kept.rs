@@ -12,7 +12,9 @@ use treefall_disk::model::{CrashState, RunOutput, TextOrBytes};
 use treefall_record::recorder::{Ownership, read_tree};
 use treefall_record::scratch::{Scratch, StateFolder};
 
-use super::checker::{Checker, Rule, Worker};
+use treefall_record::shell::{Environment, Server};
+
+use super::checker::{Checker, Rule};
 use crate::program::WholeFiles;
 use crate::report::{Inputs, OutputFolder};
 use crate::search::Verdict;
@@ -33,6 +35,11 @@ struct Kept {
     status: Option<i32>,
     /// The scratch folder, if the program has stored its path.
     scratch: Option<TextOrBytes>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    variables: Vec<(String, String)>,
+    /// The command that starts the server, and the one that tells when it is ready.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    server: Option<[TextOrBytes; 2]>,
 }
 
 fn spelled(text: impl AsRef<OsStr>) -> TextOrBytes {
@@ -73,7 +80,13 @@ pub(super) fn keep(
         version: VERSION,
         check,
         files,
-        origin: spelled(&checker.origin),
+        origin: spelled(&checker.environment.origin),
+        variables: checker.environment.variables.clone(),
+        server: checker
+            .environment
+            .server
+            .as_ref()
+            .map(|it| [&it.start, &it.ready].map(spelled)),
         status: crashed.run_output.status,
         scratch: scratch.map(spelled),
     };
@@ -99,18 +112,27 @@ pub fn check_again(
         .map_err(|error| error.in_file(&path))?;
     let run_output = RunOutput::new(&read(place.output())?, kept.status);
     let crashed = CrashState::whole(read_tree(place.folder(), Ownership::Ours)?, run_output);
-    let scratch = kept
-        .scratch
-        .map_or_else(Scratch::new, |path| Scratch::at(text(path).as_ref()))?;
+    let scratch = kept.scratch.map_or_else(Scratch::for_commands, |path| {
+        Scratch::at(text(path).as_ref())
+    })?;
     let mut checker = Checker::new(
         check
             .or(kept.check.map(text))
             .map_or(Rule::WholeFiles(kept.files), Rule::Command),
-        text(kept.origin).into(),
+        Environment {
+            origin: text(kept.origin).into(),
+            variables: kept.variables,
+            server: kept
+                .server
+                .map(|it| it.map(text))
+                .map(|[start, ready]| Server { start, ready }),
+        },
         patience,
     );
-    checker.work_in([scratch.path().join(RUN_HOME)]);
-    match checker.check_on(Worker::default(), &crashed)? {
+    checker.work_in([scratch.path().join(RUN_HOME)], None);
+    // A debugger or a sanitizer in the check needs it untraced, and a server needs it cleaned up after.
+    let is_traced = checker.environment.server.is_some();
+    match checker.try_out(&crashed, is_traced)?.0 {
         Verdict::Held => Ok(None),
         Verdict::Failed(failure) => Ok(Some(failure.text)),
         Verdict::Interrupted => Err(Error::new("interrupted")),

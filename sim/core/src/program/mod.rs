@@ -1,6 +1,8 @@
 //! Power failures for any program: record it once, and check what each crash would have left.
 
 #[cfg(recorder)]
+mod audit;
+#[cfg(recorder)]
 mod causes;
 #[cfg(recorder)]
 mod checker;
@@ -13,7 +15,11 @@ mod examine;
 #[cfg(recorder)]
 mod explore;
 #[cfg(recorder)]
+mod identity;
+#[cfg(recorder)]
 mod kept;
+#[cfg(recorder)]
+mod paths;
 #[cfg(recorder)]
 mod prepare;
 mod recipe;
@@ -27,7 +33,7 @@ mod trial;
 #[cfg(recorder)]
 mod whole_files;
 
-pub use recipe::{Recipe, parse_atomic_unit};
+pub use recipe::{Recipe, parse_atomic_unit, parse_id, parse_reach, parse_variable};
 pub use test::Program;
 #[cfg(not(recorder))]
 pub use unsupported::{check_again, search};
@@ -42,10 +48,18 @@ use crate::report::Shard;
 #[cfg_attr(not(recorder), allow(dead_code))]
 pub struct Search {
     pub recipe: Recipe,
-    pub jobs: usize,
     pub shard: Shard,
     /// The subfolder of the output folder in which the failing states are kept, if it is one.
     pub kept: Option<&'static str>,
+}
+
+#[cfg(recorder)]
+impl Search {
+    fn jobs(&self) -> usize {
+        self.recipe
+            .jobs
+            .unwrap_or(crate::engine::campaign::Config::default().jobs)
+    }
 }
 
 #[cfg(not(recorder))]

@@ -8,9 +8,11 @@ use std::time::{Duration, Instant};
 
 use treefall_disk::model::{CrashState, Image, Kind, RunOutput, Tree};
 use treefall_disk::{Error, Text, Verb};
-use treefall_record::recorder::{Call, Ending, Ownership, Recording, path_in, read_tree, record};
+use treefall_record::recorder::{
+    Call, Ending, Leftovers, Ownership, Recording, path_in, read_tree, record,
+};
 use treefall_record::scratch::{Scratch, StateFolder};
-use treefall_record::shell::{Finish, Shell, status_of};
+use treefall_record::shell::{Environment, Finish, Ran, Server, Shell, Tracing, status_of};
 
 use super::kept::RUN_HOME;
 
@@ -43,47 +45,77 @@ pub(super) fn copy_of(dir: &Path, results: &[PathBuf]) -> Result<Tree, Error> {
                 node.image.mode,
             );
         } else if name.is_root() {
-            node.image.mode.0 |= 0o700;
+            node.image.mode.bits |= 0o700;
         }
     }
     Ok(tree)
 }
 
-/// The setup, and then the undisturbed run. Returns the folder between the two, and how long the run took.
+pub(super) fn environment(recipe: &Recipe, origin: PathBuf) -> Environment {
+    let variables = recipe
+        .variables
+        .iter()
+        .filter_map(|(name, value)| Some((name.clone(), value.clone()?)));
+    let server = recipe.server.clone().zip(recipe.ready.clone());
+    Environment {
+        origin,
+        variables: variables.collect(),
+        server: server.map(|(start, ready)| Server { start, ready }),
+    }
+}
+
+pub(super) struct Prepared {
+    /// The folder after the setup.
+    pub start: Tree,
+    pub recording: Recording,
+    pub run_time: Duration,
+    _of_setup: Option<Leftovers>,
+}
+
+/// The setup, and then the undisturbed run.
 pub(super) fn run(
     recipe: &Recipe,
     copy: Tree,
     scratch: &Scratch,
-    origin: &Path,
-) -> Result<(Tree, Recording, Duration), Error> {
+    environment: &Environment,
+) -> Result<Prepared, Error> {
     let interrupted = || Error::new("interrupted before any state was checked");
     let mut state_folder = StateFolder::for_one_state(scratch.path().join(RUN_HOME));
     state_folder.hold(&CrashState::whole(copy, RunOutput::default()))?;
     let shell = Shell {
         state_folder: &state_folder,
-        origin,
+        seen_at: None,
+        environment,
     };
-    match recipe
+    let setup = recipe
         .setup
         .as_ref()
-        .map(|setup| shell.run(shell.command(setup), None))
-        .transpose()?
-    {
-        None | Some((Finish::Exited(0), _)) => {}
-        Some((Finish::Exited(status), tail)) => {
+        .map(|setup| shell.run(&shell.setup(setup)?, None, Tracing::Off));
+    let of_setup = match setup.transpose()? {
+        None => None,
+        Some(Ran {
+            finish: Finish::Exited(0),
+            leftovers,
+            ..
+        }) => Some(leftovers),
+        Some(Ran {
+            finish: Finish::Exited(status),
+            tail,
+            ..
+        }) => {
             return Err(Error::new(format!(
                 "the setup exited with {status}{}",
                 tail.shown("")
             )));
         }
         Some(_) => return Err(interrupted()),
-    }
+    };
     let (start, began) = (
         read_tree(state_folder.folder(), Ownership::Ours)?,
         Instant::now(),
     );
     let recording = record(
-        shell.command(&recipe.run),
+        shell.run_command(&recipe.run)?,
         (state_folder.folder(), &start),
         None,
         None,
@@ -106,7 +138,12 @@ pub(super) fn run(
              folder, and has to keep its files there{notes}"
             )))
         }
-        Ending::Exited(_) => Ok((start, recording, began.elapsed())),
+        Ending::Exited(_) => Ok(Prepared {
+            start,
+            recording,
+            run_time: began.elapsed(),
+            _of_setup: of_setup,
+        }),
         Ending::TimedOut | Ending::Interrupted => Err(interrupted()),
     }
 }
@@ -136,6 +173,8 @@ pub(super) fn describe(recipe: &Recipe, recording: &Recording) -> Searched {
             .clone()
             .unwrap_or_else(|| command.chars().take(TITLE_CHARS_MAX).collect()),
         disk: recipe.disk,
+        required: recipe.require,
+        variables: recipe.variables.clone(),
         calls: recording.calls.iter().filter(is_on_disk).count() as u64,
         outside: recording
             .unseen

@@ -1,18 +1,21 @@
 //! What to run, how to check it, and how hard to look.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use serde::Deserialize;
 use treefall_disk::{DiskKind, Error};
 
 use crate::document::Document;
 use crate::engine::plan::file;
 use crate::engine::plan::limits::parse_time;
+use crate::report::Reach;
 
 /// The version of the recipe format, which is also what a recipe that names none has.
 const VERSION: u64 = 1;
-const FIELDS: [&str; 14] = [
+const FIELDS: [&str; 23] = [
     "version",
     "title",
     "dir",
@@ -27,7 +30,18 @@ const FIELDS: [&str; 14] = [
     "budget",
     "time",
     "check-timeout",
+    "server",
+    "ready",
+    "require",
+    "accept",
+    "audit-syncs",
+    "jobs",
+    "variables",
+    "aim",
+    "ignore",
 ];
+const JOBS_MAX: usize = 1024;
+const ID_DIGITS: usize = 6;
 const ATOMIC_UNIT_MAX: u64 = 1 << 30;
 
 #[derive(Clone, Debug)]
@@ -49,6 +63,39 @@ pub struct Recipe {
     pub budget: Option<u64>,
     pub time: Option<Duration>,
     pub check_timeout: Duration,
+    /// It is running while the run or a check is, from when `ready` passes.
+    pub server: Option<OsString>,
+    pub ready: Option<OsString>,
+    pub require: Reach,
+    /// The ids of the failures that do not fail the run, each with any reason.
+    pub accept: BTreeMap<String, Option<String>>,
+    pub audit_syncs: bool,
+    pub jobs: Option<usize>,
+    /// The commands get each that has a value, and the report shows them all.
+    pub variables: BTreeMap<String, Option<String>>,
+    /// Patterns of paths.
+    pub aim: Vec<String>,
+    pub ignore: Vec<String>,
+}
+
+/// A table, or a list of its keys.
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a table of strings, or a list of them")]
+enum Keyed {
+    Table(BTreeMap<String, String>),
+    List(Vec<String>),
+}
+
+impl Keyed {
+    fn entries(self) -> Vec<(String, Option<String>)> {
+        match self {
+            Self::Table(table) => table
+                .into_iter()
+                .map(|(key, value)| (key, Some(value)))
+                .collect(),
+            Self::List(keys) => keys.into_iter().map(|key| (key, None)).collect(),
+        }
+    }
 }
 
 impl Recipe {
@@ -68,6 +115,40 @@ impl Recipe {
             budget: None,
             time: None,
             check_timeout: Duration::from_secs(10),
+            server: None,
+            ready: None,
+            require: Reach::Sample,
+            accept: BTreeMap::new(),
+            audit_syncs: false,
+            jobs: None,
+            variables: BTreeMap::new(),
+            aim: Vec::new(),
+            ignore: Vec::new(),
+        }
+    }
+
+    /// Fails if its settings do not go together.
+    #[cfg(recorder)]
+    pub(super) fn validate(&self) -> Result<(), Error> {
+        self.accept
+            .keys()
+            .try_for_each(|id| parse_id(id).map(drop))
+            .map_err(Error::new)?;
+        self.variables
+            .keys()
+            .try_for_each(|name| variable_name(name).map(drop))
+            .map_err(Error::new)?;
+        match (&self.server, &self.ready) {
+            _ if self.recovery && self.check.is_none() => Err(Error::new(
+                "--recovery crashes the check, so it needs --check",
+            )),
+            (Some(_), None) => Err(Error::new(
+                "--server needs --ready, a command that passes once the server answers",
+            )),
+            (None, Some(_)) => Err(Error::new(
+                "--ready tells when a server answers, so it needs --server",
+            )),
+            _ => Ok(()),
         }
     }
 
@@ -101,7 +182,35 @@ impl Recipe {
                 .then_some(states)
                 .ok_or("expected 1 or more".to_owned())
         };
+        let accepted = |ids: Keyed| {
+            ids.entries()
+                .into_iter()
+                .map(|(id, reason)| Ok((parse_id(&id)?, reason)))
+                .collect()
+        };
+        // The environment overrides what the file says.
+        let variable = |(name, default): (String, Option<String>)| {
+            Ok((variable_name(&name)?, std::env::var(name).ok().or(default)))
+        };
+        let variables = |names: Keyed| names.entries().into_iter().map(variable).collect();
+        let jobs = |jobs| {
+            (1..=JOBS_MAX)
+                .contains(&jobs)
+                .then_some(jobs)
+                .ok_or(format!("expected 1 to {JOBS_MAX}"))
+        };
         Ok(Self {
+            server: command("server")?,
+            ready: command("ready")?,
+            require: document
+                .field("require", |text: String| parse_reach(&text))?
+                .unwrap_or_default(),
+            accept: document.field("accept", accepted)?.unwrap_or_default(),
+            audit_syncs: document.field("audit-syncs", Ok)?.unwrap_or_default(),
+            jobs: document.field("jobs", jobs)?,
+            variables: document.field("variables", variables)?.unwrap_or_default(),
+            aim: document.field("aim", Ok)?.unwrap_or_default(),
+            ignore: document.field("ignore", Ok)?.unwrap_or_default(),
             title: document.field("title", Ok)?,
             dir: document.field("dir", |dir: PathBuf| Ok(folder.join(dir)))?,
             setup: command("setup")?,
@@ -128,4 +237,38 @@ pub fn parse_atomic_unit(text: &str) -> Result<u64, String> {
         .ok()
         .filter(|it| (1..=ATOMIC_UNIT_MAX).contains(it));
     bytes.ok_or_else(|| format!("expected a number of bytes from 1 to {ATOMIC_UNIT_MAX}"))
+}
+
+pub fn parse_reach(text: &str) -> Result<Reach, String> {
+    text.parse()
+        .map_err(|_| "expected single-losses or everything".to_owned())
+}
+
+pub fn parse_id(text: &str) -> Result<String, String> {
+    match text.len() == ID_DIGITS && text.bytes().all(|it| it.is_ascii_hexdigit()) {
+        true => Ok(text.to_ascii_lowercase()),
+        false => Err(format!(
+            "`{text}` is no id of a failure, which has {ID_DIGITS} hexadecimal digits"
+        )),
+    }
+}
+
+/// `NAME=VALUE`, or `NAME` for the value that it has in the environment.
+pub fn parse_variable(text: &str) -> Result<(String, Option<String>), String> {
+    match text.split_once('=') {
+        Some((name, value)) => Ok((variable_name(name)?, Some(value.to_owned()))),
+        None => Ok((variable_name(text)?, std::env::var(text).ok())),
+    }
+}
+
+fn variable_name(name: &str) -> Result<String, String> {
+    let is_word = name
+        .bytes()
+        .all(|it| it.is_ascii_alphanumeric() || it == b'_');
+    match is_word && name.starts_with(|it: char| !it.is_ascii_digit()) {
+        true => Ok(name.to_owned()),
+        false => Err(format!(
+            "`{name}` is no name for a variable: use letters, digits and `_`"
+        )),
+    }
 }

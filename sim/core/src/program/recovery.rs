@@ -1,7 +1,5 @@
 //! A second crash, in the middle of the check.
 
-use std::collections::HashMap;
-
 use treefall_disk::Error;
 use treefall_record::recorder::{Ending, record};
 
@@ -9,9 +7,9 @@ use super::causes::{Causes, Stage};
 use super::checker::{Rule, Worker};
 use super::confirm::Confirmer;
 use super::examine::Examiner;
-use super::explore::{Explored, explore};
+use super::explore::{Explored, Explorer};
 use crate::report::{Reach, Shard};
-use crate::search::{History, SearchBudget, Verdict};
+use crate::search::{History, SearchBudget, Verdicts};
 
 /// The crashes in one state's recovery get this part of the budget, within these bounds.
 const SHARE: u64 = 16;
@@ -31,15 +29,11 @@ pub(super) fn recoveries(
         return Ok((0, Reach::Everything));
     };
     let (budget, mut states, mut reach) = (
-        allowance.states.div_ceil(allowance.shard.count),
+        allowance.checks.div_ceil(allowance.shard.count),
         0,
         Reach::Everything,
     );
-    for (candidate, ..) in explored
-        .checked
-        .iter()
-        .filter(|(.., it)| matches!(it, Verdict::Held))
-    {
+    for (candidate, ..) in explored.judged.iter().filter(|(.., it)| it.holds()) {
         if states >= budget || allowance.is_over() {
             return Ok((states, Reach::Sample));
         }
@@ -47,7 +41,7 @@ pub(super) fn recoveries(
         let start = crashed.tree();
         let mut recording = checker.in_state(Worker::default(), &crashed, |shell| {
             record(
-                shell.check(script, &crashed.run_output),
+                shell.check(script, &crashed.run_output)?,
                 (shell.state_folder.folder(), &start),
                 None,
                 Some(checker.patience),
@@ -63,26 +57,30 @@ pub(super) fn recoveries(
                 Some(crashed.run_output),
             );
             let allowance = SearchBudget {
-                states: (budget / SHARE)
+                checks: (budget / SHARE)
                     .clamp(STATES_MIN, STATES_MAX)
                     .min(budget - states),
                 shard: Shard::default(),
                 ..allowance
             };
-            let explored = explore(
-                &recovery,
+            let (history, mut verdicts) = (&recovery, Verdicts::default());
+            let explorer = Explorer {
+                history,
                 checker,
-                allowance,
-                (&HashMap::new(), u64::MAX),
+                budget: allowance,
+                ends_at_failure: false,
                 tick,
-            )?;
+            };
+            let explored = explorer.explore(&Vec::from_iter(history.points()), &mut verdicts)?;
             let place = (Stage::Recovery, candidate.disk);
-            Examiner::new((&recovery, &recording.stacks), place, confirmer, causes)
-                .examine(&explored, None)?;
-            (states, reach) = (
-                states + explored.checked.len() as u64,
-                reach.min(explored.reach),
-            );
+            Examiner::new(
+                (history, &recording.stacks),
+                place,
+                confirmer,
+                (causes, &mut verdicts),
+            )
+            .examine(&explored, None)?;
+            (states, reach) = (states + explored.checks, reach.min(explored.reach));
         }
     }
     Ok((states, reach))

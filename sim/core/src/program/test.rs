@@ -8,10 +8,9 @@ use treefall_disk::digest::Digest;
 use treefall_disk::{DiskKind, Error};
 
 use super::{Search, search};
-use crate::engine::campaign::Config;
 use crate::engine::plan::limits::TIME_MAX;
 use crate::program::{Recipe, parse_atomic_unit};
-use crate::report::{Inputs, OutputFolder};
+use crate::report::{Inputs, OutputFolder, Reach};
 
 /// Power failures for any program, in a test. It does what `treefall crash` does, and needs Linux.
 ///
@@ -104,13 +103,13 @@ impl Program {
         self
     }
 
-    /// The most states to check. By default 1,000, or any number if there is a [time](Self::time).
+    /// The most times to run the check. By default 1,000, or any number if there is a [time](Self::time).
     pub fn budget(mut self, states: u64) -> Self {
         self.recipe.budget = Some(states.max(1));
         self
     }
 
-    /// Begins no check after this long.
+    /// The search and the diagnosis end after this long, but for the checks that are under way.
     pub fn time(mut self, time: Duration) -> Self {
         self.recipe.time = Some(time.min(TIME_MAX));
         self
@@ -119,6 +118,60 @@ impl Program {
     /// How long a check may take before it is called a hang. By default ten seconds.
     pub fn check_timeout(mut self, timeout: Duration) -> Self {
         self.recipe.check_timeout = timeout.min(TIME_MAX);
+        self
+    }
+
+    /// A server that is started before the run and before each check, and stopped after it. `start` stays
+    /// in the foreground, and `ready` exits with 0 once the server answers. A setup can call `start_server`.
+    pub fn server(mut self, start: impl Into<OsString>, ready: impl Into<OsString>) -> Self {
+        (self.recipe.server, self.recipe.ready) = (Some(start.into()), Some(ready.into()));
+        self
+    }
+
+    /// The test fails unless the search gets this far.
+    pub fn require(mut self, reach: Reach) -> Self {
+        self.recipe.require = reach;
+        self
+    }
+
+    /// The failure with this id is printed, and does not fail the test.
+    pub fn accept(mut self, id: impl Into<String>) -> Self {
+        self.recipe
+            .accept
+            .entry(id.into().to_ascii_lowercase())
+            .or_default();
+        self
+    }
+
+    /// Also takes each place's syncs out of the recording in turn, and prints whether the check misses them.
+    pub fn audit_syncs(mut self, audit_syncs: bool) -> Self {
+        self.recipe.audit_syncs = audit_syncs;
+        self
+    }
+
+    /// How many checks run at once. By default one for each core.
+    pub fn jobs(mut self, jobs: usize) -> Self {
+        self.recipe.jobs = Some(jobs.max(1));
+        self
+    }
+
+    /// A variable that the commands get, and that the result shows.
+    pub fn variable(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.recipe
+            .variables
+            .insert(name.into(), Some(value.into()));
+        self
+    }
+
+    /// A crash loses changes only to the paths that match one of these patterns, such as `wal/*.log`.
+    pub fn aim(mut self, pattern: impl Into<String>) -> Self {
+        self.recipe.aim.push(pattern.into());
+        self
+    }
+
+    /// A crash loses no change to the paths that match this pattern.
+    pub fn ignore(mut self, pattern: impl Into<String>) -> Self {
+        self.recipe.ignore.push(pattern.into());
         self
     }
 
@@ -132,7 +185,8 @@ impl Program {
     /// Runs the search.
     ///
     /// # Panics
-    /// If the check fails in any state, or if nothing could be judged.
+    /// For a failure that is not accepted, if the search does not get as far as is required, or if nothing
+    /// could be judged.
     #[track_caller]
     pub fn test(self) {
         if let Err(cause) = parse_atomic_unit(&self.recipe.atomic_unit.to_string()) {
@@ -152,22 +206,25 @@ impl Program {
         let settings = Search {
             kept: None,
             recipe: self.recipe,
-            jobs: Config::default().jobs,
             shard: Default::default(),
         };
         let (searched, findings) = match search(&settings, &mut output, &|_, _| ()) {
             Ok(found) => found,
             Err(error) => panic!("{error}"),
         };
-        let untried = searched.untried().join("\n");
-        let mut findings = String::from_iter(findings.iter().map(|finding| format!("\n{finding}")));
-        findings.extend(searched.repaired.iter().map(|it| format!("\n{it}")));
-        findings.extend(searched.flaky.iter().map(|it| format!("\n{it}")));
-        assert!(
-            findings.is_empty(),
-            "{}: {searched}{findings}\n{untried}",
-            searched.program
-        );
-        println!("{}: {searched}{untried}", searched.program);
+        let has_failure = findings.iter().any(|it| !it.is_accepted());
+        let mut text = format!("{}: {searched}", searched.program);
+        text.extend(findings.iter().map(|finding| format!("\n{finding}")));
+        text.extend(searched.repaired.iter().map(|it| format!("\n{it}\n")));
+        let trouble = searched.why_no_pass();
+        text += &[
+            Vec::from_iter(trouble.clone()),
+            searched.remarks(),
+            searched.untried(),
+        ]
+        .concat()
+        .join("\n");
+        assert!(!has_failure && trouble.is_none(), "{text}");
+        println!("{text}");
     }
 }

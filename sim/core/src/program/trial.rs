@@ -1,26 +1,36 @@
 //! Tries the check on the folder before the run and after it, to make sure that it can be trusted.
 
+use std::fs;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
 
 use treefall_disk::Error;
-use treefall_disk::model::{CrashState, Image};
+use treefall_disk::model::{CrashState, Image, Reads};
 use treefall_record::scratch::{Scratch, remove_all};
+use treefall_record::shell::Environment;
 
 use super::checker::{Checker, Rule};
 use super::kept::RUN_HOME;
 use super::{Search, WholeFiles};
 use crate::oracle::Check;
-use crate::report::{Flaky, Searched};
+use crate::report::{Flaky, Pruning, Searched};
 use crate::search::{CheckFailure, History, Point, Verdict};
 
 /// What a shell exits with if it cannot find a command.
 const NOT_FOUND: &str = "exited with 127";
 
+/// Where the checks find their folders.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Placement {
+    Anywhere,
+    /// Each has a folder of its own, which is mounted for it alone where the program ran.
+    Aliased,
+    /// They take turns in the folder that the program ran in.
+    Pinned,
+}
+
 pub(super) struct Trial {
     pub checker: Checker,
-    /// The check has to run where the program did.
-    pub is_pinned: bool,
+    pub placement: Placement,
     pub counts: Flaky,
     pub reads_output: bool,
 }
@@ -28,7 +38,7 @@ pub(super) struct Trial {
 pub(super) fn trial(
     search: &Search,
     history: &History,
-    (scratch, origin): (&Scratch, PathBuf),
+    (scratch, environment): (&Scratch, Environment),
     searched: &Searched,
 ) -> Result<Trial, Error> {
     let [before, after] = [Point(0), history.end()].map(|point| history.killed(point));
@@ -47,65 +57,127 @@ pub(super) fn trial(
     let mut files = [&*after.fixed, &before.varying, &after.varying]
         .into_iter()
         .flat_map(|it| it.0.values());
+    let holds_path =
+        contains(after.run_output.output(), path) || files.any(|it| holds(&it.image, path));
     let mut trial = Trial {
-        checker: Checker::new(rule, origin, search.recipe.check_timeout),
-        is_pinned: contains(after.run_output.output(), path)
-            || files.any(|it| holds(&it.image, path)),
+        checker: Checker::new(rule, environment, search.recipe.check_timeout),
+        placement: Placement::Anywhere,
         counts: Flaky::default(),
         reads_output: false,
     };
-    loop {
-        let homes = (0..search.jobs).map(|worker| scratch.path().join(format!("{worker:03}")));
-        trial.checker.work_in(if trial.is_pinned {
-            vec![home.clone()]
-        } else {
-            homes.collect()
-        });
-        let (failure, when, state) = match trial.failure_in(&before)? {
-            Some(failure) => (failure, "before the run", &before),
-            None => match trial.failure_in(&after)? {
-                Some(failure) => (failure, "after an undisturbed run", &after),
-                None => return Ok(trial),
-            },
+    // The path may also be stored in a form that cannot be searched for.
+    let placements = [
+        (Placement::Anywhere, !holds_path),
+        (Placement::Aliased, search.jobs() > 1),
+        (Placement::Pinned, true),
+    ];
+    let mut last = None;
+    for (placement, _) in placements.into_iter().filter(|(_, is_of_use)| *is_of_use) {
+        trial.place(placement, scratch, search.jobs())?;
+        last = match trial.first_failure([
+            (&before, "before the run"),
+            (&after, "after an undisturbed run"),
+        ]) {
+            // The system may not let this user mount anything.
+            Err(_) if placement == Placement::Aliased => continue,
+            Ok(None) => return Ok(trial),
+            failure => failure?,
         };
-        // The path may be stored in a form that cannot be searched for.
-        if trial.is_pinned || failure.check == Check::Hang {
-            let causes = String::from_iter(
-                likely_causes(&failure, state, searched)
-                    .iter()
-                    .map(|it| format!("\n{it}")),
-            );
-            return Err(Error::new(format!(
-                "the check fails {when}, so it cannot tell what a crash has done. It {}{causes}",
-                failure.text
-            )));
+        if placement == Placement::Anywhere
+            && last
+                .as_ref()
+                .is_some_and(|(it, ..)| it.check == Check::Hang)
+        {
+            break;
         }
-        trial.is_pinned = true;
     }
+    let (failure, state, when) = last.expect("the last placement is always tried");
+    let causes = String::from_iter(
+        likely_causes(&failure, state, searched)
+            .iter()
+            .map(|it| format!("\n{it}")),
+    );
+    Err(Error::new(format!(
+        "the check fails {when}, so it cannot tell what a crash has done. It {}{causes}",
+        failure.text
+    )))
 }
 
 impl Trial {
-    /// A failure counts only if it comes twice.
-    fn failure_in(&mut self, sound: &CrashState) -> Result<Option<CheckFailure>, Error> {
-        let mut check = || {
-            let (verdict, reads_output) = self.checker.check_watching_output(sound)?;
-            self.reads_output |= reads_output;
-            match verdict {
-                Verdict::Held => Ok(None),
-                Verdict::Failed(failure) => Ok(Some(failure)),
-                Verdict::Interrupted => Err(Error::new("interrupted before any state was checked")),
+    pub(super) fn place(
+        &mut self,
+        placement: Placement,
+        scratch: &Scratch,
+        jobs: usize,
+    ) -> Result<(), Error> {
+        let home = scratch.path().join(RUN_HOME);
+        let homes = (0..jobs).map(|worker| scratch.path().join(format!("{worker:03}")));
+        match placement {
+            Placement::Anywhere => self.checker.work_in(homes, None),
+            Placement::Aliased => {
+                fs::create_dir_all(&home)
+                    .map_err(|error| Error::io("create the folder", &home, error))?;
+                self.checker.work_in(homes, Some(&home));
             }
-        };
-        let (first, second) = match check()? {
-            Some(first) if first.check == Check::Program => (first, check()?),
-            other => return Ok(other),
-        };
-        if second.is_none() {
-            self.counts.sound_checks += 2;
-            self.counts.sound_failures += 1;
-            self.counts.output = first.text;
+            Placement::Pinned => self.checker.work_in([home], None),
         }
-        Ok(second)
+        self.placement = placement;
+        Ok(())
+    }
+
+    /// The first failure in these sound states. It also finds out whether the check can be watched.
+    fn first_failure<'a>(
+        &mut self,
+        states: [(&'a CrashState, &'static str); 2],
+    ) -> Result<Option<(CheckFailure, &'a CrashState, &'static str)>, Error> {
+        self.checker.stop_pruning(Pruning::On);
+        let mut last_reads = None;
+        for (state, when) in states {
+            let is_watched = self.checker.pruning() == Pruning::On;
+            let (failure, reads) = self.check(state, is_watched)?;
+            last_reads = reads;
+            if let Some(first) = failure {
+                // A failure counts only if it comes again, and with no tracer.
+                let is_plain_hang = first.check == Check::Hang && !is_watched;
+                let again = if is_plain_hang {
+                    Some(first.clone())
+                } else {
+                    self.check(state, false)?.0
+                };
+                if let Some(failure) = again {
+                    return Ok(Some((failure, state, when)));
+                }
+                let watched = is_watched.then(|| self.check(state, true)).transpose()?;
+                let (watched_failure, reads) = watched.unwrap_or_default();
+                last_reads = reads.filter(|_| watched_failure.is_none());
+                if watched_failure.is_none() && first.check != Check::Hang {
+                    self.counts.sound_checks += 2;
+                    self.counts.sound_failures += 1;
+                    self.counts.output = first.text;
+                }
+            }
+            if last_reads.is_none() {
+                self.checker.stop_pruning(Pruning::CannotWatch);
+            }
+        }
+        if last_reads.is_some() && self.check(states[1].0, true)?.1 != last_reads {
+            self.checker.stop_pruning(Pruning::ReadsVary);
+        }
+        Ok(None)
+    }
+
+    fn check(
+        &mut self,
+        sound: &CrashState,
+        is_watched: bool,
+    ) -> Result<(Option<CheckFailure>, Option<Reads>), Error> {
+        let (verdict, reads, reads_output) = self.checker.try_out(sound, is_watched)?;
+        self.reads_output |= reads_output;
+        match verdict {
+            Verdict::Held => Ok((None, reads)),
+            Verdict::Failed(failure) => Ok((Some(failure), reads)),
+            Verdict::Interrupted => Err(Error::new("interrupted before any state was checked")),
+        }
     }
 }
 

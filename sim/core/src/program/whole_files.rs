@@ -1,10 +1,11 @@
 //! The rule for a program that comes with no check.
 
+use std::cell::{LazyCell, OnceCell};
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 use treefall_disk::Event;
-use treefall_disk::model::{CrashState, Kind, Name, Node, Tree};
+use treefall_disk::model::{CrashState, FileReads, Kind, Name, Node, Reads, Tree};
 
 /// Each file that the run touches.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -65,23 +66,45 @@ impl WholeFiles {
         Self(names.into_iter().filter_map(versions).collect())
     }
 
-    /// What is wrong with `crashed`, if anything.
-    pub fn failure(&self, crashed: &CrashState) -> Option<String> {
+    /// What is wrong with `crashed`, if anything. Also returns what that depends on, unless it is all of it.
+    pub fn judge(&self, crashed: &CrashState) -> (Option<String>, Option<Reads>) {
+        let (anywhere, mut reads) = (OnceCell::new(), Reads::default());
+        let failure = self.failure(crashed, &anywhere);
+        for Versions { name, .. } in &self.0 {
+            let mut name = name.clone();
+            reads.names.insert(name.clone(), FileReads::whole());
+            while !name.is_root() {
+                name = name.parent();
+                reads.names.entry(name.clone()).or_default();
+            }
+        }
+        (failure, anywhere.get().is_none().then_some(reads))
+    }
+
+    /// It fills in `anywhere`, the contents of every file, only if it has to look for some under any name.
+    fn failure(&self, crashed: &CrashState, anywhere: &OnceCell<HashSet<u128>>) -> Option<String> {
         let node = |it: &Versions| file(crashed.get(&it.name));
         let found = |it: &Versions| node(it).map(Node::digest);
-        let anywhere = contents(&crashed.varying);
-        let survives = |digest: Option<u128>| digest.is_some_and(|it| anywhere.contains(&it));
+        let survives = |digest: Option<u128>| {
+            digest.is_some_and(|it| {
+                anywhere
+                    .get_or_init(|| contents(&crashed.varying))
+                    .contains(&it)
+            })
+        };
         let state = |it: &Versions, otherwise: &str| match node(it).map(|it| it.image.length()) {
             None => format!("`{}` is gone", it.name),
             Some(0) => format!("`{}` is empty", it.name),
             Some(length) => format!("`{}` is {otherwise}, with {length} bytes", it.name),
         };
         // A file that is removed may have gone into one that is created, or into one that was replaced earlier.
-        let unfinished = Vec::from_iter(
-            self.0
-                .iter()
-                .filter(|it| it.new.is_some() && !survives(it.new)),
-        );
+        let unfinished = LazyCell::new(|| {
+            Vec::from_iter(
+                self.0
+                    .iter()
+                    .filter(|it| it.new.is_some() && found(it) != it.new && !survives(it.new)),
+            )
+        });
         let heir = |removed: &Versions| {
             unfinished
                 .iter()
@@ -90,13 +113,13 @@ impl WholeFiles {
         let harm = |it: &Versions| match it.new {
             _ if it.old.is_none() || found(it) == it.old => None,
             Some(_) if found(it) != it.new => Some(state(it, "neither old nor new")),
+            Some(_) if !it.has_moved => None,
             _ if survives(it.old) => None,
             _ if it.has_moved => Some(format!(
                 "{}, and no other file has what it held",
                 state(it, "changed")
             )),
-            Some(_) => None,
-            None => heir(it).map(|heir| {
+            _ => heir(it).map(|heir| {
                 format!(
                     "{}, and {}",
                     state(it, "changed"),

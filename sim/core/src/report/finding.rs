@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
-use treefall_disk::Error;
 use treefall_disk::fault::{Effect, Harm};
+use treefall_disk::{Error, Text};
 
 use super::{Case, OutputFolder, Replays};
 use crate::diagnose::Diagnosis;
@@ -50,11 +50,35 @@ pub struct Finding {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum Reproduction {
-    /// A program's crash state, with what its check said.
-    State {
-        output: String,
-    },
+    State(FailingState),
     Plan(Box<FailingPlan>),
+}
+
+/// A program's crash state.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FailingState {
+    /// What its check said.
+    pub output: String,
+    /// Names its cause, in any run.
+    #[serde(default)]
+    pub id: Option<String>,
+    /// It does not fail the run.
+    #[serde(default)]
+    pub accepted: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+}
+
+impl FailingState {
+    /// Its id, and whether it is accepted.
+    pub fn label(&self) -> Option<String> {
+        let id = self.id.as_ref()?;
+        Some(match (&self.reason, self.accepted) {
+            (Some(reason), _) => format!("{id}, accepted: {}", Text(reason.trim().as_bytes())),
+            (None, true) => format!("{id}, accepted"),
+            (None, false) => id.clone(),
+        })
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -117,8 +141,23 @@ impl Finding {
     pub fn plan(&self) -> Option<&FailingPlan> {
         match &self.shown_by {
             Reproduction::Plan(plan) => Some(plan),
-            Reproduction::State { .. } => None,
+            Reproduction::State(_) => None,
         }
+    }
+
+    pub fn state(&self) -> Option<&FailingState> {
+        match &self.shown_by {
+            Reproduction::State(state) => Some(state),
+            Reproduction::Plan(_) => None,
+        }
+    }
+
+    pub fn id(&self) -> Option<&str> {
+        self.state()?.id.as_deref()
+    }
+
+    pub fn is_accepted(&self) -> bool {
+        self.state().is_some_and(|it| it.accepted)
     }
 
     pub fn seed(&self) -> Option<u64> {
@@ -142,7 +181,7 @@ impl Finding {
     pub fn signature(&self) -> Signature {
         signature(
             self.check,
-            &self.cause,
+            self.id().unwrap_or(&self.cause),
             self.plan().map_or(&[], |plan| &plan.faults),
         )
     }

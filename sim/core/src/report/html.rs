@@ -5,7 +5,7 @@
 
 use serde::Serialize;
 
-use super::{Case, Summary};
+use super::{Case, FailingState, Summary};
 use crate::engine::run::trace::Frame;
 
 /// A longer trace is shown from its end, where a failure is.
@@ -44,7 +44,10 @@ pub fn render(summary: &Summary) -> String {
         let rerun = finding.plan().and_then(|plan| plan.rerun.as_ref());
         let commands = finding.replay.iter().chain(rerun).cloned().collect();
         CaseView {
-            failure: Some(finding.message.clone()),
+            failure: Some(match finding.state().and_then(FailingState::label) {
+                Some(label) => format!("{}\nid: {label}", finding.message),
+                None => finding.message.clone(),
+            }),
             commands,
             ..CaseView::new(finding.title(), finding.case())
         }
@@ -70,6 +73,7 @@ pub fn render(summary: &Summary) -> String {
             vec![it.to_string()],
             repaired.lines().map(str::to_owned).collect(),
             flaky,
+            it.remarks(),
             it.untried(),
         ]
         .concat()

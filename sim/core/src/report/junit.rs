@@ -4,7 +4,7 @@ use std::fmt::{self, Write};
 
 use treefall_disk::Error;
 
-use super::Summary;
+use super::{FailingState, Summary};
 
 pub fn is_report(text: &str) -> bool {
     text.trim_start_matches('\u{feff}')
@@ -37,25 +37,74 @@ pub fn render(summary: &Summary, trouble: Option<&Error>) -> String {
             r#"<testcase classname="{name}" name="campaign" time="{seconds:.3}"/>"#
         ));
     }
-    for searched in summary
-        .searched
-        .iter()
-        .filter(|_| summary.failures.is_empty() && trouble.is_none())
-    {
-        let (name, seconds) = (Escaped(&searched.program), searched.seconds);
-        cases.push(format!(
-            r#"<testcase classname="{name}" name="crash" time="{seconds:.3}"/>"#
-        ));
+    let mut properties = String::new();
+    if let Some(searched) = &summary.searched {
+        let (name, seconds, coverage) = (
+            Escaped(&searched.program),
+            searched.seconds,
+            &searched.coverage,
+        );
+        let lines = [
+            vec![searched.to_string().trim_end().to_owned()],
+            searched.remarks(),
+            searched.untried(),
+        ]
+        .concat();
+        if summary.failure_count() == 0 && trouble.is_none() {
+            cases.push(format!(
+                r#"<testcase classname="{name}" name="crash" time="{seconds:.3}"><system-out>{}</system-out></testcase>"#,
+                Escaped(&lines.join("\n"))
+            ));
+        }
+        let figures = [
+            ("checks", searched.checks),
+            ("coverage.points.covered", coverage.points.covered),
+            ("coverage.points.of", coverage.points.of),
+            (
+                "coverage.single_losses.covered",
+                coverage.single_losses.covered,
+            ),
+            ("coverage.single_losses.of", coverage.single_losses.of),
+        ];
+        let figures = figures.map(|(name, value)| (name.to_owned(), value.to_string()));
+        let variables = (searched.variables.iter())
+            .filter_map(|(name, value)| Some((format!("variables.{name}"), value.clone()?)));
+        let property = |(name, value): (String, String)| {
+            format!(
+                r#"<property name="{}" value="{}"/>"#,
+                Escaped(&name),
+                Escaped(&value)
+            )
+        };
+        let all = String::from_iter(figures.into_iter().chain(variables).map(property));
+        properties = format!("<properties>{all}</properties>\n    ");
     }
     for finding in &summary.failures {
-        let name = (finding.seed()).map_or_else(|| finding.title(), |seed| format!("seed {seed}"));
+        let name = match (finding.id(), finding.seed()) {
+            (Some(id), _) => format!("failure {id}"),
+            (_, Some(seed)) => format!("seed {seed}"),
+            _ => finding.title(),
+        };
+        let (cause, text) = (Escaped(&finding.cause), finding.to_string());
+        let result = match finding
+            .state()
+            .filter(|it| it.accepted)
+            .and_then(FailingState::label)
+        {
+            Some(label) => format!(
+                r#"<skipped message="{}"/><system-out>{}</system-out>"#,
+                Escaped(&label),
+                Escaped(&text)
+            ),
+            None => format!(
+                r#"<failure type="{}" message="{cause}">{}</failure>"#,
+                finding.check,
+                Escaped(&text)
+            ),
+        };
+        let (subject, name) = (Escaped(&finding.subject), Escaped(&name));
         cases.push(format!(
-            r#"<testcase classname="{}" name="{}"><failure type="{}" message="{}">{}</failure></testcase>"#,
-            Escaped(&finding.subject),
-            Escaped(&name),
-            finding.check,
-            Escaped(&finding.cause),
-            Escaped(&finding.to_string()),
+            r#"<testcase classname="{subject}" name="{name}">{result}</testcase>"#
         ));
     }
     let trouble = trouble.map(Error::to_string);
@@ -66,12 +115,12 @@ pub fn render(summary: &Summary, trouble: Option<&Error>) -> String {
     let counts = format!(
         r#"tests="{}" failures="{}" errors="{}""#,
         cases.len(),
-        summary.failures.len(),
+        summary.failure_count(),
         trouble.iter().count()
     );
     format!(
         "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites {counts}>\n  \
-         <testsuite name=\"treefall\" {counts}>\n    {}\n  </testsuite>\n</testsuites>\n",
+         <testsuite name=\"treefall\" {counts}>\n    {properties}{}\n  </testsuite>\n</testsuites>\n",
         cases.join("\n    ")
     )
 }

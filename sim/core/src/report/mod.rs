@@ -1,6 +1,7 @@
 //! Results: one [`Summary`], as text, JSON, JUnit XML and a web page, and the folder for them.
 
 mod case;
+mod coverage;
 mod finding;
 mod folder;
 pub mod html;
@@ -12,11 +13,12 @@ mod text;
 
 pub use case::Case;
 pub(crate) use case::Replays;
+pub use coverage::{AuditedSync, Coverage, Fraction, Limit, Pruning, Reach};
 pub(crate) use finding::{FailingPlan, Signature};
-pub use finding::{Finding, Reproduction, signature};
+pub use finding::{FailingState, Finding, Reproduction, signature};
 pub use folder::{Inputs, OutputFolder};
-pub use searched::{Flaky, Reach, Repaired, Searched};
+pub use searched::{Flaky, Repaired, Searched};
 pub use shard::Shard;
 pub(crate) use summary::Totals;
-pub use summary::{Replayed, ShardOf, SubjectSummary, Summary, VERSION};
+pub use summary::{Checks, Replayed, ShardOf, SubjectSummary, Summary, VERSION};
 pub use text::{counted, grouped};

@@ -1,24 +1,14 @@
 //! What a search through one program's crash states has covered.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
-use treefall_disk::DiskKind;
+use treefall_disk::{DiskKind, Text};
 
-use super::{counted, grouped};
+use super::{AuditedSync, Coverage, Limit, Pruning, Reach, counted, grouped};
 
 const OUTSIDE_SHOWN_MAX: usize = 5;
-
-/// How far a search got.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Reach {
-    #[default]
-    Sample,
-    /// At every point nothing was lost, everything, and each change alone, and each write was torn.
-    SingleLosses,
-    Everything,
-}
 
 /// Scripts rely on these fields.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -28,7 +18,31 @@ pub struct Searched {
     pub disk: DiskKind,
     /// The calls that changed or synced anything in the folder.
     pub calls: u64,
-    /// All the states that were checked, those of the next two fields included.
+    /// How many times the search ran the check. The summary has it as its `checks`.
+    #[serde(skip)]
+    pub checks: u64,
+    #[serde(default)]
+    pub coverage: Coverage,
+    #[serde(default)]
+    pub pruning: Pruning,
+    #[serde(default)]
+    pub limit: Option<Limit>,
+    /// The run is no pass unless the search got this far.
+    #[serde(default)]
+    pub required: Reach,
+    /// `None` unless they were audited.
+    #[serde(default)]
+    pub syncs: Option<Vec<AuditedSync>>,
+    /// The ids that were accepted, and that no failure has.
+    #[serde(default)]
+    pub accepted_and_absent: Vec<String>,
+    /// Those that the recipe names, each with its value if it has one.
+    #[serde(default)]
+    pub variables: BTreeMap<String, Option<String>>,
+    /// The calls that the paths to aim at, and those to ignore, have left out.
+    #[serde(default)]
+    pub ignored_calls: u64,
+    /// All the distinct states that got a verdict of their own, those of the next two fields included.
     pub states: u64,
     /// `None` unless it was asked for.
     pub error_states: Option<u64>,
@@ -78,6 +92,12 @@ pub struct Repaired {
     pub passes: Option<bool>,
     pub states: u64,
     pub exhaustive: bool,
+}
+
+impl Flaky {
+    pub fn is_flaky(&self) -> bool {
+        self.states_that_passed + self.sound_failures > 0
+    }
 }
 
 impl fmt::Display for Flaky {
@@ -134,6 +154,32 @@ impl Searched {
         self.states = self.states.saturating_add(other.states);
         self.unexamined = self.unexamined.saturating_add(other.unexamined);
         self.reach = self.reach.min(other.reach);
+        self.checks = self.checks.saturating_add(other.checks);
+        // Each shard counts the others' states as covered, so the slowest tells how far they all got.
+        if other.coverage.single_losses.left() > self.coverage.single_losses.left() {
+            (self.coverage.single_losses, self.coverage.files) =
+                (other.coverage.single_losses, other.coverage.files);
+        }
+        if other.coverage.points.left() > self.coverage.points.left() {
+            self.coverage.points = other.coverage.points;
+        }
+        (self.limit, self.required) = (
+            self.limit.or(other.limit),
+            self.required.max(other.required),
+        );
+        self.accepted_and_absent
+            .retain(|it| other.accepted_and_absent.contains(it));
+        for (own, theirs) in self
+            .syncs
+            .iter_mut()
+            .flatten()
+            .zip(other.syncs.into_iter().flatten())
+        {
+            own.reach = own.reach.min(theirs.reach);
+            if own.needed != Some(true) && theirs.needed != Some(false) {
+                own.needed = theirs.needed;
+            }
+        }
         self.seconds += other.seconds;
         self.output_came_last |= other.output_came_last;
         self.flaky = self.flaky.take().or(other.flaky);
@@ -149,14 +195,96 @@ impl Searched {
         }
     }
 
+    /// Why it is no pass, even if it has no failure that counts.
+    pub fn why_no_pass(&self) -> Option<String> {
+        let is_short = match self.required {
+            Reach::SingleLosses => !self.coverage.is_whole(),
+            required => self.reach < required,
+        };
+        let rest = if self.coverage.is_whole() {
+            ", and not all else"
+        } else {
+            ""
+        };
+        let short = || {
+            format!(
+                "--require {} is not met: the search covered {}{rest}",
+                self.required, self.coverage
+            )
+        };
+        let unexamined = || {
+            format!(
+                "{} could not be examined",
+                counted(self.unexamined, "failing state")
+            )
+        };
+        (self.flaky.as_ref().map(ToString::to_string))
+            .or_else(|| is_short.then(short))
+            .or_else(|| (self.unexamined > 0).then(unexamined))
+    }
+
+    /// What it has found besides failures, and what it was run with.
+    pub fn remarks(&self) -> Vec<String> {
+        let variable = |(name, value): (_, &Option<String>)| match value {
+            Some(value) => format!("{name}={}", Text(value.as_bytes())),
+            None => format!("{name} unset"),
+        };
+        let variables = Vec::from_iter(self.variables.iter().map(variable)).join(", ");
+        let mut lines =
+            Vec::from_iter((!variables.is_empty()).then(|| format!("With {variables}.")));
+        if let Some(syncs) = &self.syncs {
+            lines.push(
+                if syncs.is_empty() {
+                    "The run makes no sync to audit."
+                } else {
+                    "Each place's syncs were taken out in turn:"
+                }
+                .to_owned(),
+            );
+            lines.extend(syncs.iter().map(|it| format!("  {it}")));
+            lines.extend(syncs.iter().any(|it| it.needed == Some(false)).then(|| {
+                "A sync that is not missed is spare, or else the check is too weak to see what it protects.".to_owned()
+            }));
+        }
+        let doubt = if self.exhaustive {
+            ""
+        } else {
+            " in the states that were covered"
+        };
+        lines.extend(
+            (self.accepted_and_absent.iter())
+                .map(|id| format!("The accepted failure {id} no longer occurs{doubt}.")),
+        );
+        lines
+    }
+
     /// What it left out, a line for each thing.
     pub fn untried(&self) -> Vec<String> {
-        let mut untried = Vec::new();
-        untried.extend(match self.reach {
-            Reach::Sample => Some("some single losses, and their combinations (--budget, --time)"),
-            Reach::SingleLosses => Some("some combinations of losses (--budget, --time)"),
-            Reach::Everything => (!self.exhaustive).then_some("the other shards' states"),
+        let flags = match self.limit {
+            Some(Limit::Budget) => " (--budget)",
+            Some(Limit::Time) => " (--time)",
+            Some(Limit::NothingNew) => {
+                ", since none that the check could tell apart had come for long (--time)"
+            }
+            Some(Limit::Interrupted) => "",
+            None => " (--budget, --time)",
+        };
+        let states = match self.reach {
+            Reach::Everything => (!self.exhaustive && self.ignored_calls == 0)
+                .then(|| "the other shards' states".to_owned()),
+            _ if self.limit.is_none() && self.coverage.points.of > 0 => {
+                Some(format!("some states of --errors or --recovery{flags}"))
+            }
+            Reach::Sample => Some(format!("some single losses, and their combinations{flags}")),
+            Reach::SingleLosses => Some(format!("some combinations of losses{flags}")),
+        };
+        let ignored = (self.ignored_calls > 0).then(|| {
+            format!(
+                "{} on other paths (--aim, --ignore)",
+                counted(self.ignored_calls, "call")
+            )
         });
+        let mut untried = Vec::from_iter(states.iter().chain(&ignored).map(String::as_str));
         untried.extend(match self.disk {
             DiskKind::Kill => Some("a power failure (--disk)"),
             DiskKind::Posix => None,
@@ -177,6 +305,18 @@ impl Searched {
              does that: flush each acknowledgement.".to_owned()
         }));
         lines.extend((!untried.is_empty()).then(|| format!("Not tried: {}.", untried.join("; "))));
+        lines.extend(self.coverage.rest());
+        lines.extend(match self.pruning {
+            Pruning::CannotWatch if self.limit.is_some() => Some(
+                "It cannot be seen what the check reads, so each state took a run of its own."
+                    .to_owned(),
+            ),
+            Pruning::ReadsVary if self.limit.is_some() => Some(
+                "The check reads differently each time, so each state took a run of its own."
+                    .to_owned(),
+            ),
+            _ => None,
+        });
         if self.unexamined > 0 {
             let states = counted(self.unexamined, "more failing state");
             lines.push(format!(
@@ -216,7 +356,10 @@ impl fmt::Display for Searched {
         let (seconds, disk) = (self.seconds, self.disk);
         writeln!(
             f,
-            "Recorded {calls}, and checked {states} in {seconds:.1} s: {share} that the {disk} disk allows."
+            "Recorded {calls}, and checked {states} in {seconds:.1} s: {share} that the {disk} disk allows. \
+             {} of the check covered {}.",
+            counted(self.checks, "run"),
+            self.coverage
         )
     }
 }

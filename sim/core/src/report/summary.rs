@@ -45,8 +45,7 @@ pub struct Totals {
     pub seeds: u64,
     pub steps: u64,
     pub digest: Digest,
-    /// How many times each check ran.
-    pub checks: Counts,
+    pub checks: Checks,
     /// How many times each fault took effect.
     pub faults: Counts,
     /// In how many seeds each fault took effect.
@@ -66,6 +65,36 @@ pub struct Totals {
     /// Why a run could not be judged.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trouble: Option<String>,
+}
+
+/// How many times checks ran.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Checks {
+    ByName(Counts),
+    OfProgram(u64),
+}
+
+impl Default for Checks {
+    fn default() -> Self {
+        Self::ByName(Counts::new())
+    }
+}
+
+impl Checks {
+    pub(super) fn by_name(&self) -> impl Iterator<Item = (&String, &u64)> {
+        let counts = match self {
+            Self::ByName(counts) => Some(counts),
+            Self::OfProgram(_) => None,
+        };
+        counts.into_iter().flatten()
+    }
+
+    fn add(&mut self, name: &str, count: u64) {
+        if let Self::ByName(counts) = self {
+            add(counts, name, count);
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -147,6 +176,32 @@ impl Summary {
         serde_json::from_str::<Self>(text).is_ok()
     }
 
+    /// How many failures fail the run.
+    pub fn failure_count(&self) -> usize {
+        self.failures.iter().filter(|it| !it.is_accepted()).count()
+    }
+
+    /// Adds a search of a program, or another shard of that.
+    pub fn add_search(&mut self, more: Searched) {
+        let searched = match &mut self.searched {
+            Some(searched) => {
+                searched.add(more);
+                searched
+            }
+            none => none.insert(more),
+        };
+        self.totals.checks = Checks::OfProgram(searched.checks);
+    }
+
+    /// Why the run is no pass, even if no check has failed.
+    pub fn why_no_pass(&self) -> Option<String> {
+        let searched = self.searched.as_ref().filter(|_| self.failure_count() == 0);
+        self.totals
+            .trouble
+            .clone()
+            .or_else(|| searched?.why_no_pass())
+    }
+
     pub fn add_subject(&mut self, subject: SubjectSummary) {
         self.totals.add(&subject.totals);
         match self
@@ -207,7 +262,7 @@ impl Totals {
         self.large_seeds += u64::from(outcome.keys_max > LARGE_KEYS);
         self.crashes_on_unsynced += outcome.crashes_on_unsynced;
         for (check, count) in outcome.tally.iter().filter(|(_, count)| *count > 0) {
-            add(&mut self.checks, check.into(), count);
+            self.checks.add(check.into(), count);
         }
         for (effect, count) in outcome
             .record
@@ -248,8 +303,11 @@ impl Totals {
         ] {
             *total = total.saturating_add(more);
         }
+        other
+            .checks
+            .by_name()
+            .for_each(|(name, &count)| self.checks.add(name, count));
         for (counts, more) in [
-            (&mut self.checks, &other.checks),
             (&mut self.faults, &other.faults),
             (&mut self.fault_seeds, &other.fault_seeds),
             (&mut self.probes, &other.probes),

@@ -6,7 +6,9 @@ use treefall_disk::DiskKind;
 use treefall_disk::fault::{Effect, Fate};
 
 use super::summary::LARGE_KEYS;
-use super::{FailingPlan, Finding, Replayed, Reproduction, SubjectSummary, Summary, Totals};
+use super::{
+    FailingPlan, FailingState, Finding, Replayed, Reproduction, SubjectSummary, Summary, Totals,
+};
 use crate::diagnose::{Diagnosis, Untried};
 use crate::engine::run::Unpromised;
 
@@ -24,10 +26,17 @@ impl Summary {
         } else {
             ""
         };
-        match self.failures.len() {
+        match self.failure_count() {
             0 if self.totals.trouble.is_some() => "Nothing could be judged.".to_owned(),
             0 if self.interrupted => "Interrupted: no check had failed so far.".to_owned(),
-            0 => "Every check held.".to_owned(),
+            0 if self.why_no_pass().is_some() => {
+                "No pass: the search did not get far enough.".to_owned()
+            }
+            0 if self.failures.is_empty() => "Every check held.".to_owned(),
+            0 => format!(
+                "Every check held, but for {}.",
+                counted(self.failures.len() as u64, "accepted failure")
+            ),
             count => format!("FAILED: {}.{cut_short}", counted(count as u64, "failure")),
         }
     }
@@ -115,7 +124,10 @@ impl fmt::Display for Counts<'_> {
             .copied()
             .unwrap_or(0);
         let mut size = vec![
-            counted(sum(totals.checks.values()), "check"),
+            counted(
+                sum(totals.checks.by_name().map(|(_, count)| count)),
+                "check",
+            ),
             format!("{} steps a seed", totals.steps / totals.seeds.max(1)),
             format!(
                 "{} of seeds past {LARGE_KEYS} keys",
@@ -127,7 +139,11 @@ impl fmt::Display for Counts<'_> {
             size.push(format!("{share} of crashes on unsynced data"));
         }
         row(f, "size", size)?;
-        row(f, "checks", totals.checks.keys().cloned())?;
+        row(
+            f,
+            "checks",
+            totals.checks.by_name().map(|(name, _)| name.clone()),
+        )?;
         let fired = totals
             .faults
             .iter()
@@ -180,9 +196,10 @@ impl fmt::Display for Replayed {
 }
 
 impl Finding {
-    fn of_program(&self, output: &str, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    fn of_program(&self, state: &FailingState, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}", self.cause)?;
-        field(f, "check", output.lines())?;
+        field(f, "id", state.label())?;
+        field(f, "check", state.output.lines())?;
         if let Some(diagnosis) = &self.diagnosis {
             diagnosis.fields(f)?;
         }
@@ -213,7 +230,7 @@ impl fmt::Display for Finding {
             case,
             ..
         } = match &self.shown_by {
-            Reproduction::State { output } => return self.of_program(output, f),
+            Reproduction::State(state) => return self.of_program(state, f),
             Reproduction::Plan(plan) => &**plan,
         };
         let is_io = |line: &&str| line.starts_with("  in step ") || line.ends_with("in the trace)");

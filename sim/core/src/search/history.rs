@@ -9,10 +9,12 @@ use strum::VariantArray;
 use treefall_disk::fault::{Fate, Keep};
 use treefall_disk::model::{
     CrashState, DiskState, Log, Loss, Name, OnConflict, Operation, RunOutput, Slot, Surviving,
-    Tick, Tree, UnsyncedChanges,
+    Tick, Tree, UnsyncedChange, UnsyncedChanges,
 };
-use treefall_disk::{DiskKind, Event, Verb};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use treefall_disk::{DiskKind, Event};
+
+use super::call_pattern;
+use super::survey::Survey;
 
 #[cfg(recorder)]
 use treefall_record::recorder::{Ending, Recording};
@@ -24,7 +26,7 @@ const CHECKPOINTS_MAX: usize = 1024;
 const CHECKPOINT_DISTANCE_MIN: usize = 8;
 
 /// When a crash comes: after this many calls.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Point(pub usize);
 
 /// A crash, and what it loses.
@@ -63,7 +65,10 @@ pub struct History {
     /// The [`call_pattern`] of each operation.
     call_patterns: Arc<[u64]>,
     fixed: Arc<Tree>,
-    patch: Patch,
+    pub(crate) patch: Patch,
+    /// The operations that a search neither undoes nor crashes after.
+    ignored: Arc<BTreeSet<Tick>>,
+    surveys: [OnceLock<Arc<Survey>>; DiskKind::VARIANTS.len()],
     /// For each disk that has been asked for, its state after so many operations.
     checkpoints: [OnceLock<Arc<BTreeMap<usize, DiskState>>>; DiskKind::VARIANTS.len()],
     /// What the run had printed by the end of the history.
@@ -82,8 +87,8 @@ pub(crate) struct Patch {
 
 /// The disk as a crash finds it.
 pub struct Moment<'a> {
-    history: &'a History,
-    point: Point,
+    pub(super) history: &'a History,
+    pub(super) point: Point,
     pub state: DiskState,
     pub unsynced: UnsyncedChanges,
 }
@@ -137,6 +142,8 @@ impl History {
             atomic_unit,
             fixed: Arc::default(),
             patch: Patch::default(),
+            ignored: Arc::default(),
+            surveys: Default::default(),
             checkpoints: Default::default(),
             run_output: RunOutput::default(),
             is_of_check: false,
@@ -147,12 +154,42 @@ impl History {
     pub(crate) fn patched(&self, patch: Patch) -> Self {
         Self {
             patch,
+            surveys: Default::default(),
             checkpoints: Default::default(),
             ..self.clone()
         }
     }
 
-    fn play(&self, state: &mut DiskState, operations: Range<usize>) {
+    /// To be called before any search.
+    #[cfg(recorder)]
+    pub(crate) fn ignoring(self, ignored: BTreeSet<Tick>) -> Self {
+        Self {
+            ignored: Arc::new(ignored),
+            ..self
+        }
+    }
+
+    pub(crate) fn is_ignored(&self, tick: Tick) -> bool {
+        self.ignored.contains(&tick)
+    }
+
+    /// Where a search crashes it.
+    pub(crate) fn points(&self) -> impl Iterator<Item = Point> {
+        (1..=self.end().0)
+            .map(Point)
+            .filter(|&it| !self.is_ignored(self.last_tick(it)))
+    }
+
+    /// Of the call before `point`, which is not the start.
+    pub(crate) fn last_tick(&self, point: Point) -> Tick {
+        Tick(self.operations_by(point))
+    }
+
+    pub(super) fn survey(&self, disk: DiskKind) -> &Survey {
+        self.surveys[disk as usize].get_or_init(|| Arc::new(Survey::of(self, disk)))
+    }
+
+    pub(super) fn play(&self, state: &mut DiskState, operations: Range<usize>) {
         for (tick, operation) in (operations.start + 1..)
             .map(Tick)
             .zip(&self.log.operations[operations])
@@ -204,6 +241,10 @@ impl History {
         &self.log.events[tick - 1]
     }
 
+    pub(crate) fn operation(&self, Tick(tick): Tick) -> &Operation {
+        &self.log.operations[tick - 1]
+    }
+
     pub(crate) fn call_pattern(&self, Tick(tick): Tick) -> u64 {
         self.call_patterns[tick - 1]
     }
@@ -232,16 +273,26 @@ impl History {
 
     /// With nothing lost.
     pub(crate) fn killed(&self, point: Point) -> CrashState {
-        self.moment(point, DiskKind::Kill).crash_state()
+        self.state(&Crash::kill(point)).1
     }
 
     /// `crash` with all else that its disk then loses too, and the state that it leaves.
     pub(crate) fn state(&self, crash: &Crash) -> (Crash, CrashState) {
-        let mut moment = self.moment(crash.point, crash.disk);
-        (
-            moment.crash(&crash.loss, OnConflict::LoseBoth),
-            moment.crash_state(),
-        )
+        self.moment(crash.point, crash.disk)
+            .crash(&crash.loss, OnConflict::LoseBoth)
+    }
+
+    /// For an engine to open.
+    pub(crate) fn disk_after(&self, crash: &Crash) -> DiskState {
+        let Moment {
+            mut state,
+            unsynced,
+            ..
+        } = self.moment(crash.point, crash.disk);
+        if crash.disk != DiskKind::Kill {
+            state.apply_loss(&unsynced.nearest_allowed(&crash.loss, OnConflict::LoseBoth));
+        }
+        state
     }
 
     /// What a Plan on this history's disk writes for `crash`.
@@ -276,18 +327,33 @@ impl History {
 }
 
 impl Moment<'_> {
-    /// Crashes the disk. Returns the crash nearest to `wanted` that this disk allows.
-    pub fn crash(&mut self, wanted: &Loss, bias: OnConflict) -> Crash {
-        let (point, disk) = (self.point, self.unsynced.kind);
-        let mut loss = self.unsynced.nearest_allowed(wanted, bias);
-        loss.0.retain(|(_, surviving)| *surviving != Surviving::All);
-        if disk != DiskKind::Kill {
-            self.state.apply_loss(&loss);
-        }
-        Crash { point, disk, loss }
+    /// The unsynced changes that a search may undo, oldest first.
+    pub(super) fn losable(&self) -> impl DoubleEndedIterator<Item = &UnsyncedChange> {
+        self.unsynced
+            .all
+            .iter()
+            .filter(|it| !self.history.is_ignored(it.tick))
     }
 
-    pub(crate) fn crash_state(&self) -> CrashState {
+    /// The crash nearest to `wanted` that this disk allows, and what it leaves.
+    pub fn crash(&self, wanted: &Loss, bias: OnConflict) -> (Crash, CrashState) {
+        let (point, disk) = (self.point, self.unsynced.kind);
+        let mut loss = match wanted.0.is_empty() {
+            true => Loss::default(),
+            false => self.unsynced.nearest_allowed(wanted, bias),
+        };
+        loss.0.retain(|(_, surviving)| *surviving != Surviving::All);
+        let state = if disk == DiskKind::Kill || loss.0.is_empty() && !self.state.is_stale() {
+            self.crash_state(&self.state)
+        } else {
+            let mut state = self.state.clone();
+            state.apply_loss(&loss);
+            self.crash_state(&state)
+        };
+        (Crash { point, disk, loss }, state)
+    }
+
+    fn crash_state(&self, state: &DiskState) -> CrashState {
         let History {
             calls,
             run_output,
@@ -302,7 +368,7 @@ impl Moment<'_> {
         }
         CrashState {
             fixed: Arc::clone(&self.history.fixed),
-            varying: self.state.tree(),
+            varying: state.tree(),
             run_output,
         }
     }
@@ -337,42 +403,4 @@ fn split(log: &Log) -> (Tree, Tree) {
         .into_iter()
         .partition(|(name, _)| varying.contains(name));
     (Tree(fixed), Tree(varying))
-}
-
-/// The same for calls that differ only in the counters, hashes and random letters in their paths.
-pub(crate) fn call_pattern(event: &Event) -> u64 {
-    let class = match event.call {
-        Verb::Print | Verb::Exit => return 0,
-        Verb::Write | Verb::Truncate => Verb::Write,
-        call => call,
-    };
-    let path = event.to.as_ref().unwrap_or(&event.path);
-    wording(path, class as u64 + 1)
-}
-
-/// A hash of `text` without its counters, hashes and random letters.
-pub(crate) fn wording(text: &str, seed: u64) -> u64 {
-    words(text).fold(seed, |hash, (word, varies)| {
-        xxh3_64_with_seed(if varies { b"*" } else { word.as_bytes() }, hash)
-    })
-}
-
-/// Whether `path` looks as if another run, or another turn of a loop, would have another.
-pub(crate) fn is_generated(path: &str) -> bool {
-    words(path).any(|(_, varies)| varies)
-}
-
-/// Each word, and whether it is a counter, a hash or random letters.
-fn words(text: &str) -> impl Iterator<Item = (&str, bool)> {
-    let is_separator = |c: char| !c.is_alphanumeric();
-    text.split_inclusive(is_separator).map(move |piece| {
-        let word = piece.trim_end_matches(is_separator);
-        let has = |test: fn(&u8) -> bool| word.bytes().skip(1).any(|byte| test(&byte));
-        // A store of hashes has a folder for each first byte. Other short words, such as `feed`, are names.
-        let may_be_hash = word.len() > 6 || word.len() == 2 && piece.ends_with('/');
-        let varies = word.bytes().any(|byte| byte.is_ascii_digit())
-            || may_be_hash && word.bytes().all(|byte| byte.is_ascii_hexdigit())
-            || word.len() >= 6 && has(u8::is_ascii_uppercase) && has(u8::is_ascii_lowercase);
-        (word, varies)
-    })
 }

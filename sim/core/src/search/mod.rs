@@ -1,14 +1,27 @@
 //! The states that a crash can leave of a history, and the order in which they are tried.
 
+mod aim;
+mod candidate;
 mod candidates;
+mod combinations;
+mod footprint;
 mod history;
+mod singles;
 mod states;
+mod survey;
+#[cfg(test)]
+mod tests;
+mod verdicts;
+mod wording;
 
-pub(crate) use candidates::{Candidate, Candidates};
-pub(crate) use history::{Crash, History, Patch, Point, call_pattern, is_generated, wording};
+pub(crate) use candidate::{Candidate, Listed, Ticket};
+pub(crate) use candidates::{Candidates, Turn};
+pub(crate) use history::{Crash, History, Patch, Point};
 pub(crate) use states::{DistinctStates, SearchBudget};
 use treefall_disk::Error;
 use treefall_disk::model::CrashState;
+pub(crate) use verdicts::Verdicts;
+pub(crate) use wording::{call_pattern, is_generated, without_counters, wording};
 
 use crate::oracle::Check;
 
@@ -25,6 +38,12 @@ pub(crate) enum Verdict {
     Failed(CheckFailure),
     /// The state was not judged, since the time was over or the user had asked to stop.
     Interrupted,
+}
+
+impl Verdict {
+    pub fn holds(&self) -> bool {
+        matches!(self, Self::Held)
+    }
 }
 
 /// Says whether a crash state is sound: a program's check, or an engine's recovery under its oracle.

@@ -25,7 +25,7 @@ impl UnsyncedChanges {
         Loss(loss)
     }
 
-    fn index_of(&self, need: &Need) -> Option<usize> {
+    pub(super) fn index_of(&self, need: &Need) -> Option<usize> {
         self.all.binary_search_by_key(&need.tick, |it| it.tick).ok()
     }
 

@@ -20,6 +20,7 @@ impl UnsyncedChange {
             needs: Vec::new(),
             is_ordered: false,
             is_listed_last: false,
+            is_spared: false,
         }
     }
 

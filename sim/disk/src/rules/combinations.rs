@@ -17,10 +17,13 @@ impl UnsyncedChanges {
     /// Several of them may leave the same state.
     pub fn combination_count(&self, atomic_unit: u64, most: u64) -> Option<u64> {
         let orders = self.all.iter().filter(|it| it.is_in_journal()).count() as u64 + 1;
-        self.all.iter().try_fold(orders, |count, change| {
-            let count = count.checked_mul(self.choice_count(change, atomic_unit)?);
-            count.filter(|&count| count <= most)
-        })
+        self.all
+            .iter()
+            .filter(|it| !it.is_spared)
+            .try_fold(orders, |count, change| {
+                let count = count.checked_mul(self.choice_count(change, atomic_unit)?);
+                count.filter(|&count| count <= most)
+            })
     }
 
     /// Reads `index` as a number with one digit for how much of the journal survives, and one for each
@@ -59,7 +62,13 @@ impl UnsyncedChanges {
             };
             (change.tick, surviving)
         };
-        Loss(self.all.iter().map(surviving).collect())
+        Loss(
+            self.all
+                .iter()
+                .filter(|it| !it.is_spared)
+                .map(surviving)
+                .collect(),
+        )
     }
 
     fn choice_count(&self, change: &UnsyncedChange, atomic_unit: u64) -> Option<u64> {
@@ -101,7 +110,7 @@ impl UnsyncedChanges {
 
 impl UnsyncedChange {
     fn is_in_journal(&self) -> bool {
-        self.is_ordered && !self.is_write()
+        self.is_ordered && !self.is_write() && !self.is_spared
     }
 }
 

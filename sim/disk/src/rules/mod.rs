@@ -48,6 +48,8 @@ pub struct UnsyncedChange {
     /// It survives only if every earlier change of a name, a length or a mode does.
     is_ordered: bool,
     is_listed_last: bool,
+    /// [`UnsyncedChanges::combination`] leaves it whole.
+    pub is_spared: bool,
 }
 
 /// In which parts a change can survive.
@@ -123,6 +125,20 @@ impl UnsyncedChanges {
                 .filter(move |it| it.is_listed_last == are_last)
         };
         those(false).chain(those(true))
+    }
+
+    /// For each change, whether every later one can survive without it.
+    pub fn can_be_lost_alone(&self) -> Vec<bool> {
+        let mut can = Vec::from_iter(
+            self.all
+                .iter()
+                .map(|it| self.kind == DiskKind::Posix && !it.is_ordered),
+        );
+        let needs = self.all.iter().flat_map(|it| &it.needs);
+        needs
+            .filter_map(|need| self.index_of(need))
+            .for_each(|index| can[index] = false);
+        can
     }
 
     /// The loss that `survival` asks for. No file system's rules have been applied to it yet.

@@ -139,7 +139,7 @@ pub fn allowed(kind: DiskKind, steps: &[Step]) -> Option<BTreeSet<Contents>> {
             let bytes = (node.entry.kind == Kind::File).then(|| node.image.to_vec());
             contents.add(
                 name.to_string(),
-                node.image.mode.0,
+                node.image.mode.bits,
                 &bytes.unwrap_or_default(),
             );
         }

@@ -1,12 +1,9 @@
 //! This end of the pipes to a child process. Nothing here blocks for longer than it is told to.
 
-use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, ErrorKind, PipeReader, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::CommandExt;
-use std::process::Command;
 use std::time::Duration;
 
 use super::{Header, framed};
@@ -46,15 +43,23 @@ pub enum Received {
 }
 
 impl Connection {
-    /// Also returns the command to start, which is `sh -c script`.
-    pub fn to_script(script: &OsStr) -> io::Result<(Self, Command)> {
+    /// Also returns what to start, which is `sh -c script`.
+    #[cfg(recorder)]
+    pub fn to_script(script: &std::ffi::OsStr) -> io::Result<(Self, crate::recorder::Launch)> {
+        use crate::recorder::{Launch, Script};
         let ((stdin, requests), (replies, stdout)) = (io::pipe()?, io::pipe()?);
-        let ((stderr, stderr_writer), mut shell) = (io::pipe()?, Command::new("/bin/sh"));
-        shell.arg0("sh").arg("-c").arg(script);
-        shell.stdin(stdin).stdout(stdout).stderr(stderr_writer);
+        let ((stderr, stderr_writer), text) = (io::pipe()?, script.to_owned());
+        let streams = [stdin.into(), stdout.into(), stderr_writer.into()];
+        let launch = Launch::Script(
+            Script {
+                text,
+                ..Script::default()
+            },
+            streams,
+        );
         Ok((
             Self::new(true, requests.into(), replies.into(), stderr),
-            shell,
+            launch,
         ))
     }
 

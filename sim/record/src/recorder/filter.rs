@@ -1,8 +1,8 @@
-//! The seccomp filter, which lets every call pass but those that can change a file.
+//! The seccomp filter, which lets every call pass but those that the tracer has to see.
 
 use libc::*;
 
-use super::arch::{AUDIT_ARCH, traced};
+use super::arch::{AUDIT_ARCH, LAST_KNOWN_CALL};
 
 /// Where these are in the kernel's description of a call.
 const NUMBER_AT: u32 = 0;
@@ -14,10 +14,21 @@ pub(crate) enum When {
     Always,
     /// The argument at this index has any of these bits.
     HasAny(u32, u32),
+    HasNone(u32, u32),
     Equals(u32, u32),
 }
 
-pub(super) fn filter() -> Vec<sock_filter> {
+/// Whether the calls of another architecture, and those that are newer than Treefall, are stopped.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Unknown {
+    Pass,
+    Stop,
+}
+
+pub(super) fn filter(
+    traced: impl IntoIterator<Item = (c_long, When)>,
+    unknown: Unknown,
+) -> Vec<sock_filter> {
     let instruction = |code: u32, k, jt, jf| sock_filter {
         code: code as u16,
         jt,
@@ -28,24 +39,37 @@ pub(super) fn filter() -> Vec<sock_filter> {
     let unless = |test, value, skipped| instruction(BPF_JMP | test | BPF_K, value, 0, skipped);
     let (allow, trace) = (SECCOMP_RET_ALLOW, SECCOMP_RET_TRACE);
     let [allow, trace] = [allow, trace].map(|action| instruction(BPF_RET | BPF_K, action, 0, 0));
+    let unknown = if unknown == Unknown::Stop {
+        trace
+    } else {
+        allow
+    };
     let mut program = vec![
         load(ARCH_AT),
         instruction(BPF_JMP | BPF_JEQ | BPF_K, AUDIT_ARCH, 1, 0),
-        allow,
+        unknown,
+        load(NUMBER_AT),
     ];
-    for (call, when) in traced() {
+    for (call, when) in traced {
         let argument = |index: u32| load(ARGUMENTS_AT + 8 * index);
         let rule = match when {
             When::Always => vec![trace],
             When::HasAny(index, bits) => vec![argument(index), unless(BPF_JSET, bits, 1), trace],
+            When::HasNone(index, bits) => vec![
+                argument(index),
+                instruction(BPF_JMP | BPF_JSET | BPF_K, bits, 1, 0),
+                trace,
+            ],
             When::Equals(index, value) => vec![argument(index), unless(BPF_JEQ, value, 1), trace],
         };
-        program.extend([
-            load(NUMBER_AT),
-            unless(BPF_JEQ, call as u32, rule.len() as u8),
-        ]);
-        program.extend(rule);
+        let reloads = rule.len() > 1;
+        program.push(unless(
+            BPF_JEQ,
+            call as u32,
+            rule.len() as u8 + u8::from(reloads),
+        ));
+        program.extend(rule.into_iter().chain(reloads.then(|| load(NUMBER_AT))));
     }
-    program.push(allow);
+    program.extend([unless(BPF_JGT, LAST_KNOWN_CALL as u32, 1), unknown, allow]);
     program
 }

@@ -3,16 +3,17 @@
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fs::{self, File, Metadata, Permissions};
-use std::io::{self, ErrorKind};
+use std::io;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use treefall_disk::Error;
-use treefall_disk::model::{Entry, FileId, Image, Kind, Mode, Name, Node, PAGE_BYTES, Tree};
+use treefall_disk::model::{Entry, FileId, Image, Kind, Mode, Name, Node, Owner, PAGE_BYTES, Tree};
 
-use super::{BYTES_MAX, sys, too_large};
+use super::spiller::Spiller;
+use super::sys;
 
 const CHUNK_BYTES: usize = 16 * PAGE_BYTES;
 /// The kernel clears the other bits by itself, at a write or a change of owner.
@@ -43,7 +44,19 @@ pub(super) fn kind_of(metadata: &Metadata) -> Option<Kind> {
 }
 
 pub(super) fn mode_of(metadata: &Metadata) -> Mode {
-    Mode(metadata.mode() & Mode::BITS)
+    let (own, owner) = (
+        sys::own_owner(),
+        Owner {
+            user: metadata.uid(),
+            group: metadata.gid(),
+        },
+    );
+    // Only root can give a copy its owner.
+    let owner = Some(owner).filter(|_| own.user == 0 && owner != own);
+    Mode {
+        owner,
+        ..Mode::of(metadata.mode())
+    }
 }
 
 pub fn path_in(folder: &Path, name: &Name) -> PathBuf {
@@ -136,10 +149,7 @@ pub(super) fn walk(
     visit: &mut dyn FnMut(&Name, &Path, Kind, &Metadata) -> io::Result<()>,
 ) -> Result<(), Error> {
     let path = path_in(folder, &name);
-    let unreadable = |error: io::Error| match error.kind() {
-        ErrorKind::FileTooLarge => too_large(),
-        _ => Error::io("read", &path, error),
-    };
+    let unreadable = |error| Error::io("read", &path, error);
     let metadata = fs::symlink_metadata(&path).map_err(unreadable)?;
     let Some(kind) = kind_of(&metadata) else {
         return Ok(());
@@ -163,7 +173,7 @@ pub(super) fn walk(
 
 /// All that is at `folder`, which may also be a single file.
 pub fn read_tree(folder: &Path, ownership: Ownership) -> Result<Tree, Error> {
-    let (mut tree, mut bytes) = (Tree::default(), 0);
+    let (mut tree, mut spiller) = (Tree::default(), Spiller::default());
     let mut seen: HashMap<Identity, Name> = HashMap::new();
     walk(
         folder,
@@ -180,16 +190,15 @@ pub fn read_tree(folder: &Path, ownership: Ownership) -> Result<Tree, Error> {
             } else if kind == Kind::File {
                 let file = File::open(path)?;
                 let stretches = sys::data_in(&file, metadata.len());
-                bytes += stretches.iter().map(|it| it.end - it.start).sum::<u64>();
-                if bytes > BYTES_MAX {
-                    return Err(ErrorKind::FileTooLarge.into());
-                }
                 let mut buffer = vec![0; CHUNK_BYTES.min(metadata.len() as usize)];
                 for stretch in stretches {
                     for offset in stretch.clone().step_by(CHUNK_BYTES) {
                         let chunk = &mut buffer[..CHUNK_BYTES.min((stretch.end - offset) as usize)];
                         file.read_exact_at(chunk, offset)?;
-                        image.write(chunk, offset);
+                        match spiller.spill(chunk)? {
+                            Some(spilled) => image.write_shared(&spilled, offset),
+                            None => image.write(chunk, offset),
+                        }
                     }
                 }
                 image.set_length(metadata.len());
@@ -234,14 +243,14 @@ pub(super) fn compare(folder: &Path, model: &Tree) -> Result<(), Error> {
 }
 
 fn difference(node: &Node, path: &Path, kind: Kind, real: &Metadata) -> io::Result<Option<String>> {
-    let (mode, length) = (mode_of(real).0, node.image.length());
+    let (mode, length) = (mode_of(real).bits, node.image.length());
     let mut first = None;
     let how = match kind {
         _ if kind != node.entry.kind => "is another kind of file than the calls left".to_owned(),
-        _ if (mode ^ node.image.mode.0) & COMPARED_BITS != 0 => {
+        _ if (mode ^ node.image.mode.bits) & COMPARED_BITS != 0 => {
             format!(
                 "has mode {mode:o}, and the calls left {:o}",
-                node.image.mode.0
+                node.image.mode.bits
             )
         }
         Kind::Symlink if fs::read_link(path)?.as_os_str().as_bytes() != node.image.to_vec() => {

@@ -8,14 +8,17 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use treefall_disk::Error;
 use treefall_disk::model::{
-    DiskState, Edit, Entry, FileId, Home, Kind, Name, Operation, Scope, Slot, Tree,
+    Bytes, DiskState, Edit, Entry, FileId, Home, Kind, Name, Operation, PAGE_BYTES, Scope, Slot,
+    Tree,
 };
 
 use super::folder::{self, Identity, Ownership, kind_of, mode_of, path_in, with_access};
-use super::{BYTES_MAX, OPERATIONS_MAX, too_large};
+use super::spiller::Spiller;
+use super::{BYTES_MAX, HELD_BYTES_MAX, OPERATIONS_MAX, too_large};
 
 pub(super) struct Mirror {
     pub folder: PathBuf,
@@ -27,7 +30,9 @@ pub(super) struct Mirror {
     pub new_names_outside: HashMap<Identity, HashSet<OsString>>,
     known: HashMap<Identity, Entry>,
     name_counts: HashMap<FileId, u32>,
-    bytes: u64,
+    /// What the recording has to keep in memory, beyond what the spiller lets stay there.
+    held_bytes: u64,
+    spiller: Spiller,
 }
 
 impl Mirror {
@@ -42,7 +47,8 @@ impl Mirror {
             new_names_outside: HashMap::new(),
             known: HashMap::new(),
             name_counts: HashMap::new(),
-            bytes: 0,
+            held_bytes: 0,
+            spiller: Spiller::default(),
         };
         mirror.survey(tree)?;
         Ok(mirror)
@@ -50,7 +56,7 @@ impl Mirror {
 
     /// Learns anew which real file is which of `tree`.
     pub(super) fn survey(&mut self, tree: &Tree) -> Result<(), Error> {
-        (self.known, self.name_counts, self.bytes) = Default::default();
+        (self.known, self.name_counts, self.held_bytes, self.spiller) = Default::default();
         folder::walk(
             &self.folder,
             Name::default(),
@@ -64,18 +70,37 @@ impl Mirror {
         )?;
         for node in tree.0.values() {
             *self.name_counts.entry(node.entry.id).or_default() += 1;
-            self.spend(node.image.written().map(|it| it.end - it.start).sum())?;
         }
         Ok(())
     }
 
-    /// Fails if the recording has no room for `bytes` more.
+    /// Fails if the recording has no room for `bytes` more in memory.
     pub(super) fn spend(&mut self, bytes: u64) -> Result<(), Error> {
-        self.bytes = self.bytes.saturating_add(bytes);
-        match self.bytes > BYTES_MAX || self.operation_count() > OPERATIONS_MAX {
+        self.held_bytes = self.held_bytes.saturating_add(bytes);
+        match self.held_bytes > HELD_BYTES_MAX
+            || self.spiller.total > BYTES_MAX
+            || self.operation_count() > OPERATIONS_MAX
+        {
             true => Err(too_large()),
             false => Ok(()),
         }
+    }
+
+    /// Applies a write, unless the recording has no room for it.
+    pub(super) fn write(&mut self, id: FileId, offset: u64, bytes: Arc<[u8]>) -> Result<(), Error> {
+        let (length, page) = (bytes.len() as u64, PAGE_BYTES as u64);
+        let spilled = (length >= page)
+            .then(|| self.spiller.spill(&bytes))
+            .transpose();
+        let spilled = spilled
+            .map_err(|error| Error::new(format!("cannot record a write: {error}")))?
+            .flatten();
+        // The model copies each page that a write covers only a part of.
+        let is_aligned = offset.is_multiple_of(page) && length.is_multiple_of(page);
+        self.spend(if is_aligned { 0 } else { length.min(page) })?;
+        let bytes = spilled.unwrap_or(Bytes::Held(bytes));
+        self.apply(Operation::Edit(id, Edit::Write { offset, bytes }));
+        Ok(())
     }
 
     /// How many operations the log has, if there is one.
@@ -255,7 +280,10 @@ impl Mirror {
             .filter(|it| !it.is_empty())
         {
             self.spend(hole.end - hole.start)?;
-            let (offset, bytes) = (hole.start, vec![0; (hole.end - hole.start) as usize].into());
+            let (offset, bytes) = (
+                hole.start,
+                Bytes::Held(vec![0; (hole.end - hole.start) as usize].into()),
+            );
             self.apply(Operation::Edit(id, Edit::Write { offset, bytes }));
         }
         Ok(())
@@ -275,9 +303,7 @@ impl Mirror {
         let length = real.metadata().map_err(unreadable)?.len();
         let (image, mut has_room) = (self.state.image(id).clone(), Ok(()));
         let compared = folder::differences(real, length, &image, |offset, bytes| {
-            has_room = self.spend(bytes.len() as u64);
-            let bytes = bytes.into();
-            self.apply(Operation::Edit(id, Edit::Write { offset, bytes }));
+            has_room = self.write(id, offset, bytes.into());
             has_room
                 .as_ref()
                 .copied()

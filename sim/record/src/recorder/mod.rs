@@ -8,48 +8,59 @@ mod arch;
 mod core_pin;
 mod filter;
 mod folder;
-
+mod follow;
+mod leftovers;
 mod live;
 mod mappings;
 mod mirror;
 mod observer;
+mod ports;
 mod sockets;
+mod spawn;
+mod spiller;
 mod stacks;
 mod symbols;
 mod sys;
 mod syscall;
 mod task;
 mod tracer;
+mod watcher;
 
 use std::collections::BTreeSet;
 use std::io::{self, Read};
 use std::num::NonZeroU32;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitStatus};
+use std::process::ExitStatus;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 use std::{fs, panic, thread};
 
 use mirror::Mirror;
 use observer::{CallLog, Observer};
-use tracer::Tracees;
 use treefall_disk::fault::{self, Fault};
 use treefall_disk::model::{DiskState, Log, Tree};
 use treefall_disk::{DiskKind, Error, Event, Injector, Text, Verb};
 
 use crate::os::{self, Tail};
 
-pub(crate) use folder::Identity;
 pub use folder::{Ownership, path_in, read_tree};
+pub use leftovers::Leftovers;
+pub use spawn::{Alias, Script};
+pub(crate) use {
+    folder::Identity, follow::follow, ports::Ports, spawn::spawn, sys::own_owner, tracer::Tracees,
+    watcher::Watcher,
+};
 
 pub use live::Live;
 pub use observer::ModelOptions;
 pub use stacks::{StackId, Stacks};
 pub use tracer::{Launch, explained, traceable_copies};
 
-/// A recording is held in memory, with the folder that it starts from. These are its limits.
-pub const BYTES_MAX: u64 = 1 << 30;
+/// The limits of a recording: what it writes and prints, the part of that which has to stay in memory,
+/// and its operations.
+const BYTES_MAX: u64 = 16 << 30;
+const HELD_BYTES_MAX: u64 = 1 << 30;
 const OPERATIONS_MAX: usize = 1_000_000;
 /// How soon Ctrl-C, or the end of the time, is noticed.
 const WATCH_INTERVAL: Duration = Duration::from_millis(20);
@@ -71,6 +82,7 @@ pub struct Recording {
     /// What the folder holds at the end.
     pub end: Tree,
     pub unseen: Unseen,
+    pub leftovers: Leftovers,
 }
 
 /// Operations that no crash can come between.
@@ -113,9 +125,9 @@ pub struct Unseen {
     pub sockets: BTreeSet<String>,
 }
 
-/// Runs `command`, under `fault` if there is one. `folder` is a path with no link in it, and holds `start`.
+/// Runs `script`, under `fault` if there is one. `folder` is a path with no link in it, and holds `start`.
 pub fn record(
-    mut command: Command,
+    mut script: Script,
     (folder, start): (&Path, &Tree),
     fault: Option<Fault>,
     patience: Option<Duration>,
@@ -123,7 +135,11 @@ pub fn record(
     let trouble = |error: io::Error| Error::new(format!("cannot record the program: {error}"));
     let pipe = || io::pipe().map_err(trouble);
     let ((stdout, stdout_writer), (stderr, stderr_writer)) = (pipe()?, pipe()?);
-    command.stdout(stdout_writer).stderr(stderr_writer);
+    let stdin = fs::File::open("/dev/null").map_err(trouble)?;
+    let (streams, _ports) = (
+        [stdin.into(), stdout_writer.into(), stderr_writer.into()],
+        script.ports.take(),
+    );
     let stdout = fs::File::from(OwnedFd::from(stdout));
     let stdout_identity = Identity::of(&stdout.metadata().map_err(trouble)?);
     let (mut state, injector) = (
@@ -151,7 +167,11 @@ pub fn record(
         let (tracees, observer) = (&tracees, &observer);
         let tracer = scope.spawn(move || {
             let _done = done;
-            tracer::trace(Launch::Command(command).start(tracees)?, tracees, observer)
+            tracer::trace(
+                Launch::Script(script, streams).start(tracees)?,
+                tracees,
+                observer,
+            )
         });
         let mut buffer = vec![0; 1 << 16];
         loop {
@@ -223,8 +243,9 @@ impl Recording {
 
 fn too_large() -> Error {
     Error::new(format!(
-        "this is too much to record: the limits are {} MiB for the folder, its writes and the output \
-         together, and a million changes. Give the program less to do",
-        BYTES_MAX >> 20
+        "this is too much to record: the limits are {} GiB of writes, {} GiB of output and small writes, \
+         and a million changes. Give the program less to do",
+        BYTES_MAX >> 30,
+        HELD_BYTES_MAX >> 30
     ))
 }

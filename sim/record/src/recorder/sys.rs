@@ -5,17 +5,21 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::fd::AsRawFd;
-use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::process::{Command, ExitStatus};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
 
 use libc::{c_int, c_uint, c_void, sock_filter};
+
+use treefall_disk::model::Owner;
+
+use super::leftovers::Ipc;
 
 pub(super) type Registers = libc::user_regs_struct;
 
 /// A thread's id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Tid(pub libc::pid_t);
+pub(crate) struct Tid(pub libc::pid_t);
 
 /// Why a thread has come to the tracer's notice.
 pub(super) enum Stop {
@@ -43,7 +47,7 @@ pub(super) enum Resume {
     OnceContinued,
 }
 
-fn checked(result: libc::c_long) -> io::Result<libc::c_long> {
+pub(super) fn checked(result: libc::c_long) -> io::Result<libc::c_long> {
     match result {
         -1 => Err(io::Error::last_os_error()),
         result => Ok(result),
@@ -118,41 +122,6 @@ pub(super) fn heed_signals() {
     }
 }
 
-/// Starts `command` under `filter`, with this thread as its tracer.
-pub(super) fn spawn(mut command: Command, filter: Vec<sock_filter>) -> io::Result<Tid> {
-    // SAFETY: the request takes no pointer.
-    let submit = || unsafe { ptrace(libc::PTRACE_TRACEME as c_uint, Tid(0), 0) };
-    let prepare = move || {
-        submit()
-            .and_then(|()| confine(&filter))
-            .map(|()| heed_signals())
-    };
-    // SAFETY: `prepare` makes system calls only, and neither allocates nor locks.
-    let leader = Tid(unsafe { command.pre_exec(prepare) }.spawn()?.id() as libc::pid_t);
-    drop(command);
-    // Only a tracer that has seized a process can leave it stopped when its parent stops it.
-    let seize = || {
-        wait_for(leader.0, 0)?;
-        // SAFETY: neither request takes a pointer.
-        unsafe {
-            ptrace(
-                libc::PTRACE_DETACH as c_uint,
-                leader,
-                libc::SIGSTOP as usize,
-            )?;
-            wait_for(leader.0, libc::WUNTRACED)?;
-            ptrace(libc::PTRACE_SEIZE as c_uint, leader, OPTIONS as usize)
-        }
-    };
-    let seized = seize();
-    leader.signal(if seized.is_ok() {
-        libc::SIGCONT
-    } else {
-        libc::SIGKILL
-    });
-    seized.map(|()| leader)
-}
-
 /// What [`wait`] found.
 pub(super) enum Waited {
     Stop(Tid, Stop),
@@ -163,12 +132,15 @@ pub(super) enum Waited {
 /// The next stop of any thread that this one traces.
 pub(super) fn wait(blocks: bool) -> Waited {
     let options = libc::__WALL | libc::__WNOTHREAD | if blocks { 0 } else { libc::WNOHANG };
-    let (tid, status) = match wait_for(-1, options) {
-        Ok((Tid(0), _)) => return Waited::NothingYet,
-        Ok(stopped) => stopped,
-        Err(_) => return Waited::NobodyLeft,
-    };
-    let stop = match (libc::WSTOPSIG(status), status >> 16) {
+    match wait_for(-1, options) {
+        Ok((Tid(0), _)) => Waited::NothingYet,
+        Ok((tid, status)) => Waited::Stop(tid, stop_of(tid, status)),
+        Err(_) => Waited::NobodyLeft,
+    }
+}
+
+fn stop_of(tid: Tid, status: c_int) -> Stop {
+    match (libc::WSTOPSIG(status), status >> 16) {
         _ if !libc::WIFSTOPPED(status) => Stop::Ended(ExitStatus::from_raw(status)),
         (_, libc::PTRACE_EVENT_SECCOMP) => Stop::Entering,
         (_, libc::PTRACE_EVENT_EXEC) => {
@@ -185,14 +157,36 @@ pub(super) fn wait(blocks: bool) -> Waited {
         (signal, 0) if signal == libc::SIGTRAP | 0x80 => Stop::Leaving,
         (signal, 0) => Stop::Signalled(signal),
         _ => Stop::Other,
-    };
-    Waited::Stop(tid, stop)
+    }
 }
 
 /// A thread can be killed at any time, which makes these fail. Its end is then reported as any is.
 impl Tid {
     /// Stands for the calling thread, in system calls that take a thread id.
     pub(super) const CALLER: Self = Self(0);
+
+    /// Waits for it alone. `None` if it is no child of this process.
+    pub(super) fn next_stop(self) -> Option<Stop> {
+        wait_for(self.0, libc::__WALL)
+            .ok()
+            .map(|(tid, status)| stop_of(tid, status))
+    }
+
+    /// How this untraced child has ended, if it has. It can still be waited for, so its id stays its own.
+    pub(crate) fn status(self) -> Option<ExitStatus> {
+        let options = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
+        // SAFETY: zeros are a valid description, the call writes one, and one of a child has a status.
+        unsafe {
+            let mut child: libc::siginfo_t = std::mem::zeroed();
+            libc::waitid(libc::P_PID, self.0 as libc::id_t, &mut child, options);
+            let shift = if child.si_code == libc::CLD_EXITED {
+                8
+            } else {
+                0
+            };
+            (child.si_pid() != 0).then(|| ExitStatus::from_raw(child.si_status() << shift))
+        }
+    }
 
     pub(super) fn signal(self, signal: c_int) {
         if self.0 > 0 {
@@ -310,4 +304,45 @@ pub(super) fn data_in(file: &File, length: u64) -> Vec<Range<u64>> {
         stretches.push(start..end.min(length));
     }
     stretches
+}
+
+/// Binds a TCP port for a moment, and never listens on it. Unlike `std`, it does not share the port with
+/// connections that are closing.
+pub(super) fn try_port(port: u16) -> io::Result<()> {
+    // SAFETY: the new descriptor has no other owner, zeros are a valid address, and `bind` reads one.
+    unsafe {
+        let socket =
+            checked(libc::socket(libc::AF_INET, libc::SOCK_STREAM | libc::SOCK_CLOEXEC, 0).into())?;
+        let socket = OwnedFd::from_raw_fd(socket as c_int);
+        let address = libc::sockaddr_in {
+            sin_family: libc::AF_INET as libc::sa_family_t,
+            sin_port: port.to_be(),
+            sin_addr: libc::in_addr {
+                s_addr: libc::INADDR_LOOPBACK.to_be(),
+            },
+            ..std::mem::zeroed()
+        };
+        let length = size_of_val(&address) as libc::socklen_t;
+        checked(libc::bind(socket.as_raw_fd(), (&raw const address).cast(), length).into())
+            .map(drop)
+    }
+}
+
+/// Returns whether it was removed.
+pub(super) fn remove_ipc(kind: Ipc, id: c_int) -> bool {
+    // SAFETY: this command reads no further argument.
+    0 == unsafe {
+        match kind {
+            Ipc::Memory => libc::shmctl(id, libc::IPC_RMID, std::ptr::null_mut()),
+            Ipc::Semaphores => libc::semctl(id, 0, libc::IPC_RMID),
+            Ipc::Queue => libc::msgctl(id, libc::IPC_RMID, std::ptr::null_mut()),
+        }
+    }
+}
+
+/// The user and the group of this process.
+pub(crate) fn own_owner() -> Owner {
+    // SAFETY: neither call takes a pointer.
+    let (user, group) = unsafe { (libc::geteuid(), libc::getegid()) };
+    Owner { user, group }
 }

@@ -5,6 +5,8 @@ use std::ops::Range;
 use libc::c_int;
 use treefall_disk::model::Scope;
 
+use super::leftovers::Ipc;
+
 #[derive(Clone, Copy)]
 pub(super) struct Fd(pub c_int);
 
@@ -69,6 +71,9 @@ pub(super) enum Syscall {
     Rewrite(Fd),
     /// It may change the file's mode, as setting an access list does.
     Chmod(Target),
+    Chown(Target),
+    /// Asks for the System V object that has this key, and creates it if there is none.
+    Share(Ipc, c_int),
     /// Makes a directory, a symbolic link or a node.
     Make(Place),
     Link {
@@ -97,4 +102,27 @@ pub(super) enum Syscall {
     Watch,
     /// Sets up a kind of I/O that makes no call for each write.
     Invisible(&'static str),
+}
+
+/// One way in which a call can learn of a file.
+#[derive(Clone, Copy)]
+pub(super) enum Access {
+    /// Whether it is there, its kind, and who may use it.
+    Find(Place),
+    /// Also its length, and how many names it has.
+    Describe(Target),
+    Measure(Target),
+    /// Bytes are read into the buffers of the `Source`.
+    Read(Fd, Offset, Source),
+    ReadAll(Target),
+    Execute(Place),
+    List(Fd),
+    /// The file loses this name. A directory has to be empty for that.
+    Unlink(Place),
+    /// If the call succeeds, all from this offset on is gone.
+    Cut(Target, u64),
+    /// The address of a socket is at this place in the thread's memory.
+    FindSocket(u64),
+    /// It may read files in a way that cannot be followed.
+    Unknown,
 }

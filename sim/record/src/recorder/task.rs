@@ -8,7 +8,7 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use libc::c_int;
@@ -41,6 +41,24 @@ impl Tid {
         (self.read_memory(address, &mut word) == word.len()).then(|| u64::from_ne_bytes(word))
     }
 
+    /// `None` if its memory cannot be read there.
+    pub(super) fn read_path(self, address: u64) -> Option<PathBuf> {
+        let mut bytes = [0; PATH_BYTES_MAX];
+        let count = self.read_memory(address, &mut bytes);
+        let path = bytes
+            .split(|&byte| byte == 0)
+            .next()
+            .filter(|_| count > 0)?;
+        Some(OsStr::from_bytes(path).into())
+    }
+
+    /// The first thread of its process.
+    pub(super) fn process(self) -> Option<Self> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0)).ok()?;
+        let id = status.lines().find_map(|line| line.strip_prefix("Tgid:"))?;
+        id.trim().parse().ok().map(Self)
+    }
+
     /// A path by which this process reaches what the thread means by `target`.
     pub(super) fn path_to(self, target: Target) -> PathBuf {
         let own = |part: &str| PathBuf::from(format!("/proc/{}/{part}", self.0));
@@ -49,10 +67,7 @@ impl Tid {
             Target::Open(Fd(fd)) => return own(&format!("fd/{fd}")),
             Target::Named(place) => place,
         };
-        let mut bytes = [0; PATH_BYTES_MAX];
-        self.read_memory(path, &mut bytes);
-        let path = bytes.split(|&byte| byte == 0).next().unwrap_or_default();
-        let path = Path::new(OsStr::from_bytes(path));
+        let path = &self.read_path(path).unwrap_or_default();
         let aliases = [
             ("/proc/self", ""),
             ("/proc/thread-self", ""),

@@ -3,13 +3,14 @@
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::io;
 use std::os::unix::net::UnixStream;
-use std::process::{Command, ExitStatus};
+use std::process::ExitStatus;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::arch::CallRegisters;
-use super::filter::filter;
+use super::arch::{CallRegisters, traced};
+use super::filter::{Unknown, filter};
 use super::observer::{Decision, Observer, Pending};
+use super::spawn::{Script, Streams, spawn};
 use super::sys::{self, Cores, Resume, Stop, Tid, Waited};
 use crate::child::Forker;
 use crate::os::{self, Pid};
@@ -23,7 +24,7 @@ const SPIN_TIME: Duration = Duration::from_micros(60);
 
 /// What is to be traced.
 pub enum Launch {
-    Command(Command),
+    Script(Script, Streams),
     /// A process that a [`Forker`] from [`traceable_copies`] has made.
     Copy(Pid),
 }
@@ -36,14 +37,20 @@ pub fn traceable_copies(serve: impl Fn(UnixStream) + Send) -> io::Result<Forker>
         os::redirect_stdout(&io::stderr());
         serve(socket);
     };
-    Forker::new(|| sys::confine(&filter()), serve, drop)
+    Forker::new(
+        || sys::confine(&filter(traced(), Unknown::Pass)),
+        serve,
+        drop,
+    )
 }
 
 impl Launch {
     /// This thread becomes its tracer.
     pub(super) fn start(self, tracees: &Tracees) -> io::Result<Tid> {
         let leader = match self {
-            Self::Command(command) => sys::spawn(command, filter()),
+            Self::Script(script, streams) => {
+                spawn(&script, streams, Some(&filter(traced(), Unknown::Pass)))
+            }
             Self::Copy(Pid(id)) => sys::adopt(Tid(id)),
         };
         leader
@@ -54,7 +61,7 @@ impl Launch {
 
 /// The threads that are being traced, for another thread to end them by.
 #[derive(Default)]
-pub(super) struct Tracees(Mutex<TraceeSet>);
+pub(crate) struct Tracees(Mutex<TraceeSet>);
 
 #[derive(Default)]
 struct TraceeSet {
@@ -67,7 +74,7 @@ struct TraceeSet {
 
 impl Tracees {
     /// Kills them, and any that they have just started.
-    pub(super) fn kill(&self) {
+    pub(crate) fn kill(&self) {
         let mut set = self.set();
         set.are_killed = true;
         set.alive.iter().for_each(|tid| tid.signal(libc::SIGKILL));
@@ -90,7 +97,35 @@ impl Tracees {
         self.set().alive.iter().copied().collect()
     }
 
-    fn note(&self, tid: Tid, is_alive: bool) {
+    /// Keeps track of the threads, and lets one go on unless it is in a call or has ended.
+    pub(super) fn pass_on(&self, tid: Tid, stop: &Stop) {
+        self.note(tid, !matches!(stop, Stop::Ended(_)));
+        match *stop {
+            Stop::Entering | Stop::Leaving | Stop::Ended(_) => {}
+            Stop::Executed(former) => {
+                self.note(former, former == tid);
+                tid.resume(Resume::Freely);
+            }
+            Stop::Spawned => {
+                self.set().were_several = true;
+                tid.resume(Resume::Freely);
+            }
+            Stop::Signalled(signal) => {
+                // Only under a tracer does a signal that is ignored wake its thread.
+                if let Some(mut registers) = tid.registers()
+                    && registers.restart_interrupted_call()
+                    && tid.ignores(signal)
+                {
+                    tid.set_registers(&registers);
+                }
+                tid.resume(Resume::WithSignal(signal));
+            }
+            Stop::Suspended => tid.resume(Resume::OnceContinued),
+            Stop::Other => tid.resume(Resume::Freely),
+        }
+    }
+
+    pub(super) fn note(&self, tid: Tid, is_alive: bool) {
         let mut set = self.set();
         if !is_alive {
             set.alive.remove(&tid);
@@ -174,34 +209,15 @@ pub fn explained(error: io::Error) -> io::Error {
 
 impl Tracer<'_> {
     fn attend(&mut self, tid: Tid, stop: Stop, observer: &mut Observer) {
-        self.tracees.note(tid, !matches!(stop, Stop::Ended(_)));
+        self.tracees.pass_on(tid, &stop);
         match stop {
             Stop::Entering => self.waiting.push_back(tid),
             Stop::Leaving => self.leave(tid, observer),
             Stop::Ended(_) => self.forget(tid, observer),
-            Stop::Executed(former) => {
-                self.tracees.note(former, former == tid);
-                [former, tid]
-                    .into_iter()
-                    .for_each(|tid| self.forget(tid, observer));
-                tid.resume(Resume::Freely);
-            }
-            Stop::Spawned => {
-                self.tracees.set().were_several = true;
-                tid.resume(Resume::Freely);
-            }
-            Stop::Signalled(signal) => {
-                // Only under a tracer does a signal that is ignored wake its thread.
-                if let Some(mut registers) = tid.registers()
-                    && registers.restart_interrupted_call()
-                    && tid.ignores(signal)
-                {
-                    tid.set_registers(&registers);
-                }
-                tid.resume(Resume::WithSignal(signal));
-            }
-            Stop::Suspended => tid.resume(Resume::OnceContinued),
-            Stop::Other => tid.resume(Resume::Freely),
+            Stop::Executed(former) => [former, tid]
+                .into_iter()
+                .for_each(|tid| self.forget(tid, observer)),
+            _ => {}
         }
         while self.turn.is_none()
             && let Some(next) = self.waiting.pop_front()

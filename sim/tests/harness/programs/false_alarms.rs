@@ -20,7 +20,9 @@ fn failing_one_time_in(period: u32) -> String {
 #[test]
 fn a_flaky_check_is_reported_as_that_with_the_counts() {
     for period in [2, 3, 20] {
-        let found = Place::new().search([OLD, SAFE, &failing_one_time_in(period)], "--jobs 1", 2);
+        let check = format!("{} {}", super::UNPRUNED, failing_one_time_in(period));
+        let found =
+            Place::new().search([OLD, &format!("seq 9 > a; {SAFE}"), &check], "--jobs 1", 2);
         assert_eq!(found["failures"], json!([]));
         assert_has(found["trouble"].as_str().unwrap(), "the check is flaky");
         let count = |name| found["flaky"][name].as_u64().unwrap();

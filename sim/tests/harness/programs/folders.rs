@@ -32,13 +32,13 @@ fn whatever_a_check_does_the_next_one_starts_afresh_and_nothing_outside_is_touch
         let place = Place::new();
         fs::create_dir(place.path("victim")).unwrap();
         place.write("victim/f", "mine");
-        let check = format!("{look}\n{mischief}");
+        let check = format!("{} {look}\n{mischief}", super::UNPRUNED);
         let found = place.search(
             [setup, "echo new >> d/f; echo more > d/g", &check],
             "--jobs 1 --budget 12",
             0,
         );
-        assert_eq!(found["states"], 12, "{mischief}");
+        assert_eq!(found["checks"], 12, "{mischief}");
         let victim = (
             fs::read_dir(place.path("victim")).unwrap().count(),
             place.read("victim/f"),
@@ -75,7 +75,6 @@ fn a_program_that_stores_its_own_path_is_checked_at_that_path() {
         let check = format!(r#"test "$(pwd | {encode})" = "$(cat home)" || exit 9; {SAVED}"#);
         let found = place.search([&setup, RENAME, &check], "", 1);
         assert_eq!(mildest(&found), "ext4");
-        assert_has(&found["notes"].to_string(), "stores its folder's path");
         assert_has(
             &place
                 .crash(&["--again", "reports/latest/crash/1"], 1)

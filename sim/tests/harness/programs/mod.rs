@@ -1,12 +1,16 @@
 //! `treefall crash`, on real programs.
 
+mod coverage;
 mod empty_passes;
 mod false_alarms;
 mod fixes;
 mod folders;
 mod kept;
+mod pruning;
 mod recorder;
 mod search;
+mod servers;
+mod teams;
 mod usage;
 mod verdicts;
 
@@ -22,6 +26,9 @@ use crate::support::{Place, Ran, repository};
 const SAVED: &str =
     r#"grep -qx new f || { grep -qx old f && ! grep -q saved "$TREEFALL_OUTPUT"; }"#;
 const OLD: &str = "echo old > f";
+const SAVE: &str = "echo new > n && sync n && mv n f && sync . && echo saved";
+/// To begin a check with. It looks for another name each time, so that no state is skipped.
+const UNPRUNED: &str = "test -e $$;";
 
 impl Place {
     /// Its scratch folders are in `tmp`.

@@ -109,12 +109,9 @@ fn what_a_run_leaves_running_is_killed_and_the_result_says_so() {
 
 #[test]
 fn too_much_to_record_is_refused() {
-    let ran = Place::new().crash(
-        &[
-            "--run",
-            "dd if=/dev/zero of=f bs=1025M count=1 iflag=fullblock",
-        ],
-        2,
+    let ran = Place::new().crash(&["--run", ": > f; head -c 1025M /dev/zero | dd bs=1M"], 2);
+    assert_has(
+        &ran.stderr,
+        "too much to record: the limits are 16 GiB of writes, 1 GiB of output",
     );
-    assert_has(&ran.stderr, "too much to record: the limits are 1024 MiB");
 }

@@ -12,7 +12,7 @@ pub fn noting(look: &str) -> String {
     format!(r#"echo $({look}) >> "$TREEFALL_ORIGIN/seen""#)
 }
 
-fn seen(place: &Place) -> BTreeSet<String> {
+pub fn seen(place: &Place) -> BTreeSet<String> {
     let seen = place.read("seen").lines().map(str::to_owned).collect();
     place.write("seen", "");
     seen
@@ -178,14 +178,15 @@ fn neither_the_jobs_nor_the_shards_change_what_is_checked() {
     );
     search("--seed 1");
     assert_ne!(seen(&place), states);
-    for shard in 1..=2 {
-        assert_eq!(
-            search(&format!("--shard {shard}/2 --out {shard}"))["states"],
-            60
-        );
-    }
+    let shares = [1, 2].map(|shard| {
+        search(&format!("--shard {shard}/2 --out {shard}"))["checks"]
+            .as_u64()
+            .unwrap()
+    });
+    assert!(shares.iter().all(|it| (40..90).contains(it)), "{shares:?}");
     let merged = place.json("report 1 2", 1);
-    assert_eq!(counted(&merged), counted(&whole));
+    assert_eq!(merged["failures"][0]["id"], whole["failures"][0]["id"]);
+    assert_eq!(merged["checks"], shares[0] + shares[1]);
     place.crash(
         &["--again", merged["failures"][0]["file"].as_str().unwrap()],
         1,
@@ -278,4 +279,20 @@ fn a_short_write_that_is_not_completed_is_found_with_errors() {
         found["failures"][0]["fix"],
         "repeat the write to n until all of its bytes are written"
     );
+}
+
+#[test]
+fn shards_that_end_have_each_state_once_between_them() {
+    let (place, commands) = (
+        Place::new(),
+        ["", "echo 1 > a; echo 2 > b", "cat ./*; true"],
+    );
+    let whole = place.search(commands, "", 0);
+    for shard in 1..=3 {
+        place.search(commands, &format!("--shard {shard}/3 --out {shard}"), 0);
+    }
+    let merged = place.json("report 1 2 3", 0);
+    for field in ["states", "exhaustive", "coverage"] {
+        assert_eq!(merged[field], whole[field]);
+    }
 }

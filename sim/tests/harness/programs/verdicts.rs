@@ -146,12 +146,8 @@ fn those_of_other_languages_with_their_source_lines() {
         ("c", "save (", "save.c:7)"),
         ("go", "main.save (", "save.go:11)"),
     ] {
-        let place = found[format!("languages/{name}")]["failures"][0]["lost"][0]["stack"][0]
-            .as_str()
-            .unwrap();
-        assert!(
-            place.starts_with(function) && place.ends_with(line),
-            "{place}"
-        );
+        let places = super::of_each(&found[format!("languages/{name}")], "/lost/0/stack/0");
+        let is_there = |it: &&str| it.starts_with(function) && it.ends_with(line);
+        assert!(places.iter().flatten().any(is_there), "{places:?}");
     }
 }

@@ -8,7 +8,7 @@ use treefall_disk::model::{DiskState, Tree};
 use treefall_disk::{Error, Injector, Text};
 use treefall_record::child::{Connection, Received};
 use treefall_record::os::{self, Tail};
-use treefall_record::recorder::{Launch, Live, ModelOptions};
+use treefall_record::recorder::{Live, ModelOptions};
 use treefall_record::scratch::{Scratch, StateFolder};
 
 use super::protocol::{Encoding, VERSION};
@@ -102,8 +102,7 @@ impl Host {
     pub(super) fn start(&mut self) -> Result<Reply, NoReply> {
         let connected = match &self.program {
             EngineProgram::Rust(open) => serve::launch(*open),
-            EngineProgram::Driver { command, .. } => Connection::to_script(command)
-                .map(|(connection, shell)| (connection, Launch::Command(shell))),
+            EngineProgram::Driver { command, .. } => Connection::to_script(command),
         };
         let (connection, launch) =
             connected.map_err(|error| Error::new(format!("cannot record the engine: {error}")))?;

@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use treefall_disk::fault::{Effect, Keep};
-use treefall_disk::model::{CrashState, DiskState, OnConflict, Operation};
+use treefall_disk::model::{CrashState, DiskState, Operation};
 use treefall_disk::{DiskKind, Error, Event, Verb};
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
@@ -234,8 +234,7 @@ impl Opener<'_, '_> {
             capacity,
         } = self.checkpoints;
         let (before, runner) = (self.checkpoint_before(crash), &mut *self.runner);
-        let mut moment = self.history.moment(crash.point, crash.disk);
-        moment.crash(&crash.loss, OnConflict::LoseBoth);
+        let crashed = self.history.disk_after(crash);
 
         heartbeat::beat(*step);
         runner.injector.end_lasting_faults();
@@ -243,7 +242,7 @@ impl Opener<'_, '_> {
         runner.abandon_engine();
         runner.session.medium().as_disk().inspect(|disk| {
             disk.reboot(&mut |disk| {
-                disk.replace_with(moment.state.clone());
+                disk.replace_with(crashed.clone());
                 disk.capacity = *capacity;
             });
         });

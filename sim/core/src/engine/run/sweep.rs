@@ -13,7 +13,6 @@ use super::runner::Runner;
 use super::{Failure, Outcome, Phase, heartbeat};
 use crate::engine::Plan;
 use crate::engine::plan::{Action, LifeOp};
-use crate::report::Reach;
 use crate::search::{Candidates, Crash, DistinctStates, History, Point};
 
 /// An object store has no history to list states from, so each of these is tried at each of its calls.
@@ -220,16 +219,16 @@ impl Runner<'_> {
             .filter(|&point| place(point).is_some());
         let mut states = DistinctStates::new(
             Candidates::new(&history, points, disk, 0),
-            limit.saturating_sub(crashes.len() as u64).into(),
+            limit.saturating_sub(crashes.len() as u64),
         );
         // What a state may hold depends on the step, and a kill leaves changes unsynced.
         let circumstances = |crash: &Crash| {
             place(crash.point).map_or(0, |(index, ..)| 2 * index as u64)
                 + u64::from(crash.disk == DiskKind::Kill)
         };
-        while let Some((_, crash, _)) = states.next(|crash, state| {
+        while let Some((crash, _)) = states.next(|crash, state| {
             xxh3_128_with_seed(&state.digest(false).to_le_bytes(), circumstances(crash))
-        }) && states.reach() == Reach::Sample
+        }) && !states.candidates.is_past_single_losses()
             && let Some((_, end, at)) = place(crash.point)
         {
             heartbeat::beat_again();

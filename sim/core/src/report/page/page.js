@@ -59,6 +59,20 @@ function drawSubject(subject) {
   ]);
 }
 
+function drawCoverage({ points, single_losses, files }) {
+  const row = (name, { covered, of }) => ({
+    cells: [name, grouped(covered), grouped(of), html("progress", { value: of ? covered : 1, max: of || 1, "aria-label": name })],
+    mark: covered < of ? "zero" : false,
+  });
+  return html("div", {}, [
+    html("h2", {}, ["What was covered"]),
+    html("div", { class: "counts" }, [
+      table(["In all", "Covered", "Of", ""], [row("Crash points", points), row("Single losses", single_losses)]),
+      table(["Single losses in", "Covered", "Of", ""], files.map((file) => row(file.path, file.single_losses))),
+    ]),
+  ]);
+}
+
 // Whether a violation speaks of this key or object.
 function names(violation, noun, name) {
   const rests = (violation ?? "").split(`${noun} ${name}`).slice(1);
@@ -200,14 +214,16 @@ function onKey(event) {
 }
 
 say("verdict", verdict);
-byId("verdict").classList.toggle("failed", summary.failures.length > 0);
+byId("verdict").classList.toggle("failed", summary.failures.some((it) => !it.accepted));
 document.title = `Treefall: ${verdict}`;
 const plans = summary.plans.length ? [counted(summary.plans.length, "Plan")] : [];
 const seeds = summary.subjects.length ? [counted(summary.seeds, "seed"), counted(summary.steps, "step")] : [];
 say("totals", [...plans, ...seeds].join(", "));
 say("coverage", coverage.map((line) => line.trim()).join("\n"));
-if (summary.program) say("totals", summary.program);
-else byId("subjects").append(...(summary.subjects.length ? summary.subjects : [{ ...summary, name: "All Plans" }]).map(drawSubject));
+if (summary.program) {
+  say("totals", summary.program);
+  byId("subjects").append(drawCoverage(summary.coverage));
+} else byId("subjects").append(...(summary.subjects.length ? summary.subjects : [{ ...summary, name: "All Plans" }]).map(drawSubject));
 byId("viewer").hidden = !cases.length;
 if (cases.length) {
   const option = ({ name, failure }, index) => html("option", { value: index }, [`${failure ? "FAILED" : "ok"}: ${name}`]);

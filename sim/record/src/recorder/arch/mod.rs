@@ -1,5 +1,7 @@
 //! What differs from one processor to another: the numbers of the calls, and the registers.
 
 mod x86_64;
+mod x86_64_reads;
 
-pub(super) use x86_64::{AUDIT_ARCH, CallRegisters, traced};
+pub(super) use x86_64::{AUDIT_ARCH, CallRegisters, LAST_KNOWN_CALL, sharing, traced};
+pub(super) use x86_64_reads::{accesses, watched};

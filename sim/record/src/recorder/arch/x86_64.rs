@@ -4,6 +4,7 @@ use libc::*;
 use treefall_disk::model::Scope;
 
 use crate::recorder::filter::When;
+use crate::recorder::leftovers::Ipc;
 use crate::recorder::sys::{Registers, Tid};
 use crate::recorder::syscall::{Fd, Offset, Place, Source, Syscall, Target, Write};
 
@@ -11,8 +12,11 @@ use crate::recorder::syscall::{Fd, Offset, Place, Source, Syscall, Target, Write
 pub(crate) const AUDIT_ARCH: u32 = 0xc000_003e;
 /// A result that the kernel turns into `EINTR` if a handler runs, and otherwise makes the call again for.
 const ERESTARTNOHAND: i64 = 514;
-const SYS_FCHMODAT2: c_long = 452;
+pub(super) const SYS_FCHMODAT2: c_long = 452;
 const SYS_SETXATTRAT: c_long = 463;
+/// No call up to this one reads a file in a way that the watcher does not know of.
+pub(crate) const LAST_KNOWN_CALL: c_long = 462;
+const IPC_CALLS: [c_long; 3] = [SYS_shmget, SYS_semget, SYS_msgget];
 const CHANGES_ON_OPEN: u32 = (O_CREAT | O_TRUNC | O_TMPFILE & !O_DIRECTORY) as u32;
 
 /// The registers of a thread that is stopped in a call.
@@ -48,6 +52,32 @@ impl CallRegisters for Registers {
     }
 }
 
+/// Each sync, and each call that can make [something that outlives a killed server](crate::recorder::Leftovers).
+pub(crate) fn sharing() -> impl Iterator<Item = (c_long, When)> {
+    let (creates, names) = (
+        O_CREAT as u32,
+        [
+            SYS_creat,
+            SYS_openat2,
+            SYS_link,
+            SYS_linkat,
+            SYS_rename,
+            SYS_renameat,
+            SYS_renameat2,
+        ],
+    );
+    let opens = [
+        (SYS_open, When::HasAny(1, creates)),
+        (SYS_openat, When::HasAny(2, creates)),
+    ];
+    let always = names
+        .into_iter()
+        .chain(IPC_CALLS)
+        .chain([SYS_fsync, SYS_fdatasync, SYS_sync, SYS_syncfs])
+        .map(|call| (call, When::Always));
+    always.chain(opens)
+}
+
 /// Each call that can change a file, and when it does.
 #[rustfmt::skip]
 pub(crate) fn traced() -> impl Iterator<Item = (c_long, When)> {
@@ -61,10 +91,11 @@ pub(crate) fn traced() -> impl Iterator<Item = (c_long, When)> {
         SYS_unlink, SYS_unlinkat, SYS_rmdir,
         SYS_chmod, SYS_fchmod, SYS_fchmodat, SYS_FCHMODAT2,
         SYS_setxattr, SYS_lsetxattr, SYS_fsetxattr, SYS_SETXATTRAT,
+        SYS_chown, SYS_lchown, SYS_fchown, SYS_fchownat,
         SYS_io_uring_setup, SYS_io_setup,
         SYS_connect, SYS_inotify_init, SYS_inotify_init1, SYS_fanotify_init,
     ];
-    always.map(|call| (call, When::Always)).into_iter().chain([
+    always.into_iter().chain(IPC_CALLS).map(|call| (call, When::Always)).chain([
         (SYS_open, When::HasAny(1, CHANGES_ON_OPEN)),
         (SYS_openat, When::HasAny(2, CHANGES_ON_OPEN)),
         (SYS_mmap, When::HasAny(3, MAP_SHARED as u32)),
@@ -155,6 +186,14 @@ impl Syscall {
             SYS_chmod | SYS_setxattr | SYS_lsetxattr => Self::Chmod(Target::Named(path(0))),
             SYS_fchmodat | SYS_FCHMODAT2 | SYS_SETXATTRAT => Self::Chmod(Target::Named(path_at(0))),
             SYS_fchmod | SYS_fsetxattr => Self::Chmod(Target::Open(fd(0))),
+            SYS_chown | SYS_lchown => Self::Chown(Target::Named(path(0))),
+            SYS_fchownat => Self::Chown(Target::Named(path_at(0))),
+            SYS_fchown => Self::Chown(Target::Open(fd(0))),
+            SYS_shmget if int(2) & IPC_CREAT != 0 || int(0) == IPC_PRIVATE => {
+                Self::Share(Ipc::Memory, int(0))
+            }
+            SYS_semget if int(2) & IPC_CREAT != 0 => Self::Share(Ipc::Semaphores, int(0)),
+            SYS_msgget if int(1) & IPC_CREAT != 0 => Self::Share(Ipc::Queue, int(0)),
             SYS_mkdir | SYS_mknod => Self::Make(path(0)),
             SYS_mkdirat | SYS_mknodat => Self::Make(path_at(0)),
             SYS_symlink => Self::Make(path(1)),

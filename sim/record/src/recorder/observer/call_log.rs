@@ -9,7 +9,9 @@ use treefall_disk::{Event, Injector, Verb};
 use super::intent::{Intent, Named};
 use crate::recorder::sys::{Registers, Tid};
 use crate::recorder::syscall::Source;
-use crate::recorder::{Call, Ending, Fallible, Identity, Recording, StackId, Stacks, Unseen};
+use crate::recorder::{
+    Call, Ending, Fallible, Identity, Leftovers, Recording, StackId, Stacks, Unseen,
+};
 
 pub(in crate::recorder) struct CallLog {
     pub stacks: Stacks,
@@ -112,7 +114,12 @@ impl CallLog {
         }
     }
 
-    pub(super) fn finish(self, mut state: DiskState, ending: Ending, unseen: Unseen) -> Recording {
+    pub(super) fn finish(
+        self,
+        mut state: DiskState,
+        ending: Ending,
+        (unseen, leftovers): (Unseen, Leftovers),
+    ) -> Recording {
         Recording {
             end: state.tree(),
             log: state.take_log().unwrap_or_default(),
@@ -124,6 +131,7 @@ impl CallLog {
             errors: Default::default(),
             ending,
             unseen,
+            leftovers,
         }
     }
 }

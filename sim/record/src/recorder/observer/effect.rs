@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use libc::c_int;
 use treefall_disk::fault::Fate;
-use treefall_disk::model::{Edit, FileId, Home, Loss, Name, Operation, Scope, Surviving};
+use treefall_disk::model::{FileId, Home, Loss, Name, Operation, Scope, Surviving};
 use treefall_disk::{Error, Verb};
 
 use super::intent::{Intent, Named, Placed};
@@ -209,8 +209,7 @@ impl Observer {
         note: &CallInfo,
     ) -> Result<i64, Error> {
         let count = bytes.len() as u64;
-        self.mirror.spend(count)?;
-        (self.mirror).apply(Operation::Edit(id, Edit::Write { offset, bytes }));
+        self.mirror.write(id, offset, bytes)?;
         if flags & libc::O_DSYNC == 0 && write.flags & (libc::RWF_DSYNC | libc::RWF_SYNC) == 0 {
             return Ok(count as i64);
         }

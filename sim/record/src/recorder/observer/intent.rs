@@ -122,7 +122,9 @@ impl Observer {
                 Intent::Resize(id, path, Some(span))
             })?,
             Syscall::Rewrite(fd) => self.on_file(tid.path_to(open(fd)), Intent::Rewrite)?,
-            Syscall::Chmod(target) => {
+            // The faults of a saved Plan aim at calls by a count that has no such call.
+            Syscall::Chown(_) if self.call_log.is_none() => return None,
+            Syscall::Chmod(target) | Syscall::Chown(target) => {
                 let path = tid.path_to(target);
                 Intent::Chmod(self.mirror.find_at(&path)?.id, path)
             }
@@ -184,7 +186,9 @@ impl Observer {
                 let (id, _) = self.mappings.at(tid, &addresses, &self.mirror).pop()?;
                 Intent::Map(id, self.mirror.real_path(self.mirror.state.name(id)))
             }
-            Syscall::Connect(..) | Syscall::Watch | Syscall::Invisible(_) => return None,
+            Syscall::Connect(..) | Syscall::Share(..) | Syscall::Watch | Syscall::Invisible(_) => {
+                return None;
+            }
         })
     }
 

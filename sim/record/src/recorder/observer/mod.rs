@@ -19,7 +19,7 @@ use super::sockets::stranger_at;
 use super::sys::{Registers, Tid};
 use super::syscall::{Source, Syscall};
 use super::tracer::Tracees;
-use super::{BYTES_MAX, Ending, Recording, Unseen};
+use super::{Ending, HELD_BYTES_MAX, Leftovers, Recording, Unseen};
 use crate::os;
 use crate::recorder::arch::CallRegisters;
 
@@ -76,6 +76,7 @@ pub(super) struct Observer {
     /// How many calls are in the kernel.
     pub pending_count: usize,
     mappings: Mappings,
+    leftovers: Leftovers,
     /// The program would hear of a file that the recorder opens and closes.
     is_watching_files: bool,
 }
@@ -90,6 +91,7 @@ impl Observer {
             trouble: None,
             pending_count: 0,
             mappings: Mappings::default(),
+            leftovers: Leftovers::default(),
             is_watching_files: false,
         }
     }
@@ -115,6 +117,10 @@ impl Observer {
                 (self.unseen.sockets).extend(stranger_at(tid, (address, length), &tracees.alive()));
                 None
             }
+            Some(Syscall::Share(kind, key)) => {
+                self.leftovers.note_key(tid, kind, key);
+                None
+            }
             Some(Syscall::Watch) => {
                 self.is_watching_files = true;
                 None
@@ -124,7 +130,10 @@ impl Observer {
         let Some(intent) = intent else {
             return Decision::Ignore;
         };
-        (intent.new_name_outside()).and_then(|path| self.mirror.note_new_name_outside(path));
+        if let Some(path) = intent.new_name_outside() {
+            self.mirror.note_new_name_outside(path);
+            self.leftovers.note_name(path);
+        }
         self.follow_mappings(tracees);
         let state = &mut self.mirror.state;
         let ruling = self.faults.rule(state, tid, &intent);
@@ -176,7 +185,8 @@ impl Observer {
 
     /// A program may also ask for more than any disk has, to see what it gets.
     fn is_really_full(&self, error: c_int) -> bool {
-        let is_short = || os::free_bytes(&self.mirror.folder).is_some_and(|free| free < BYTES_MAX);
+        let is_short =
+            || os::free_bytes(&self.mirror.folder).is_some_and(|free| free < HELD_BYTES_MAX);
         error == libc::EDQUOT || error == libc::ENOSPC && (self.call_log.is_none() || is_short())
     }
 
@@ -237,7 +247,7 @@ impl Observer {
         self.end_call(CallInfo::default());
         let call_log = self.call_log.expect("only a program is recorded");
         (self.trouble).map_or_else(
-            || Ok(call_log.finish(self.mirror.state, ending, self.unseen)),
+            || Ok(call_log.finish(self.mirror.state, ending, (self.unseen, self.leftovers))),
             Err,
         )
     }

@@ -214,10 +214,11 @@ impl FileData {
         });
     }
 
-    pub(super) fn sync(&mut self, scope: &Scope) {
-        self.land(|change| change.is_in(scope));
+    pub(super) fn sync(&mut self, scope: &Scope, until: Tick) {
+        self.land(|change| change.tick <= until && change.is_in(scope));
+        let is_overlapped = self.unsynced.last().is_some_and(|it| it.tick > until);
         self.old_tail
-            .take_if(|(_, offset, _)| *offset < self.cache.length());
+            .take_if(|(_, offset, _)| *offset < self.cache.length() && !is_overlapped);
     }
 
     /// The chosen changes reach the medium.

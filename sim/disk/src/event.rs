@@ -27,6 +27,12 @@ pub enum Verb {
     Rename,
     Exchange,
     Remove,
+    /// Only as a call that fails: of a file that is there already.
+    Open,
+    Read,
+    /// Likewise: a shared map that can be written to, and asking how much room there is.
+    Map,
+    Statfs,
     Sync,
     FailedSync,
     /// A program wrote to its standard output.
@@ -79,6 +85,9 @@ pub struct Event {
     /// Tells its file from others, whatever their names.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub file: Option<FileId>,
+    /// Which thread or process made the call, counting from 1, if several used the folder at once.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub task: Option<u32>,
     #[serde(skip)]
     pub tick: Tick,
 }
@@ -94,6 +103,7 @@ impl Event {
             fate: None,
             stack: Vec::new(),
             file: None,
+            task: None,
             tick: Tick::default(),
         }
     }

@@ -5,7 +5,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use serde::{Deserialize, Serialize};
-use strum::EnumCount;
 
 use crate::DiskKind;
 use crate::digest::Digest;
@@ -38,8 +37,6 @@ pub struct Activity {
     pub calls: Vec<Call>,
     /// How many calls there were, including those that checks made.
     call_count: u32,
-    /// How many of `calls` there are of each kind.
-    counts: [u32; Call::COUNT],
     /// A fault made a call return an error.
     pub call_failed: bool,
     /// A write failed because the disk was at its capacity.
@@ -137,7 +134,6 @@ impl InjectorState {
             return None;
         }
         self.activity.calls.push(call);
-        self.activity.counts[call as usize] += 1;
         let (aim, depth) = (&mut self.record.aim, self.activity.calls.len() as u32);
         aim.longest_step = aim.longest_step.max(depth);
         let mut due: Option<Fault> = None;
@@ -350,11 +346,6 @@ impl Injector {
     /// How many calls a fault could have struck since [`arm`](Self::arm).
     pub(crate) fn call_count(&self) -> u32 {
         self.state().activity.calls.len() as u32
-    }
-
-    /// How many calls of this kind there have been since [`arm`](Self::arm).
-    pub fn count_of(&self, call: Call) -> u32 {
-        self.state().activity.counts[call as usize]
     }
 
     /// Stops the faults that `repeat` keeps striking.

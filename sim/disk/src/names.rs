@@ -185,11 +185,13 @@ impl Names {
     }
 
     /// What a sync of `id` does to names on every file system, which is nothing unless it is a directory.
+    /// It began at `tick`.
     pub(super) fn sync(&mut self, Entry { id, kind }: Entry, tick: Tick) {
         self.synced_at.insert(id, tick);
         if kind == Kind::Directory {
             self.replaced.retain(|slot, _| slot.directory != id);
             self.land_parts(|relink| match relink.is_linked {
+                _ if relink.event.tick > tick => None,
                 true => relink.belongs_to(id).then_some(Part::Whole),
                 false => relink.belongs_to(id).then_some(Part::NewName),
             });

@@ -48,6 +48,8 @@ pub enum Operation {
     Edit(FileId, Edit),
     Sync(FileId, Scope),
     SyncEverything,
+    /// The end of a sync that began just after this tick. It covers no later change.
+    Overlapped(Box<Operation>, Tick),
     FailSync(FileId, Loss),
     /// One change reaches the medium with no sync, and so do those that it needs.
     WriteBack(Tick),
@@ -93,6 +95,7 @@ impl DiskState {
                 ..edit.event(*id, &self.files[id].name)
             },
             Operation::Sync(id, _) => of(Verb::Sync, *id),
+            Operation::Overlapped(sync, _) => self.describe(sync),
             Operation::FailSync(id, _) => of(Verb::FailedSync, *id),
             Operation::WriteBack(_) | Operation::DropCache => Event::new(Verb::Cache, ""),
             Operation::SyncEverything => Event::new(Verb::Sync, ""),
@@ -130,16 +133,14 @@ impl DiskState {
                     self.journalled.insert(*id);
                 }
             }
-            Operation::Sync(id, scope) => self.sync_file(*id, scope),
+            Operation::Sync(..) | Operation::SyncEverything => {
+                self.apply_sync(operation, self.tick)
+            }
+            Operation::Overlapped(sync, began) => self.apply_sync(sync, *began),
             Operation::FailSync(id, loss) => self.fail_sync(*id, loss),
             Operation::WriteBack(chosen) => self.land_early(|tick| tick == *chosen),
             Operation::DropCache => {
                 (self.files.values_mut()).for_each(|it| it.contents.drop_cache())
-            }
-            Operation::SyncEverything => {
-                self.names.sync_everything();
-                (self.journalled, self.logged) = Default::default();
-                (self.files.values_mut()).for_each(|file| file.contents.sync(&Scope::All));
             }
             _ => {}
         }
@@ -238,13 +239,24 @@ impl DiskState {
         }
     }
 
-    fn sync_file(&mut self, id: FileId, scope: &Scope) {
-        self.sync_beyond_posix(id, scope);
-        self.file(id).contents.sync(scope);
-        if self.files[&id].contents.is_stale() {
+    /// Applies a sync to the changes up to the tick `until`.
+    fn apply_sync(&mut self, sync: &Operation, until: Tick) {
+        let Operation::Sync(id, scope) = sync else {
+            if until == self.tick {
+                self.names.sync_everything();
+                (self.journalled, self.logged) = Default::default();
+            } else {
+                self.names.land(|relink| relink.event.tick <= until);
+            }
+            return (self.files.values_mut())
+                .for_each(|file| file.contents.sync(&Scope::All, until));
+        };
+        self.sync_beyond_posix(*id, scope, until);
+        self.file(*id).contents.sync(scope, until);
+        if self.files[id].contents.is_stale() {
             self.probe(probes::SYNC_AFTER_FAILED_SYNC);
         }
-        let kind = self.files[&id].kind;
-        self.names.sync(Entry { id, kind }, self.tick);
+        let (id, kind) = (*id, self.files[id].kind);
+        self.names.sync(Entry { id, kind }, until);
     }
 }

@@ -150,12 +150,18 @@ pub(super) struct Crash {
     /// A write tears only at multiples of this [default: 512]
     #[arg(long, value_name = "BYTES", value_parser = parse_atomic_unit)]
     pub atomic_unit: Option<u64>,
-    /// Also run it with each write, sync and change of names failing, and each write stopping short
+    /// Also run it with each call on the folder failing or stopping short, and with the disk full
     #[arg(long)]
     pub errors: bool,
     /// Also crash the check's own writes, and check again
     #[arg(long)]
     pub recovery: bool,
+    /// Also kill the run, start it again on what the cache shows, and crash that
+    #[arg(long)]
+    pub restart: bool,
+    /// Record the run this many times, each with other delays [default: 4 if several threads or processes use the folder at once, or else 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub schedules: Option<u32>,
     /// Also take each place's syncs out of the recording in turn, and say whether the check misses them
     #[arg(long)]
     pub audit_syncs: bool,
@@ -180,7 +186,7 @@ pub(super) struct Crash {
     /// Give the commands this variable, and show it in the report; may be repeated
     #[arg(long, value_name = "NAME[=VALUE]", value_parser = parse_variable)]
     pub variable: Vec<(String, Option<String>)>,
-    /// The most times to run the check, and as many again for each of --errors, --recovery and --audit-syncs [default: 1000, or any number with --time]
+    /// The most times to run the check, and as many again for each of --errors, --restart, --recovery and --audit-syncs [default: 1000, or any number with --time]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     pub budget: Option<u64>,
     /// End after this long, such as 30s or 5m, but for the checks that are under way

@@ -69,6 +69,8 @@ fn recipe(args: &Crash) -> Result<Recipe, Error> {
     };
     let accept = args.accept.iter().map(|id| (id.clone(), None));
     Ok(Recipe {
+        restart: args.restart || file.restart,
+        schedules: args.schedules.or(file.schedules),
         server: args.server.clone().or(file.server),
         ready: args.ready.clone().or(file.ready),
         require: args.require.unwrap_or(file.require),

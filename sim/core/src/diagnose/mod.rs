@@ -9,6 +9,8 @@ use std::collections::{BTreeSet, HashMap};
 
 pub(crate) use fix::in_words;
 pub(crate) use repair::{Repair, repaired};
+#[cfg(recorder)]
+pub(crate) use story::Misfortune;
 pub(crate) use story::{Diagnosis, Untried};
 use treefall_disk::model::{Loss, Surviving, Tick};
 use treefall_disk::{DiskKind, Error, Event, Verb};

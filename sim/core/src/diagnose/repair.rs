@@ -136,6 +136,7 @@ pub(crate) fn repaired(history: &History, repairs: &[Repair]) -> (History, Vec<V
             });
         }
     }
+    let is_write = |tick| matches!(history.event(tick).call, Verb::Write | Verb::Truncate);
     // For each repair, what it would have to sync now.
     let mut due = vec![Vec::<(FileId, Tick)>::new(); repairs.len()];
     for tick in (1..=history.log.operations.len()).map(Tick) {
@@ -165,6 +166,17 @@ pub(crate) fn repaired(history: &History, repairs: &[Repair]) -> (History, Vec<V
                 due.retain(|(file, _)| !synced.contains(file));
             }
             match (operation(tick), *repair) {
+                (Operation::Overlapped(sync, began), Repair::Sync { .. }) => {
+                    let is_covered = |id| {
+                        matches!(**sync, Operation::Sync(own, Scope::All | Scope::Data) if own == id)
+                            && (began.0 + 1..tick.0)
+                                .all(|it| history.event(Tick(it)).file != Some(id))
+                    };
+                    due.retain(|&(file, change)| !(is_write(change) && is_covered(file)));
+                }
+                (Operation::Sync(id, Scope::Data), Repair::Sync { .. }) => {
+                    due.retain(|&(file, change)| !(is_write(change) && file == *id))
+                }
                 (Operation::Sync(id, Scope::All), Repair::Sync { .. }) => {
                     // The folder that a file has left counts only after the one that it has moved to.
                     let mut last = None;

@@ -96,23 +96,44 @@ impl Diagnosis {
         }
     }
 
-    /// Of a run in which `call` was made to fail, or to stop short.
-    #[cfg_attr(not(recorder), allow(dead_code))]
+    /// Of a run in which `call` has gone wrong, and whose end fails the check.
+    #[cfg(recorder)]
     pub(crate) fn of_error(
         disks: Vec<DiskKind>,
         events: Vec<Event>,
         call: Event,
-        is_short: bool,
+        misfortune: Misfortune,
     ) -> Self {
-        let (noun, path) = (noun(call.call), &call.path);
-        let story = match is_short {
-            true => format!("{noun} `{path}` stopped short, and the rest was not written"),
-            false => format!("{noun} `{path}` failed, and the run did not cope with that"),
-        };
-        let fix = match call.call {
-            _ if is_short => format!("repeat {noun} {path} until all of its bytes are written"),
-            Verb::Sync => after_failed_sync(&call),
-            _ => format!("check the result of {noun} {path}, and keep the old data if that fails"),
+        let (noun, path, what) = (noun(call.call), &call.path, misfortune.of(&call));
+        let (story, fix) = match (misfortune, call.call) {
+            (Misfortune::StoppedShort, Verb::Read) => (
+                format!("{what}, and the rest was not read"),
+                format!("go on reading {path} until a read returns nothing"),
+            ),
+            (Misfortune::StoppedShort, _) => (
+                format!("{what}, and the rest was not written"),
+                format!("repeat {noun} {path} until all of its bytes are written"),
+            ),
+            (_, verb) => (
+                format!("{what}, and the run did not cope with that"),
+                match verb {
+                    _ if misfortune == Misfortune::OtherDevice => format!(
+                        "make the new file in the folder that holds {}",
+                        call.to.as_ref().unwrap_or(path)
+                    ),
+                    Verb::Sync => after_failed_sync(&call),
+                    Verb::Map => format!(
+                        "give {path} its blocks with posix_fallocate before storing to its map"
+                    ),
+                    Verb::Statfs => "keep the old data if there is no room".to_owned(),
+                    Verb::Open | Verb::Read => format!(
+                        "tell an error in {noun} {path} from its absence or its end, and change nothing then"
+                    ),
+                    _ => format!(
+                        "check the result of {noun} {path}, and keep the old data if that fails"
+                    ),
+                },
+            ),
         };
         Self {
             story: Some(story),
@@ -121,12 +142,69 @@ impl Diagnosis {
             ..Self::new(disks, events, None)
         }
     }
+
+    /// For a crash that does its harm only since `call` has gone wrong before it. `fix` has been tried.
+    #[cfg(recorder)]
+    pub(crate) fn after(self, call: Event, misfortune: Misfortune, fix: Option<String>) -> Self {
+        let what = misfortune.of(&call);
+        Self {
+            story: Some(
+                self.story
+                    .map_or(what.clone(), |story| format!("{what}. Then {story}")),
+            ),
+            fix_verified: fix.is_some(),
+            fix: fix
+                .map(|fix| format!("once {}, {fix}", what.replace('`', "")))
+                .or(self.fix),
+            trigger: Some(call),
+            ..self
+        }
+    }
+
+    /// Of a run whose end fails the check, although that of another run passes.
+    #[cfg(recorder)]
+    pub(crate) fn of_race(events: Vec<Event>) -> Self {
+        let story = "a race: the check fails after one run with no crash, and passes after another";
+        Self {
+            story: Some(story.to_owned()),
+            ..Self::new(vec![DiskKind::Kill], events, None)
+        }
+    }
 }
 
+/// How a call has gone wrong.
+#[cfg(recorder)]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Misfortune {
+    Failed,
+    StoppedShort,
+    OtherDevice,
+}
+
+#[cfg(recorder)]
+impl Misfortune {
+    fn of(self, call: &Event) -> String {
+        let (noun, path) = (noun(call.call), &call.path);
+        match (self, call.call) {
+            (Self::StoppedShort, _) => format!("{noun} `{path}` stopped short"),
+            (Self::OtherDevice, _) => format!(
+                "`{}` could not be moved in from another device",
+                call.to.as_ref().unwrap_or(path)
+            ),
+            (_, Verb::Map) => format!("the disk was full when `{path}` was mapped"),
+            (_, Verb::Statfs) => "the disk was found to be full".to_owned(),
+            _ => format!("{noun} `{path}` failed"),
+        }
+    }
+}
+
+#[cfg(recorder)]
 fn noun(call: Verb) -> &'static str {
     match call {
         Verb::Write => "the write to",
         Verb::Truncate => "the resizing of",
+        Verb::Open => "the opening of",
+        Verb::Read => "the read of",
         Verb::Sync => "the sync of",
         Verb::Rename => "the renaming of",
         Verb::Remove => "the removal of",
@@ -148,6 +226,7 @@ fn past(event: &Event) -> String {
         Verb::Rename => format!("`{path}` was renamed to `{to}`"),
         Verb::Exchange => format!("`{path}` and `{to}` were exchanged"),
         Verb::Remove => format!("`{path}` was removed"),
+        Verb::Open | Verb::Read | Verb::Map | Verb::Statfs => format!("`{path}` was used"),
         Verb::Sync | Verb::FailedSync => format!("`{path}` was synced"),
         Verb::Print if path.is_empty() => "the program printed".to_owned(),
         Verb::Print => format!("the program printed \"{path}\""),
@@ -170,6 +249,7 @@ pub(super) fn doing(event: &Event, path: &str) -> String {
         Verb::Rename => format!("renaming {path} to {to}"),
         Verb::Exchange => format!("exchanging {path} and {to}"),
         Verb::Remove => format!("removing {path}"),
+        Verb::Open | Verb::Read | Verb::Map | Verb::Statfs => format!("using {path}"),
         Verb::Sync | Verb::FailedSync => format!("syncing {path}"),
         Verb::Print if path.is_empty() => "printing".to_owned(),
         Verb::Print => format!("printing \"{path}\""),

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use treefall_disk::fault::Fate;
 use treefall_disk::model::{CrashState, Tick};
 
+use super::WholeFiles;
 use super::identity::FailureId;
 use crate::diagnose::Diagnosis;
 use crate::search::{CheckFailure, Crash, History};
@@ -12,8 +13,11 @@ use crate::search::{CheckFailure, Crash, History};
 /// The part of a search that has found a failure.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Stage {
+    /// The end of a run that nothing but its own threads and processes has disturbed.
+    Race,
     Run,
     Errors,
+    Restart,
     Recovery,
 }
 
@@ -31,6 +35,8 @@ pub(super) struct Cause {
     pub diagnosis: Diagnosis,
     pub failure: CheckFailure,
     pub crashed: CrashState,
+    /// The rule that it has failed, for a program with no check, if that is not the rule of the first run.
+    pub rule: Option<WholeFiles>,
     pub count: u64,
     /// For a failure that loses nothing, the patterns of the calls after which it has been seen.
     pub last_calls: BTreeSet<u64>,
@@ -51,6 +57,7 @@ impl Cause {
             diagnosis,
             failure,
             crashed,
+            rule: None,
             count: 1,
             last_calls: BTreeSet::new(),
             losses: BTreeSet::new(),

@@ -41,7 +41,8 @@ struct Fixed {
 /// Finds the causes of the failures in one history.
 pub(super) struct Examiner<'a, 'c> {
     recorded: &'a History,
-    stacks: &'a Stacks,
+    /// Those of each recording that the history has calls from.
+    stacks: &'a [&'a Stacks],
     stage: Stage,
     /// It took this disk to reach where the history starts.
     base: DiskKind,
@@ -55,7 +56,7 @@ pub(super) struct Examiner<'a, 'c> {
 
 impl<'a, 'c> Examiner<'a, 'c> {
     pub(super) fn new(
-        (history, stacks): (&'a History, &'a Stacks),
+        (history, stacks): (&'a History, &'a [&'a Stacks]),
         (stage, base): (Stage, DiskKind),
         confirmer: &'a mut Confirmer<'c>,
         (causes, verdicts): (&'a mut Causes, &'a mut Verdicts),
@@ -154,7 +155,8 @@ impl<'a, 'c> Examiner<'a, 'c> {
         while let Some(crash) = failing.pop_front() {
             let fails_as_kill = || self.has_failed(&Crash::kill(crash.point));
             let explains = |it: &Cause| {
-                it.signature.stage == self.stage
+                (it.signature.stage == self.stage
+                    || (it.signature.stage, self.stage) == (Stage::Run, Stage::Restart))
                     && it.explains(&self.history, &crash, fails_as_kill)
             };
             if let Some(index) = self.causes.all.iter().position(explains) {
@@ -292,7 +294,11 @@ impl<'a, 'c> Examiner<'a, 'c> {
         let (mut events, mut trigger) = diagnoser.events(&least);
         let placed = events.iter_mut().filter(|it| it.is_lost()).take(PLACES_MAX);
         for event in placed.chain(&mut trigger) {
-            event.stack = self.stacks.describe(StackId(history.place(event.tick).0));
+            let mut described = self
+                .stacks
+                .iter()
+                .map(|it| it.describe(StackId(history.place(event.tick).0)));
+            event.stack = described.find(|it| !it.is_empty()).unwrap_or_default();
         }
         let culprit = if trigger.is_some() {
             least.loss.0.first()

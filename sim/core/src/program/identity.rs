@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::fmt;
+use std::sync::Arc;
 
 use treefall_disk::model::{Tick, Tree};
 use treefall_disk::{Event, Verb};
@@ -23,19 +24,35 @@ pub(super) struct Roles<'a> {
     history: &'a History,
     /// The paths before the run and after it, and the same without their counters.
     lasting: HashSet<String>,
-    patterns: HashSet<String>,
+    pub patterns: Arc<HashSet<String>>,
 }
 
 impl<'a> Roles<'a> {
     pub fn of(history: &'a History) -> Self {
-        let end = history.killed(history.end()).varying;
+        let end = history.killed(history.end());
         let paths = |tree: &Tree| Vec::from_iter(tree.0.keys().map(ToString::to_string));
-        let lasting = HashSet::<_>::from_iter([paths(&history.log.start), paths(&end)].concat());
-        let patterns = lasting.iter().map(|it| without_counters(it)).collect();
+        let lasting = HashSet::<_>::from_iter(
+            [
+                paths(&history.log.start),
+                paths(&end.fixed),
+                paths(&end.varying),
+            ]
+            .concat(),
+        );
+        let patterns = Arc::new(lasting.iter().map(|it| without_counters(it)).collect());
         Self {
             history,
             lasting,
             patterns,
+        }
+    }
+
+    /// For another run of the same program, which may have left its temporary files behind.
+    pub fn for_history<'b>(&self, history: &'b History) -> Roles<'b> {
+        Roles {
+            history,
+            lasting: self.lasting.clone(),
+            patterns: Arc::clone(&self.patterns),
         }
     }
 
@@ -72,6 +89,8 @@ impl<'a> Roles<'a> {
             Verb::Chmod | Verb::Chown => "permit",
             Verb::Sync | Verb::FailedSync => "sync",
             Verb::Remove => "remove",
+            Verb::Open | Verb::Read => "read",
+            Verb::Map | Verb::Statfs => "room",
             _ => "name",
         };
         (
@@ -96,12 +115,12 @@ impl FailureId {
             .flatten()
             .for_each(|(_, role)| *role = "any".to_owned());
     }
-}
 
-impl fmt::Display for FailureId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    pub fn number(&self) -> u64 {
         let mut text = match self.stage {
             Stage::Run => "run",
+            Stage::Race => "race",
+            Stage::Restart => "restart",
             Stage::Errors => "errors",
             Stage::Recovery => "recovery",
         }
@@ -109,6 +128,12 @@ impl fmt::Display for FailureId {
         for (kind, role) in self.calls.iter().map(|it| it.clone().unwrap_or_default()) {
             text += &format!("\n{kind} {role}");
         }
-        write!(f, "{:06x}", xxh3_64(text.as_bytes()) >> 40)
+        xxh3_64(text.as_bytes())
+    }
+}
+
+impl fmt::Display for FailureId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:06x}", self.number() >> 40)
     }
 }

@@ -14,6 +14,7 @@ use treefall_record::scratch::{Scratch, StateFolder};
 
 use treefall_record::shell::{Environment, Server};
 
+use super::causes::Cause;
 use super::checker::{Checker, Rule};
 use crate::program::WholeFiles;
 use crate::report::{Inputs, OutputFolder};
@@ -66,7 +67,7 @@ pub(super) fn free_home(folder: &Path) -> PathBuf {
 
 pub(super) fn keep(
     home: &Path,
-    crashed: &CrashState,
+    Cause { crashed, rule, .. }: &Cause,
     checker: &Checker,
     scratch: Option<&Path>,
 ) -> Result<StateFolder, Error> {
@@ -74,7 +75,7 @@ pub(super) fn keep(
     state_folder.hold(crashed)?;
     let (check, files) = match &checker.rule {
         Rule::Command(script) => (Some(spelled(script)), WholeFiles::default()),
-        Rule::WholeFiles(files) => (None, files.clone()),
+        Rule::WholeFiles(files) => (None, rule.as_ref().unwrap_or(files).clone()),
     };
     let kept = Kept {
         version: VERSION,

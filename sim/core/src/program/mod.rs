@@ -19,12 +19,16 @@ mod identity;
 #[cfg(recorder)]
 mod kept;
 #[cfg(recorder)]
+mod parts;
+#[cfg(recorder)]
 mod paths;
 #[cfg(recorder)]
 mod prepare;
 mod recipe;
 #[cfg(recorder)]
 mod recovery;
+#[cfg(recorder)]
+mod restart;
 #[cfg(recorder)]
 mod search;
 mod test;

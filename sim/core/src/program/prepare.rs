@@ -1,4 +1,4 @@
-//! All that comes before the first crash: the setup, and the undisturbed run.
+//! All that comes before the first crash: the setup, and the undisturbed runs.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -9,17 +9,20 @@ use std::time::{Duration, Instant};
 use treefall_disk::model::{CrashState, Image, Kind, RunOutput, Tree};
 use treefall_disk::{Error, Text, Verb};
 use treefall_record::recorder::{
-    Call, Ending, Leftovers, Ownership, Recording, path_in, read_tree, record,
+    Call, Circumstances, Ending, Leftovers, Ownership, Recording, Reserved, Schedule, path_in,
+    read_tree, record, reserved_in,
 };
-use treefall_record::scratch::{Scratch, StateFolder};
+use treefall_record::scratch::{Scratch, StateFolder, remove_all};
 use treefall_record::shell::{Environment, Finish, Ran, Server, Shell, Tracing, status_of};
 
 use super::kept::RUN_HOME;
 
-use crate::program::Recipe;
+use super::{Recipe, WholeFiles, paths};
 use crate::report::Searched;
+use crate::search::{History, Point};
 
 const TITLE_CHARS_MAX: usize = 80;
+const SLOWDOWN_MAX: u32 = 10;
 
 /// What is in `dir` but for Treefall's own `results`, with each link that leads back into it leading
 /// into the copy.
@@ -64,91 +67,193 @@ pub(super) fn environment(recipe: &Recipe, origin: PathBuf) -> Environment {
     }
 }
 
-pub(super) struct Prepared {
+/// A program whose setup has run.
+pub(super) struct Prepared<'a> {
+    recipe: &'a Recipe,
+    environment: &'a Environment,
+    home: PathBuf,
     /// The folder after the setup.
     pub start: Tree,
-    pub recording: Recording,
-    pub run_time: Duration,
+    pub reserved: Reserved,
     _of_setup: Option<Leftovers>,
 }
 
-/// The setup, and then the undisturbed run.
-pub(super) fn run(
-    recipe: &Recipe,
-    copy: Tree,
-    scratch: &Scratch,
-    environment: &Environment,
-) -> Result<Prepared, Error> {
-    let interrupted = || Error::new("interrupted before any state was checked");
-    let mut state_folder = StateFolder::for_one_state(scratch.path().join(RUN_HOME));
-    state_folder.hold(&CrashState::whole(copy, RunOutput::default()))?;
-    let shell = Shell {
-        state_folder: &state_folder,
-        seen_at: None,
-        environment,
-    };
-    let setup = recipe
-        .setup
-        .as_ref()
-        .map(|setup| shell.run(&shell.setup(setup)?, None, Tracing::Off));
-    let of_setup = match setup.transpose()? {
-        None => None,
-        Some(Ran {
-            finish: Finish::Exited(0),
-            leftovers,
-            ..
-        }) => Some(leftovers),
-        Some(Ran {
-            finish: Finish::Exited(status),
-            tail,
-            ..
-        }) => {
-            return Err(Error::new(format!(
-                "the setup exited with {status}{}",
-                tail.shown("")
-            )));
-        }
-        Some(_) => return Err(interrupted()),
-    };
-    let (start, began) = (
-        read_tree(state_folder.folder(), Ownership::Ours)?,
-        Instant::now(),
-    );
-    let recording = record(
-        shell.run_command(&recipe.run)?,
-        (state_folder.folder(), &start),
-        None,
-        None,
-    )?;
-    let notes = String::from_iter(
-        describe(recipe, &recording)
-            .untried_by_recorder()
-            .iter()
-            .map(|it| format!("\n{it}")),
-    );
-    match recording.ending {
-        Ending::Exited(status) if !status.success() => Err(Error::new(format!(
-            "the run exited with {} although nothing had disturbed it{}{notes}",
-            status_of(status),
-            recording.errors.shown("")
-        ))),
-        Ending::Exited(_) if !recording.log.events.iter().any(|it| it.call.is_change()) => {
-            Err(Error::new(format!(
-                "the run changed nothing in the folder, so there is nothing to crash. It starts in a scratch \
-             folder, and has to keep its files there{notes}"
-            )))
-        }
-        Ending::Exited(_) => Ok(Prepared {
+/// A run in which no call has failed.
+pub(super) struct Run {
+    /// Its log is in the history.
+    pub recording: Recording,
+    pub history: History,
+    pub time: Duration,
+    pub searched: Searched,
+}
+
+fn interrupted() -> Error {
+    Error::new("interrupted before any state was checked")
+}
+
+impl<'a> Prepared<'a> {
+    /// Runs the setup in `copy`, and then the program for the first time.
+    pub fn new(
+        recipe: &'a Recipe,
+        copy: Tree,
+        scratch: &Scratch,
+        environment: &'a Environment,
+    ) -> Result<(Self, Run), Error> {
+        let home = scratch.path().join(RUN_HOME);
+        let mut state_folder = StateFolder::for_one_state(home.clone());
+        state_folder.hold(&CrashState::whole(copy, RunOutput::default()))?;
+        let shell = Shell {
+            state_folder: &state_folder,
+            seen_at: None,
+            environment,
+        };
+        let setup = recipe
+            .setup
+            .as_ref()
+            .map(|setup| shell.run(&shell.setup(setup)?, None, Tracing::Off));
+        let of_setup = match setup.transpose()? {
+            None => None,
+            Some(Ran {
+                finish: Finish::Exited(0),
+                leftovers,
+                ..
+            }) => Some(leftovers),
+            Some(Ran {
+                finish: Finish::Exited(status),
+                tail,
+                ..
+            }) => {
+                return Err(Error::new(format!(
+                    "the setup exited with {status}{}",
+                    tail.shown("")
+                )));
+            }
+            Some(_) => return Err(interrupted()),
+        };
+        let start = read_tree(state_folder.folder(), Ownership::Ours)?;
+        let reserved = if recipe.errors {
+            reserved_in(state_folder.folder(), &start)
+        } else {
+            Reserved::new()
+        };
+        let prepared = Self {
+            recipe,
+            environment,
+            home,
             start,
-            recording,
-            run_time: began.elapsed(),
+            reserved,
             _of_setup: of_setup,
-        }),
-        Ending::TimedOut | Ending::Interrupted => Err(interrupted()),
+        };
+        let run = prepared.run_in(&state_folder, Schedule::default(), None)?;
+        Ok((prepared, run))
+    }
+
+    /// Runs the program again where it first ran, under the schedule with this number.
+    pub fn run_again(&self, number: u32, patience: Duration) -> Result<Run, Error> {
+        let mut state_folder = StateFolder::for_one_state(self.home.clone());
+        state_folder.hold(&CrashState::whole(self.start.clone(), RunOutput::default()))?;
+        self.run_in(
+            &state_folder,
+            Schedule {
+                seed: self.recipe.seed,
+                number,
+            },
+            Some(patience),
+        )
+    }
+
+    fn run_in(
+        &self,
+        state_folder: &StateFolder,
+        schedule: Schedule,
+        patience: Option<Duration>,
+    ) -> Result<Run, Error> {
+        let (
+            Self {
+                recipe,
+                environment,
+                ..
+            },
+            began,
+        ) = (self, Instant::now());
+        let script = Shell {
+            state_folder,
+            seen_at: None,
+            environment,
+        }
+        .run_command(&recipe.run)?;
+        let (lists_fallible, reserved) = (recipe.errors, self.reserved.clone());
+        let circumstances = Circumstances {
+            patience,
+            lists_fallible,
+            reserved,
+            schedule,
+            ..Circumstances::default()
+        };
+        let mut recording = record(script, (state_folder.folder(), &self.start), circumstances)?;
+        let (time, mut searched) = (began.elapsed(), describe(recipe, &recording));
+        // A check must not find the folder that the program ran in, and pass by reading that.
+        remove_all(&self.home).map_err(|error| Error::io("remove", &self.home, error))?;
+        let notes = String::from_iter(
+            searched
+                .untried_by_recorder()
+                .iter()
+                .map(|it| format!("\n{it}")),
+        );
+        let trouble = match recording.ending {
+            Ending::Exited(status) if !status.success() => format!(
+                "the run exited with {} although nothing had disturbed it{}{notes}",
+                status_of(status),
+                recording.errors.shown("")
+            ),
+            Ending::Exited(_) if !recording.log.events.iter().any(|it| it.call.is_change()) => {
+                format!(
+                    "the run changed nothing in the folder, so there is nothing to crash. It starts in a scratch \
+                 folder, and has to keep its files there{notes}"
+                )
+            }
+            Ending::Exited(_) => {
+                let ignored = paths::ignored(recipe, &recording.log.events)?;
+                searched.ignored_calls = ignored.len() as u64;
+                let history =
+                    History::of_program(&mut recording, recipe.disk, recipe.atomic_unit, None)
+                        .ignoring(ignored);
+                return Ok(Run {
+                    recording,
+                    history,
+                    time,
+                    searched,
+                });
+            }
+            Ending::TimedOut => "the run hung".to_owned(),
+            Ending::Interrupted => return Err(interrupted()),
+        };
+        Err(Error::new(trouble))
     }
 }
 
-pub(super) fn describe(recipe: &Recipe, recording: &Recording) -> Searched {
+impl Run {
+    /// The folder at its end.
+    pub fn end(&self) -> CrashState {
+        self.history.killed(self.history.end())
+    }
+
+    /// How long another run may take, with a delay or a failing call, before it is called a hang.
+    pub fn patience(&self, recipe: &Recipe) -> Duration {
+        self.time * SLOWDOWN_MAX + recipe.check_timeout
+    }
+
+    /// The rule for it, if the program has no check.
+    pub fn whole_files(&self) -> WholeFiles {
+        WholeFiles::new(
+            &self.history.killed(Point(0)).varying,
+            &self.end().varying,
+            &self.history.log.events,
+        )
+    }
+}
+
+fn describe(recipe: &Recipe, recording: &Recording) -> Searched {
     let command = Text(recipe.run.as_bytes().trim_ascii())
         .to_string()
         .replace("\\x0a", "; ");
@@ -183,6 +288,9 @@ pub(super) fn describe(recipe: &Recipe, recording: &Recording) -> Searched {
             .map(|it| Text(it.as_os_str().as_bytes()).to_string())
             .collect(),
         sockets: recording.unseen.sockets.iter().cloned().collect(),
+        mapped: recording.unseen.mapped.iter().cloned().collect(),
+        concurrent: recording.is_concurrent,
+        schedules: 1,
         notes: refused.chain(stragglers).collect(),
         ..Searched::default()
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ use crate::report::Reach;
 
 /// The version of the recipe format, which is also what a recipe that names none has.
 const VERSION: u64 = 1;
-const FIELDS: [&str; 23] = [
+const FIELDS: [&str; 25] = [
     "version",
     "title",
     "dir",
@@ -30,6 +31,8 @@ const FIELDS: [&str; 23] = [
     "budget",
     "time",
     "check-timeout",
+    "restart",
+    "schedules",
     "server",
     "ready",
     "require",
@@ -59,6 +62,9 @@ pub struct Recipe {
     pub atomic_unit: u64,
     pub errors: bool,
     pub recovery: bool,
+    pub restart: bool,
+    /// How many times the run is recorded.
+    pub schedules: Option<u32>,
     pub seed: u64,
     pub budget: Option<u64>,
     pub time: Option<Duration>,
@@ -111,6 +117,8 @@ impl Recipe {
             atomic_unit: 512,
             errors: false,
             recovery: false,
+            restart: false,
+            schedules: None,
             seed: 0,
             budget: None,
             time: None,
@@ -141,6 +149,9 @@ impl Recipe {
         match (&self.server, &self.ready) {
             _ if self.recovery && self.check.is_none() => Err(Error::new(
                 "--recovery crashes the check, so it needs --check",
+            )),
+            _ if self.restart && self.check.is_none() => Err(Error::new(
+                "after --restart a file has no one new version to be held to, so it needs --check",
             )),
             (Some(_), None) => Err(Error::new(
                 "--server needs --ready, a command that passes once the server answers",
@@ -200,6 +211,8 @@ impl Recipe {
                 .ok_or(format!("expected 1 to {JOBS_MAX}"))
         };
         Ok(Self {
+            restart: document.field("restart", Ok)?.unwrap_or_default(),
+            schedules: document.field("schedules", |count: NonZeroU32| Ok(count.get()))?,
             server: command("server")?,
             ready: command("ready")?,
             require: document

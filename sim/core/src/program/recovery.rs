@@ -1,7 +1,7 @@
 //! A second crash, in the middle of the check.
 
 use treefall_disk::Error;
-use treefall_record::recorder::{Ending, record};
+use treefall_record::recorder::{Circumstances, Ending, record};
 
 use super::causes::{Causes, Stage};
 use super::checker::{Rule, Worker};
@@ -43,8 +43,10 @@ pub(super) fn recoveries(
             record(
                 shell.check(script, &crashed.run_output)?,
                 (shell.state_folder.folder(), &start),
-                None,
-                Some(checker.patience),
+                Circumstances {
+                    patience: Some(checker.patience),
+                    ..Circumstances::default()
+                },
             )
         })?;
         if !matches!(recording.ending, Ending::Exited(status) if status.success()) {
@@ -74,7 +76,7 @@ pub(super) fn recoveries(
             let explored = explorer.explore(&Vec::from_iter(history.points()), &mut verdicts)?;
             let place = (Stage::Recovery, candidate.disk);
             Examiner::new(
-                (history, &recording.stacks),
+                (history, &[&recording.stacks]),
                 place,
                 confirmer,
                 (causes, &mut verdicts),

@@ -85,7 +85,7 @@ impl Program {
         self
     }
 
-    /// Also runs the program with each write, sync and change of names failing.
+    /// Also runs the program with each of its calls on the folder going wrong.
     pub fn errors(mut self, errors: bool) -> Self {
         self.recipe.errors = errors;
         self
@@ -94,6 +94,19 @@ impl Program {
     /// Also crashes the check's own writes, and checks again.
     pub fn recovery(mut self, recovery: bool) -> Self {
         self.recipe.recovery = recovery;
+        self
+    }
+
+    /// Also kills the run, starts it again on what the cache shows, and crashes that. It takes a check.
+    pub fn restart(mut self, restart: bool) -> Self {
+        self.recipe.restart = restart;
+        self
+    }
+
+    /// Records the run so many times, each with other delays. By default four times if several threads or
+    /// processes use the folder at once, and otherwise once.
+    pub fn schedules(mut self, count: u32) -> Self {
+        self.recipe.schedules = Some(count.max(1));
         self
     }
 

@@ -5,15 +5,16 @@ use std::os::unix::ffi::OsStrExt;
 
 use treefall_disk::Error;
 use treefall_disk::model::{CrashState, Image, Reads};
-use treefall_record::scratch::{Scratch, remove_all};
+use treefall_record::scratch::Scratch;
 use treefall_record::shell::Environment;
 
+use super::Search;
 use super::checker::{Checker, Rule};
 use super::kept::RUN_HOME;
-use super::{Search, WholeFiles};
+use super::prepare::Run;
 use crate::oracle::Check;
 use crate::report::{Flaky, Pruning, Searched};
-use crate::search::{CheckFailure, History, Point, Verdict};
+use crate::search::{CheckFailure, Point, Verdict};
 
 /// What a shell exits with if it cannot find a command.
 const NOT_FOUND: &str = "exited with 127";
@@ -35,24 +36,34 @@ pub(super) struct Trial {
     pub reads_output: bool,
 }
 
+/// Why a check is of no use.
+pub(super) struct Refusal {
+    pub error: Error,
+    /// It passes before the run, so after another run it may pass too.
+    pub is_of_this_run: bool,
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self {
+            error,
+            is_of_this_run: false,
+        }
+    }
+}
+
 pub(super) fn trial(
     search: &Search,
-    history: &History,
+    run: &Run,
     (scratch, environment): (&Scratch, Environment),
-    searched: &Searched,
-) -> Result<Trial, Error> {
-    let [before, after] = [Point(0), history.end()].map(|point| history.killed(point));
-    let rule = || {
-        Rule::WholeFiles(WholeFiles::new(
-            &before.varying,
-            &after.varying,
-            &history.log.events,
-        ))
-    };
-    let rule = search.recipe.check.clone().map_or_else(rule, Rule::Command);
-    let home = scratch.path().join(RUN_HOME);
-    // A check must not find the folder that the program ran in, and pass by reading that.
-    remove_all(&home).map_err(|error| Error::io("remove", &home, error))?;
+) -> Result<Trial, Refusal> {
+    let (before, after, home) = (
+        run.history.killed(Point(0)),
+        run.end(),
+        scratch.path().join(RUN_HOME),
+    );
+    let rule = (search.recipe.check.clone())
+        .map_or_else(|| Rule::WholeFiles(run.whole_files()), Rule::Command);
     let path = home.as_os_str().as_bytes();
     let mut files = [&*after.fixed, &before.varying, &after.varying]
         .into_iter()
@@ -93,14 +104,18 @@ pub(super) fn trial(
     }
     let (failure, state, when) = last.expect("the last placement is always tried");
     let causes = String::from_iter(
-        likely_causes(&failure, state, searched)
+        likely_causes(&failure, state, &run.searched)
             .iter()
             .map(|it| format!("\n{it}")),
     );
-    Err(Error::new(format!(
+    let error = Error::new(format!(
         "the check fails {when}, so it cannot tell what a crash has done. It {}{causes}",
         failure.text
-    )))
+    ));
+    Err(Refusal {
+        error,
+        is_of_this_run: state.run_output.status.is_some(),
+    })
 }
 
 impl Trial {

@@ -140,6 +140,26 @@ impl Coverage {
         }
     }
 
+    /// Adds that of another recording.
+    #[cfg(recorder)]
+    pub(crate) fn add(&mut self, other: &Self) {
+        let mut files = std::collections::BTreeMap::<_, Fraction>::new();
+        for FileCoverage {
+            path,
+            single_losses,
+        } in self.files.iter().chain(&other.files)
+        {
+            files
+                .entry(&**path)
+                .and_modify(|it| *it = *it + *single_losses)
+                .or_insert(*single_losses);
+        }
+        *self = Self {
+            single_losses: self.single_losses + other.single_losses,
+            ..Self::new(self.points + other.points, files)
+        };
+    }
+
     pub fn is_whole(&self) -> bool {
         self.points.left() == 0 && self.single_losses.left() == 0
     }

@@ -42,11 +42,22 @@ pub struct Searched {
     /// The calls that the paths to aim at, and those to ignore, have left out.
     #[serde(default)]
     pub ignored_calls: u64,
-    /// All the distinct states that got a verdict of their own, those of the next two fields included.
+    /// All the distinct states that got a verdict of their own, those of the next three fields included.
     pub states: u64,
     /// `None` unless it was asked for.
     pub error_states: Option<u64>,
     pub recovery_states: Option<u64>,
+    #[serde(default)]
+    pub restart_states: Option<u64>,
+    /// Several threads or processes used the folder at once.
+    #[serde(default)]
+    pub concurrent: bool,
+    /// How many times the run was recorded.
+    #[serde(default)]
+    pub schedules: u64,
+    /// The files that the run could store to through a map.
+    #[serde(default)]
+    pub mapped: Vec<String>,
     pub exhaustive: bool,
     /// Of this shard's share.
     pub reach: Reach,
@@ -151,6 +162,7 @@ impl Searched {
         let sum = |a: Option<u64>, b: Option<u64>| a.zip(b).map(|(a, b)| a.saturating_add(b));
         self.error_states = sum(self.error_states, other.error_states);
         self.recovery_states = sum(self.recovery_states, other.recovery_states);
+        self.restart_states = sum(self.restart_states, other.restart_states);
         self.states = self.states.saturating_add(other.states);
         self.unexamined = self.unexamined.saturating_add(other.unexamined);
         self.reach = self.reach.min(other.reach);
@@ -232,6 +244,12 @@ impl Searched {
         let variables = Vec::from_iter(self.variables.iter().map(variable)).join(", ");
         let mut lines =
             Vec::from_iter((!variables.is_empty()).then(|| format!("With {variables}.")));
+        lines.extend((self.schedules > 1).then(|| {
+            format!(
+                "The run was recorded {} times, each with other delays.",
+                self.schedules
+            )
+        }));
         if let Some(syncs) = &self.syncs {
             lines.push(
                 if syncs.is_empty() {
@@ -272,9 +290,9 @@ impl Searched {
         let states = match self.reach {
             Reach::Everything => (!self.exhaustive && self.ignored_calls == 0)
                 .then(|| "the other shards' states".to_owned()),
-            _ if self.limit.is_none() && self.coverage.points.of > 0 => {
-                Some(format!("some states of --errors or --recovery{flags}"))
-            }
+            _ if self.limit.is_none() && self.coverage.points.of > 0 => Some(format!(
+                "some states of --errors, --restart or --recovery{flags}"
+            )),
             Reach::Sample => Some(format!("some single losses, and their combinations{flags}")),
             Reach::SingleLosses => Some(format!("some combinations of losses{flags}")),
         };
@@ -300,6 +318,20 @@ impl Searched {
                 .is_none()
                 .then_some("a crash in the check (--recovery)"),
         );
+        untried.extend(
+            self.restart_states
+                .is_none()
+                .then_some("a kill and another run (--restart)"),
+        );
+        untried.extend(
+            self.concurrent
+                .then_some("other orders of its threads and processes (--schedules)"),
+        );
+        let stores = self
+            .mapped
+            .first()
+            .map(|path| format!("a crash between two stores to a map, such as that of {path}"));
+        untried.extend(stores.as_deref());
         let mut lines = Vec::from_iter(self.output_came_last.then(|| {
             "All of the output came after the last change, so no earlier crash was held to it. Buffering \
              does that: flush each acknowledgement.".to_owned()

@@ -14,6 +14,7 @@ use crate::engine::run::Unpromised;
 
 const LINE_WIDTH: usize = 100;
 const LOST_SHOWN_MAX: usize = 4;
+const ORDER_SHOWN_MAX: usize = 16;
 const UNFIRED_SHOWN: usize = 2;
 /// A longer Plan is left in its file.
 const STEPS_SHOWN_MAX: usize = 40;
@@ -324,6 +325,19 @@ impl Diagnosis {
         )?;
         let trigger = self.trigger.iter().filter(|it| !it.stack.is_empty());
         field(f, "trigger", trigger.map(told))?;
+        // With nothing lost and no call to blame, it is the order of the calls that tells.
+        let is_race = self.lost.is_empty() && self.trigger.is_none();
+        let calls = self
+            .timeline
+            .iter()
+            .filter(|_| is_race)
+            .filter_map(|it| Some(format!("task {}: {it}", it.task?)));
+        let calls = Vec::from_iter(calls);
+        field(
+            f,
+            "order",
+            &calls[calls.len().saturating_sub(ORDER_SHOWN_MAX)..],
+        )?;
         field(f, "fix", &self.fix)?;
         let limit = "the diagnosis met its limit, so losing less may fail too";
         field(

@@ -243,7 +243,27 @@ impl Lane {
             self.push(position, index + 1);
         }
         // The first check of a search is not spent on a state that has lost nothing.
-        let is_of_use = |it: &Listed| position > 0 || !it.crash.loss.0.is_empty();
+        let is_of_use = |it: &Listed| {
+            position > 0 || self.aim != Aim::EveryWrite || !it.crash.loss.0.is_empty()
+        };
         Some(moment.listed(pattern?, Ticket::Aimed)).filter(is_of_use)
+    }
+}
+
+#[cfg(recorder)]
+impl History {
+    /// The points before the exit, each with a hash of what is unsynced there. New situations come first, and
+    /// of those the ones that leave something unsynced for the next run to find.
+    pub(crate) fn points_to_kill_at(&self, seed: u64) -> Vec<(Point, u64)> {
+        let (survey, points) = (
+            self.survey(self.disk),
+            self.points().filter(|&it| it != self.end()),
+        );
+        let mut points = ranked(self, survey, points, &mut Dice::seeded(seed));
+        points.sort_by_key(|it| (it.repeat, survey.situation(it.point).unsynced_count == 0));
+        points
+            .iter()
+            .map(|it| (it.point, survey.situation(it.point).places))
+            .collect()
     }
 }

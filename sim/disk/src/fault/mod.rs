@@ -7,13 +7,13 @@ pub use effect::{Effect, Effects, Harm};
 pub use survival::{Fate, Halfway, Keep, Survival, Surviving, Tear, bytes_of_units};
 
 use serde::{Deserialize, Serialize};
-use strum::{Display, EnumCount, EnumIter};
+use strum::{Display, EnumIter};
 
 use crate::is_default;
 
 /// A kind of call to a medium.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Display, EnumCount, Serialize, Deserialize,
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Display, Hash, Serialize, Deserialize,
 )]
 #[serde(rename_all = "kebab-case")]
 #[strum(serialize_all = "kebab-case")]

@@ -7,6 +7,7 @@
 //! loss rarer, and rules none out.
 
 use super::{UnsyncedChange, journal};
+use crate::contents::Tick;
 use crate::names::FileId;
 use crate::operation::Scope;
 use crate::state::DiskState;
@@ -16,16 +17,18 @@ pub(super) fn constrain_edits(edits: &mut [UnsyncedChange]) {
 }
 
 impl DiskState {
-    pub(super) fn sync_on_ext4(&mut self, id: FileId, scope: &Scope) {
+    pub(super) fn sync_on_ext4(&mut self, id: FileId, scope: &Scope, until: Tick) {
         self.keep_positions_in_plans(id, scope);
-        self.commit_journal_for(id, scope);
+        self.commit_journal_for(id, scope, until);
     }
 
     /// A Plan's list of fates counts as if a sync with anything to write committed the whole journal,
     /// and with it each file that has replaced another. What a sync really leaves of those is listed last.
     fn keep_positions_in_plans(&mut self, id: FileId, scope: &Scope) {
         let has_edits = self.files[&id].contents.unsynced().next().is_some();
-        if !(has_edits && *scope == Scope::All || self.last_in_journal(id, scope).is_some()) {
+        if !(has_edits && *scope == Scope::All
+            || self.last_in_journal(id, scope, self.tick).is_some())
+        {
             return;
         }
         for (tick, replacement) in self.names.list_all_last() {

@@ -26,8 +26,8 @@ pub(super) fn constrain_edits(edits: &mut [UnsyncedChange]) {
 }
 
 impl DiskState {
-    pub(super) fn commit_journal_for(&mut self, id: FileId, scope: &Scope) {
-        let Some(last) = self.last_in_journal(id, scope) else {
+    pub(super) fn commit_journal_for(&mut self, id: FileId, scope: &Scope, until: Tick) {
+        let Some(last) = self.last_in_journal(id, scope, until) else {
             return;
         };
         self.names.land(|relink| relink.event.tick <= last);
@@ -42,7 +42,7 @@ impl DiskState {
     }
 
     /// The last change that a sync of `id` has to wait for the journal for.
-    pub(super) fn last_in_journal(&self, id: FileId, scope: &Scope) -> Option<Tick> {
+    pub(super) fn last_in_journal(&self, id: FileId, scope: &Scope, until: Tick) -> Option<Tick> {
         let File { contents, kind, .. } = &self.files[&id];
         let takes_names = *scope == Scope::All || *kind == Kind::Directory;
         let edits = (contents.unsynced()).filter(|it| it.is_in(scope) && !it.is_overwrite());
@@ -52,6 +52,7 @@ impl DiskState {
         (edits
             .map(|it| it.tick)
             .chain(relinks.map(|it| it.event.tick)))
+        .filter(|&tick| tick <= until)
         .max()
     }
 }

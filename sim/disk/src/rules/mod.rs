@@ -105,11 +105,12 @@ impl DiskState {
         UnsyncedChanges { all, kind }
     }
 
-    /// Makes durable what this file system does in a sync of `id`, beyond what POSIX promises.
-    pub(crate) fn sync_beyond_posix(&mut self, id: FileId, scope: &Scope) {
+    /// Makes durable what this file system does in a sync of `id`, beyond what POSIX promises. The sync
+    /// began at the tick `until`.
+    pub(crate) fn sync_beyond_posix(&mut self, id: FileId, scope: &Scope, until: Tick) {
         match self.kind {
-            DiskKind::Ext4 => self.sync_on_ext4(id, scope),
-            DiskKind::Xfs => self.commit_journal_for(id, scope),
+            DiskKind::Ext4 => self.sync_on_ext4(id, scope, until),
+            DiskKind::Xfs => self.commit_journal_for(id, scope, until),
             DiskKind::Btrfs => self.sync_on_btrfs(id),
             DiskKind::Kill | DiskKind::Posix => {}
         }

@@ -15,6 +15,7 @@ mod mappings;
 mod mirror;
 mod observer;
 mod ports;
+mod recording;
 mod sockets;
 mod spawn;
 mod spiller;
@@ -26,21 +27,17 @@ mod task;
 mod tracer;
 mod watcher;
 
-use std::collections::BTreeSet;
 use std::io::{self, Read};
-use std::num::NonZeroU32;
 use std::os::fd::{AsFd, OwnedFd};
-use std::path::{Path, PathBuf};
-use std::process::ExitStatus;
+use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 use std::{fs, panic, thread};
 
 use mirror::Mirror;
 use observer::{CallLog, Observer};
-use treefall_disk::fault::{self, Fault};
-use treefall_disk::model::{DiskState, Log, Tree};
-use treefall_disk::{DiskKind, Error, Event, Injector, Text, Verb};
+use treefall_disk::model::{DiskState, Tree};
+use treefall_disk::{DiskKind, Error, Injector, Verb};
 
 use crate::os::{self, Tail};
 
@@ -53,7 +50,10 @@ pub(crate) use {
 };
 
 pub use live::Live;
-pub use observer::ModelOptions;
+pub use observer::{Aimed, Mishap, ModelOptions, Schedule};
+pub use recording::{
+    Call, Circumstances, Ending, Fallible, KilledRun, Recording, Reserved, Unseen, reserved_in,
+};
 pub use stacks::{StackId, Stacks};
 pub use tracer::{Launch, explained, traceable_copies};
 
@@ -64,74 +64,25 @@ const HELD_BYTES_MAX: u64 = 1 << 30;
 const OPERATIONS_MAX: usize = 1_000_000;
 /// How soon Ctrl-C, or the end of the time, is noticed.
 const WATCH_INTERVAL: Duration = Duration::from_millis(20);
-/// An event has this much of what was printed.
-const PRINTED_CHARS_MAX: usize = 40;
 
-/// All that a program did to its folder.
-pub struct Recording {
-    pub log: Log,
-    /// A crash can come after any of these.
-    pub calls: Vec<Call>,
-    pub fallible: Vec<Fallible>,
-    /// The call that was made to fail, if it was reached.
-    pub struck: Option<Fallible>,
-    pub stacks: Stacks,
-    pub output: Vec<u8>,
-    pub errors: Tail,
-    pub ending: Ending,
-    /// What the folder holds at the end.
-    pub end: Tree,
-    pub unseen: Unseen,
-    pub leftovers: Leftovers,
-}
-
-/// Operations that no crash can come between.
-#[derive(Clone, Copy)]
-pub struct Call {
-    /// How many operations there have been by its end.
-    pub operations: usize,
-    /// How many bytes had gone to standard output by then.
-    pub printed: usize,
-    pub stack: StackId,
-}
-
-/// A call on the folder that could have failed.
-#[derive(Clone)]
-pub struct Fallible {
-    /// Its kind, and its place among the calls of that kind. A fault aims at it by these.
-    pub call: fault::Call,
-    pub at: NonZeroU32,
-    pub event: Event,
-    pub stack: StackId,
-    pub can_stop_short: bool,
-}
-
-#[derive(Clone, Copy)]
-pub enum Ending {
-    Exited(ExitStatus),
-    TimedOut,
-    Interrupted,
-}
-
-/// What a program did that the model cannot represent.
-#[derive(Default)]
-pub struct Unseen {
-    pub outside: BTreeSet<PathBuf>,
-    /// The kinds of I/O that it was refused, since they cannot be recorded.
-    pub refused: BTreeSet<&'static str>,
-    /// Some of its processes outlived it, and were killed.
-    pub had_stragglers: bool,
-    /// Those on which it spoke to a process that it had not started.
-    pub sockets: BTreeSet<String>,
-}
-
-/// Runs `script`, under `fault` if there is one. `folder` is a path with no link in it, and holds `start`.
+/// Runs `script`. `folder` is a path with no link in it, and holds `start`, or what a killed run has made of that.
 pub fn record(
     mut script: Script,
     (folder, start): (&Path, &Tree),
-    fault: Option<Fault>,
-    patience: Option<Duration>,
+    circumstances: Circumstances<'_>,
 ) -> Result<Recording, Error> {
+    let Circumstances {
+        patience,
+        lists_fallible,
+        aimed,
+        reserved,
+        schedule,
+        killed_run,
+    } = circumstances;
+    let launch = match lists_fallible || schedule.number > 0 {
+        true => Launch::ScriptInFull,
+        false => Launch::Script,
+    };
     let trouble = |error: io::Error| Error::new(format!("cannot record the program: {error}"));
     let pipe = || io::pipe().map_err(trouble);
     let ((stdout, stdout_writer), (stderr, stderr_writer)) = (pipe()?, pipe()?);
@@ -146,20 +97,38 @@ pub fn record(
         DiskState::holding(start, DiskKind::Posix, 1),
         Injector::default(),
     );
-    injector.arm(fault.as_slice(), 0);
     state.answer_to(injector.clone());
     state.begin_log();
-    let (mirror, call_log) = (
-        Mirror::new(folder, state, start)?,
-        CallLog::new(stdout_identity, injector, fault),
+    let (mut earlier, mut output) = (Vec::new(), Vec::new());
+    if let Some(KilledRun {
+        operations,
+        calls,
+        output: printed,
+    }) = killed_run
+    {
+        operations
+            .iter()
+            .for_each(|operation| state.apply(operation));
+        state.mark(Verb::Kill, "");
+        let kill = Call {
+            operations: operations.len() + 1,
+            printed: printed.len(),
+            stack: StackId::NONE,
+        };
+        (earlier, output) = ([calls, &[kill]].concat(), printed.to_vec());
+    }
+    let (tree, call_log) = (
+        state.tree(),
+        CallLog::new(stdout_identity, injector, (aimed, lists_fallible), earlier),
     );
-    let observer = Mutex::new(Observer::new(
-        mirror,
-        ModelOptions::default(),
-        Some(call_log),
+    let observer = Mutex::new(Observer::of_program(
+        Mirror::new(folder, state, &tree)?,
+        call_log,
+        schedule,
+        reserved,
     ));
     let (tracees, deadline) = (Tracees::default(), patience.map(|it| Instant::now() + it));
-    let (mut output, mut errors, mut cut_short) = (Vec::new(), Tail::default(), None);
+    let (mut errors, mut cut_short) = (Tail::default(), None);
     let mut pipes = vec![(stdout, true), (OwnedFd::from(stderr).into(), false)];
     // A tracer is a thread, and waits for all the children of that thread.
     let traced = thread::scope(|scope| {
@@ -167,11 +136,7 @@ pub fn record(
         let (tracees, observer) = (&tracees, &observer);
         let tracer = scope.spawn(move || {
             let _done = done;
-            tracer::trace(
-                Launch::Script(script, streams).start(tracees)?,
-                tracees,
-                observer,
-            )
+            tracer::trace(launch(script, streams).start(tracees)?, tracees, observer)
         });
         let mut buffer = vec![0; 1 << 16];
         loop {
@@ -214,31 +179,6 @@ pub fn record(
         folder::compare(folder, &recording.end)?;
     }
     Ok(recording)
-}
-
-impl Recording {
-    fn take_output(&mut self, output: Vec<u8>, errors: Tail) {
-        let mut start = 0;
-        for call in &mut self.calls {
-            let event = &mut self.log.events[call.operations - 1];
-            // What reached the pipe by a call that is not recorded counts as printed at the end.
-            call.printed = match event.call {
-                Verb::Exit => output.len(),
-                _ => call.printed.min(output.len()),
-            };
-            if event.call == Verb::Print {
-                let printed = output[start..call.printed].trim_ascii();
-                let line = printed
-                    .split(|&byte| byte == b'\n')
-                    .next()
-                    .unwrap_or_default();
-                let line = Text(&line[..line.len().min(4 * PRINTED_CHARS_MAX)]).to_string();
-                event.path = line.chars().take(PRINTED_CHARS_MAX).collect();
-            }
-            start = call.printed;
-        }
-        (self.output, self.errors) = (output, errors);
-    }
 }
 
 fn too_large() -> Error {

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -20,6 +21,7 @@ const WINDOW_BYTES: usize = 8 << 10;
 /// Code that a program has generated is in no file. Each this much of it is asked about once.
 const REGION_BYTES: u64 = 1 << 20;
 
+/// It is the same for one stack in every recording of a program.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct StackId(pub Option<u32>);
 
@@ -59,14 +61,14 @@ pub struct Stacks {
     binary_indexes: HashMap<(PathBuf, u64), Option<usize>>,
     spaces: HashMap<Tid, Space>,
     cache: Option<Box<CacheX86_64>>,
-    all: Vec<Vec<Frame>>,
+    all: HashMap<StackId, Vec<Frame>>,
     ids: HashMap<Vec<Frame>, StackId>,
 }
 
 impl Stacks {
     /// The functions of the program itself, innermost first, as far as its binaries tell.
-    pub fn describe(&self, StackId(index): StackId) -> Vec<String> {
-        let frames = index.map_or(&[][..], |index| &self.all[index as usize]);
+    pub fn describe(&self, id: StackId) -> Vec<String> {
+        let frames = self.all.get(&id).map_or(&[][..], Vec::as_slice);
         symbols::describe(
             frames
                 .iter()
@@ -89,10 +91,14 @@ impl Stacks {
             self.survey(&mut space, tid);
         };
         self.spaces.insert(tid, space);
-        let next = StackId(Some(self.all.len() as u32));
         *self.ids.entry(frames).or_insert_with_key(|frames| {
-            self.all.push(frames.clone());
-            next
+            let mut hash = DefaultHasher::new();
+            (frames.iter()).for_each(|it| {
+                (self.binaries[it.binary].path.file_name(), it.address).hash(&mut hash)
+            });
+            let id = StackId(Some(hash.finish() as u32));
+            self.all.insert(id, frames.clone());
+            id
         })
     }
 

@@ -172,6 +172,18 @@ impl Tid {
             .map(|(tid, status)| stop_of(tid, status))
     }
 
+    /// As [`next_stop`](Self::next_stop), but it leaves the thread's end for [`wait`] to report.
+    pub(super) fn next_stop_unless_ended(self) -> Option<Stop> {
+        let options = libc::WEXITED | libc::WSTOPPED | libc::WNOWAIT | libc::__WALL;
+        // SAFETY: zeros are a valid description, and the call writes one.
+        let code = unsafe {
+            let mut child: libc::siginfo_t = std::mem::zeroed();
+            libc::waitid(libc::P_PID, self.0 as libc::id_t, &mut child, options);
+            child.si_code
+        };
+        (code == libc::CLD_TRAPPED).then(|| self.next_stop())?
+    }
+
     /// How this untraced child has ended, if it has. It can still be waited for, so its id stays its own.
     pub(crate) fn status(self) -> Option<ExitStatus> {
         let options = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
@@ -230,6 +242,49 @@ impl Tid {
         // SAFETY: it sets no limit, and writes one `rlimit`.
         unsafe { libc::prlimit(self.0, libc::RLIMIT_FSIZE, std::ptr::null(), &mut limit) };
         limit.rlim_cur == libc::RLIM_INFINITY
+    }
+
+    pub(super) fn write_memory(self, address: u64, bytes: &[u8]) {
+        let span = |start: *mut c_void| libc::iovec {
+            iov_base: start,
+            iov_len: bytes.len(),
+        };
+        let (local, remote) = (
+            span(bytes.as_ptr().cast_mut().cast()),
+            span(address as *mut c_void),
+        );
+        // SAFETY: it reads within `bytes`, and the other address is not one of this process.
+        unsafe { libc::process_vm_writev(self.0, &local, 1, &remote, 1, 0) };
+    }
+
+    /// For a thread that is about to get `SIGSEGV`. If `is_chosen` holds for the address, the signal is
+    /// described as a `SIGBUS` there, which leaves no core file. Returns whether so.
+    pub(super) fn describe_as_bus_error(self, is_chosen: impl Fn(u64) -> bool) -> bool {
+        // SAFETY: zeros are a valid description of a signal. Each request reads or writes one, that of a
+        // fault has an address, and `prlimit` reads one limit.
+        unsafe {
+            let mut signal: libc::siginfo_t = std::mem::zeroed();
+            let _ = ptrace(
+                libc::PTRACE_GETSIGINFO as c_uint,
+                self,
+                (&raw mut signal).expose_provenance(),
+            );
+            if signal.si_code <= 0 || !is_chosen(signal.si_addr() as u64) {
+                return false;
+            }
+            (signal.si_signo, signal.si_code) = (libc::SIGBUS, libc::BUS_ADRERR);
+            let none = libc::rlimit {
+                rlim_cur: 0,
+                rlim_max: 0,
+            };
+            libc::prlimit(self.0, libc::RLIMIT_CORE, &none, std::ptr::null_mut());
+            ptrace(
+                libc::PTRACE_SETSIGINFO as c_uint,
+                self,
+                (&raw const signal).expose_provenance(),
+            )
+            .is_ok()
+        }
     }
 
     /// Reads its memory, as far as that is mapped, and returns how far that was.

@@ -64,6 +64,12 @@ pub(super) enum Syscall {
         flags: c_int,
     },
     Write(Write),
+    /// Only the filter for [all calls](super::arch::all_traced) stops these four.
+    Read(Fd, Offset, Source),
+    /// Writes how much room a file system has to this address.
+    AskRoom(Target, u64),
+    Lock(Fd),
+    Unmap,
     Resize(Target),
     /// Takes room for these bytes, and may make the file long enough for them.
     Allocate(Fd, Range<u64>),
@@ -94,6 +100,8 @@ pub(super) enum Syscall {
     Map {
         fd: Fd,
         is_writable: bool,
+        /// Of the file.
+        bytes: Range<u64>,
     },
     MakeWritable(Range<u64>),
     /// Connects to the address that is at this place in its memory, and has this length.

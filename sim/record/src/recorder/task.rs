@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use libc::c_int;
 
+use super::arch::WAITS_FOR_CHILD;
 use super::sys::Tid;
 use super::syscall::{Fd, Place, Source, Target};
 
@@ -52,11 +53,49 @@ impl Tid {
         Some(OsStr::from_bytes(path).into())
     }
 
+    /// A field of its status in `/proc`.
+    fn field(self, name: &str) -> Option<String> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0)).ok()?;
+        Some(
+            status
+                .lines()
+                .find_map(|line| line.strip_prefix(name))?
+                .trim()
+                .to_owned(),
+        )
+    }
+
     /// The first thread of its process.
     pub(super) fn process(self) -> Option<Self> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.0)).ok()?;
-        let id = status.lines().find_map(|line| line.strip_prefix("Tgid:"))?;
-        id.trim().parse().ok().map(Self)
+        self.field("Tgid:")?.parse().ok().map(Self)
+    }
+
+    pub(super) fn parent(self) -> Option<Self> {
+        self.field("PPid:")?.parse().ok().map(Self)
+    }
+
+    /// Whether it has work to do now, and is not asleep. One that has stopped or ended, and waits for its
+    /// tracer, counts too.
+    pub(super) fn is_busy(self) -> bool {
+        let stat = fs::read(format!("/proc/{}/stat", self.0)).unwrap_or_default();
+        let after_name = stat.rsplit(|&byte| byte == b')').next().unwrap_or_default();
+        matches!(after_name.get(1), Some(b'R' | b'D' | b't' | b'Z'))
+    }
+
+    pub(super) fn waits_for_child(self) -> bool {
+        let call = fs::read_to_string(format!("/proc/{}/syscall", self.0)).unwrap_or_default();
+        call.split(' ')
+            .next()
+            .and_then(|it| it.parse().ok())
+            .is_some_and(|it| WAITS_FOR_CHILD.contains(&it))
+    }
+
+    /// Whether `signal` is in this set of its status, such as `SigBlk:`.
+    pub(super) fn has_signal_in(self, set: &str, signal: c_int) -> bool {
+        let mask = self
+            .field(set)
+            .and_then(|it| u64::from_str_radix(&it, 16).ok());
+        mask.is_some_and(|mask| mask >> (signal - 1) & 1 == 1)
     }
 
     /// A path by which this process reaches what the thread means by `target`.
@@ -132,12 +171,7 @@ impl Tid {
 
     /// Whether `signal` has no effect on its process.
     pub(super) fn ignores(self, signal: c_int) -> bool {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.0)).unwrap_or_default();
-        let is_in = |set: &str| {
-            let mask = status.lines().find_map(|line| line.strip_prefix(set));
-            let mask = mask.and_then(|it| u64::from_str_radix(it.trim(), 16).ok());
-            mask.is_some_and(|mask| mask >> (signal - 1) & 1 == 1)
-        };
+        let is_in = |set| self.has_signal_in(set, signal);
         is_in("SigIgn:")
             || matches!(signal, libc::SIGCHLD | libc::SIGURG | libc::SIGWINCH) && !is_in("SigCgt:")
     }

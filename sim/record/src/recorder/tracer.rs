@@ -1,5 +1,6 @@
 //! Follows every thread of a program from stop to stop, and lets one call at a time change a file.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::io;
 use std::os::unix::net::UnixStream;
@@ -7,7 +8,7 @@ use std::process::ExitStatus;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::arch::{CallRegisters, traced};
+use super::arch::{CallRegisters, all_traced, traced};
 use super::filter::{Unknown, filter};
 use super::observer::{Decision, Observer, Pending};
 use super::spawn::{Script, Streams, spawn};
@@ -17,7 +18,8 @@ use crate::os::{self, Pid};
 
 /// How long the processes that a program leaves behind have to end by themselves.
 const GRACE: Duration = Duration::from_secs(1);
-const GRACE_INTERVAL: Duration = Duration::from_micros(200);
+/// How often the tracer looks at the time, while it has one to keep.
+const POLL_INTERVAL: Duration = Duration::from_micros(200);
 /// To wake a thread on another core takes longer than a busy program does to make its next call. So the
 /// tracer looks for that call this long before it sleeps.
 const SPIN_TIME: Duration = Duration::from_micros(60);
@@ -25,6 +27,8 @@ const SPIN_TIME: Duration = Duration::from_micros(60);
 /// What is to be traced.
 pub enum Launch {
     Script(Script, Streams),
+    /// Its reads, its locks and the like are stopped too.
+    ScriptInFull(Script, Streams),
     /// A process that a [`Forker`] from [`traceable_copies`] has made.
     Copy(Pid),
 }
@@ -50,6 +54,9 @@ impl Launch {
         let leader = match self {
             Self::Script(script, streams) => {
                 spawn(&script, streams, Some(&filter(traced(), Unknown::Pass)))
+            }
+            Self::ScriptInFull(script, streams) => {
+                spawn(&script, streams, Some(&filter(all_traced(), Unknown::Pass)))
             }
             Self::Copy(Pid(id)) => sys::adopt(Tid(id)),
         };
@@ -145,6 +152,14 @@ impl Tracees {
     }
 }
 
+/// A thread waits for at least one time, and then while others are busy, up to another.
+pub(super) struct Pause {
+    pub least: Duration,
+    pub most: Duration,
+    /// To a thread that is only delayed, one that is in a sync counts as busy.
+    pub is_sync: bool,
+}
+
 struct Tracer<'a> {
     tracees: &'a Tracees,
     /// The calls that are in the kernel, and whose results are wanted.
@@ -152,6 +167,7 @@ struct Tracer<'a> {
     /// The thread whose call the others wait for.
     turn: Option<Tid>,
     waiting: VecDeque<Tid>,
+    paused: Vec<(Tid, Pause, Instant)>,
 }
 
 /// Follows a program until none of its processes is left, and returns how the first one ended.
@@ -165,18 +181,22 @@ pub(super) fn trace(
         pending: HashMap::new(),
         turn: None,
         waiting: VecDeque::new(),
+        paused: Vec::new(),
     };
     let observer = || observer.lock().unwrap_or_else(PoisonError::into_inner);
     let spins = observer().call_log.is_some();
     let (mut status, mut grace_ends, mut spin_ends) = (None, None, None);
     loop {
         spin_ends.take_if(|end| Instant::now() >= *end);
-        match sys::wait(grace_ends.is_none() && spin_ends.is_none()) {
+        if tracer.end_a_pause() {
+            tracer.admit(&mut observer());
+        }
+        match sys::wait(grace_ends.is_none() && spin_ends.is_none() && tracer.paused.is_empty()) {
             Waited::NobodyLeft => {
                 return status.ok_or_else(|| io::Error::other("its end was not reported"));
             }
             Waited::NothingYet if spin_ends.is_some() => std::thread::yield_now(),
-            Waited::NothingYet => std::thread::sleep(GRACE_INTERVAL),
+            Waited::NothingYet => std::thread::sleep(POLL_INTERVAL),
             Waited::Stop(tid, stop) => {
                 if let (Stop::Ended(ended), true) = (&stop, tid == leader && status.is_none()) {
                     (status, grace_ends) = (Some(*ended), Some(Instant::now() + GRACE));
@@ -208,7 +228,10 @@ pub fn explained(error: io::Error) -> io::Error {
 }
 
 impl Tracer<'_> {
-    fn attend(&mut self, tid: Tid, stop: Stop, observer: &mut Observer) {
+    fn attend(&mut self, tid: Tid, mut stop: Stop, observer: &mut Observer) {
+        if let Stop::Signalled(signal) = &mut stop {
+            *signal = observer.signal_for(tid, *signal);
+        }
         self.tracees.pass_on(tid, &stop);
         match stop {
             Stop::Entering => self.waiting.push_back(tid),
@@ -219,6 +242,42 @@ impl Tracer<'_> {
                 .for_each(|tid| self.forget(tid, observer)),
             _ => {}
         }
+        self.admit(observer);
+    }
+
+    /// Lets the thread whose pause is over, if there is one, wait for its turn.
+    fn end_a_pause(&mut self) -> bool {
+        let is_paused = |tid: &Tid| self.paused.iter().any(|(other, ..)| other == tid);
+        let are_others_busy = LazyCell::new(|| {
+            self.tracees
+                .alive()
+                .iter()
+                .any(|it| !is_paused(it) && it.is_busy())
+        });
+        let has_open_sync = self.paused.iter().any(|(_, pause, _)| pause.is_sync);
+        // Of those that are delayed the last goes first, so that one process and its children can run alone.
+        let last_delayed = self
+            .paused
+            .iter()
+            .rfind(|(_, pause, _)| !pause.is_sync)
+            .map(|(tid, ..)| tid);
+        let over = self
+            .paused
+            .iter()
+            .position(|(tid, pause, began)| match began.elapsed() {
+                waited if waited < pause.least => false,
+                waited => {
+                    waited >= pause.most
+                        || (pause.is_sync || !has_open_sync && last_delayed == Some(tid))
+                            && !*are_others_busy
+                }
+            });
+        self.waiting
+            .extend(over.map(|index| self.paused.remove(index).0));
+        over.is_some()
+    }
+
+    fn admit(&mut self, observer: &mut Observer) {
         while self.turn.is_none()
             && let Some(next) = self.waiting.pop_front()
         {
@@ -233,6 +292,7 @@ impl Tracer<'_> {
         match observer.enter(tid, &registers, self.tracees) {
             Decision::Ignore => tid.resume(Resume::Freely),
             Decision::Halt => {}
+            Decision::Pause(pause) => self.paused.push((tid, pause, Instant::now())),
             Decision::Answer(_) if observer.is_struck() => {}
             Decision::Answer(result) => {
                 registers.skip_call();
@@ -278,8 +338,7 @@ impl Tracer<'_> {
         }
         self.turn.take_if(|turn| *turn == tid);
         self.waiting.retain(|other| *other != tid);
-        if let Some(call_log) = &mut observer.call_log {
-            call_log.stacks.forget(tid);
-        }
+        self.paused.retain(|(other, ..)| *other != tid);
+        observer.forget(tid);
     }
 }

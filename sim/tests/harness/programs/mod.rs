@@ -1,5 +1,6 @@
 //! `treefall crash`, on real programs.
 
+mod bad_luck;
 mod coverage;
 mod empty_passes;
 mod false_alarms;

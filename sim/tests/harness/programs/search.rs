@@ -200,7 +200,7 @@ fn a_failing_call_that_the_program_ignores_is_found_with_errors() {
     let place = Place::new();
     assert_eq!(
         place.search([OLD, careful, SAVED], "--errors", 0)["error_states"],
-        9
+        13
     );
     for (ignored, words) in [
         ("sync n", "the sync of `n` failed"),
@@ -219,11 +219,14 @@ fn errors_also_last_and_are_followed_by_a_crash() {
     let place = Place::new();
     let rest = "sync n && mv n f && sync . && echo saved";
     let retries_and_trusts = format!("echo new > n || echo new > n; {rest}");
-    let falls_back_unsynced =
-        "{ echo new > n && sync n && mv n f && sync . || echo new > f; } && echo saved";
+    let falls_back_unsynced = "{ echo new > n && sync n && mv n f && sync . || { echo new > m && sync m && mv m f; }; } && echo saved";
     for (run, disk) in [
         (&*retries_and_trusts, "kill"),
         (falls_back_unsynced, "ext4"),
+        (
+            "{ echo new > n && sync n && mv n f && sync . || echo new > f; } && sync f . && echo saved",
+            "kill",
+        ),
     ] {
         place.search([OLD, run, SAVED], "", 0);
         let found = place.search([OLD, run, SAVED], "--errors", 1);

@@ -17,7 +17,11 @@ const SYS_SETXATTRAT: c_long = 463;
 /// No call up to this one reads a file in a way that the watcher does not know of.
 pub(crate) const LAST_KNOWN_CALL: c_long = 462;
 const IPC_CALLS: [c_long; 3] = [SYS_shmget, SYS_semget, SYS_msgget];
-const CHANGES_ON_OPEN: u32 = (O_CREAT | O_TRUNC | O_TMPFILE & !O_DIRECTORY) as u32;
+pub(crate) const CHANGES_ON_OPEN: u32 = (O_CREAT | O_TRUNC | O_TMPFILE & !O_DIRECTORY) as u32;
+
+/// The calls in which a thread waits for a child to end, or to start a program.
+pub(crate) const WAITS_FOR_CHILD: [c_long; 4] =
+    [SYS_wait4, SYS_waitid, SYS_vfork, SYS_rt_sigsuspend];
 
 /// The registers of a thread that is stopped in a call.
 pub(crate) trait CallRegisters {
@@ -28,6 +32,8 @@ pub(crate) trait CallRegisters {
     fn skip_call(&mut self);
     /// If a signal has cut a call short, the call begins again unless a handler runs. Returns whether so.
     fn restart_interrupted_call(&mut self) -> bool;
+    /// For a thread that is leaving a call: its next instruction makes this one instead.
+    fn call_next(&mut self, number: c_long, arguments: [u64; 3]);
 }
 
 impl CallRegisters for Registers {
@@ -41,6 +47,12 @@ impl CallRegisters for Registers {
 
     fn skip_call(&mut self) {
         self.orig_rax = u64::MAX;
+    }
+
+    fn call_next(&mut self, number: c_long, arguments: [u64; 3]) {
+        const SYSCALL_BYTES: u64 = 2;
+        (self.rip, self.rax) = (self.rip - SYSCALL_BYTES, number as u64);
+        [self.rdi, self.rsi, self.rdx] = arguments;
     }
 
     fn restart_interrupted_call(&mut self) -> bool {
@@ -104,6 +116,17 @@ pub(crate) fn traced() -> impl Iterator<Item = (c_long, When)> {
         (SYS_ioctl, When::Equals(1, FICLONE as u32)),
         (SYS_ioctl, When::Equals(1, FICLONERANGE as u32)),
     ])
+}
+
+/// Also the calls that change nothing, and that can fail or be delayed all the same.
+#[rustfmt::skip]
+pub(crate) fn all_traced() -> impl Iterator<Item = (c_long, When)> {
+    let always = [
+        SYS_open, SYS_openat, SYS_read, SYS_pread64, SYS_readv, SYS_preadv, SYS_preadv2,
+        SYS_statfs, SYS_fstatfs, SYS_flock, SYS_munmap,
+    ];
+    let locks = [F_SETLK, F_SETLKW, F_OFD_SETLK, F_OFD_SETLKW].map(|it| (SYS_fcntl, When::Equals(1, it as u32)));
+    always.map(|call| (call, When::Always)).into_iter().chain(locks).chain(traced())
 }
 
 impl Syscall {
@@ -173,6 +196,14 @@ impl Syscall {
             SYS_splice => write(2, Source::Pipe, stored, 0),
             SYS_vmsplice => write(0, Source::Pipe, Offset::Position, 0),
             SYS_tee => write(1, Source::Pipe, Offset::Position, 0),
+            SYS_read => Self::Read(fd(0), Offset::Position, buffer),
+            SYS_pread64 => Self::Read(fd(0), given, buffer),
+            SYS_readv => Self::Read(fd(0), Offset::Position, buffers),
+            SYS_preadv | SYS_preadv2 => Self::Read(fd(0), given, buffers),
+            SYS_statfs => Self::AskRoom(Target::Named(path(0)), rsi),
+            SYS_fstatfs => Self::AskRoom(Target::Open(fd(0)), rsi),
+            SYS_flock | SYS_fcntl => Self::Lock(fd(0)),
+            SYS_munmap => Self::Unmap,
             SYS_open => open(path(0), int(1)),
             SYS_openat => open(path_at(0), int(2)),
             SYS_openat2 => open(path_at(0), tid.read_word(rdx)? as c_int),
@@ -218,6 +249,7 @@ impl Syscall {
             SYS_mmap if int(3) & MAP_ANONYMOUS == 0 => Self::Map {
                 fd: fd(4),
                 is_writable: int(2) & PROT_WRITE != 0,
+                bytes: r9..r9.saturating_add(rsi),
             },
             SYS_mprotect => Self::MakeWritable(rdi..rdi.saturating_add(rsi)),
             SYS_io_uring_setup => Self::Invisible("io_uring"),

@@ -1,14 +1,15 @@
 //! Keeps a program's calls, with where in the program each was made.
 
-use std::num::NonZeroU32;
-
-use treefall_disk::fault::{self, Fault};
+use treefall_disk::fault;
 use treefall_disk::model::{DiskState, Operation};
 use treefall_disk::{Event, Injector, Verb};
 
 use super::intent::{Intent, Named};
+use super::mishaps::{Aimed, Conditions, Mishap};
+use super::timing::Tasks;
 use crate::recorder::sys::{Registers, Tid};
 use crate::recorder::syscall::Source;
+use crate::recorder::tracer::Tracees;
 use crate::recorder::{
     Call, Ending, Fallible, Identity, Leftovers, Recording, StackId, Stacks, Unseen,
 };
@@ -19,15 +20,18 @@ pub(in crate::recorder) struct CallLog {
     pub(super) printed: usize,
     calls: Vec<Call>,
     fallible: Vec<Fallible>,
+    tasks: Tasks,
     injector: Injector,
-    /// The fault that the injector is armed with, and the call that it has struck.
-    fault: Option<Fault>,
+    lists_fallible: bool,
+    /// The mishap, until it has happened, and then its call.
+    aimed: Option<Aimed>,
     struck: Option<Fallible>,
 }
 
 /// What is known of a call as it begins.
 pub(super) struct CallInfo {
-    stack: StackId,
+    pub stack: StackId,
+    task: Option<u32>,
     fallible: Option<Fallible>,
 }
 
@@ -35,6 +39,7 @@ impl Default for CallInfo {
     fn default() -> Self {
         Self {
             stack: StackId::NONE,
+            task: None,
             fallible: None,
         }
     }
@@ -45,67 +50,104 @@ impl CallInfo {
     pub(super) fn part(&self) -> Self {
         Self {
             stack: self.stack,
+            task: self.task,
             fallible: None,
         }
     }
 }
 
 impl CallLog {
+    /// The `earlier` calls are in the disk's log already.
     pub(in crate::recorder) fn new(
         stdout: Identity,
         injector: Injector,
-        fault: Option<Fault>,
+        (aimed, lists_fallible): (Option<Aimed>, bool),
+        earlier: Vec<Call>,
     ) -> Self {
         Self {
             stacks: Stacks::default(),
             stdout,
-            printed: 0,
-            calls: Vec::new(),
+            printed: earlier.last().map_or(0, |it| it.printed),
+            calls: earlier,
             fallible: Vec::new(),
+            tasks: Tasks::default(),
             injector,
-            fault,
+            lists_fallible,
+            aimed,
             struck: None,
         }
     }
 
-    /// For a call on which the injector has just ruled.
+    /// Also returns the mishap, if it happens at this call. The injector is then armed with any fault.
     pub(super) fn begin_call(
         &mut self,
         state: &DiskState,
-        tid: Tid,
-        registers: &Registers,
-        intent: &Intent,
-    ) -> CallInfo {
+        (tid, registers, tracees): (Tid, &Registers, &Tracees),
+        (intent, conditions): (&Intent, &Conditions),
+    ) -> (CallInfo, Option<Mishap>) {
         self.injector.forget_call_count();
         let stack = self.stacks.capture(tid, registers);
-        let fallible = fallible_event(state, intent).and_then(|(call, event)| {
-            let source = match intent {
-                Intent::Write(_, write, _) => write.source,
-                _ => Source::File,
-            };
-            Some(Fallible {
+        let task = (intent.file().is_some() || matches!(intent, Intent::Lock))
+            .then(|| self.tasks.note(tid, tracees));
+        let is_wanted = self.lists_fallible && self.struck.is_none();
+        let fallible = is_wanted
+            .then(|| fallible_event(state, intent))
+            .flatten()
+            .map(|(call, event)| Fallible {
                 call,
-                at: NonZeroU32::new(self.injector.count_of(call))?,
                 event,
                 stack,
-                can_stop_short: matches!(
-                    source,
-                    Source::Buffer { count: 2.., .. } | Source::Buffers { count: 2.., .. }
-                ),
-            })
-        });
-        let target = self.fault.as_ref().map(|fault| (fault.on, fault.at));
-        if self.struck.is_none() {
-            self.struck = (fallible.clone()).filter(|it| Some((Some(it.call), it.at)) == target);
+                calls_before: self.calls.len(),
+                can_stop_short: match intent {
+                    Intent::Write(_, write, _) => matches!(
+                        write.source,
+                        Source::Buffer { count: 2.., .. } | Source::Buffers { count: 2.., .. }
+                    ),
+                    _ => matches!(intent, Intent::Read(_, Some(_))),
+                },
+                needs_room: conditions.room_needed(state, tid, intent).is_some(),
+                comes_from_outside: intent.comes_from_outside(),
+            });
+        let aimed = self
+            .aimed
+            .take_if(|aimed| fallible.as_ref().is_some_and(&mut aimed.is_target));
+        let mishap = aimed.map(|it| it.mishap);
+        if let Some(mishap) = &mishap {
+            self.struck = fallible.clone();
+            if let Mishap::Fault(fault) = mishap {
+                self.injector.arm(std::slice::from_ref(fault), 0);
+            }
         }
-        CallInfo { stack, fallible }
+        (
+            CallInfo {
+                stack,
+                task,
+                fallible,
+            },
+            mishap,
+        )
     }
 
     /// A crash can come here, if anything has happened since it last could.
-    pub(super) fn end_call(&mut self, operations: usize, CallInfo { stack, fallible }: CallInfo) {
+    pub(super) fn end_call(
+        &mut self,
+        state: &mut DiskState,
+        CallInfo {
+            stack,
+            task,
+            fallible,
+        }: CallInfo,
+    ) {
         self.fallible.extend(fallible);
-
-        if self.calls.last().map_or(0, |call| call.operations) < operations {
+        let events = state.open_log().map_or(&mut [][..], |log| &mut log.events);
+        let (first, operations) = (
+            self.calls.last().map_or(0, |call| call.operations),
+            events.len(),
+        );
+        if first < operations {
+            events[first..]
+                .iter_mut()
+                .for_each(|event| event.task = task);
             self.calls.push(Call {
                 operations,
                 printed: self.printed,
@@ -120,9 +162,15 @@ impl CallLog {
         ending: Ending,
         (unseen, leftovers): (Unseen, Leftovers),
     ) -> Recording {
+        let (mut log, is_concurrent) = (
+            state.take_log().unwrap_or_default(),
+            self.tasks.are_concurrent(),
+        );
+        (log.events.iter_mut()).for_each(|event| event.task = event.task.filter(|_| is_concurrent));
         Recording {
             end: state.tree(),
-            log: state.take_log().unwrap_or_default(),
+            log,
+            is_concurrent,
             calls: self.calls,
             fallible: self.fallible,
             struck: self.struck,
@@ -145,7 +193,7 @@ fn fallible_event(state: &DiskState, intent: &Intent) -> Option<(fault::Call, Ev
             let is_new = flags & libc::O_CREAT != 0 && state.entry(named.slot.as_ref()?).is_none();
             (
                 Open,
-                Event::new(Verb::Create, name(named).filter(|_| is_new)?),
+                Event::new(if is_new { Verb::Create } else { Verb::Open }, name(named)?),
             )
         }
         Intent::Write(id, ..) => (Write, Event::new(Verb::Write, state.name(*id))),
@@ -164,6 +212,10 @@ fn fallible_event(state: &DiskState, intent: &Intent) -> Option<(fault::Call, Ev
             sync @ Operation::Sync(..) => (Sync, state.describe(sync)),
             _ => return None,
         },
-        Intent::Print(_) | Intent::Chmod(..) | Intent::Map(..) => return None,
+        Intent::Find(id) => (Open, Event::new(Verb::Open, state.name(*id))),
+        Intent::Read(id, _) => (Read, Event::new(Verb::Read, state.name(*id))),
+        Intent::Map(id, _, Some(_)) => (Allocate, Event::new(Verb::Map, state.name(*id))),
+        Intent::AskRoom(_) => (Allocate, Event::new(Verb::Statfs, ".")),
+        Intent::Print(_) | Intent::Chmod(..) | Intent::Map(..) | Intent::Lock => return None,
     })
 }

@@ -68,7 +68,12 @@ impl Observer {
                 Err(_) => self.record_the_unknown(intent)?,
             },
             Intent::Rewrite(id, path) => drop(mirror.follow_bytes(*id, &open_to_read(path)?)?),
-            Intent::Map(id, path) => self.mappings.watch(*id, path)?,
+            Intent::Map(id, path, _) => {
+                self.unseen
+                    .mapped
+                    .insert(mirror.state.name(*id).to_string());
+                self.mappings.watch(*id, path)?;
+            }
             Intent::Link(
                 _,
                 Some(entry),
@@ -113,7 +118,7 @@ impl Observer {
             }
             Intent::Link(from, _, to) => vec![(to, Some(from))],
             Intent::Rename { from, to, .. } => vec![(to, Some(&from.path)), (from, Some(&to.path))],
-            Intent::Print(_) | Intent::Sync(_) | Intent::Map(..) => Vec::new(),
+            _ => Vec::new(),
         };
         for (Named { path, slot }, origin) in names {
             match slot {

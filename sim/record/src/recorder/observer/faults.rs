@@ -1,10 +1,10 @@
 //! Puts each real call to the injector, as the simulated disk does each of its own.
 
 use treefall_disk::fault::{Call, Effect, Fault};
-use treefall_disk::model::{DiskState, FileId, Operation, Refusal};
+use treefall_disk::model::{DiskState, FileId, Operation, PAGE_BYTES, Refusal};
 
 use super::Ruling;
-use super::intent::{Intent, Named};
+use super::intent::{Intent, Named, Placed};
 use crate::recorder::sys::Tid;
 use crate::recorder::syscall::Source;
 
@@ -39,9 +39,7 @@ impl Faults {
     pub(super) fn rule(&mut self, state: &mut DiskState, tid: Tid, intent: &Intent) -> Ruling {
         let ruling = match intent {
             _ if self.is_struck => Err(Refusal::Dead),
-            Intent::Write(id, write, placed) => {
-                self.write(state, tid, *id, write.source, placed.offset)
-            }
+            Intent::Write(id, write, placed) => self.write(state, tid, *id, write.source, *placed),
             Intent::Sync(syncs) => sync(state, syncs),
             _ => self.other(state, intent),
         };
@@ -66,7 +64,7 @@ impl Faults {
         tid: Tid,
         id: FileId,
         source: Source,
-        offset: u64,
+        Placed { offset, flags }: Placed,
     ) -> Result<Ruling, Refusal> {
         if let Some((_, stop, effect)) = self.cut_short.take_if(|(cut, ..)| *cut == id)
             && stop == offset
@@ -94,6 +92,10 @@ impl Faults {
             Source::Buffers { .. } => {
                 let whole = ends.partition_point(|&end| end <= admitted.count);
                 (whole as u64, ends[..whole].last().copied().unwrap_or(0))
+            }
+            // The kernel takes a direct write only in whole blocks, and makes it so too.
+            _ if flags & libc::O_DIRECT != 0 => {
+                [admitted.count / PAGE_BYTES as u64 * PAGE_BYTES as u64; 2].into()
             }
             _ => (admitted.count, admitted.count),
         };
@@ -125,7 +127,14 @@ impl Faults {
             Intent::Chmod(id, _) => Some((Call::Open, format!("chmod {}", state.name(*id)))),
             Intent::Resize(id, ..) => Some((Call::Resize, format!("resize {}", state.name(*id)))),
             Intent::Rewrite(id, _) => Some((Call::Resize, format!("rewrite {}", state.name(*id)))),
-            Intent::Write(..) | Intent::Sync(_) | Intent::Print(_) | Intent::Map(..) => None,
+            Intent::Find(id) => Some((Call::Open, format!("open {}", state.name(*id)))),
+            Intent::Read(id, _) => Some((Call::Read, format!("read {}", state.name(*id)))),
+            Intent::Write(..)
+            | Intent::Sync(_)
+            | Intent::Print(_)
+            | Intent::Map(..)
+            | Intent::AskRoom(_)
+            | Intent::Lock => None,
         };
         if let Some((call, line)) = call {
             self.obey(state.admit(call, [0, 0], &[], |_| line)?);

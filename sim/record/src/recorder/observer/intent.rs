@@ -10,8 +10,9 @@ use treefall_disk::model::{Entry, FileId, Kind, Operation, PAGE_BYTES, Scope, Sl
 
 use super::Observer;
 use crate::recorder::Identity;
+use crate::recorder::arch::CHANGES_ON_OPEN;
 use crate::recorder::sys::Tid;
-use crate::recorder::syscall::{Fd, Offset, Place, Syscall, Target, Write};
+use crate::recorder::syscall::{Fd, Offset, Place, Source, Syscall, Target, Write};
 
 /// No more of the paths that were written outside the folder are kept.
 const OUTSIDE_MAX: usize = 1000;
@@ -48,6 +49,47 @@ impl Placed {
 }
 
 impl Intent {
+    pub(super) fn is_change(&self) -> bool {
+        !matches!(
+            self,
+            Self::Print(_) | Self::Find(_) | Self::Read(..) | Self::AskRoom(_) | Self::Lock
+        )
+    }
+
+    /// Whether it renames or links a file into the folder.
+    pub(super) fn comes_from_outside(&self) -> bool {
+        match self {
+            Self::Rename { from, to, .. } => from.slot.is_none() && to.slot.is_some(),
+            Self::Link(_, entry, to) => entry.is_none() && to.slot.is_some(),
+            _ => false,
+        }
+    }
+
+    /// The file or the directory of the folder that it is about, if that is one.
+    pub(super) fn file(&self) -> Option<FileId> {
+        match self {
+            Self::Write(id, ..)
+            | Self::Resize(id, ..)
+            | Self::Rewrite(id, _)
+            | Self::Chmod(id, _)
+            | Self::Map(id, ..)
+            | Self::Find(id)
+            | Self::Read(id, _) => Some(*id),
+            Self::Open(named, _)
+            | Self::Make(named)
+            | Self::Remove(named)
+            | Self::Link(_, _, named) => Some(named.slot.as_ref()?.directory),
+            Self::Rename { from, to, .. } => {
+                Some(to.slot.as_ref().or(from.slot.as_ref())?.directory)
+            }
+            Self::Sync(syncs) => match syncs.first()? {
+                Operation::Sync(id, _) => Some(*id),
+                _ => None,
+            },
+            Self::Print(_) | Self::AskRoom(_) | Self::Lock => None,
+        }
+    }
+
     /// The name outside the folder that it would make or replace.
     pub(super) fn new_name_outside(&self) -> Option<&Path> {
         let is_free = |named: &Named| fs::symlink_metadata(&named.path).is_err();
@@ -81,7 +123,16 @@ pub(super) enum Intent {
     Remove(Named),
     /// These are never made, since nothing in a scratch folder needs to reach the real disk.
     Sync(Vec<Operation>),
-    Map(FileId, PathBuf),
+    /// Makes a file writable in memory. If it is a new map, it is of these bytes.
+    Map(FileId, PathBuf, Option<Range<u64>>),
+    /// Opens a file that is there, and changes nothing.
+    Find(FileId),
+    /// With the count at which it could stop short, if there is one.
+    Read(FileId, Option<u64>),
+    /// The answer goes to this address.
+    AskRoom(u64),
+    /// Takes or gives up a lock, or ends a map.
+    Lock,
 }
 
 impl Observer {
@@ -94,6 +145,38 @@ impl Observer {
         };
         let open = |fd: Fd| Target::Open(fd);
         Some(match call {
+            // The faults of a saved Plan aim at calls by a count that has every `openat2` in it.
+            Syscall::Open { place, flags }
+                if flags as u32 & CHANGES_ON_OPEN == 0 && self.call_log.is_some() =>
+            {
+                Intent::Find(self.mirror.find_at(&tid.path_to(Target::Named(place)))?.id)
+            }
+            Syscall::Read(fd, offset, source) => {
+                let id = self
+                    .mirror
+                    .find_at(&tid.path_to(open(fd)))
+                    .filter(|it| it.kind == Kind::File)?
+                    .id;
+                let start = match offset {
+                    Offset::Given(offset) => offset,
+                    _ => tid.opened(fd)?.position,
+                };
+                let (left, page) = (
+                    self.mirror.state.image(id).length().saturating_sub(start),
+                    PAGE_BYTES as u64,
+                );
+                let short = page - start % page;
+                Intent::Read(id, Some(short).filter(|&it| matches!(source, Source::Buffer { count, .. } if it < count.min(left))))
+            }
+            Syscall::AskRoom(target, address) => self
+                .mirror
+                .find_at(&tid.path_to(target))
+                .map(|_| Intent::AskRoom(address))?,
+            Syscall::Lock(fd) => self
+                .mirror
+                .find_at(&tid.path_to(open(fd)))
+                .map(|_| Intent::Lock)?,
+            Syscall::Unmap => self.mappings.are_any.then_some(Intent::Lock)?,
             Syscall::Open { place, flags } => {
                 let named = named(place);
                 // To open a pipe is to wait for its other end.
@@ -177,14 +260,19 @@ impl Observer {
                     addresses.start.is_multiple_of(PAGE_BYTES as u64) && !syncs.is_empty();
                 is_valid.then_some(Intent::Sync(syncs))?
             }
-            Syscall::Map { fd, is_writable } => {
+            Syscall::Map {
+                fd,
+                is_writable,
+                bytes,
+            } => {
                 let path = tid.path_to(open(fd));
                 self.mappings.are_any |= self.mirror.find_at(&path).is_some();
-                is_writable.then(|| self.on_file(path, Intent::Map))??
+                is_writable
+                    .then(|| self.on_file(path, |id, path| Intent::Map(id, path, Some(bytes))))??
             }
             Syscall::MakeWritable(addresses) => {
                 let (id, _) = self.mappings.at(tid, &addresses, &self.mirror).pop()?;
-                Intent::Map(id, self.mirror.real_path(self.mirror.state.name(id)))
+                Intent::Map(id, self.mirror.real_path(self.mirror.state.name(id)), None)
             }
             Syscall::Connect(..) | Syscall::Share(..) | Syscall::Watch | Syscall::Invisible(_) => {
                 return None;

@@ -4,13 +4,19 @@ mod call_log;
 mod effect;
 mod faults;
 mod intent;
+mod mishaps;
+mod timing;
+
+use std::collections::HashMap;
 
 use call_log::CallInfo;
 use faults::Faults;
 use intent::Intent;
 use libc::c_int;
+use mishaps::Conditions;
+use timing::Timing;
 use treefall_disk::fault::Survival;
-use treefall_disk::model::{Loss, Operation};
+use treefall_disk::model::{Loss, Operation, Tick};
 use treefall_disk::{Error, Verb};
 
 use super::mappings::Mappings;
@@ -18,12 +24,14 @@ use super::mirror::Mirror;
 use super::sockets::stranger_at;
 use super::sys::{Registers, Tid};
 use super::syscall::{Source, Syscall};
-use super::tracer::Tracees;
-use super::{Ending, HELD_BYTES_MAX, Leftovers, Recording, Unseen};
+use super::tracer::{Pause, Tracees};
+use super::{Ending, HELD_BYTES_MAX, Leftovers, Recording, Reserved, Unseen};
 use crate::os;
 use crate::recorder::arch::CallRegisters;
 
 pub use faults::ModelOptions;
+pub use mishaps::{Aimed, Mishap};
+pub use timing::Schedule;
 
 pub(super) use call_log::CallLog;
 
@@ -32,6 +40,8 @@ pub(super) enum Decision {
     /// The kernel is not to make the call, which returns this.
     Answer(i64),
     Watch(Box<Pending>),
+    /// The thread waits, and then enters the same call again.
+    Pause(Pause),
     /// The thread is to go no further.
     Halt,
 }
@@ -40,6 +50,7 @@ pub(super) enum Decision {
 pub(super) struct Pending {
     intent: Intent,
     note: CallInfo,
+    frees_room: bool,
     /// The count that the kernel is given, and the larger one that the program gave.
     pub shortened: Option<(u64, u64)>,
 }
@@ -77,6 +88,10 @@ pub(super) struct Observer {
     pub pending_count: usize,
     mappings: Mappings,
     leftovers: Leftovers,
+    conditions: Conditions,
+    timing: Timing,
+    /// The syncs that have begun, each with the last tick before it.
+    open_syncs: HashMap<Tid, (Vec<Operation>, Tick, CallInfo)>,
     /// The program would hear of a file that the recorder opens and closes.
     is_watching_files: bool,
 }
@@ -92,8 +107,53 @@ impl Observer {
             pending_count: 0,
             mappings: Mappings::default(),
             leftovers: Leftovers::default(),
+            conditions: Conditions::default(),
+            timing: Timing::default(),
+            open_syncs: HashMap::new(),
             is_watching_files: false,
         }
+    }
+
+    /// For a program whose calls `schedule` delays, and whose `reserved` files have no holes.
+    pub(super) fn of_program(
+        mirror: Mirror,
+        call_log: CallLog,
+        schedule: Schedule,
+        reserved: Reserved,
+    ) -> Self {
+        let mut observer = Self::new(mirror, ModelOptions::default(), Some(call_log));
+        (observer.timing, observer.conditions.reserved) = (Timing::new(schedule), reserved);
+        observer
+    }
+
+    pub(super) fn signal_for(&self, tid: Tid, signal: c_int) -> c_int {
+        self.conditions.signal_for(tid, signal)
+    }
+
+    /// `tid` has ended, or runs another program.
+    pub(super) fn forget(&mut self, tid: Tid) {
+        self.open_syncs.remove(&tid);
+        if let Some(call_log) = &mut self.call_log {
+            call_log.stacks.forget(tid);
+        }
+    }
+
+    /// Ends the sync that `tid` has begun, if there is one.
+    fn end_sync(&mut self, tid: Tid, tracees: &Tracees) -> Option<Decision> {
+        let (syncs, began, note) = self.open_syncs.remove(&tid)?;
+        self.follow_mappings(tracees);
+        let is_overlapped = self.mirror.state.open_log()?.events[began.0..]
+            .iter()
+            .any(|it| it.call.is_change());
+        for sync in syncs {
+            self.mirror.apply(if is_overlapped {
+                Operation::Overlapped(sync.into(), began)
+            } else {
+                sync
+            });
+        }
+        self.end_call(note);
+        Some(Decision::Answer(0))
     }
 
     /// Whether the program is to be killed now.
@@ -107,6 +167,9 @@ impl Observer {
     }
 
     pub(super) fn enter(&mut self, tid: Tid, registers: &Registers, tracees: &Tracees) -> Decision {
+        if let Some(decision) = self.end_sync(tid, tracees) {
+            return decision;
+        }
         let intent = match Syscall::of(tid, registers) {
             _ if self.trouble.is_some() || self.is_struck() => return Decision::Halt,
             Some(Syscall::Invisible(kind)) => {
@@ -130,18 +193,46 @@ impl Observer {
         let Some(intent) = intent else {
             return Decision::Ignore;
         };
+        let is_on_folder = intent.file().is_some() || matches!(intent, Intent::Lock);
+        if is_on_folder
+            && let Some(delay) = self.timing.delay(tid, (&intent, intent.file()), tracees)
+        {
+            return Decision::Pause(delay);
+        }
         if let Some(path) = intent.new_name_outside() {
             self.mirror.note_new_name_outside(path);
             self.leftovers.note_name(path);
         }
         self.follow_mappings(tracees);
         let state = &mut self.mirror.state;
-        let ruling = self.faults.rule(state, tid, &intent);
-        let note =
-            (self.call_log.as_mut()).map(|log| log.begin_call(state, tid, registers, &intent));
-        let note = note.unwrap_or_default();
+        let begun = (self.call_log.as_mut()).map(|log| {
+            log.begin_call(
+                state,
+                (tid, registers, tracees),
+                (&intent, &self.conditions),
+            )
+        });
+        let (note, mishap) = begun.unwrap_or_default();
+        let ruling = mishap.and_then(|it| self.conditions.begin(&it, &intent));
+        let ruling = ruling.or_else(|| self.conditions.rule(state, tid, &intent));
+        let (ruling, frees_room) = (
+            ruling.unwrap_or_else(|| self.faults.rule(state, tid, &intent)),
+            self.conditions.frees_room(state, &intent),
+        );
+        if let (Ruling::Proceed, Intent::Sync(syncs), Some(_)) = (&ruling, &intent, &self.call_log)
+            && let Some(pause) = self.timing.of_sync(tid, note.stack, tracees)
+        {
+            let began = Tick(self.mirror.operation_count());
+            self.open_syncs.insert(tid, (syncs.clone(), began, note));
+            return Decision::Pause(pause);
+        }
         let count = match (ruling, &intent) {
             (Ruling::Halt, _) => return Decision::Halt,
+            // A lock can wait for another thread, which must then not be kept waiting for it.
+            (Ruling::Proceed, Intent::Find(_) | Intent::Read(..) | Intent::Lock) => {
+                self.end_call(note);
+                return Decision::Ignore;
+            }
             (ruling, Intent::Sync(syncs)) => {
                 let result = self.sync(syncs, ruling, |_| ());
                 self.end_call(note);
@@ -161,6 +252,7 @@ impl Observer {
                 Decision::Watch(Box::new(Pending {
                     intent,
                     note,
+                    frees_room,
                     shortened: count.map(|count| (count, *registers.clone().count())),
                 }))
             }
@@ -176,7 +268,16 @@ impl Observer {
                 "the disk that holds the scratch folder is really full: set TMPDIR to another",
             )),
             Some(..0) => return result,
-            Some(result) => self.record(tid, &call, result as u64).map(Some),
+            Some(result) => {
+                let recorded = self.record(tid, &call, result as u64);
+                (self.conditions).note(
+                    &self.mirror.state,
+                    tid,
+                    (&call.intent, call.frees_room),
+                    result as u64,
+                );
+                recorded.map(Some)
+            }
             None => self.record_the_unknown(&call.intent).map(|()| None),
         };
         self.end_call(call.note);
@@ -231,7 +332,7 @@ impl Observer {
     /// Marks a point at which a crash can come.
     fn end_call(&mut self, note: CallInfo) {
         if let Some(call_log) = &mut self.call_log {
-            call_log.end_call(self.mirror.operation_count(), note);
+            call_log.end_call(&mut self.mirror.state, note);
             let has_room = self.mirror.spend(0);
             self.unless_trouble(has_room);
         }

@@ -1,0 +1,168 @@
+//! Lets a program's other threads and processes run while one of them waits: in a sync, which takes time on a
+//! real disk, and at the calls that a schedule delays.
+
+use std::collections::{HashMap, HashSet};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::time::Duration;
+
+use treefall_disk::model::FileId;
+
+use super::intent::Intent;
+use crate::recorder::StackId;
+use crate::recorder::sys::Tid;
+use crate::recorder::tracer::{Pause, Tracees};
+
+/// The first so many syncs of each place take the whole time, and after those one in so many. The others end
+/// as soon as no other thread is busy.
+const SLOW_SYNCS_AT_FIRST: u64 = 64;
+const SLOW_SYNC_INTERVAL: u64 = 16;
+const SYNC_TIME: Duration = Duration::from_millis(3);
+const SYNC_TIME_MAX: Duration = Duration::from_millis(30);
+/// A task's first call is delayed until the others have had time to start and to get as far as they can.
+const FIRST_DELAY_MAX: Duration = Duration::from_secs(1);
+const DELAY_MAX: Duration = Duration::from_millis(20);
+/// Of the tasks of a large program, only so many have such a first delay.
+const FIRST_DELAYS_MAX: usize = 8;
+
+/// The delays of one recording.
+#[derive(Clone, Copy, Default, Hash)]
+pub struct Schedule {
+    pub seed: u64,
+    /// The schedule with the number 0 delays nothing.
+    pub number: u32,
+}
+
+#[derive(Default)]
+pub(super) struct Timing {
+    schedule: Schedule,
+    draws: u64,
+    sync_counts: HashMap<StackId, u64>,
+    /// The tasks that have had their first delay, and those whose present call has been delayed.
+    started: HashSet<Tid>,
+    delayed: HashSet<Tid>,
+    /// For each file, the first task that used it, or `None` once another has.
+    users: HashMap<FileId, Option<Tid>>,
+    call_counts: HashMap<(std::mem::Discriminant<Intent>, Option<FileId>), u64>,
+}
+
+fn can_others_run(tid: Tid, tracees: &Tracees) -> bool {
+    tracees
+        .alive()
+        .into_iter()
+        .any(|other| other != tid && !other.waits_for_child())
+}
+
+impl Timing {
+    pub(super) fn new(schedule: Schedule) -> Self {
+        Self {
+            schedule,
+            ..Self::default()
+        }
+    }
+
+    fn draw(&mut self, below: u64) -> u64 {
+        let mut hash = DefaultHasher::new();
+        self.draws += 1;
+        (self.schedule, self.draws).hash(&mut hash);
+        hash.finish() % below
+    }
+
+    /// How long a sync stays open. `None` if nothing else can happen meanwhile.
+    pub(super) fn of_sync(&mut self, tid: Tid, stack: StackId, tracees: &Tracees) -> Option<Pause> {
+        can_others_run(tid, tracees).then_some(())?;
+        let count = self.sync_counts.entry(stack).or_default();
+        *count += 1;
+        let (least, most) =
+            match *count <= SLOW_SYNCS_AT_FIRST || count.is_multiple_of(SLOW_SYNC_INTERVAL) {
+                true => (
+                    SYNC_TIME + Duration::from_micros(self.draw(2000)),
+                    SYNC_TIME_MAX,
+                ),
+                false => (Duration::ZERO, SYNC_TIME),
+            };
+        Some(Pause {
+            least,
+            most,
+            is_sync: true,
+        })
+    }
+
+    /// The delay ahead of a call on `file`, if it has one and has not had it yet.
+    pub(super) fn delay(
+        &mut self,
+        tid: Tid,
+        (intent, file): (&Intent, Option<FileId>),
+        tracees: &Tracees,
+    ) -> Option<Pause> {
+        if self.schedule.number == 0 || self.delayed.remove(&tid) {
+            return None;
+        }
+        let is_lock = matches!(intent, Intent::Lock);
+        let user = file.map(|file| self.users.entry(file).or_insert(Some(tid)));
+        let is_shared = user.is_none_or(|user| {
+            user.take_if(|it| *it != tid);
+            user.is_none()
+        });
+        // In turn: all get as far as their first lock; each runs alone; all get as far as their first change.
+        let begins = match self.schedule.number % 3 {
+            1 => is_lock,
+            2 => true,
+            _ => intent.is_change(),
+        };
+        let is_first = begins && self.started.len() < FIRST_DELAYS_MAX && self.started.insert(tid);
+        let count = self
+            .call_counts
+            .entry((std::mem::discriminant(intent), file))
+            .or_default();
+        *count += u64::from(is_shared);
+        // The more often a call has come, the less likely is a delay.
+        let odds = 2 + *count;
+        let most = match is_first {
+            true => FIRST_DELAY_MAX,
+            false => (is_shared && self.draw(odds) == 0).then_some(DELAY_MAX)?,
+        };
+        can_others_run(tid, tracees).then_some(())?;
+        self.delayed.insert(tid);
+        Some(Pause {
+            least: Duration::from_micros(self.draw(3000)),
+            most,
+            is_sync: false,
+        })
+    }
+}
+
+/// Numbers the threads and processes that use the folder, and tells whether any two can do so at once.
+#[derive(Default)]
+pub(super) struct Tasks {
+    numbers: HashMap<Tid, u32>,
+    last: Option<Tid>,
+    /// The tasks that were alive when another made a call, and from which that one does not descend.
+    bystanders: HashSet<Tid>,
+    are_concurrent: bool,
+}
+
+impl Tasks {
+    /// Returns the number of `tid`, which is making a call on the folder.
+    pub(super) fn note(&mut self, tid: Tid, tracees: &Tracees) -> u32 {
+        if self.last.replace(tid) != Some(tid) && !self.are_concurrent {
+            // A shell waits for the command that it has started. If it does not, a call of its own shows that.
+            let alive = tracees.alive();
+            let parents = std::iter::successors(tid.parent(), |it| it.parent())
+                .take_while(|it| alive.contains(it));
+            let parents = Vec::from_iter(parents);
+            let is_bystander = |other: &&Tid| {
+                **other != tid && other.process().is_some_and(|it| !parents.contains(&it))
+            };
+            let others = Vec::from_iter(alive.iter().filter(is_bystander));
+            self.are_concurrent = self.bystanders.contains(&tid)
+                || others.iter().any(|it| self.numbers.contains_key(it));
+            self.bystanders.extend(others);
+        }
+        let next = self.numbers.len() as u32 + 1;
+        *self.numbers.entry(tid).or_insert(next)
+    }
+
+    pub(super) fn are_concurrent(&self) -> bool {
+        self.are_concurrent
+    }
+}

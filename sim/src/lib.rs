@@ -28,7 +28,7 @@ mod scenarios;
 pub use cli::{main, main_from};
 pub use treefall_core::engine::campaign::{Campaign, fuzz, test, test_on_files};
 pub use treefall_core::engine::map::{
-    Atomicity, Ends, Engine, EngineError, Entries, EntryIterator, Isolation, Promises,
+    Atomicity, Client, Ends, Engine, EngineError, Entries, EntryIterator, Isolation, Promises,
     SavepointScope, Settings, Snapshot,
 };
 pub use treefall_core::engine::run::Failure;

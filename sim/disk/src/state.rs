@@ -134,6 +134,11 @@ impl DiskState {
         self.injector = Some(injector);
     }
 
+    /// That of the last operation.
+    pub fn last_tick(&self) -> Tick {
+        self.tick
+    }
+
     /// Whether reads show anything that a failed sync has dropped.
     pub fn is_stale(&self) -> bool {
         self.files.values().any(|file| file.contents.is_stale())

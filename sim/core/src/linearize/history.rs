@@ -4,8 +4,9 @@ use std::fmt;
 
 use super::{Answer, Request};
 use crate::Reply;
+use crate::oracle::picture::CallPicture;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Ending {
     Answered(Answer),
     Failed(String),
@@ -13,7 +14,7 @@ pub enum Ending {
     Never,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Event {
     pub client: usize,
     pub request: Request,
@@ -30,7 +31,7 @@ impl Event {
 }
 
 /// The calls of a race, in the order in which they began.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct History {
     pub events: Vec<Event>,
     clock: u32,
@@ -55,6 +56,19 @@ impl History {
         (self.events[index].ended, self.events[index].ending) = (self.clock, ending);
     }
 
+    /// The first calls, for a page to draw.
+    pub fn picture(&self) -> Vec<CallPicture> {
+        const DRAWN_MAX: usize = 200;
+        let drawn = |event: &Event| CallPicture {
+            client: event.client + 1,
+            began: event.began,
+            ended: Some(event.ended).filter(|&it| it != u32::MAX),
+            request: event.request.to_string(),
+            ending: event.ending.to_string(),
+        };
+        self.events.iter().take(DRAWN_MAX).map(drawn).collect()
+    }
+
     /// The answers, in the order in which the calls began.
     pub fn replies(&self) -> Vec<Reply> {
         let reply = |event: &Event| match &event.ending {
@@ -67,15 +81,19 @@ impl History {
 
 impl fmt::Display for History {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for event in &self.events {
-            let (client, Event { request, began, .. }) = (event.client + 1, event);
-            write!(f, "\n    client {client}, from time {began}")?;
-            if event.ended != u32::MAX {
-                write!(f, " to {}", event.ended)?;
-            }
-            write!(f, ": {request} => {}", event.ending)?;
+        self.events
+            .iter()
+            .try_for_each(|event| write!(f, "\n    {event}"))
+    }
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "client {}, from time {}", self.client + 1, self.began)?;
+        if self.ended != u32::MAX {
+            write!(f, " to {}", self.ended)?;
         }
-        Ok(())
+        write!(f, ": {} => {}", self.request, self.ending)
     }
 }
 

@@ -3,7 +3,10 @@
 //! A *moment* is a set of calls that have taken effect, with the values that this leaves. Calls lead
 //! from moment to moment in each order that their times and their answers allow. The moments on a
 //! path to the end are those that the engine can have been through.
+//!
+//! That takes a few dozen calls. Where one linearization is enough, [`linearize`] takes thousands.
 
+mod by_keys;
 mod history;
 mod request;
 mod transaction;
@@ -12,9 +15,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{Bytes, Check, Model, Violation, summarised};
 
+pub use by_keys::linearize;
 pub(crate) use history::Event;
 pub use history::{Ending, History};
-pub use request::{Answer, Contents, Kind, Request};
+pub use request::{Answer, Contents, Entry, Kind, Request};
 pub use transaction::Transaction;
 
 /// A set of a history's calls, by index.
@@ -186,7 +190,7 @@ impl<'a> Judgement<'a> {
             let fits = match &event.ending {
                 // A scan does not happen at one instant, and is judged by itself.
                 Ending::Answered(Answer::Pairs(_)) | Ending::Failed(_) => true,
-                Ending::Answered(answer) => event.request.apply(&mut values) == *answer,
+                Ending::Answered(answer) => event.request.fits(&mut values, answer),
                 Ending::Never => {
                     event.request.apply(&mut values);
                     true

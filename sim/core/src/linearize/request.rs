@@ -50,10 +50,23 @@ pub enum Request {
         reverse: bool,
     },
     Transaction(Transaction),
+    /// Each entry is of another key. They take effect together, and the answer says nothing.
+    Write {
+        entries: Vec<Entry>,
+    },
     Commit {},
     Evict {},
     Checkpoint {},
     Compact {},
+}
+
+/// With no value, it deletes its key.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Entry {
+    pub key: Bytes,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub value: Option<Bytes>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -104,10 +117,29 @@ impl Request {
                 }
                 found
             }
+            Self::Write { entries } => {
+                for Entry { key, value } in entries {
+                    match value {
+                        Some(value) => contents.insert(key, value),
+                        None => contents.remove(&key),
+                    };
+                }
+                return Answer::Done;
+            }
             Self::Commit {} | Self::Evict {} | Self::Checkpoint {} | Self::Compact {} => {
                 return Answer::Done;
             }
         })
+    }
+
+    /// As [`apply`](Self::apply). Returns whether `answer` is right. Some engines do not tell the value
+    /// that a write has replaced.
+    pub(super) fn fits(&self, contents: &mut Contents, answer: &Answer) -> bool {
+        let is_blind = matches!(
+            self,
+            Self::Put { .. } | Self::Append { .. } | Self::Delete { .. }
+        ) && *answer == Answer::Done;
+        self.apply(contents) == *answer || is_blind
     }
 
     /// Whether it is a range that `key` is in.
@@ -128,6 +160,7 @@ impl Request {
             | Self::Append { key, .. } => vec![key],
             Self::Rename { from, to } => vec![from, to],
             Self::Transaction(transaction) => transaction.keys(),
+            Self::Write { entries } => entries.iter().map(|it| &it.key).collect(),
             _ => Vec::new(),
         }
     }
@@ -136,7 +169,7 @@ impl Request {
     pub(super) fn wrote(&self, answer: &Answer) -> bool {
         let found_nothing = *answer == Answer::Value(None);
         match self {
-            Self::Put { .. } => true,
+            Self::Put { .. } | Self::Write { .. } => true,
             Self::PutIfAbsent { .. } => found_nothing,
             Self::Delete { .. } | Self::Append { .. } => !found_nothing,
             Self::Rename { from, to } => !found_nothing && from != to,
@@ -167,6 +200,13 @@ impl Request {
                 let key = put.pop()?;
                 MapOp::Put { key, value }
             }
+            Self::Write { mut entries } => match entries.pop()? {
+                Entry {
+                    key,
+                    value: Some(value),
+                } => MapOp::Put { key, value },
+                Entry { key, .. } => MapOp::Delete { key },
+            },
             Self::Rename { .. } | Self::Evict {} | Self::Compact {} => return None,
         })
     }
@@ -199,6 +239,14 @@ impl fmt::Display for Request {
                 to.iter().try_for_each(|to| write!(f, " to {to}"))
             }
             Self::Transaction(transaction) => write!(f, " {transaction}"),
+            Self::Write { entries } => {
+                entries
+                    .iter()
+                    .try_for_each(|Entry { key, value }| match value {
+                        Some(value) => write!(f, " {key}={value}"),
+                        None => write!(f, " {key}=nothing"),
+                    })
+            }
             _ => self.keys().iter().try_for_each(|key| write!(f, " {key}")),
         }
     }

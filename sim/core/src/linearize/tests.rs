@@ -186,3 +186,149 @@ fn a_transaction_commits_all_that_came_before_it_or_nothing() {
     assert_eq!(after("0 3 4 copy a b2 => error"), (false, whole()));
     assert_eq!(after("0 3 4 undone-copy a b2 => 1"), (false, vec![]));
 }
+
+/// Clients call at random on a few keys. Each call takes effect at some moment while it is under way.
+fn random_history(seed: u64, clients: usize, calls: usize) -> History {
+    let (mut dice, mut history, mut values) = (
+        crate::Dice::seeded(seed),
+        History::default(),
+        Contents::new(),
+    );
+    let mut under_way: Vec<Option<(usize, Option<Answer>)>> = vec![None; clients];
+    while history.events.len() < calls || under_way.iter().any(Option::is_some) {
+        let (client, count) = (dice.below(clients), history.events.len());
+        let [key, other] = [(); 2].map(|()| Bytes::from(dice.pick(&["a", "b", "c"])));
+        let value = Bytes::from(&*count.to_string());
+        under_way[client] = match under_way[client].take() {
+            None if count >= calls => None,
+            None => {
+                let entries = [(key.clone(), Some(value.clone())), (other, None)]
+                    .map(|(key, value)| Entry { key, value });
+                let request = match dice.below(8) {
+                    0 => Request::Write {
+                        entries: entries.into(),
+                    },
+                    1 | 2 => Request::Put { key, value },
+                    3 => Request::Append { key, value },
+                    _ => Request::Get { key },
+                };
+                Some((history.begin(client, request), None))
+            }
+            Some((index, None)) => match &history.events[index].request {
+                get @ Request::Get { .. } => Some((index, Some(get.apply(&mut values)))),
+                write => Some((
+                    index,
+                    Some(write.apply(&mut values)).and(Some(Answer::Done)),
+                )),
+            },
+            Some((index, Some(answer))) => {
+                history.end(index, Ending::Answered(answer));
+                None
+            }
+        };
+    }
+    history
+}
+
+/// Has the last get find `value`.
+fn falsify(history: &mut History, value: &str) {
+    let last = history
+        .events
+        .iter_mut()
+        .rfind(|it| matches!(it.request, Request::Get { .. }));
+    last.into_iter()
+        .for_each(|it| it.ending = Ending::Answered(Answer::Value(Some(value.into()))));
+}
+
+#[test]
+fn the_search_for_one_linearization_agrees_with_the_search_for_all() {
+    let (before, mut verdicts) = (Contents::new(), [0, 0]);
+    for seed in 0..600 {
+        let mut history = random_history(seed, 3, 9);
+        falsify(&mut history, &(seed % 9).to_string());
+        if seed % 2 == 0 {
+            let cut = &mut history.events[seed as usize % 9];
+            (cut.ended, cut.ending) = (u32::MAX, Ending::Never);
+        }
+        let holds = Judgement::of(&history, &before, None).is_ok();
+        assert_eq!(
+            linearize(&history.events, &before, None).is_ok(),
+            holds,
+            "{history}"
+        );
+        verdicts[usize::from(holds)] += 1;
+    }
+    assert!(verdicts.iter().all(|&it| it > 40), "{verdicts:?}");
+}
+
+#[test]
+fn thousands_of_calls_are_judged() {
+    let (mut history, before) = (random_history(1, 8, 5000), Contents::new());
+    assert!(linearize(&history.events, &before, None).is_ok());
+    falsify(&mut history, "7");
+    let message = linearize(&history.events, &before, None)
+        .unwrap_err()
+        .message;
+    assert!(
+        message.contains(" earlier calls") && message.lines().count() < 40,
+        "{message}"
+    );
+}
+
+/// `PORCUPINE_HISTORIES` is the folder `test_data/kv` of Anish Athalye's Porcupine.
+#[test]
+#[ignore = "needs Porcupine's histories"]
+fn the_histories_of_porcupine_have_their_known_verdicts() {
+    let folder = std::env::var("PORCUPINE_HISTORIES").unwrap();
+    for name in [
+        "c01-ok", "c01-bad", "c10-ok", "c10-bad", "c50-ok", "c50-bad",
+    ] {
+        let (mut history, mut before, mut under_way) =
+            (History::default(), Contents::new(), BTreeMap::new());
+        for line in std::fs::read_to_string(format!("{folder}/{name}.txt"))
+            .unwrap()
+            .lines()
+        {
+            let fields = Vec::from_iter(
+                line.trim_matches(['{', '}'])
+                    .split(", ")
+                    .map(|it| it.split_once(' ').unwrap().1),
+            );
+            let (client, [key, value]) = (
+                fields[0].parse().unwrap(),
+                [3, 4].map(|at| Bytes::from(fields[at].trim_matches('"'))),
+            );
+            before.insert(key.clone(), "".into());
+            match (fields[1], fields[2]) {
+                (":ok", ":get") => history.end(
+                    under_way[&client],
+                    Ending::Answered(Answer::Value(Some(value))),
+                ),
+                (":ok", _) => history.end(under_way[&client], Ending::Answered(Answer::Done)),
+                (_, ":get") => {
+                    _ = under_way.insert(client, history.begin(client, Request::Get { key }))
+                }
+                (_, ":put") => {
+                    _ = under_way.insert(client, history.begin(client, Request::Put { key, value }))
+                }
+                _ => {
+                    _ = under_way.insert(
+                        client,
+                        history.begin(client, Request::Append { key, value }),
+                    )
+                }
+            }
+        }
+        let began = std::time::Instant::now();
+        assert_eq!(
+            linearize(&history.events, &before, None).is_ok(),
+            name.ends_with("ok"),
+            "{name}"
+        );
+        println!(
+            "{name}: {} calls in {:?}",
+            history.events.len(),
+            began.elapsed()
+        );
+    }
+}

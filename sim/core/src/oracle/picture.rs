@@ -10,6 +10,19 @@ pub struct Picture {
     pub trees: Vec<TreePicture>,
     /// The store's objects, or whatever else the subject lists.
     pub items: Vec<Item>,
+    /// The calls of the last race.
+    #[serde(default)]
+    pub race: Vec<CallPicture>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CallPicture {
+    pub client: usize,
+    /// The times count each beginning and each end.
+    pub began: u32,
+    pub ended: Option<u32>,
+    pub request: String,
+    pub ending: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,7 +68,11 @@ pub struct Item {
 impl FromIterator<Item> for Picture {
     fn from_iter<I: IntoIterator<Item = Item>>(items: I) -> Self {
         let (trees, items) = (Vec::new(), Vec::from_iter(items));
-        Self { trees, items }
+        Self {
+            trees,
+            items,
+            race: Vec::new(),
+        }
     }
 }
 
@@ -63,7 +80,7 @@ impl Picture {
     /// How many nodes and items there are to draw.
     pub fn shapes(&self) -> usize {
         let nodes = self.trees.iter().map(|tree| tree.nodes.len());
-        self.items.len() + nodes.sum::<usize>()
+        self.items.len() + self.race.len() + nodes.sum::<usize>()
     }
 }
 

@@ -26,7 +26,7 @@ pub struct Connection {
     requests: File,
     replies: File,
     stderr: Option<PipeReader>,
-    /// The request under way, and how much of it has been sent.
+    /// The requests under way, and how much of those has been sent.
     outgoing: (Vec<u8>, usize),
     /// What has come, and how much of it is known to hold no whole message.
     incoming: (Vec<u8>, usize),
@@ -85,10 +85,12 @@ impl Connection {
 
     /// What does not fit in the pipe goes as [`wait`](Self::wait) finds room for it.
     pub fn send(&mut self, message: &[u8]) {
-        self.outgoing = match self.has_lines {
-            true => ([message, b"\n"].concat(), 0),
-            false => (framed(message), 0),
-        };
+        let (bytes, sent) = &mut self.outgoing;
+        bytes.drain(..std::mem::take(sent));
+        bytes.extend(match self.has_lines {
+            true => [message, b"\n"].concat(),
+            false => framed(message),
+        });
         self.send_more();
     }
 

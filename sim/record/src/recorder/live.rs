@@ -101,6 +101,11 @@ impl Live {
         }
     }
 
+    /// Whether a sync takes time, so that the program's other threads overlap it.
+    pub fn hold_syncs(&self, holds: bool) {
+        self.observer().hold_syncs(holds);
+    }
+
     pub fn has_ended(&self) -> bool {
         self.program
             .as_ref()

@@ -102,6 +102,7 @@ impl Target for Art<Scheduled> {
                 }
                 return Ok(Answer::Pairs(pairs));
             }
+            Request::Write { .. } => unreachable!("it is not offered"),
             Request::Commit {} => return self.sync().map(|()| Answer::Done),
             Request::Checkpoint {} => return self.checkpoint().map(|()| Answer::Done),
             Request::Compact {} => return self.compact().map(|()| Answer::Done),

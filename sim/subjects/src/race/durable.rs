@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use strum::VariantNames;
 use treefall_core::engine::plan::Settings;
-use treefall_core::linearize::{Answer, Contents, Durability, Judgement, Kind, Request};
+use treefall_core::linearize::{Answer, Contents, Durability, History, Judgement, Kind, Request};
 use treefall_core::oracle::picture::Item;
 use treefall_core::{
     Action, Actor, Adapter, AnyOracle, Bytes, Cause, Check, Draw, Generator, Halt, Io, MapOp, Op,
@@ -132,6 +132,7 @@ impl<R: Racer> Adapter for Durable<R> {
             has_failed: false,
             is_poisoned: false,
             judged: Vec::new(),
+            last_race: History::default(),
         })
     }
 }
@@ -149,6 +150,7 @@ pub(crate) struct DurableSession<R> {
     is_poisoned: bool,
     /// The checks that have run since the tally last heard.
     judged: Vec<Check>,
+    last_race: History,
 }
 
 impl<R: Racer> DurableSession<R> {
@@ -170,6 +172,9 @@ impl<R: Racer> DurableSession<R> {
         let target = target.expect("the runner opens the engine before it calls it");
         let race = Race::of(clients, target, &self.injector)?;
         let is_alone = clients.requests().nth(1).is_none();
+        if !is_alone {
+            self.last_race = race.history.clone();
+        }
         let after = match is_alone || self.injector.is_dead() {
             true => None,
             false => Some(self.injector.suspend(|| contents(&**target))),
@@ -267,7 +272,10 @@ impl<R: Racer> Session for DurableSession<R> {
             contents: value.to_string(),
             state: "keys".to_owned(),
         };
-        self.oracle.live.iter().map(item).collect()
+        Picture {
+            race: self.last_race.picture(),
+            ..self.oracle.live.iter().map(item).collect()
+        }
     }
 
     fn probes(&self) -> Vec<&'static str> {

@@ -188,6 +188,7 @@ fn request(kind: Kind, key: Bytes, other: Bytes, generator: &mut Generator) -> R
                 rollback: generator.dice.one_in(3),
             })
         }
+        Kind::Write => unreachable!("no built-in engine offers it"),
         Kind::Commit => Request::Commit {},
         Kind::Evict => Request::Evict {},
         Kind::Checkpoint => Request::Checkpoint {},

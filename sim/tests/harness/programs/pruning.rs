@@ -90,7 +90,7 @@ fn count(found: &Value, field: &str) -> u64 {
 #[test]
 fn an_atomic_save_of_a_megabyte_is_covered_whole_in_a_few_checks() {
     let place = Place::new();
-    place.write("new", &"new\n".repeat(1 << 18));
+    place.write("new", "new\n".repeat(1 << 18));
     let save = |sync| {
         format!(
             "dd if=$TREEFALL_ORIGIN/new of=n bs=64k status=none; {sync}; mv n f; sync .; echo saved"

@@ -44,7 +44,7 @@ fn an_accepted_failure_is_listed_and_hides_no_other() {
             "setup = '{OLD}'\nrun = '{run}'\ncheck = '{SAVED}'\n[accept]\n{UNSYNCED_FOLDER} = 'only <a> cache'"
         )
     };
-    place.write("r.toml", &recipe(CARELESS));
+    place.write("r.toml", recipe(CARELESS));
     let ran = place.crash(&["r.toml"], 1);
     assert_has(
         &ran.stdout,
@@ -80,7 +80,7 @@ fn an_accepted_failure_is_listed_and_hides_no_other() {
         true
     );
 
-    place.write("r.toml", &recipe(SAVE));
+    place.write("r.toml", recipe(SAVE));
     assert_has(
         &place.crash(&["r.toml"], 0).stdout,
         &format!("The accepted failure {UNSYNCED_FOLDER} no longer occurs."),
@@ -112,7 +112,7 @@ fn junit_names_are_the_same_from_run_to_run() {
 fn a_recipe_names_variables_that_the_result_shows_and_a_kept_state_keeps() {
     let place = Place::new();
     let check = r#"test "$STRICT" != yes || test -s f"#;
-    place.write("r.toml", &format!("setup = '{OLD}'\nrun = 'echo new > f'\ncheck = '{check}'\njobs = 1\nvariables = {{ STRICT = 'no' }}"));
+    place.write("r.toml", format!("setup = '{OLD}'\nrun = 'echo new > f'\ncheck = '{check}'\njobs = 1\nvariables = {{ STRICT = 'no' }}"));
     assert_has(&place.crash(&["r.toml"], 0).stdout, "With STRICT=no.");
     let ran = Ran::from(
         place

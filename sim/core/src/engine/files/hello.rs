@@ -54,6 +54,7 @@ struct Stated {
     resumable_iterators: Option<bool>,
     savepoints: Option<SavepointScope>,
     large_states: Option<u32>,
+    clients: Option<usize>,
     #[serde(default)]
     settings: Declared,
 }
@@ -93,6 +94,7 @@ impl Stated {
             resumable_iterators: promised => promised,
             savepoints: scope => scope,
             large_states: keys => keys,
+            clients: count => count,
         }
         promises.settings = self.settings;
         promises

@@ -48,7 +48,7 @@ pub(super) struct Host {
     idle_thread_count: usize,
     /// What has gone wrong outside any request.
     trouble: Option<Error>,
-    injector: Injector,
+    pub injector: Injector,
     state_folder: StateFolder,
     _scratch: Scratch,
 }
@@ -140,7 +140,16 @@ impl Host {
     }
 
     pub(super) fn ask(&mut self, request: &Request) -> Result<Reply, NoReply> {
-        let reply = self.exchange(request);
+        let reply = self.send(request).and_then(|()| self.receive(request));
+        let reply = reply.and_then(|message| {
+            (self.encoding().decode(&message, request))
+                .map_err(|why| self.broken(junk(request, &message, &why)))
+        });
+        self.examined(reply)
+    }
+
+    /// `reply`, unless the recording has gone wrong meanwhile or the engine has panicked.
+    pub(super) fn examined(&mut self, reply: Result<Reply, NoReply>) -> Result<Reply, NoReply> {
         if let Some(trouble) = self.trouble.take().or_else(|| self.live.take_trouble()) {
             self.stop();
             return Err(trouble.into());
@@ -152,14 +161,26 @@ impl Host {
         }
     }
 
-    fn exchange(&mut self, request: &Request) -> Result<Reply, NoReply> {
-        let connection = self.connection.as_mut().ok_or(NoReply::Struck)?;
-        let calls_before = self.injector.with_record(|record| record.changing_calls);
-        let encoding = match self.program {
+    pub(super) fn encoding(&self) -> Encoding {
+        match self.program {
             EngineProgram::Rust(_) => Encoding::Postcard,
             EngineProgram::Driver { .. } => Encoding::Json,
-        };
-        connection.send(&encoding.encode(request));
+        }
+    }
+
+    pub(super) fn send(&mut self, request: &Request) -> Result<(), NoReply> {
+        let message = self.encoding().encode(request);
+        self.connection
+            .as_mut()
+            .ok_or(NoReply::Struck)?
+            .send(&message);
+        Ok(())
+    }
+
+    /// The next message. `request` is one that is under way.
+    pub(super) fn receive(&mut self, request: &Request) -> Result<Vec<u8>, NoReply> {
+        let connection = self.connection.as_mut().ok_or(NoReply::Struck)?;
+        let calls_before = self.injector.with_record(|record| record.changing_calls);
         let patience = match request {
             // The shrinker's patience can be shorter than an interpreter takes to start.
             Request::Hello { .. } if !self.is_on_trial => self.patience.max(PATIENCE_DEFAULT),
@@ -173,8 +194,7 @@ impl Host {
         };
         loop {
             if let Some(message) = connection.message() {
-                let reply = encoding.decode(&message, request);
-                return reply.map_err(|why| self.broken(junk(request, &message, &why)));
+                return Ok(message);
             }
             match connection.wait(WATCH_INTERVAL) {
                 Received::End => return Err(self.ended()),
@@ -295,7 +315,7 @@ impl Host {
     }
 }
 
-fn junk(request: &Request, message: &[u8], why: &str) -> Violation {
+pub(super) fn junk(request: &Request, message: &[u8], why: &str) -> Violation {
     let (op, line) = (<&str>::from(request), shown(message));
     let message = format!("expected a reply to `{op}`; found `{line}`: {why}");
     Check::Protocol.fails(op, message)

@@ -10,6 +10,8 @@ mod host;
 #[cfg(recorder)]
 mod protocol;
 #[cfg(recorder)]
+mod race;
+#[cfg(recorder)]
 mod remote;
 #[cfg(recorder)]
 mod serve;

@@ -5,7 +5,7 @@
 use serde::{Deserialize, Deserializer};
 use serde_json::{Map, Value, json};
 
-use crate::engine::map::request::{Data, Entry, Reply, Request};
+use crate::engine::map::request::{Data, Entry, Id, Reply, Request};
 
 pub(super) const VERSION: u32 = 1;
 
@@ -30,6 +30,37 @@ impl Encoding {
             line.extend(settings);
         }
         serde_json::to_vec(&line).expect("it is plain data")
+    }
+
+    /// A reply in a race, with the id of its request. `request_of` has each that is under way.
+    pub(super) fn decode_any<'a>(
+        self,
+        message: &[u8],
+        request_of: impl Fn(Id) -> Option<&'a Request>,
+    ) -> Result<(Id, Reply), String> {
+        #[derive(Deserialize)]
+        struct Fields {
+            id: Option<Id>,
+        }
+        if self == Self::Postcard {
+            return match postcard::from_bytes(message) {
+                Ok(Reply::To(id, reply)) => Ok((id, *reply)),
+                _ => Err("it has no `id`".to_owned()),
+            };
+        }
+        let id = required(
+            serde_json::from_slice::<Fields>(message)
+                .map_err(|it| it.to_string())?
+                .id,
+            "id",
+        )?;
+        Ok((
+            id,
+            self.decode(
+                message,
+                request_of(id).ok_or("no request under way has this `id`")?,
+            )?,
+        ))
     }
 
     /// Says what is wrong with a message that is no reply to `request`.
@@ -60,7 +91,7 @@ impl Encoding {
                 Reply::Hello(String::from_utf8_lossy(message).into_owned())
             }
             (_, Request::Next { .. }) => Reply::Entry(required(fields.entry, "entry")?),
-            (_, Request::Get { .. } | Request::SnapshotGet { .. }) => {
+            (_, Request::Get { .. } | Request::SnapshotGet { .. } | Request::ClientGet { .. }) => {
                 Reply::Value(required(fields.value, "value")?)
             }
             // Go writes an empty list as `null`.

@@ -13,6 +13,7 @@ use crate::engine::map::request::{AnyEngine, Reply, Request};
 use crate::engine::map::{EngineError, Opened, Promises, Settings, Site};
 use crate::engine::plan::hex;
 use crate::engine::run::EngineProcess;
+use crate::linearize::{self, History};
 use crate::raise;
 
 struct RealDisk(Rc<RefCell<Host>>);
@@ -112,6 +113,15 @@ impl AnyEngine for Remote {
             return Ok(Reply::Done);
         }
         accepted(host.ask(&request))
+    }
+
+    fn race(
+        &mut self,
+        clients: &[Vec<linearize::Request>],
+        history: &mut History,
+    ) -> Result<(), EngineError> {
+        let raced = self.host.borrow_mut().race(clients, history);
+        accepted(raced).map(drop)
     }
 
     fn close(mut self: Box<Self>) -> Result<(), EngineError> {

@@ -5,12 +5,15 @@ use std::collections::hash_map::{Entry, HashMap};
 use std::io::{self, BufReader, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::{Mutex, PoisonError, mpsc};
+use std::thread;
 
 use treefall_record::child::{Connection, Forker, framed, read_message};
+use treefall_record::os::STACK_BYTES;
 use treefall_record::recorder::{Launch, explained, traceable_copies};
 
-use crate::engine::map::request::{AnyEngine, Reply, Request};
-use crate::engine::map::{EngineError, Opened, Settings};
+use crate::engine::map::request::{AnyEngine, Data, Id, Reply, Request};
+use crate::engine::map::{Client, EngineError, Opened, Settings};
 use crate::guarded;
 
 type Open = fn(&Path, &Settings) -> Opened;
@@ -34,17 +37,81 @@ pub(super) fn launch(open: Open) -> io::Result<(Connection, Launch)> {
 }
 
 /// Answers until the other end of `socket` is closed.
-fn serve(open: Open, mut socket: &UnixStream) -> io::Result<()> {
-    let (mut requests, mut engine) = (BufReader::new(socket), None);
-    loop {
-        let request =
-            postcard::from_bytes(&read_message(&mut requests)?).map_err(io::Error::other)?;
-        let answer =
-            || answer(open, &mut engine, request).unwrap_or_else(|it| Reply::Error(it.to_string()));
-        let reply = guarded(answer).unwrap_or_else(Reply::Broken);
-        socket.write_all(&framed(
-            &postcard::to_allocvec(&reply).map_err(io::Error::other)?,
-        ))?;
+fn serve(open: Open, socket: &UnixStream) -> io::Result<()> {
+    let (mut requests, replies, mut engine) = (
+        BufReader::new(socket),
+        Mutex::new(socket),
+        None::<Box<dyn AnyEngine>>,
+    );
+    let send = |reply: Reply| {
+        let message = framed(&postcard::to_allocvec(&reply).map_err(io::Error::other)?);
+        replies
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .write_all(&message)
+    };
+    thread::scope(|scope| {
+        let mut clients = HashMap::new();
+        loop {
+            let request =
+                postcard::from_bytes(&read_message(&mut requests)?).map_err(io::Error::other)?;
+            let (Request::Write { id, client, .. } | Request::ClientGet { id, client, .. }) =
+                request
+            else {
+                if let Request::Close {} = request {
+                    clients.drain().for_each(|(_, (calls, thread))| {
+                        drop(calls);
+                        let _ = thread::ScopedJoinHandle::join(thread);
+                    });
+                }
+                send(replied(|| answer(open, &mut engine, request)))?;
+                continue;
+            };
+            if let Entry::Vacant(place) = clients.entry(client) {
+                let mut made = None;
+                let reply = replied(|| {
+                    made = Some(engine.as_mut().ok_or("the engine is not open")?.client()?);
+                    Ok(Reply::Done)
+                });
+                let Some(mut made) = made else {
+                    send(Reply::To(id, reply.into()))?;
+                    continue;
+                };
+                let (calls, queue) = mpsc::channel::<(Id, Request)>();
+                let work = move || {
+                    queue.iter().try_for_each(|(id, it)| {
+                        send(Reply::To(id, replied(|| answer_as(&mut *made, it)).into()))
+                    })
+                };
+                place.insert((
+                    calls,
+                    thread::Builder::new()
+                        .stack_size(STACK_BYTES)
+                        .spawn_scoped(scope, work)?,
+                ));
+            }
+            let _ = clients[&client].0.send((id, request));
+        }
+    })
+}
+
+fn replied(answer: impl FnOnce() -> Result<Reply, EngineError>) -> Reply {
+    guarded(|| answer().unwrap_or_else(|it| Reply::Error(it.to_string())))
+        .unwrap_or_else(Reply::Broken)
+}
+
+fn answer_as(client: &mut dyn Client, request: Request) -> Result<Reply, EngineError> {
+    match request {
+        Request::ClientGet { key, .. } => Ok(Reply::Value(client.get(&key)?.map(Data))),
+        Request::Write { entries, .. } => {
+            let entries = Vec::from_iter(
+                entries
+                    .iter()
+                    .map(|(key, value)| (&**key, value.as_deref())),
+            );
+            client.write(&entries).map(|()| Reply::Done)
+        }
+        _ => unreachable!("only the calls of a race have a client"),
     }
 }
 

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use treefall_disk::error::unknown;
 
 use super::{KeyRun, Kv, KvOp};
+use crate::linearize::Request;
 use crate::{Action, LifeOp, MapOp, Step};
 
 impl Kv {
@@ -48,6 +49,21 @@ impl Kv {
             Abort {} if !promises.aborts => Err(format!("{name} cannot abort")),
             CommitLazily {} if !promises.lazy_commits => Err(format!("{name} has no lazy commits")),
             Abort {} | CommitLazily {} | Wait { .. } => Ok(()),
+            Race { .. } if !self.profile.access.is_real() => {
+                Err("clients race only on real files".to_owned())
+            }
+            Race { clients } if clients.len() > promises.clients || promises.clients == 1 => {
+                Err(format!("{name} does not promise so many `clients`"))
+            }
+            Race { clients } => clients.iter().flatten().try_for_each(|call| {
+                if let Request::Write { entries } = call {
+                    (entries.iter().flat_map(|it| &it.value))
+                        .try_for_each(|it| self.admit_value(it.len()))?;
+                }
+                call.keys()
+                    .into_iter()
+                    .try_for_each(|key| self.admit_key(key))
+            }),
             Abandon {} => needs(promises.abandons, "abandons"),
             Maintain { task } => known("task", task, &promises.maintenance),
             DeleteRange { .. } => needs(promises.range_deletes, "range_deletes"),

@@ -11,6 +11,7 @@ pub(super) mod probes {
     pub(crate) const ITERATOR_OUTDATED: &str = "iterator-used-after-a-write";
     pub(crate) const ITERATOR_RESUMED: &str = "iterator-used-after-an-error";
     pub(crate) const SAVEPOINT_RESTORED: &str = "savepoint-undid-a-write";
+    pub(crate) const RACE_CUT_OFF: &str = "race-cut-off-after-an-acknowledged-write";
     pub(crate) const LARGE_STATE: &str = "half-the-large-state-reached";
 }
 
@@ -28,6 +29,7 @@ impl Promises {
             (resumes, ITERATOR_RESUMED),
             (self.savepoints.is_some(), SAVEPOINT_RESTORED),
             (self.large_states.is_some(), LARGE_STATE),
+            (self.clients > 1 && access.is_real(), RACE_CUT_OFF),
         ];
         (all.into_iter()).filter_map(|(is_due, probe)| is_due.then_some(probe))
     }
@@ -54,6 +56,7 @@ impl Promises {
             (!self.maintenance.is_empty(), "maintenance", "compaction and other upkeep"),
             (self.space_when_empty.is_some(), "space_when_empty", "whether space is leaked"),
             (self.large_states.is_some(), "large_states", "more than a few hundred keys"),
+            (self.clients > 1 || !access.is_real(), "clients", "calls from several clients at once"),
             (self.range_deletes, "range_deletes", "deleting a range"),
             (self.inverted_bounds, "inverted_bounds", "a range that begins above its end"),
             (!no_tables, "tables", "several tables in one commit"),

@@ -25,6 +25,16 @@ pub trait Snapshot {
     fn range(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<Entries, EngineError>;
 }
 
+/// One of several users of an engine's main table, each on a thread of its own. See [`Promises::clients`].
+pub trait Client: Send {
+    /// Sets each key, or with `None` removes it, and returns once that is durable. The entries are of
+    /// different keys, and are as atomic as a commit.
+    fn write(&mut self, entries: &[(&[u8], Option<&[u8]>)]) -> Result<(), EngineError>;
+
+    /// As [`Engine::get`].
+    fn get(&mut self, key: &[u8]) -> Result<Option<Vec<u8>>, EngineError>;
+}
+
 /// An ordered map of byte strings that keeps its data on a [`SimDisk`], or as `Engine<Path>` in a real
 /// folder.
 ///
@@ -165,6 +175,12 @@ pub trait Engine<Place: ?Sized = SimDisk>: Sized + 'static {
     /// Forgets the newest savepoint, and changes nothing.
     fn release_savepoint(&mut self, _id: u32) -> Result<(), EngineError> {
         Err(missing("release_savepoint"))
+    }
+
+    /// A new client. It is called only when every write is committed, and the result is dropped before the
+    /// engine is. See [`Promises::clients`].
+    fn client(&mut self) -> Result<Box<dyn Client>, EngineError> {
+        Err(missing("client"))
     }
 
     /// Drops the open transaction. It is called while a panic unwinds, as a destructor would be, and

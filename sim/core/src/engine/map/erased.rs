@@ -6,8 +6,8 @@ use std::panic::{self, AssertUnwindSafe};
 
 use super::request::Reply;
 use super::{
-    AnyEngine, Data, Engine, EngineError, Entries, Entry, EntryIterator, Id, Opened, Request,
-    Settings, Snapshot,
+    AnyEngine, Client, Data, Engine, EngineError, Entries, Entry, EntryIterator, Id, Opened,
+    Request, Settings, Snapshot,
 };
 use crate::bound;
 
@@ -87,9 +87,15 @@ impl<E: Engine<P>, P: ?Sized> AnyEngine for Erased<E, P> {
             SetSavepoint { id } => engine.set_savepoint(id.0)?,
             RestoreSavepoint { id } => engine.restore_savepoint(id.0)?,
             ReleaseSavepoint { id } => engine.release_savepoint(id.0)?,
-            Hello { .. } | Open { .. } | Close {} => unreachable!("that is for the engine's site"),
+            Hello { .. } | Open { .. } | Close {} | Write { .. } | ClientGet { .. } => {
+                unreachable!("that is for the engine's site")
+            }
         }
         Ok(Reply::Done)
+    }
+
+    fn client(&mut self) -> Result<Box<dyn Client>, EngineError> {
+        self.engine.client()
     }
 
     fn close(mut self: Box<Self>) -> Result<(), EngineError> {

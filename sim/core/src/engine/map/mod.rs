@@ -27,7 +27,7 @@ use session::KvSession;
 use state::{Change, Map, Span, Table, Tables};
 use workload::Workload;
 
-pub use engine::{Engine, EngineError, Entries, EntryIterator, Snapshot};
+pub use engine::{Client, Engine, EngineError, Entries, EntryIterator, Snapshot};
 pub(super) use erased::open;
 pub use promises::{Atomicity, Ends, Isolation, Promises, SavepointScope};
 pub(super) use request::Opened;

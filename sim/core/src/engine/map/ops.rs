@@ -1,6 +1,6 @@
 //! What a Plan for a user's engine may say, beyond what every Plan may.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use KvOp::*;
 use serde::{Deserialize, Serialize};
@@ -11,10 +11,12 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::settings::Choice;
 use super::{Change, Table};
 use crate::engine::plan;
+use crate::linearize::Request;
 use crate::{Action, Bytes, Io, Limits, MapOp, Op};
 
 /// It is below the time after which a step counts as a hang.
 const WAIT_MILLIS_MAX: u32 = 5000;
+const RACE_CALLS_MAX: usize = 10_000;
 const RUN_KEYS_MAX: u32 = 1_000_000;
 const RUN_BYTES_MAX: u64 = 64 << 20;
 /// A key of a [`KeyRun`] is its number in this many bytes, as far as the engine's limits allow.
@@ -143,6 +145,10 @@ pub(crate) enum KvOp {
         older: u8,
     },
     ReleaseSavepoint {},
+    /// Each client makes its calls, one after another. They are gets and writes.
+    Race {
+        clients: Vec<Vec<Request>>,
+    },
 }
 
 impl Op for KvOp {
@@ -151,7 +157,7 @@ impl Op for KvOp {
         match self {
             SelectTable { .. } => Io::None,
             CommitLazily {} | Maintain { .. } | Wait { .. } => Io::Commits,
-            PutMany { .. } | DeleteMany { .. } => Io::Commits,
+            PutMany { .. } | DeleteMany { .. } | Race { .. } => Io::Commits,
             Next { count: 2.., .. } | DeleteRange { .. } | RestoreSavepoint { .. } => Io::Scans,
             ClearTable { .. } | DropTable { .. } => Io::Scans,
             _ => Io::Reads,
@@ -179,6 +185,22 @@ impl Op for KvOp {
                 Err(format!("the values may be {RUN_BYTES_MAX} bytes in all"))
             }
             Self::PutMany { keys, .. } | Self::DeleteMany { keys } => keys.validate(),
+            Self::Race { clients } if clients.iter().flatten().count() > RACE_CALLS_MAX => {
+                Err(format!("a race may have {RACE_CALLS_MAX} calls at most"))
+            }
+            Self::Race { clients } => clients.iter().flatten().try_for_each(|call| match call {
+                Request::Get { .. } => Ok(()),
+                Request::Write { entries }
+                    if !entries.is_empty()
+                        && BTreeSet::from_iter(call.keys()).len() == entries.len() =>
+                {
+                    Ok(())
+                }
+                _ => Err(
+                    "a client's call is a `get`, or a `write` of one or more different keys"
+                        .to_owned(),
+                ),
+            }),
             _ => Ok(()),
         }
     }

@@ -9,6 +9,8 @@ use super::settings::{Choice, Declared};
 use crate::Limits;
 use crate::engine::plan::limits::DATUM_BYTES_MAX;
 
+const CLIENTS_MAX: usize = 64;
+
 /// What a crash may leave of the writes since the last durable commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -89,6 +91,7 @@ pub struct Promises {
     pub(super) resumable_iterators: bool,
     pub(super) savepoints: Option<SavepointScope>,
     pub(super) large_states: Option<u32>,
+    pub(super) clients: usize,
     pub(in crate::engine) settings: Declared,
 }
 
@@ -122,6 +125,7 @@ impl Promises {
             resumable_iterators: false,
             savepoints: None,
             large_states: None,
+            clients: 1,
             settings: Declared::default(),
         }
     }
@@ -286,6 +290,13 @@ impl Promises {
     /// far as that, or to a million at most. Otherwise none goes far beyond 300.
     pub fn large_states(mut self, keys: u32) -> Self {
         self.large_states = Some(keys);
+        self
+    }
+
+    /// It takes this many [clients](super::Engine::client) at once, up to 64. Their calls race on real files,
+    /// whenever nothing is uncommitted.
+    pub fn clients(mut self, count: usize) -> Self {
+        self.clients = count.clamp(1, CLIENTS_MAX);
         self
     }
 

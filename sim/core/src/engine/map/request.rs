@@ -6,8 +6,9 @@ use std::ops::Deref;
 use serde::de::{self, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{EngineError, Settings};
+use super::{Client, EngineError, Settings};
 use crate::engine::plan::{hex, unhex};
+use crate::linearize::{self, History};
 use crate::{Bytes, Violation};
 
 /// An engine that is open, wherever it runs.
@@ -15,11 +16,26 @@ pub(in crate::engine) trait AnyEngine {
     fn call(&mut self, request: Request) -> Result<Reply, EngineError>;
 
     fn close(self: Box<Self>) -> Result<(), EngineError>;
+
+    /// In the engine's own process.
+    #[cfg_attr(not(recorder), allow(dead_code))]
+    fn client(&mut self) -> Result<Box<dyn Client>, EngineError> {
+        Err("the engine is in another process".into())
+    }
+
+    /// From another process: has each client make its calls, until one fails or the process dies.
+    fn race(
+        &mut self,
+        _clients: &[Vec<linearize::Request>],
+        _history: &mut History,
+    ) -> Result<(), EngineError> {
+        Err("clients race only on real files".into())
+    }
 }
 
 pub(in crate::engine) type Opened = Result<Box<dyn AnyEngine>, EngineError>;
 
-/// Names a snapshot, an iterator or a savepoint. A run uses none twice.
+/// Names a snapshot, an iterator or a savepoint, of which a run uses none twice, or a call within its race.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(in crate::engine) struct Id(pub u32);
 
@@ -59,6 +75,10 @@ pub(in crate::engine) enum Request {
     RestoreSavepoint { id: Id },
     ReleaseSavepoint { id: Id },
     AbandonTransaction {},
+    Write { id: Id, client: usize, entries: Vec<(Data, Option<Data>)> },
+    #[serde(rename(serialize = "get"))]
+    #[strum(serialize = "get")]
+    ClientGet { id: Id, client: usize, key: Data },
 }
 
 /// A key and its value, as an engine returns them.
@@ -77,6 +97,8 @@ pub(in crate::engine) enum Reply {
     Error(String),
     /// The engine has panicked in another process.
     Broken(Violation),
+    /// To the call of a race that has this id.
+    To(Id, Box<Reply>),
 }
 
 /// What a request that has succeeded returns.

@@ -1,8 +1,9 @@
 //! One seed's settings and steps, within what the engine promises.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use super::{KeyRun, KvOp, Occasion, Order, PlanSettings, Promises, SavepointScope, Slot, Table};
+use crate::linearize::{Entry, Request};
 use crate::{Access, Action, Actor, Dice, Draw, Generator, MapOp, Menu};
 
 /// One seed in this many begins with bulk steps. A quarter of those go to the promised size.
@@ -22,6 +23,7 @@ enum Move {
     Delete,
     DeleteRange,
     Bulk,
+    Race,
     SelectTable,
     ChangeTable,
     Savepoint,
@@ -116,6 +118,8 @@ impl Workload {
             (ChangeTable, when(has_tables && promises.table_changes, 1)),
             (Savepoint, when(promises.savepoints.is_some(), 2)),
         ];
+        // An entry of no weight would still use up a draw, and so change what every seed runs.
+        let races = promises.clients > 1 && access.is_real();
         let reads = [
             (Get, 6),
             (Range, 2),
@@ -147,7 +151,10 @@ impl Workload {
         }
         let workload = Self {
             promises: promises.clone(),
-            writer: Menu::swarm(dice, &writes),
+            writer: Menu::swarm(
+                dice,
+                &Vec::from_iter(writes.into_iter().chain(races.then_some((Race, 8)))),
+            ),
             reader: Menu::swarm(dice, &reads),
             maintainer: Menu::swarm(dice, &upkeep),
             committer: Menu::swarm(dice, &endings),
@@ -191,6 +198,10 @@ impl Workload {
                     true => put_many(keys, promises, dice),
                     false => KvOp::DeleteMany { keys },
                 }
+            }
+            Move::Race => {
+                self.queued.push_back(race(promises.clients, it));
+                return MapOp::Commit {}.into();
             }
             Move::SelectTable => {
                 let named = promises
@@ -304,6 +315,37 @@ fn put_many(keys: KeyRun, promises: &Promises, dice: &mut Dice) -> KvOp {
         keys,
         length: length.clamp(*lengths.start(), *lengths.end()) as u32,
         seed: dice.seed(),
+    }
+}
+
+/// Clients that write and read a few neighbouring keys, so that they meet.
+fn race(clients_max: usize, it: &mut Generator) -> KvOp {
+    let key_count = it.dice.pick(&[1, 2, 4, 12]);
+    let (keys, dice) = (it.neighbouring_keys(key_count), &mut it.dice);
+    let (clients, calls_max, read_odds) = (
+        2 + dice.below(clients_max - 1),
+        dice.pick(&[1, 2, 2, 4, 4, 12]),
+        dice.pick(&[2, 3, 8]),
+    );
+    let call = |it: &mut Generator| {
+        if it.dice.one_in(read_odds) {
+            return Request::Get {
+                key: it.dice.pick(&keys),
+            };
+        }
+        let written =
+            BTreeSet::from_iter((0..it.dice.pick(&[1, 1, 2, 3])).map(|_| it.dice.pick(&keys)));
+        let entry = |key| Entry {
+            key,
+            value: (!it.dice.one_in(6)).then(|| it.value()),
+        };
+        Request::Write {
+            entries: written.into_iter().map(entry).collect(),
+        }
+    };
+    let client = |_| (0..=it.dice.below(calls_max)).map(|_| call(it)).collect();
+    KvOp::Race {
+        clients: (0..clients).map(client).collect(),
     }
 }
 

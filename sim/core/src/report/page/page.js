@@ -137,6 +137,8 @@ function drawPicture(frames, index) {
   const picture = frames[index].picture;
   const trees = picture ? picture.trees.map((tree) => drawTree(tree, violation)) : [];
   const absence = picture ? "There is no tree to draw, or it is too large." : "Only the later steps of a long trace keep their pictures.";
+  byId("race").replaceChildren(picture?.race.length ? drawRace(picture.race) : "");
+  byId("race").hidden = !picture?.race.length;
   const pane = byId("trees");
   const hasTimeline = summary.failures[view.case]?.disk;
   pane.replaceChildren(...(trees.length || hasTimeline ? trees : [html("p", {}, [absence])]));

@@ -78,3 +78,28 @@ function showDiagnosis(finding) {
   pane.scrollTo(pane.scrollWidth, 0);
 }
 
+
+// The calls of a race: a lane for each client, and a bar from each call's beginning to its end.
+function drawRace(calls) {
+  const clients = Math.max(...calls.map((call) => call.client));
+  const end = 2 + Math.max(...calls.map((call) => call.ended ?? call.began));
+  const [left, tick] = [72, 110];
+  const [x, y] = [(time) => left + tick * (time - 1), (client) => LANE.height * (client - 0.6)];
+  const size = { width: x(end) + LANE.margin, height: LANE.height * clients + LANE.margin };
+  const lanes = Array.from({ length: clients }, (_, index) => index + 1).map((client) =>
+    svg("g", { class: "client" }, [
+      svg("line", { x1: left, y1: y(client), x2: size.width, y2: y(client) }),
+      svg("text", { x: 0, y: y(client) + 4 }, [`client ${client}`]),
+    ]));
+  const bars = calls.map(({ client, began, ended, request, ending }) => {
+    const width = x(ended ?? end) - x(began);
+    const fitted = (text) => ([...text].length * 7.3 > width - 8 ? `${[...text].slice(0, (width - 16) / 7.3).join("")}…` : text);
+    return svg("g", { class: `call ${ended === null ? "torn" : "durable"}`, transform: `translate(${x(began)} ${y(client)})` }, [
+      svg("title", {}, [`${request} => ${ending}`]),
+      svg("rect", { y: -MARK.height / 2, width, height: MARK.height, rx: 5 }),
+      svg("text", { x: 4, y: 4 }, [fitted(request)]),
+      svg("text", { x: 4, y: 23 }, [fitted(ending)]),
+    ]);
+  });
+  return svg("svg", { ...size, role: "img", "aria-label": `${calls.length} calls of ${clients} clients` }, lanes.concat(bars));
+}

@@ -90,6 +90,7 @@ pub(super) struct Observer {
     leftovers: Leftovers,
     conditions: Conditions,
     timing: Timing,
+    holds_syncs: bool,
     /// The syncs that have begun, each with the last tick before it.
     open_syncs: HashMap<Tid, (Vec<Operation>, Tick, CallInfo)>,
     /// The program would hear of a file that the recorder opens and closes.
@@ -109,6 +110,7 @@ impl Observer {
             leftovers: Leftovers::default(),
             conditions: Conditions::default(),
             timing: Timing::default(),
+            holds_syncs: false,
             open_syncs: HashMap::new(),
             is_watching_files: false,
         }
@@ -123,7 +125,12 @@ impl Observer {
     ) -> Self {
         let mut observer = Self::new(mirror, ModelOptions::default(), Some(call_log));
         (observer.timing, observer.conditions.reserved) = (Timing::new(schedule), reserved);
+        observer.holds_syncs = true;
         observer
+    }
+
+    pub(super) fn hold_syncs(&mut self, holds: bool) {
+        (self.holds_syncs, self.timing) = (holds, Timing::default());
     }
 
     pub(super) fn signal_for(&self, tid: Tid, signal: c_int) -> c_int {
@@ -141,10 +148,16 @@ impl Observer {
     /// Ends the sync that `tid` has begun, if there is one.
     fn end_sync(&mut self, tid: Tid, tracees: &Tracees) -> Option<Decision> {
         let (syncs, began, note) = self.open_syncs.remove(&tid)?;
+        if self.is_struck() {
+            return Some(Decision::Halt);
+        }
         self.follow_mappings(tracees);
-        let is_overlapped = self.mirror.state.open_log()?.events[began.0..]
-            .iter()
-            .any(|it| it.call.is_change());
+        let since = self
+            .mirror
+            .state
+            .open_log()
+            .and_then(|log| log.events.get(began.0..));
+        let is_overlapped = since.is_none_or(|it| it.iter().any(|it| it.call.is_change()));
         for sync in syncs {
             self.mirror.apply(if is_overlapped {
                 Operation::Overlapped(sync.into(), began)
@@ -219,10 +232,10 @@ impl Observer {
             ruling.unwrap_or_else(|| self.faults.rule(state, tid, &intent)),
             self.conditions.frees_room(state, &intent),
         );
-        if let (Ruling::Proceed, Intent::Sync(syncs), Some(_)) = (&ruling, &intent, &self.call_log)
+        if let (Ruling::Proceed, Intent::Sync(syncs), true) = (&ruling, &intent, self.holds_syncs)
             && let Some(pause) = self.timing.of_sync(tid, note.stack, tracees)
         {
-            let began = Tick(self.mirror.operation_count());
+            let began = self.mirror.state.last_tick();
             self.open_syncs.insert(tid, (syncs.clone(), began, note));
             return Decision::Pause(pause);
         }

@@ -34,6 +34,7 @@ impl TreapSession {
             },
         });
         Picture {
+            race: Vec::new(),
             trees: trees.collect(),
             items: items.collect(),
         }

@@ -2,6 +2,7 @@
 
 mod contents;
 mod cursor;
+mod races;
 mod readers;
 mod transactions;
 mod writes;
@@ -17,12 +18,13 @@ use super::{
     Request, Settings, Site, Span, Table, Tables,
 };
 use crate::engine::run::EngineProcess;
-use crate::oracle::picture::Item;
+use crate::oracle::picture::{CallPicture, Item};
 use crate::{
     Action, AnyOracle, Bytes, Cause, Check, Halt, MapOp, Oracle, OwnOp, Picture, Reply, Session,
     Tally, Violation, bound,
 };
 use contents::Touched;
+use races::LastRace;
 use readers::Readers;
 use transactions::{Progress, Savepoint};
 use writes::BulkWrite;
@@ -50,6 +52,10 @@ pub(super) struct KvSession {
     interrupted: Option<(Table, Change)>,
     /// The bulk steps of which a recovery may show a part.
     bulk_writes: Vec<Rc<BulkWrite>>,
+    race: Option<Rc<LastRace>>,
+    last_calls: Vec<CallPicture>,
+    /// What a race had done wrong by the time that the process died.
+    unreported: Option<Violation>,
     progress: Progress,
     /// Oldest first.
     savepoints: Vec<Savepoint>,
@@ -82,6 +88,9 @@ impl KvSession {
             committed: Vec::new(),
             interrupted: None,
             bulk_writes: Vec::new(),
+            race: None,
+            last_calls: Vec::new(),
+            unreported: None,
             progress: Progress::default(),
             savepoints: Vec::new(),
             readers: Readers::default(),
@@ -153,15 +162,20 @@ impl Session for KvSession {
     }
 
     fn save(&self) -> Box<dyn Any> {
-        Box::new((self.table.clone(), self.bulk_writes.clone()))
+        Box::new((
+            self.table.clone(),
+            self.bulk_writes.clone(),
+            self.race.clone(),
+        ))
     }
 
     fn restore(&mut self, saved: &dyn Any) {
         let saved = saved.downcast_ref().cloned();
-        (self.table, self.bulk_writes) = saved.expect("it was saved here");
+        (self.table, self.bulk_writes, self.race) = saved.expect("it was saved here");
     }
 
     fn open(&mut self) -> Result<(), Halt> {
+        self.unreported.take().map_or(Ok(()), Err)?;
         if !self.promises.durable_recovery {
             self.medium().drop_cache();
         }
@@ -172,7 +186,7 @@ impl Session for KvSession {
         (self.interrupted, self.progress) = Default::default();
         (self.savepoints, self.readers) = Default::default();
         let found = self.contents(self.oracle.candidates().cloned().collect())?;
-        if self.is_partial_commit(&found) {
+        if self.is_partial_commit(&found) || self.is_left_by_race(&found) {
             self.oracle.attempt(found.clone());
         }
         self.committed = vec![found.clone()];
@@ -260,10 +274,14 @@ impl Session for KvSession {
             }
             Next { slot, count, back } => self.advance(*slot, *count, *back),
             CloseIterator { slot } => self.close_iterator(*slot),
+            Race { clients } => self.race(clients),
         }
     }
 
     fn carry_on(&mut self) -> Result<bool, Violation> {
+        if self.progress.is_race_cut_off {
+            return Ok(false);
+        }
         self.engine_table = None;
         self.end_savepoints();
         let interrupted = self.interrupted.take();
@@ -349,6 +367,9 @@ impl Session for KvSession {
                 },
             }));
         }
-        Picture::from_iter(items)
+        Picture {
+            race: self.last_calls.clone(),
+            ..Picture::from_iter(items)
+        }
     }
 }

@@ -18,6 +18,8 @@ pub(super) struct Progress {
     pub is_pending: bool,
     /// The recovery has shown a state that may not be durable, and no commit has changed it since.
     pub is_recovery_in_doubt: bool,
+    /// An error has ended a race, so only a recovery can tell what the engine holds.
+    pub is_race_cut_off: bool,
     /// Where in `committed` each state is that the engine has gone on from, after a failed commit.
     /// The failed commits that come after such a state have been rolled back.
     resumed_from: Vec<usize>,
@@ -76,6 +78,9 @@ impl KvSession {
                 .iter()
                 .all(|state| *state == self.oracle.live)
         {
+            self.race.take_if(|_| {
+                *self.oracle.durable() != self.oracle.live && !self.injector.is_dead()
+            });
             self.oracle.acknowledge();
         } else if vouches && !self.injector.is_dead() {
             self.oracle.acknowledge_despite_rollback();

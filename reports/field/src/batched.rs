@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::path::Path;
+use std::sync::Arc;
 
 use treefall::{
-    Atomicity, Engine, EngineError, Entries, EntryIterator, Promises, Settings, Snapshot,
+    Atomicity, Client, Engine, EngineError, Entries, EntryIterator, Promises, Settings, Snapshot,
 };
 
 pub type Result<T> = std::result::Result<T, EngineError>;
@@ -16,6 +17,7 @@ pub type Batch = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 /// No engine here is held to a disk that tears a sector.
 pub const SECTOR_BYTES: u64 = 512;
 pub const LARGE_KEYS: u32 = 100_000;
+pub const CLIENTS: usize = 4;
 
 /// An engine, or a snapshot of one.
 pub trait Read: 'static {
@@ -23,7 +25,7 @@ pub trait Read: 'static {
     fn range(&self, bounds: Bounds<'_>) -> Result<Entries>;
 }
 
-pub trait Store: Read + Sized {
+pub trait Store: Read + Send + Sync + Sized {
     const NAME: &'static str;
 
     /// Adds what it promises beyond atomic batches.
@@ -31,6 +33,11 @@ pub trait Store: Read + Sized {
     fn open(folder: &Path, settings: &Settings) -> Result<Self>;
     /// Makes all of it or none, and makes that durable.
     fn apply(&self, batch: Batch) -> Result<()>;
+
+    /// The same, while other clients may be doing so.
+    fn apply_in_race(&self, batch: Batch) -> Result<()> {
+        self.apply(batch)
+    }
 
     fn maintain(&self, _task: &str) -> Result<()> {
         Ok(())
@@ -78,7 +85,22 @@ impl Snapshot for Frozen {
     }
 }
 
-pub struct Batched<S>(S, Batch);
+struct Racer<S>(Arc<S>);
+
+impl<S: Store> Client for Racer<S> {
+    fn write(&mut self, entries: &[(&[u8], Option<&[u8]>)]) -> Result<()> {
+        let owned = entries
+            .iter()
+            .map(|&(key, value)| (key.into(), value.map(Vec::from)));
+        self.0.apply_in_race(owned.collect())
+    }
+
+    fn get(&mut self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.0.get(key)
+    }
+}
+
+pub struct Batched<S>(Arc<S>, Batch);
 
 impl<S: Store> Engine<Path> for Batched<S> {
     const NAME: &'static str = S::NAME;
@@ -88,7 +110,7 @@ impl<S: Store> Engine<Path> for Batched<S> {
     }
 
     fn open_with_settings(folder: &Path, settings: &Settings) -> Result<Self> {
-        Ok(Self(S::open(folder, settings)?, Batch::new()))
+        Ok(Self(S::open(folder, settings)?.into(), Batch::new()))
     }
 
     fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
@@ -124,6 +146,10 @@ impl<S: Store> Engine<Path> for Batched<S> {
 
     fn maintain(&mut self, task: &str) -> Result<()> {
         self.0.maintain(task)
+    }
+
+    fn client(&mut self) -> Result<Box<dyn Client>> {
+        Ok(Box::new(Racer(Arc::clone(&self.0))))
     }
 
     fn open_snapshot(&mut self) -> Result<Box<dyn Snapshot>> {

@@ -5,7 +5,7 @@ use std::path::Path;
 use fjall3::Readable;
 use treefall::{Ends, Entries, EntryIterator, Isolation, Promises, Settings};
 
-use crate::batched::{Batch, Bounds, LARGE_KEYS, Read, Result, Store};
+use crate::batched::{Batch, Bounds, CLIENTS, LARGE_KEYS, Read, Result, Store};
 
 const MEMTABLE_BYTES: u32 = 4 << 10;
 
@@ -94,6 +94,7 @@ impl Store for V3 {
             .iterators(Isolation::Live)
             .iterator_ends(Ends::Either)
             .large_states(LARGE_KEYS)
+            .clients(CLIENTS)
             .setting("compresses_journal", [false, true])
             .setting("separates_values", [false, true])
     }

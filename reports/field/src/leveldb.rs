@@ -8,7 +8,7 @@ use std::ptr::{null, null_mut};
 
 use treefall::{Ends, Entries, EntryIterator, Isolation, Promises, Settings};
 
-use crate::batched::{Batch, Bounds, LARGE_KEYS, Read, Result, Store};
+use crate::batched::{Batch, Bounds, CLIENTS, LARGE_KEYS, Read, Result, Store};
 
 type Handle = *mut c_void;
 type Complaint = *mut *mut c_char;
@@ -73,6 +73,10 @@ pub struct LevelDb {
     /// If it has one, it is a view of a database that something else closes.
     snapshot: Option<Handle>,
 }
+
+// SAFETY: LevelDB lets threads share a database and its snapshots, and the options are never changed.
+unsafe impl Send for LevelDb {}
+unsafe impl Sync for LevelDb {}
 
 struct Cursor {
     iterator: Handle,
@@ -203,7 +207,10 @@ impl Store for LevelDb {
             .snapshots(true)
             .iterators(Isolation::Snapshot)
             .iterator_ends(Ends::Either);
-        readers.large_states(LARGE_KEYS).maintenance(&["compact"])
+        readers
+            .large_states(LARGE_KEYS)
+            .clients(CLIENTS)
+            .maintenance(&["compact"])
     }
 
     fn open(folder: &Path, _: &Settings) -> Result<Self> {

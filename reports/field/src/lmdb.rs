@@ -7,7 +7,7 @@ use heed::types::Bytes;
 use heed::{Database, Env, EnvOpenOptions, RoTxn, WithoutTls};
 use treefall::{Entries, Promises, Settings};
 
-use crate::batched::{Batch, Bounds, LARGE_KEYS, Read, Result, Store};
+use crate::batched::{Batch, Bounds, CLIENTS, LARGE_KEYS, Read, Result, Store};
 
 pub struct Lmdb(Env<WithoutTls>, Database<Bytes, Bytes>);
 
@@ -48,7 +48,7 @@ impl Store for Lmdb {
     fn promises(base: Promises) -> Promises {
         let readers = base.snapshots(true).inverted_bounds(true);
         let limited = readers.key_lengths(1..=511).large_states(LARGE_KEYS);
-        limited.commit_retries(false)
+        limited.commit_retries(false).clients(CLIENTS)
     }
 
     fn open(folder: &Path, _: &Settings) -> Result<Self> {

@@ -3,6 +3,8 @@
 use std::ops::Bound::Included;
 use std::ops::RangeBounds;
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use treefall::{Entries, Promises, Settings};
 use treefall_engine::Volume;
@@ -11,7 +13,7 @@ use treefall_engine::store::{FileOptions, FileStore};
 use treefall_engine::treap::{self, PersistentTreapMap};
 use treefall_engine::xtree::{self, DurableXTree, Rect};
 
-use crate::batched::{Batch, Bounds, Read, Result, Store};
+use crate::batched::{Batch, Bounds, CLIENTS, Read, Result, Store};
 
 const MEMORY_BYTES: u64 = 16 << 10;
 /// With sizes as small as these, that makes deep trees, and more would take minutes.
@@ -22,7 +24,10 @@ fn promises(base: Promises) -> Promises {
         .atomic_write_unit(1)
         .safe_creation(true)
         .durable_recovery(true);
-    strict.maintenance(&["compact"]).large_states(LARGE_KEYS)
+    strict
+        .maintenance(&["compact"])
+        .large_states(LARGE_KEYS)
+        .clients(CLIENTS)
 }
 
 fn small_file() -> FileOptions {
@@ -44,7 +49,7 @@ fn within(bounds: Bounds<'_>, key: &[u8]) -> bool {
 }
 
 /// A batch that has failed half way is still in memory, where a later commit would take it along.
-struct Guarded<T>(T, std::cell::Cell<bool>);
+struct Guarded<T>(T, AtomicBool);
 
 impl<T> Guarded<T> {
     fn new(inner: T) -> Self {
@@ -53,13 +58,13 @@ impl<T> Guarded<T> {
 
     fn read(&self) -> Result<&T> {
         self.1
-            .get()
+            .load(Relaxed)
             .then_some(&self.0)
             .ok_or("a batch has failed half way".into())
     }
 
     fn write(&self, batch: impl FnOnce(&T) -> Result<()>) -> Result<()> {
-        batch(self.read()?).inspect_err(|_| self.1.set(false))
+        batch(self.read()?).inspect_err(|_| self.1.store(false, Relaxed))
     }
 }
 
@@ -106,6 +111,18 @@ impl Store for Treap {
             Ok(())
         })?;
         Ok(self.0.read()?.persist()?)
+    }
+
+    fn apply_in_race(&self, batch: Batch) -> Result<()> {
+        self.0.read()?.transaction(|map| {
+            for (key, value) in batch {
+                match value {
+                    Some(value) => drop(map.insert(key, value)?),
+                    None => drop(map.remove(&key)?),
+                }
+            }
+            Ok(())
+        })
     }
 
     fn maintain(&self, _: &str) -> Result<()> {
@@ -241,6 +258,19 @@ impl Store for Index {
             Ok(())
         })?;
         Ok(self.0.read()?.persist()?)
+    }
+
+    fn apply_in_race(&self, batch: Batch) -> Result<()> {
+        self.0.read()?.transaction(|index| {
+            for (key, value) in batch {
+                let point = point(&key);
+                index.remove(Rect::point(&point), |(found, _)| *found == key)?;
+                if let Some(value) = value {
+                    index.insert(Rect::point(&point), (key, value))?;
+                }
+            }
+            Ok(())
+        })
     }
 
     fn maintain(&self, _: &str) -> Result<()> {

@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use rusqlite::{Connection, OptionalExtension, Params};
-use treefall::{Atomicity, Engine, Entries, Promises, SavepointScope, Settings, Snapshot};
+use treefall::{Atomicity, Client, Engine, Entries, Promises, SavepointScope, Settings, Snapshot};
 
-use crate::batched::{LARGE_KEYS, Result, SECTOR_BYTES};
+use crate::batched::{CLIENTS, LARGE_KEYS, Result, SECTOR_BYTES};
 
 const MAIN: &str = "entries";
 const COLUMNS: &str = "(key primary key, value)";
@@ -15,6 +15,8 @@ pub struct Sqlite {
     connection: Connection,
     file: PathBuf,
     table: String,
+    /// The statement that gives another connection the same durability.
+    durability: String,
 }
 
 /// With a journal a reader would hold up the writer, so only this has snapshots.
@@ -24,7 +26,16 @@ pub fn with_log(promises: Promises) -> Promises {
 }
 
 impl Sqlite {
-    fn write(&self, statement: &str, arguments: impl Params) -> Result<()> {
+    fn connect(&self) -> Result<Self> {
+        Ok(Self {
+            connection: Connection::open(&self.file)?,
+            file: self.file.clone(),
+            table: self.table.clone(),
+            durability: self.durability.clone(),
+        })
+    }
+
+    fn change(&self, statement: &str, arguments: impl Params) -> Result<()> {
         if self.connection.is_autocommit() {
             self.connection.execute_batch("begin")?;
         }
@@ -55,6 +66,24 @@ impl Snapshot for Sqlite {
     }
 }
 
+impl Client for Sqlite {
+    fn write(&mut self, entries: &[(&[u8], Option<&[u8]>)]) -> Result<()> {
+        self.connection.execute_batch("begin immediate")?;
+        let written = entries.iter().try_for_each(|&(key, value)| match value {
+            Some(value) => self.put(key, value),
+            None => self.delete(key),
+        });
+        // A transaction that stayed open would hold up the others.
+        written
+            .and_then(|()| self.end("commit"))
+            .inspect_err(|_| drop(self.end("rollback")))
+    }
+
+    fn get(&mut self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        Snapshot::get(self, key)
+    }
+}
+
 impl Engine<Path> for Sqlite {
     const NAME: &'static str = "sqlite-journal";
 
@@ -71,6 +100,7 @@ impl Engine<Path> for Sqlite {
             .inverted_bounds(true)
             .savepoints(SavepointScope::Transaction)
             .large_states(LARGE_KEYS)
+            .clients(CLIENTS)
             .setting("page_size", [1024, 512, 4096])
             .setting("journal_mode", ["delete"])
             .setting("synchronous", ["extra"])
@@ -87,26 +117,31 @@ impl Engine<Path> for Sqlite {
         }
         connection.execute_batch("pragma cache_size = 20; pragma wal_autocheckpoint = 20")?;
         connection.execute_batch(&format!("create table if not exists {MAIN} {COLUMNS}"))?;
+        let durability = format!(
+            "pragma synchronous = {}",
+            settings.get::<String>("synchronous")?
+        );
         Ok(Self {
             connection,
             file,
             table,
+            durability,
         })
     }
 
     fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        self.write(
+        self.change(
             &format!("replace into {} values (?, ?)", self.table),
             [key, value],
         )
     }
 
     fn delete(&mut self, key: &[u8]) -> Result<()> {
-        self.write(&format!("delete from {} where key = ?", self.table), [key])
+        self.change(&format!("delete from {} where key = ?", self.table), [key])
     }
 
     fn delete_range(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<()> {
-        self.write(
+        self.change(
             &format!("delete from {} where {WITHIN}", self.table),
             (from, to),
         )
@@ -139,15 +174,15 @@ impl Engine<Path> for Sqlite {
     }
 
     fn create_table(&mut self, table: &str) -> Result<()> {
-        self.write(&format!("create table {table} {COLUMNS}"), [])
+        self.change(&format!("create table {table} {COLUMNS}"), [])
     }
 
     fn clear_table(&mut self, table: &str) -> Result<()> {
-        self.write(&format!("delete from {table}"), [])
+        self.change(&format!("delete from {table}"), [])
     }
 
     fn drop_table(&mut self, table: &str) -> Result<()> {
-        self.write(&format!("drop table {table}"), [])
+        self.change(&format!("drop table {table}"), [])
     }
 
     fn list_tables(&mut self) -> Result<Vec<String>> {
@@ -158,28 +193,31 @@ impl Engine<Path> for Sqlite {
     }
 
     fn open_snapshot(&mut self) -> Result<Box<dyn Snapshot>> {
-        let (file, table) = (self.file.clone(), self.table.clone());
-        let connection = Connection::open(&file)?;
-        connection.execute_batch("begin")?;
-        let mut reader = Self {
-            connection,
-            file,
-            table,
-        };
+        let mut reader = self.connect()?;
+        reader.connection.execute_batch("begin")?;
         // A transaction takes its snapshot with its first read.
         Snapshot::get(&mut reader, b"")?;
         Ok(Box::new(reader))
     }
 
+    fn client(&mut self) -> Result<Box<dyn Client>> {
+        let client = self.connect()?;
+        client.connection.execute_batch(&self.durability)?;
+        client
+            .connection
+            .execute_batch("pragma wal_autocheckpoint = 20")?;
+        Ok(Box::new(client))
+    }
+
     fn set_savepoint(&mut self, id: u32) -> Result<()> {
-        self.write(&format!("savepoint s{id}"), [])
+        self.change(&format!("savepoint s{id}"), [])
     }
 
     fn restore_savepoint(&mut self, id: u32) -> Result<()> {
-        self.write(&format!("rollback to s{id}"), [])
+        self.change(&format!("rollback to s{id}"), [])
     }
 
     fn release_savepoint(&mut self, id: u32) -> Result<()> {
-        self.write(&format!("release s{id}"), [])
+        self.change(&format!("release s{id}"), [])
     }
 }

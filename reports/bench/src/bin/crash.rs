@@ -88,7 +88,8 @@ impl Bench {
 
     /// The seconds and the MiB that a search through so many commits takes.
     fn search(&self, commits: usize, synchronous: &str) -> Result<[f64; 2]> {
-        let check = "grep VmHWM /proc/$PPID/status > $DATA/memory";
+        // It reads the database, or one run would stand for every state.
+        let check = "cksum db* > /dev/null; grep VmHWM /proc/$PPID/status > $DATA/memory";
         let seconds = self.crash(["", &self.commits(commits, synchronous)?, check], 200)?;
         let memory = fs::read_to_string(self.folder.join("memory"))?;
         Ok([

@@ -1,6 +1,7 @@
 //! SQLite, with a rollback journal and with a write-ahead log.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use rusqlite::{Connection, OptionalExtension, Params};
 use treefall::{Atomicity, Client, Engine, Entries, Promises, SavepointScope, Settings, Snapshot};
@@ -202,6 +203,8 @@ impl Engine<Path> for Sqlite {
 
     fn client(&mut self) -> Result<Box<dyn Client>> {
         let client = self.connect()?;
+        // On a busy machine a writer can wait longer than the default five seconds for its turn.
+        client.connection.busy_timeout(Duration::from_secs(600))?;
         client.connection.execute_batch(&self.durability)?;
         client
             .connection

@@ -21,6 +21,8 @@ const TRUSTS_LATE_SYNC: u8 = 1;
 const APPLIES_OUT_OF_ORDER: u8 = 2;
 /// A client keeps the first value that it has read of a key.
 const CACHES_READS: u8 = 3;
+/// It is sound, and lets a Plan fail its writes.
+const TAKES_ERRORS: u8 = 4;
 
 type Batch = Vec<(Vec<u8>, Option<Vec<u8>>)>;
 type Map = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
@@ -116,7 +118,7 @@ impl<const FLAW: u8> Engine<Path> for Log<FLAW> {
     fn promises() -> Promises {
         Promises::new(Atomicity::Batches)
             .clients(4)
-            .io_errors(false)
+            .io_errors(FLAW == TAKES_ERRORS)
             .value_lengths(0..=40)
     }
 
@@ -266,4 +268,12 @@ fn the_same_race_is_found_behind_a_driver_and_its_page_has_the_calls() {
         &place.read("bad/report.html"),
         r#""race":[{"client":1,"began":1,"#,
     );
+}
+
+#[test]
+fn a_race_can_follow_a_commit_that_failed_with_nothing_to_write() {
+    let steps = "{ op = 'commit', faults = [{ kind = 'write-error' }] }, { op = 'race', clients = [[], []] }, { op = 'commit' }";
+    let text = format!("version = 1\nsubject = 'group-commit'\nsteps = [{steps}]");
+    let plan = Plan::parse(&text, &[Subject::on_files::<Log<TAKES_ERRORS>>()]);
+    assert_eq!(plan.unwrap().run(), Ok(()));
 }

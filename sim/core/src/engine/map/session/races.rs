@@ -145,7 +145,9 @@ impl KvSession {
         self.oracle.live.set_table(Table::MAIN, end.into());
         let after = self.oracle.live.clone();
         self.oracle.acknowledge_one_of(vec![after.clone()]);
-        (self.committed, self.progress.is_race_cut_off) = (vec![after.clone()], is_cut_off);
+        self.committed = vec![after.clone()];
+        self.progress.resumed_from.clear();
+        self.progress.is_race_cut_off = is_cut_off;
         self.race = Some(Rc::new(LastRace {
             before,
             after,

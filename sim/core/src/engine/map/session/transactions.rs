@@ -22,7 +22,7 @@ pub(super) struct Progress {
     pub is_race_cut_off: bool,
     /// Where in `committed` each state is that the engine has gone on from, after a failed commit.
     /// The failed commits that come after such a state have been rolled back.
-    resumed_from: Vec<usize>,
+    pub resumed_from: Vec<usize>,
 }
 
 pub(super) struct Savepoint {

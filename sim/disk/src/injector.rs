@@ -95,6 +95,8 @@ pub struct Injector(Arc<Mutex<InjectorState>>);
 #[derive(Debug, Default)]
 struct InjectorState {
     disk: DiskKind,
+    /// Some step of the run has a `read-error`.
+    fails_reads: bool,
     /// The faults still to strike, each with the number of calls that it will let pass first.
     armed: Vec<(Fault, u32)>,
     /// Faults that have struck and go on striking, for as many calls as `repeat` has left.
@@ -203,8 +205,10 @@ impl Injector {
             state.record.digest.bytes(data);
             state.record.bytes_written += data.len() as u64;
         }
-        state.record.changing_calls +=
-            u64::from(!matches!(call, Call::Open | Call::Read | Call::List));
+        state.record.changing_calls += u64::from(!matches!(
+            call,
+            Call::Open | Call::Read | Call::List | Call::Fetch
+        ));
         let Some(fault) = state.due(call) else {
             state.log(describe);
             return Ruling::Proceed;
@@ -254,6 +258,11 @@ impl Injector {
         self.state().disk
     }
 
+    /// Whether any read may be made to fail. If not, real ones need not be stopped.
+    pub fn fails_reads(&self) -> bool {
+        self.state().fails_reads
+    }
+
     /// Puts a line in the trace for something that is not a call.
     pub fn note(&self, describe: impl FnOnce() -> String) {
         self.state().log(describe);
@@ -291,6 +300,12 @@ impl Injector {
     /// Sets the kind of every disk that is given this injector.
     pub fn with_disk(self, disk: DiskKind) -> Self {
         self.state().disk = disk;
+        self
+    }
+
+    /// Tells it of all the faults with which it will be armed.
+    pub fn expecting<'a>(self, mut faults: impl Iterator<Item = &'a Fault>) -> Self {
+        self.state().fails_reads = faults.any(|it| it.kind == FaultKind::ReadError);
         self
     }
 

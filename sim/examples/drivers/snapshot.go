@@ -35,6 +35,8 @@ func answer(request Request) (map[string]any, error) {
 		folder, entries = request.Path, map[string]string{}
 		if text, err := os.ReadFile(folder + "/data"); err == nil {
 			return map[string]any{}, json.Unmarshal(text, &entries)
+		} else if !os.IsNotExist(err) {
+			return nil, err
 		}
 	case "put":
 		entries[request.Key] = request.Value

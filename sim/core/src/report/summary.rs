@@ -17,7 +17,7 @@ pub const VERSION: u32 = 1;
 pub(super) const LARGE_KEYS: usize = 200;
 const UNSEEN_MAX: usize = 8;
 const NEVER_ON_REAL_FILES: &str =
-    "on real files no read is made to fail, and no stored byte is damaged";
+    "on real files no read through a map is made to fail, and no stored byte is damaged";
 
 type Counts = BTreeMap<String, u64>;
 

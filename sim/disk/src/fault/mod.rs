@@ -34,6 +34,9 @@ pub enum Call {
     Rename,
     /// Deleting objects or a file.
     Delete,
+    /// A read of an engine's real file, or an open that can create none. These are seen only in a run that has
+    /// a `read-error`, so no other fault counts them.
+    Fetch,
 }
 
 /// What goes wrong. Each has the name of the [`Effect`] that it counts as.
@@ -90,8 +93,8 @@ impl FaultKind {
     pub fn can_strike(self, call: Call) -> bool {
         use Call::*;
         match self {
-            Self::Crash | Self::Kill => true,
-            Self::ReadError => matches!(call, Open | Read | List),
+            Self::Crash | Self::Kill => call != Fetch,
+            Self::ReadError => matches!(call, Open | Read | List | Fetch),
             Self::WriteError => matches!(call, Write | Resize | Rename),
             Self::ShortWrite | Self::MisdirectedWrite => call == Write,
             Self::SyncError => matches!(call, Sync | Publish),
@@ -213,7 +216,10 @@ impl Fault {
     }
 
     pub fn counts(&self, call: Call) -> bool {
-        self.on.map_or(self.kind.can_strike(call), |on| on == call)
+        match (self.on, call) {
+            (None, _) | (Some(Call::Read), Call::Fetch) => self.kind.can_strike(call),
+            (Some(on), _) => on == call,
+        }
     }
 }
 

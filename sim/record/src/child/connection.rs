@@ -45,7 +45,10 @@ pub enum Received {
 impl Connection {
     /// Also returns what to start, which is `sh -c script`.
     #[cfg(recorder)]
-    pub fn to_script(script: &std::ffi::OsStr) -> io::Result<(Self, crate::recorder::Launch)> {
+    pub fn to_script(
+        script: &std::ffi::OsStr,
+        stops: crate::recorder::Stops,
+    ) -> io::Result<(Self, crate::recorder::Launch)> {
         use crate::recorder::{Launch, Script};
         let ((stdin, requests), (replies, stdout)) = (io::pipe()?, io::pipe()?);
         let ((stderr, stderr_writer), text) = (io::pipe()?, script.to_owned());
@@ -56,6 +59,7 @@ impl Connection {
                 ..Script::default()
             },
             streams,
+            stops,
         );
         Ok((
             Self::new(true, requests.into(), replies.into(), stderr),

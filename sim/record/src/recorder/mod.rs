@@ -55,7 +55,7 @@ pub use recording::{
     Call, Circumstances, Ending, Fallible, KilledRun, Recording, Reserved, Unseen, reserved_in,
 };
 pub use stacks::{StackId, Stacks};
-pub use tracer::{Launch, explained, traceable_copies};
+pub use tracer::{Launch, Stops, explained, traceable_copies};
 
 /// The limits of a recording: what it writes and prints, the part of that which has to stay in memory,
 /// and its operations.
@@ -79,9 +79,9 @@ pub fn record(
         schedule,
         killed_run,
     } = circumstances;
-    let launch = match lists_fallible || schedule.number > 0 {
-        true => Launch::ScriptInFull,
-        false => Launch::Script,
+    let stops = match lists_fallible || schedule.number > 0 {
+        true => Stops::All,
+        false => Stops::Changes,
     };
     let trouble = |error: io::Error| Error::new(format!("cannot record the program: {error}"));
     let pipe = || io::pipe().map_err(trouble);
@@ -136,7 +136,11 @@ pub fn record(
         let (tracees, observer) = (&tracees, &observer);
         let tracer = scope.spawn(move || {
             let _done = done;
-            tracer::trace(launch(script, streams).start(tracees)?, tracees, observer)
+            tracer::trace(
+                Launch::Script(script, streams, stops).start(tracees)?,
+                tracees,
+                observer,
+            )
         });
         let mut buffer = vec![0; 1 << 16];
         loop {

@@ -24,40 +24,50 @@ const POLL_INTERVAL: Duration = Duration::from_micros(200);
 /// tracer looks for that call this long before it sleeps.
 const SPIN_TIME: Duration = Duration::from_micros(60);
 
+/// Which calls are stopped.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Stops {
+    Changes,
+    /// Reads, locks and the like too.
+    All,
+}
+
+impl Stops {
+    fn filter(self) -> Vec<libc::sock_filter> {
+        match self {
+            Self::Changes => filter(traced(), Unknown::Pass),
+            Self::All => filter(all_traced(), Unknown::Pass),
+        }
+    }
+}
+
 /// What is to be traced.
 pub enum Launch {
-    Script(Script, Streams),
-    /// Its reads, its locks and the like are stopped too.
-    ScriptInFull(Script, Streams),
+    Script(Script, Streams, Stops),
     /// A process that a [`Forker`] from [`traceable_copies`] has made.
     Copy(Pid),
 }
 
 /// A forker whose copies are under the filter already, since compiling that takes longer than most
 /// engines do to open. A copy must change no file until it has a request, by when it is traced.
-pub fn traceable_copies(serve: impl Fn(UnixStream) + Send) -> io::Result<Forker> {
+pub fn traceable_copies(stops: Stops, serve: impl Fn(UnixStream) + Send) -> io::Result<Forker> {
     let serve = move |socket| {
         sys::heed_signals();
         os::redirect_stdout(&io::stderr());
         serve(socket);
     };
-    Forker::new(
-        || sys::confine(&filter(traced(), Unknown::Pass)),
-        serve,
-        drop,
-    )
+    let confine = match stops {
+        Stops::Changes => || sys::confine(&Stops::Changes.filter()),
+        Stops::All => || sys::confine(&Stops::All.filter()),
+    };
+    Forker::new(confine, serve, drop)
 }
 
 impl Launch {
     /// This thread becomes its tracer.
     pub(super) fn start(self, tracees: &Tracees) -> io::Result<Tid> {
         let leader = match self {
-            Self::Script(script, streams) => {
-                spawn(&script, streams, Some(&filter(traced(), Unknown::Pass)))
-            }
-            Self::ScriptInFull(script, streams) => {
-                spawn(&script, streams, Some(&filter(all_traced(), Unknown::Pass)))
-            }
+            Self::Script(script, streams, stops) => spawn(&script, streams, Some(&stops.filter())),
             Self::Copy(Pid(id)) => sys::adopt(Tid(id)),
         };
         leader

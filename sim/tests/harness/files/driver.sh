@@ -14,7 +14,10 @@ while read -r request; do
     eval "$before"
     case $op in
     hello) reply='{"name":"shell","promises":{"atomicity":"batches","key_lengths":[1,8],"value_lengths":[1,8]}}' ;;
-    open) field path && folder=$found && entries=$(cat "$folder/data" 2>/dev/null) ;;
+    open)
+        field path && folder=$found entries=
+        [ ! -e "$folder/data" ] || entries=$(cat "$folder/data" 2>/dev/null) || reply='{"error":"cannot read"}'
+        ;;
     put | delete)
         others=
         for entry in $entries; do [ "${entry%,*}" = "$key" ] || others="$others $entry"; done

@@ -34,6 +34,8 @@ pub const NEVER_RETRIES: u8 = 11;
 pub const TOILS: u8 = 12;
 /// A delete does that for ever.
 pub const LOOPS: u8 = 13;
+/// It takes a file that it cannot read for one that is not there.
+pub const SKIPS_UNREADABLE: u8 = 14;
 
 type Map = BTreeMap<Vec<u8>, Vec<u8>>;
 /// The number of a commit, and its entries.
@@ -116,7 +118,10 @@ impl<const FLAW: u8> Engine<Path> for Flusher<FLAW> {
             .into_iter();
         let mut newest = Commit::default();
         for name in names.chain(folder.join("base").exists().then(|| "base".to_owned())) {
-            newest = newest.max(serde_json::from_slice(&fs::read(folder.join(name))?)?);
+            match fs::read(folder.join(name)) {
+                Err(_) if FLAW == SKIPS_UNREADABLE => {}
+                bytes => newest = newest.max(serde_json::from_slice(&bytes?)?),
+            }
         }
         let entries = newest.1.iter().cloned().collect();
         let newest = Arc::new(Mutex::new(newest));

@@ -123,6 +123,27 @@ fn a_failed_sync_drops_data_from_the_real_file() {
 }
 
 #[test]
+fn an_open_or_a_read_can_fail_and_no_other_fault_counts_those() {
+    // The first two calls open the folder and the file.
+    for at in [2, 3] {
+        let fault = format!(r#"{{ kind = "read-error", on = "read", recovery = 1, at = {at} }}"#);
+        let steps = format!(r#"{{ op = "commit" }}, {{ op = "reopen", faults = [{fault}] }}"#);
+        assert_eq!(
+            check_of(plan::<SKIPS_UNREADABLE>(&steps).run()),
+            "durability"
+        );
+        assert_eq!(plan::<GATHERS>(&steps).run(), Ok(()));
+    }
+    let message = failure_of(campaign::<SKIPS_UNREADABLE>(&Place::new()).steps(60));
+    assert_has(&message, "read-error");
+
+    // Opening the folder to sync it is the fifth call of a commit, and the fifth that changes anything is that sync.
+    let faults = r#"{ kind = "crash", at = 5 }, { kind = "read-error", at = 99 }"#;
+    let page = replayed::<WRITES_THROUGH>(&format!(r#"{{ op = "commit", faults = [{faults}] }}"#));
+    assert_has(&page, "sync .  \\u003c- crash");
+}
+
+#[test]
 fn a_write_that_syncs_itself_meets_the_faults_of_a_sync() {
     let crash =
         r#"{ op = "commit", faults = [{ kind = "crash", on = "sync", at = 2, keep = "all" }] }"#;
@@ -235,10 +256,10 @@ fn a_step_that_is_slow_for_its_many_calls_is_no_hang_unless_they_never_end() {
 
 #[test]
 fn a_fault_that_real_files_cannot_have_is_refused() {
-    let text = "version = 1\nsubject = \"flusher\"\nsteps = [{ op = \"reopen\", faults = [{ kind = \"read-error\" }] }]";
+    let text = "version = 1\nsubject = \"flusher\"\nsteps = [{ op = \"reopen\", faults = [{ kind = \"bit-rot\" }] }]";
     let refusal = Plan::parse(text, &[Subject::on_files::<Flusher<SOUND>>()]).unwrap_err();
     assert_has(
         &refusal.to_string(),
-        "`read-error` cannot strike an engine on real files",
+        "`bit-rot` cannot strike an engine on real files",
     );
 }

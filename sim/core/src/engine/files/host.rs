@@ -8,7 +8,7 @@ use treefall_disk::model::{DiskState, Tree};
 use treefall_disk::{Error, Injector, Text};
 use treefall_record::child::{Connection, Received};
 use treefall_record::os::{self, Tail};
-use treefall_record::recorder::{Live, ModelOptions};
+use treefall_record::recorder::{Live, ModelOptions, Stops};
 use treefall_record::scratch::{Scratch, StateFolder};
 
 use super::protocol::{Encoding, VERSION};
@@ -80,6 +80,7 @@ impl Host {
             atomic_unit: promises.atomic_unit,
             counts_room: promises.escapes_full_disk,
             failed_writes_may_land: promises.durable_recovery,
+            fails_reads: injector.fails_reads(),
         };
         Ok(Self {
             program: program.clone(),
@@ -100,9 +101,14 @@ impl Host {
 
     /// Starts a process, and returns its reply to `hello`.
     pub(super) fn start(&mut self) -> Result<Reply, NoReply> {
+        let stops = if self.injector.fails_reads() {
+            Stops::All
+        } else {
+            Stops::Changes
+        };
         let connected = match &self.program {
-            EngineProgram::Rust(open) => serve::launch(*open),
-            EngineProgram::Driver { command, .. } => Connection::to_script(command),
+            EngineProgram::Rust(open) => serve::launch(*open, stops),
+            EngineProgram::Driver { command, .. } => Connection::to_script(command, stops),
         };
         let (connection, launch) =
             connected.map_err(|error| Error::new(format!("cannot record the engine: {error}")))?;

@@ -10,7 +10,7 @@ use std::thread;
 
 use treefall_record::child::{Connection, Forker, framed, read_message};
 use treefall_record::os::STACK_BYTES;
-use treefall_record::recorder::{Launch, explained, traceable_copies};
+use treefall_record::recorder::{Launch, Stops, explained, traceable_copies};
 
 use crate::engine::map::request::{AnyEngine, Data, Id, Reply, Request};
 use crate::engine::map::{Client, EngineError, Opened, Settings};
@@ -19,17 +19,17 @@ use crate::guarded;
 type Open = fn(&Path, &Settings) -> Opened;
 
 thread_local! {
-    static FORKERS: RefCell<HashMap<Open, Forker>> = RefCell::default();
+    static FORKERS: RefCell<HashMap<(Open, Stops), Forker>> = RefCell::default();
 }
 
 /// A copy of this process that answers for the engine that `open` opens.
-pub(super) fn launch(open: Open) -> io::Result<(Connection, Launch)> {
+pub(super) fn launch(open: Open, stops: Stops) -> io::Result<(Connection, Launch)> {
     FORKERS.with_borrow_mut(|forkers| {
-        let forker = match forkers.entry(open) {
+        let forker = match forkers.entry((open, stops)) {
             Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(place) => {
-                place.insert(traceable_copies(move |socket| _ = serve(open, &socket))?)
-            }
+            Entry::Vacant(place) => place.insert(traceable_copies(stops, move |socket| {
+                _ = serve(open, &socket)
+            })?),
         };
         let (copy, connection) = forker.fork().map_err(explained)?;
         Ok((connection, Launch::Copy(copy)))

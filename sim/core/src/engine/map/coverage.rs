@@ -19,7 +19,7 @@ impl Promises {
     pub(super) fn probes(&self, access: &Access) -> impl Iterator<Item = &'static str> + use<> {
         use probes::*;
         let (has_tables, iterates) = (!self.tables.is_empty(), self.iterators.is_some());
-        let can_fail_a_read = (self.io_errors || self.detects_damage) && !access.is_real();
+        let can_fail_a_read = self.io_errors || self.detects_damage && !access.is_real();
         let resumes = iterates && self.resumable_iterators && can_fail_a_read;
         let all = [
             (has_tables, TABLES_IN_ONE_COMMIT),

@@ -58,9 +58,9 @@ impl Access {
         *self != Self::Simulated
     }
 
-    /// Whether the fault can be brought about. The recorder stops no read, and so can alter none.
+    /// Whether the fault can be brought about. No byte of a real file is damaged.
     pub fn has(&self, kind: FaultKind) -> bool {
-        !self.is_real() || kind != FaultKind::ReadError && !kind.is_damage()
+        !self.is_real() || !kind.is_damage()
     }
 
     /// What a command needs to reach the engine again.

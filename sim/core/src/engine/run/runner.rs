@@ -44,7 +44,9 @@ fn run_once(plan: &Plan, task: Task) -> Outcome {
     // A failure on real files may never happen again, so its first run must tell all.
     let is_traced = task.detail == Detail::Trace || task.wants_evidence && profile.access.is_real();
     let injector = is_traced.then(Injector::logging).unwrap_or_default();
-    let injector = injector.with_disk(plan.disk);
+    let injector = injector
+        .with_disk(plan.disk)
+        .expecting(plan.steps.iter().flat_map(|it| &it.faults));
     injector.on_death(heartbeat::set_dead);
     let mut runner = Runner {
         profile,

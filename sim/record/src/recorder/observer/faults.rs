@@ -17,6 +17,8 @@ pub struct ModelOptions {
     /// Whether a write that syncs itself may fail and be on the disk all the same. An engine that then
     /// puts the old bytes back recovers from a cache that differs from the disk.
     pub failed_writes_may_land: bool,
+    /// Whether reads, and opens that create nothing, are stopped too.
+    pub fails_reads: bool,
 }
 
 pub(super) struct Faults {
@@ -116,6 +118,7 @@ impl Faults {
     fn other(&mut self, state: &mut DiskState, intent: &Intent) -> Result<Ruling, Refusal> {
         let name = |named: &Named| named.slot.as_ref().map(|slot| state.path(slot));
         let of = |call, verb, named| name(named).map(|name| (call, format!("{verb} {name}")));
+        let fetch = self.options.fails_reads.then_some(Call::Fetch);
         let call = match intent {
             Intent::Open(named, _) => of(Call::Open, "open", named),
             Intent::Make(named) | Intent::Link(_, _, named) => of(Call::Open, "create", named),
@@ -127,8 +130,14 @@ impl Faults {
             Intent::Chmod(id, _) => Some((Call::Open, format!("chmod {}", state.name(*id)))),
             Intent::Resize(id, ..) => Some((Call::Resize, format!("resize {}", state.name(*id)))),
             Intent::Rewrite(id, _) => Some((Call::Resize, format!("rewrite {}", state.name(*id)))),
-            Intent::Find(id) => Some((Call::Open, format!("open {}", state.name(*id)))),
-            Intent::Read(id, _) => Some((Call::Read, format!("read {}", state.name(*id)))),
+            Intent::Find(id) => Some((
+                fetch.unwrap_or(Call::Open),
+                format!("open {}", state.name(*id)),
+            )),
+            Intent::Read(id, _) => Some((
+                fetch.unwrap_or(Call::Read),
+                format!("read {}", state.name(*id)),
+            )),
             Intent::Write(..)
             | Intent::Sync(_)
             | Intent::Print(_)

@@ -147,7 +147,8 @@ impl Observer {
         Some(match call {
             // The faults of a saved Plan aim at calls by a count that has every `openat2` in it.
             Syscall::Open { place, flags }
-                if flags as u32 & CHANGES_ON_OPEN == 0 && self.call_log.is_some() =>
+                if flags as u32 & CHANGES_ON_OPEN == 0
+                    && (self.call_log.is_some() || self.faults.options.fails_reads) =>
             {
                 Intent::Find(self.mirror.find_at(&tid.path_to(Target::Named(place)))?.id)
             }

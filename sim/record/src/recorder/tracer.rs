@@ -85,6 +85,8 @@ struct TraceeSet {
     alive: BTreeSet<Tid>,
     are_killed: bool,
     were_several: bool,
+    /// How many have been started and have not yet stopped for the first time. The stop can be heard of first.
+    unborn_count: i64,
     /// If the program is pinned to one core, the cores that it gets back once it has a second thread.
     anywhere: Option<Cores>,
 }
@@ -114,8 +116,15 @@ impl Tracees {
         self.set().alive.iter().copied().collect()
     }
 
+    /// Whether one has been started that is not yet among those alive. On a busy machine that can take long.
+    pub(super) fn has_unborn(&self) -> bool {
+        self.set().unborn_count > 0
+    }
+
     /// Keeps track of the threads, and lets one go on unless it is in a call or has ended.
     pub(super) fn pass_on(&self, tid: Tid, stop: &Stop) {
+        let is_new = !self.set().alive.contains(&tid);
+        self.set().unborn_count += i64::from(matches!(stop, Stop::Spawned)) - i64::from(is_new);
         self.note(tid, !matches!(stop, Stop::Ended(_)));
         match *stop {
             Stop::Entering | Stop::Leaving | Stop::Ended(_) => {}
@@ -259,10 +268,12 @@ impl Tracer<'_> {
     fn end_a_pause(&mut self) -> bool {
         let is_paused = |tid: &Tid| self.paused.iter().any(|(other, ..)| other == tid);
         let are_others_busy = LazyCell::new(|| {
-            self.tracees
-                .alive()
-                .iter()
-                .any(|it| !is_paused(it) && it.is_busy())
+            self.tracees.has_unborn()
+                || self
+                    .tracees
+                    .alive()
+                    .iter()
+                    .any(|it| !is_paused(it) && it.is_busy())
         });
         let has_open_sync = self.paused.iter().any(|(_, pause, _)| pause.is_sync);
         // Of those that are delayed the last goes first, so that one process and its children can run alone.

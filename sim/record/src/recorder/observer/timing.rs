@@ -20,6 +20,7 @@ const SYNC_TIME: Duration = Duration::from_millis(3);
 const SYNC_TIME_MAX: Duration = Duration::from_millis(30);
 /// A task's first call is delayed until the others have had time to start and to get as far as they can.
 const FIRST_DELAY_MAX: Duration = Duration::from_secs(1);
+const PATIENT_ROUNDS_MAX: u32 = 4;
 const DELAY_MAX: Duration = Duration::from_millis(20);
 /// Of the tasks of a large program, only so many have such a first delay.
 const FIRST_DELAYS_MAX: usize = 8;
@@ -46,10 +47,11 @@ pub(super) struct Timing {
 }
 
 fn can_others_run(tid: Tid, tracees: &Tracees) -> bool {
-    tracees
-        .alive()
-        .into_iter()
-        .any(|other| other != tid && !other.waits_for_child())
+    tracees.has_unborn()
+        || tracees
+            .alive()
+            .into_iter()
+            .any(|other| other != tid && !other.waits_for_child())
 }
 
 impl Timing {
@@ -118,7 +120,8 @@ impl Timing {
         // The more often a call has come, the less likely is a delay.
         let odds = 2 + *count;
         let most = match is_first {
-            true => FIRST_DELAY_MAX,
+            // Each round of three waits longer, in case a busy machine has spoilt the one before.
+            true => FIRST_DELAY_MAX * (1 + self.schedule.number / 3).min(PATIENT_ROUNDS_MAX),
             false => (is_shared && self.draw(odds) == 0).then_some(DELAY_MAX)?,
         };
         can_others_run(tid, tracees).then_some(())?;

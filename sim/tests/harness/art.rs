@@ -16,6 +16,7 @@ fn each_scenario_has_its_reviewed_trace() {
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn the_scenarios_pass_under_seeded_faults_and_a_sweep() {
     assert_scenarios_withstand_faults("art");
 }

@@ -5,6 +5,7 @@ use serde_json::Value;
 use crate::support::{Place, Ran, assert_has};
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn the_main_job_runs_the_scenarios_and_each_subject_in_an_empty_directory() {
     let place = Place::new();
     let ran = place.run("", 0);
@@ -40,6 +41,7 @@ fn a_default_campaign_passes_is_not_small_and_reaches_every_probe() {
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn the_digest_depends_on_the_seeds_and_on_nothing_else() {
     let place = Place::new();
     let digest = |flags: &str| place.json(&format!("run {flags}"), 0)["digest"].clone();

@@ -99,6 +99,7 @@ fn summary(place: &Place) -> Value {
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn the_command_line_shrinks_each_death_and_goes_on() {
     for (toy, _, check, words) in deaths() {
         let place = Place::new();
@@ -128,6 +129,7 @@ fn the_command_line_shrinks_each_death_and_goes_on() {
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn a_test_shrinks_each_death_and_its_process_lives() {
     for (toy, _, check, words) in deaths() {
         let isolate = if toy == "exit" { "1" } else { "" };

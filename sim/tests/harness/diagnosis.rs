@@ -114,6 +114,7 @@ fn a_diagnosis_opens_states_and_does_not_repeat_the_steps_before_the_crash() {
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn a_disk_that_was_not_tried_in_full_is_not_called_safe() {
     let (failure, said) = replayed::<300, false>("1");
     assert_eq!(

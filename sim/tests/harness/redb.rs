@@ -29,6 +29,7 @@ fn each_regression_fails_on_4_1_as_it_says_and_passes_on_5() {
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn redb_5_passes_its_first_seeds() {
     for name in ["redb-5", "redb-5-all"] {
         Campaign::new(subject(name))

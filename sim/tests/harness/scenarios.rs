@@ -22,6 +22,7 @@ fn each_scenario_has_its_reviewed_trace() {
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn the_scenarios_pass_under_seeded_faults_and_a_sweep() {
     let place = Place::new();
     for path in files_in("scenarios") {

@@ -201,6 +201,7 @@ fn a_sound_group_commit_passes() {
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn a_write_that_a_sync_has_only_overlapped_is_found_lost_and_shrunk_to_a_few_calls() {
     let message = failure_of(campaign::<TRUSTS_LATE_SYNC>(&Place::new()).seeds(0..400));
     assert_has(&message, "check `durability` failed");
@@ -211,6 +212,7 @@ fn a_write_that_a_sync_has_only_overlapped_is_found_lost_and_shrunk_to_a_few_cal
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn an_order_in_memory_that_differs_from_the_logs_is_found() {
     let message = failure_of(campaign::<APPLIES_OUT_OF_ORDER>(&Place::new()).seeds(0..400));
     assert_has(&message, "check `durability` failed");

@@ -147,6 +147,7 @@ fn a_failure_is_shrunk_and_the_printed_command_replays_it() {
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn a_failure_that_never_recurs_keeps_its_folder_and_its_calls() {
     let place = place();
     // Straight after an open, no keys might be a state that is allowed.

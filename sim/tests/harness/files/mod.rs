@@ -54,6 +54,7 @@ fn sound_engines_pass_however_they_write() {
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn a_race_with_a_background_flusher_is_caught_and_shrunk_and_its_evidence_is_kept() {
     // On a busy machine a seed can meet a race that it seldom meets again, and that cannot be shrunk.
     let mut failures = (0..5).map(|turn| {
@@ -214,6 +215,7 @@ fn a_disk_can_stay_full() {
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn a_panic_an_abort_and_a_hang_are_failures_like_any_other() {
     let place = Place::new;
     let patient = campaign::<HANGS>(&place()).step_timeout(Duration::from_millis(500));
@@ -237,6 +239,7 @@ fn a_panic_an_abort_and_a_hang_are_failures_like_any_other() {
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn a_step_that_is_slow_for_its_many_calls_is_no_hang_unless_they_never_end() {
     fn verdict<const FLAW: u8>() -> String {
         let place = Place::new();

@@ -108,6 +108,7 @@ fn what_a_run_leaves_running_is_killed_and_the_result_says_so() {
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn too_much_to_record_is_refused() {
     let ran = Place::new().crash(&["--run", ": > f; head -c 1025M /dev/zero | dd bs=1M"], 2);
     assert_has(

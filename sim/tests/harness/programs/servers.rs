@@ -166,6 +166,7 @@ fn a_server_is_started_for_the_run_and_each_check_and_is_stopped_after_them() {
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn a_large_folder_and_a_large_recording_are_not_held_in_memory() {
     let place = Place::new();
     let run = format!(

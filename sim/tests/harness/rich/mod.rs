@@ -134,6 +134,7 @@ fn a_plan_records_the_setting_and_the_seed_that_its_failure_needs() {
 }
 
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn a_bug_that_needs_many_keys_is_found_and_shrunk() {
     let subject = flawed(Flaw::LosesKeysBeyond20000, |it| it.large_states(24_000));
     assert_caught(subject, "put-many");
@@ -222,6 +223,7 @@ fn every_drawn_plan_reads_back_as_it_prints() {
 
 #[cfg(recorder)]
 #[test]
+#[ignore = "slow, so `.ci/run` runs it"]
 fn the_same_holds_on_real_files() {
     let on_files = |flaw| {
         let flawed = |it: Promises| it.setting("flaw", [flaw]);

@@ -36,7 +36,8 @@ const OF_LANGUAGES: &Verdicts = &[
     ("languages/c", "ext4"),
     ("languages/go", "ext4"),
     ("languages/node", "ext4"),
-    ("languages/redis-everysec", "ext4"),
+    // While its sync is open it puts off writing too, so that in some runs even a kill loses a reply.
+    ("languages/redis-everysec", "ext4 or kill"),
     ("languages/redis-always", "none"),
 ];
 
@@ -45,7 +46,10 @@ fn judged(verdicts: &Verdicts) -> Value {
     let judge = |&(name, disk): &(&'static str, &str)| {
         let file = repository(&format!("scenarios/programs/{name}.toml"));
         let found = Place::new().search(["", "", ""], &file, i32::from(disk != "none"));
-        assert_eq!(mildest(&found), disk, "{name}: {found:#}");
+        assert!(
+            disk.split(" or ").any(|it| mildest(&found) == it),
+            "{name}: {found:#}"
+        );
         (name, found)
     };
     verdicts.iter().map(judge).collect()

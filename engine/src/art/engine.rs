@@ -347,7 +347,7 @@ impl<L: Threads> Engine<L> {
         let _locked = self.locks.lock_all();
         let mut stats = Stats::of(self.tree.frame_stats()?);
         stats.dirty_bytes = self.tree.pool.dirty_bytes();
-        stats.resident_bytes = stats.dirty_bytes + self.tree.pool.clean_bytes();
+        stats.resident_bytes = stats.dirty_bytes + self.tree.pool.evictable_bytes();
         stats.log_bytes = self.log.as_ref().map_or(0, Log::bytes);
         stats.log_syncs = self.log.as_ref().map_or(0, Log::syncs);
         Ok(stats)

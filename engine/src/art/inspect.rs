@@ -89,6 +89,8 @@ pub struct TreeView {
     pub clean_bytes: u64,
     /// The weight that it has for the dirty ones.
     pub dirty_bytes: u64,
+    /// The object and the weight of each outline.
+    pub outlines: Vec<(ObjectId, u64)>,
     /// The bytes that have been logged since the log was trimmed.
     pub log_bytes: u64,
 }
@@ -112,6 +114,7 @@ pub fn tree<L: Threads>(art: &Art<L>) -> Result<TreeView> {
         frames: tree.pool.frames(),
         clean_bytes: tree.pool.clean_bytes(),
         dirty_bytes: tree.pool.dirty_bytes(),
+        outlines: tree.pool.outlines.list(),
         log_bytes: art.0.log.as_ref().map_or(0, |log| log.bytes()),
     })
 }

@@ -47,14 +47,14 @@ impl Options {
     }
 
     /// The size beyond which a frame spills, from 64 bytes to 4 MiB. Only a frame that has no subtree
-    /// worth spilling, such as one large value, gets larger. A miss reads a whole frame, so a tree far
-    /// larger than its budget is faster with small ones.
+    /// worth spilling, such as one large value, gets larger. A write that misses reads a whole frame, so
+    /// in a tree far larger than its budget writes are faster with small ones.
     pub fn frame_bytes(mut self, bytes: usize) -> Self {
         self.frame_bytes = bytes;
         self
     }
 
-    /// The memory for frames. Clean ones are evicted to keep within it, and a checkpoint comes when
+    /// The memory for frames and their outlines. Clean ones are evicted to keep within it, and a checkpoint comes when
     /// dirty ones fill three quarters of it. The root frame, and those of the operations under way,
     /// may come on top. A tree [in memory](super::Art::in_memory) has no budget.
     pub fn memory_budget(mut self, bytes: u64) -> Self {

@@ -20,6 +20,8 @@ probes! {
     FRAME_MERGED = "frame-merged",
     FRAME_EVICTED = "frame-evicted",
     FRAME_RELOADED = "frame-reloaded",
+    OUTLINE_ANSWERED = "outline-answered",
+    OUTLINE_LED_ON = "outline-led-to-child",
     BATCH_REFUSED_MIDWAY = "batch-refused-midway",
     CHECKPOINT_FOR_MEMORY = "checkpoint-for-memory",
     CHECKPOINT_FOR_LOG = "checkpoint-for-log",

@@ -43,6 +43,11 @@ impl Batch {
         Ok(run.iter().zip(self.iter()))
     }
 
+    pub(crate) fn clear(&mut self) {
+        self.bytes.clear();
+        self.ends.clear();
+    }
+
     /// Adds an object at the end.
     pub fn push(&mut self, object: &[u8]) {
         self.bytes.extend_from_slice(object);

@@ -7,15 +7,18 @@
 mod batch;
 pub(crate) mod file;
 mod memory;
+mod neighbours;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 pub use crate::id::{IdRun, ObjectId};
 pub use batch::Batch;
 pub use file::{FileOptions, FileReport, FileStore};
 pub use memory::MemoryStore;
+pub use neighbours::Neighbours;
 
-use crate::{Counters, Result};
+use crate::{Counters, Error, Result};
 
 /// The most bytes that an engine puts in one object, and so the most that a store must accept.
 pub const OBJECT_BYTES_MAX: usize = 64 << 20;
@@ -37,7 +40,7 @@ pub const RECORD_BYTES_MAX: usize = 256 << 10;
 /// - **A crash may do anything to what no barrier has covered.** Each such write may survive,
 ///   vanish or tear, and each delete may be undone. It does nothing to anything else.
 /// - **A store need not detect damage.** Engines checksum each object, and the record.
-/// - **Threads.** `read`, `allocate`, `usage` and `counters` may run at any time, on any thread.
+/// - **Threads.** The reads, `allocate`, `usage` and `counters` may run at any time, on any thread.
 ///   Callers run the other methods one at a time.
 pub trait ObjectStore: Send + Sync + 'static {
     /// Recovers the store and claims it until [`close`](Self::close). It is the first call, and
@@ -72,6 +75,19 @@ pub trait ObjectStore: Send + Sync + 'static {
     /// Replaces the contents of `bytes` with the object. An id that is stale or unwritten is
     /// [`NoSuchObject`](crate::Error::NoSuchObject), and never another object.
     fn read(&self, id: ObjectId, bytes: &mut Vec<u8>) -> Result<()>;
+
+    /// As [`read`](Self::read), into `neighbours`. A store may add objects that were written just
+    /// before this one, even if they have been deleted since. A search then often has its next node.
+    fn read_with_neighbours(&self, id: ObjectId, neighbours: &mut Neighbours) -> Result<()> {
+        neighbours.replace_with_one(id, |bytes| self.read(id, bytes))
+    }
+
+    /// As [`read`](Self::read), for one part of the object. The caller has a checksum of that part. One
+    /// that reaches past the object's end is [`InvalidInput`](crate::Error::InvalidInput).
+    fn read_part(&self, id: ObjectId, part: Range<usize>, bytes: &mut Vec<u8>) -> Result<()> {
+        self.read(id, bytes)?;
+        cut_to(part, bytes)
+    }
 
     /// Orders writes: no crash can keep a record published after this call and lose an object
     /// written before it. Syncing does that. So does a checksum of the objects beside the record.
@@ -116,6 +132,17 @@ pub trait ObjectStore: Send + Sync + 'static {
     fn counters(&self) -> Counters {
         Counters::default()
     }
+}
+
+/// Leaves only `part` of an object.
+fn cut_to(part: Range<usize>, object: &mut Vec<u8>) -> Result<()> {
+    if object.get(part.clone()).is_none() {
+        let cause = format!("an object of {} bytes has no bytes {part:?}", object.len());
+        return Err(Error::InvalidInput(cause));
+    }
+    object.truncate(part.end);
+    object.drain(..part.start);
+    Ok(())
 }
 
 /// What [`ObjectStore::open`] found. Start from the default, and set the fields that apply.
@@ -168,6 +195,12 @@ impl<S: ObjectStore + ?Sized> ObjectStore for Arc<S> {
     }
     fn read(&self, id: ObjectId, bytes: &mut Vec<u8>) -> Result<()> {
         S::read(self, id, bytes)
+    }
+    fn read_with_neighbours(&self, id: ObjectId, neighbours: &mut Neighbours) -> Result<()> {
+        S::read_with_neighbours(self, id, neighbours)
+    }
+    fn read_part(&self, id: ObjectId, part: Range<usize>, bytes: &mut Vec<u8>) -> Result<()> {
+        S::read_part(self, id, part, bytes)
     }
     fn barrier(&self) -> Result<()> {
         S::barrier(self)

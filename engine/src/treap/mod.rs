@@ -31,6 +31,7 @@ pub(crate) mod probes {
         PERSIST_WITH_EVICTED_CHILD = "persist-with-evicted-child",
         BUDGET_EVICTED_OLDEST = "budget-evicted-oldest",
         BUDGET_FULL_OF_DIRTY = "budget-full-of-dirty-nodes",
+        APPENDED_AS_BYTES = "appended-as-bytes",
         BLOB_CHANGED_OWNER = "blob-changed-owner",
     }
 }

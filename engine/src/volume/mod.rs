@@ -134,6 +134,11 @@ impl<L: Locks> Volume<L> {
         commit::run(&self.shared, structures)
     }
 
+    /// Commits one structure that is locked already.
+    pub(crate) fn persist_prepared(&self, structure: &mut dyn Prepared) -> Result<()> {
+        commit::run_prepared(&self.shared, &mut [structure])
+    }
+
     /// A read-only volume that stays at the last commit while this one goes on.
     ///
     /// What later commits replace is not freed until the snapshot, and all opened in it, is dropped.

@@ -7,6 +7,7 @@ mod limits;
 mod listing;
 mod log;
 mod model;
+mod outlines;
 mod shape;
 mod sigkill;
 mod support;

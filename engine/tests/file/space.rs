@@ -67,6 +67,47 @@ fn opening_after_a_crash_reads_little_of_the_file() {
     assert!(read.sum::<u64>() < total_bytes(&map) / 20);
 }
 
+/// Two of them fill three quarters of a segment, and each commit writes a path of them again.
+#[test]
+fn a_file_of_large_values_is_little_longer_than_they_are() {
+    const VALUE_BYTES: usize = 6250;
+    let scratch = Scratch::new();
+    let options = FileOptions::new()
+        .segment_bytes(16 << 10)
+        .checkpoint_bytes(256 << 10);
+    let map = scratch.open(options).unwrap();
+    let keys = Vec::from_iter((0..KEYS).map(|index| index * 1237 % KEYS));
+    for keys in keys[..2000].chunks(4) {
+        for &key in keys {
+            map.insert(key, "x".repeat(VALUE_BYTES)).unwrap();
+        }
+        map.persist().unwrap();
+    }
+    let share = total_bytes(&map) as f64 / (2000 * VALUE_BYTES) as f64;
+    assert!(share < 1.3, "{share}");
+    drop(map);
+    Volume::verify_file(&scratch.store(FileOptions::new())).unwrap();
+}
+
+#[test]
+fn a_get_asks_the_store_once_for_the_nodes_of_one_block() {
+    let scratch = Scratch::new();
+    let map = scratch.open(FileOptions::new()).unwrap();
+    commit(&map, 0..50, 0);
+    map.set_memory_budget(0).unwrap();
+    let before = map.volume().counters();
+    for key in 0..50 {
+        assert_eq!(map.get(&key).unwrap(), Some(format!("{key}@0")));
+    }
+    let after = map.volume().counters();
+    // The block is cached once it has been read twice.
+    let (hits, misses) = (
+        after.cache_hits - before.cache_hits,
+        after.cache_misses - before.cache_misses,
+    );
+    assert_eq!((hits, misses), (48, 2));
+}
+
 #[test]
 fn overwriting_keeps_the_file_within_twice_its_compacted_size() {
     let scratch = Scratch::new();

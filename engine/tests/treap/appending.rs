@@ -87,3 +87,42 @@ fn entries_take_their_blobs_and_a_set_has_it_too() -> Result<()> {
     assert_eq!(set.snapshot()?.len(), 100);
     Ok(())
 }
+
+#[test]
+fn the_same_handle_goes_on_after_a_later_commit_has_failed() -> Result<()> {
+    let store = TestStore::default();
+    let (map, inserted) = (
+        cold_map(store.clone(), 5)?,
+        cold_map(MemoryStore::new(), 200)?,
+    );
+    map.set_memory_budget(BUDGET)?;
+    store.fail(Call::Write, 60, Failure::Io);
+    assert_error!(map.append_sorted(identity(200).split_off(5)), Error::Io(_));
+    let loaded = map.len() as usize;
+    assert!((20..200).contains(&loaded));
+    let mut rest = identity(200).split_off(loaded);
+    rest.push((199, 0));
+    assert_error!(map.append_sorted(rest), Error::InvalidInput(_));
+    assert_eq!(entries(&map.snapshot()?)?, entries(&inserted)?);
+    assert_eq!(store.objects(), 200);
+    Ok(())
+}
+
+#[test]
+fn entries_of_a_later_commit_take_their_blobs_only_if_it_succeeds() -> Result<()> {
+    let store = TestStore::default();
+    let map = PersistentTreapMap::<u8, BlobId>::with_store(store.clone())?;
+    map.set_memory_budget(0)?;
+    let blobs = (0..9).map(|byte| Ok((byte, map.create_blob(vec![byte])?)));
+    let blobs = blobs.collect::<Result<Vec<_>>>()?;
+    store.fail(Call::AllocateRun, 4, Failure::Io);
+    assert_error!(map.append_sorted(blobs.clone()), Error::Io(_));
+    assert_eq!(map.len(), 4);
+    map.append_sorted(blobs[4..].to_vec())?;
+    map.volume().verify()?;
+    for (byte, blob) in blobs {
+        assert_eq!(map.snapshot()?.read_blob(blob)?, [byte]);
+    }
+    assert_eq!(store.objects(), 18);
+    Ok(())
+}

@@ -11,6 +11,7 @@ mod edit;
 #[cfg(feature = "harness")]
 pub(crate) mod inspect;
 mod node;
+mod outline;
 mod pack;
 mod scan;
 mod search;
@@ -18,6 +19,7 @@ mod search;
 pub(super) use edit::Edit;
 pub use node::Kind;
 use node::{Cell, Header, Layout, Node, Offset};
+pub(super) use outline::{Finding, Outline};
 pub(super) use scan::{Scan, Stop};
 
 use crate::store::ObjectId;

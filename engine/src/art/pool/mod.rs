@@ -4,16 +4,20 @@
 //! clean frame is evicted, so eviction does no I/O and any thread may do it.
 
 pub(crate) mod latch;
+mod outlines;
 
 use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use latch::{Exclusive, Latches, Shared};
+use outlines::Outlines;
 
-use super::frame::{Frame, FrameId};
+use super::frame::{Frame, FrameId, Outline};
 use super::probes;
 use crate::hooks::Hooks;
+use crate::store::ObjectId;
 use crate::threads::Threads;
 
 /// The tree's root frame, which never leaves memory.
@@ -99,6 +103,8 @@ pub(super) struct Pool<L: Threads> {
     /// The most that the dirty frames take in a store.
     unwritten_bytes: AtomicU64,
     misses: Apart,
+    /// They take half of the budget at most.
+    pub outlines: Outlines,
 }
 
 impl<L: Threads> Pool<L> {
@@ -113,6 +119,7 @@ impl<L: Threads> Pool<L> {
             dirty_bytes: AtomicU64::new(0),
             unwritten_bytes: AtomicU64::new(0),
             misses: Apart::default(),
+            outlines: Outlines::default(),
         };
         let id = pool.admit(root, State::Clean);
         debug_assert_eq!(id, ROOT);
@@ -132,9 +139,9 @@ impl<L: Threads> Pool<L> {
         self.unwritten_bytes.load(Relaxed)
     }
 
-    /// The weight of every frame.
+    /// The weight of every frame and outline.
     pub(super) fn memory_bytes(&self) -> u64 {
-        self.clean_root_bytes.load(Relaxed) + self.clean_bytes() + self.dirty_bytes()
+        self.clean_root_bytes.load(Relaxed) + self.evictable_bytes() + self.dirty_bytes()
     }
 
     pub(super) fn hits(&self) -> u64 {
@@ -145,8 +152,33 @@ impl<L: Threads> Pool<L> {
         self.misses.0.load(Relaxed)
     }
 
-    pub(super) fn count_miss(&self) {
-        self.misses.0.fetch_add(1, Relaxed);
+    pub(super) fn count_misses(&self, frames: u64) {
+        self.misses.0.fetch_add(frames, Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn evictable_bytes(&self) -> u64 {
+        self.clean_bytes() + self.outlines.bytes()
+    }
+
+    /// Whether `frame` would push something else out.
+    pub(super) fn lacks_room_for(&self, frame: &Frame) -> bool {
+        self.evictable_bytes() + self.dirty_bytes() + frame.weight() > self.budget
+    }
+
+    /// The outline to get through. It is `None` if there is none, or if the frame is to be loaded.
+    pub(super) fn outline(&self, object: ObjectId) -> Option<Arc<Outline>> {
+        (self.outlines).get(object, self.budget.saturating_sub(self.outlines.bytes()))
+    }
+
+    pub(super) fn note_load(&self, bytes: usize) {
+        self.count_misses(1);
+        self.outlines.note_load(bytes as u64, self.budget);
+    }
+
+    pub(super) fn keep_outline(&self, outline: Outline) {
+        self.outlines.insert(outline);
+        self.outlines.trim(self.budget / 2);
     }
 
     /// Whether dirty frames leave too little of the budget to cache anything else.
@@ -220,11 +252,12 @@ impl<L: Threads> Pool<L> {
 
     #[inline]
     fn is_over_budget(&self) -> bool {
-        let clean = self.clean_bytes();
-        clean > 0 && clean + self.dirty_bytes() > self.budget
+        let evictable = self.evictable_bytes();
+        evictable > 0 && evictable + self.dirty_bytes() > self.budget
     }
 
     fn evict(&self, hooks: &Hooks) {
+        (self.outlines).trim(self.budget.saturating_sub(self.dirty_bytes()));
         let mut fruitless = 0u64;
         while self.is_over_budget() {
             let (slot, count) = {

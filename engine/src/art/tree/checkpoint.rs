@@ -48,7 +48,7 @@ impl<L: Threads> Tree<L> {
         let stamp = root.as_ref().map(Stamp::of).transpose()?;
         let object = root.as_ref().and_then(Root::object);
         let frame = object
-            .map(|object| read_frame(&home, object, 0))
+            .map(|object| read_frame(&home, object, 0, &mut Vec::new()))
             .transpose()?;
         let (frame, hooks) = (frame.unwrap_or_default(), volume.hooks().clone());
         let mut tree = Self::new(frame, options.memory_budget, options, hooks);
@@ -215,7 +215,10 @@ impl<L: Threads> Prepared for Writing<'_, L> {
         for mut resident in self.dirty.iter().rev().filter_map(latch) {
             resident.state = State::Clean;
         }
-        *L::lock(&tree.accounts) = Accounts {
+        let mut accounts = L::lock(&tree.accounts);
+        let replaced = self.dirty.iter().filter_map(|frame| frame.replaces);
+        (tree.pool.outlines).forget(replaced.chain(accounts.garbage.iter().copied()));
+        *accounts = Accounts {
             root: self.root,
             stamp,
             garbage: Vec::new(),

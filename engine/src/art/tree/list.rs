@@ -1,6 +1,6 @@
 //! Listing across frames.
 
-use super::{START, Tree};
+use super::{Loading, START, Tree};
 use crate::Result;
 use crate::art::Entry;
 use crate::art::frame::{Crossing, Scan, Stop};
@@ -56,7 +56,7 @@ impl<L: Threads> Tree<L> {
                 Some(Stop::Link(link)) => {
                     above.push(place);
                     let consumed = scan.path.len() - place.depth;
-                    self.cross(place, Crossing { link, consumed })?
+                    self.cross(place, Crossing { link, consumed }, Loading::Frames)?
                 }
                 Some(Stop::Exhausted) => {
                     scan.path.truncate(place.depth);

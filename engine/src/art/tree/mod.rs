@@ -5,6 +5,7 @@
 
 mod checkpoint;
 mod curtain;
+mod get;
 mod list;
 mod upkeep;
 mod write;
@@ -14,7 +15,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 pub(super) use checkpoint::Stamp;
 use curtain::Curtain;
 
-use super::frame::{Crossing, Frame, FrameId, Link, Lookup};
+use super::frame::{Crossing, Frame, FrameId, Link, Lookup, Outline};
 use super::pool::{Arrival, Pool, ROOT, Resident, State};
 use super::{Options, probes};
 use crate::Result;
@@ -58,6 +59,17 @@ impl Place {
     };
 }
 
+/// A get through an outline reads about this much, or a quarter of a frame if that is less.
+const PIECE_BYTES_MAX: usize = 4 << 10;
+
+/// What a search keeps of the frames that it has to read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Loading {
+    Frames,
+    /// Once the budget is full it also makes their outlines, which outlast them.
+    FramesAndOutlines,
+}
+
 /// Where each search begins.
 const START: (Place, Arrival) = (Place::TOP, Arrival::Found);
 
@@ -93,25 +105,18 @@ impl<L: Threads> Tree<L> {
         self.pool.trim(&self.hooks);
     }
 
-    #[inline]
-    pub(super) fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        let current = self.current(key)?;
-        self.curtain.await_open();
-        Ok(current.value)
-    }
-
     /// For a writer that has locked `key`, and so cannot meet half of a batch there.
     #[inline]
     pub(super) fn current(&self, key: &[u8]) -> Result<Current> {
-        self.descend(
-            |resident, place| match resident.frame.get(&key[place.depth..]) {
+        self.descend(START, Loading::Frames, |resident, place| {
+            match resident.frame.get(&key[place.depth..]) {
                 Lookup::Beyond(crossing) => Lookup::Beyond(crossing),
                 Lookup::Here(value) => Lookup::Here(Current {
                     value: value.map(<[u8]>::to_vec),
                     pinned: (resident.state == State::Dirty).then_some(place),
                 }),
-            },
-        )
+            }
+        })
     }
 
     /// The length and the value of the longest key that `key` starts with.
@@ -119,17 +124,21 @@ impl<L: Threads> Tree<L> {
         self.curtain.between_batches(|| {
             loop {
                 let (mut longest, mut passed) = (None, Vec::new());
-                self.descend(|resident, Place { frame, depth }| {
-                    if frame == ROOT {
-                        (longest, passed) = (None, Vec::new());
-                    }
-                    let (found, beyond) = resident.frame.longest_prefix(&key[depth..]);
-                    if let Some((length, value)) = found {
-                        longest = Some((depth + length, value.to_vec()));
-                    }
-                    passed.extend(beyond.map(|_| (frame, resident.edits)));
-                    beyond.map_or(Lookup::Here(()), Lookup::Beyond)
-                })?;
+                self.descend(
+                    START,
+                    Loading::Frames,
+                    |resident, Place { frame, depth }| {
+                        if frame == ROOT {
+                            (longest, passed) = (None, Vec::new());
+                        }
+                        let (found, beyond) = resident.frame.longest_prefix(&key[depth..]);
+                        if let Some((length, value)) = found {
+                            longest = Some((depth + length, value.to_vec()));
+                        }
+                        passed.extend(beyond.map(|_| (frame, resident.edits)));
+                        beyond.map_or(Lookup::Here(()), Lookup::Beyond)
+                    },
+                )?;
                 // The answer rests on several frames, and is right if they were all so at once.
                 let unchanged = |&(frame, edits): &(FrameId, u64)| {
                     self.pool
@@ -143,10 +152,15 @@ impl<L: Threads> Tree<L> {
         })
     }
 
-    /// Shows `visit` the root frame, and then each frame that it asks for.
+    /// Shows `visit` the frame at `start`, and then each frame that it asks for.
     #[inline]
-    fn descend<T>(&self, mut visit: impl FnMut(&Resident, Place) -> Lookup<T>) -> Result<T> {
-        let (mut place, mut arrival) = START;
+    fn descend<T>(
+        &self,
+        start: (Place, Arrival),
+        loading: Loading,
+        mut visit: impl FnMut(&Resident, Place) -> Lookup<T>,
+    ) -> Result<T> {
+        let (mut place, mut arrival) = start;
         loop {
             let lookup = self
                 .pool
@@ -154,7 +168,9 @@ impl<L: Threads> Tree<L> {
                 .map(|resident| visit(&resident, place));
             (place, arrival) = match lookup {
                 Some(Lookup::Here(found)) => return Ok(found),
-                Some(Lookup::Beyond(crossing)) => self.cross(place, crossing)?.unwrap_or(START),
+                Some(Lookup::Beyond(crossing)) => {
+                    self.cross(place, crossing, loading)?.unwrap_or(START)
+                }
                 None => START,
             };
         }
@@ -166,22 +182,37 @@ impl<L: Threads> Tree<L> {
         &self,
         from: Place,
         Crossing { link, consumed }: Crossing,
+        loading: Loading,
     ) -> Result<Option<(Place, Arrival)>> {
         let depth = from.depth + consumed;
         let (frame, arrival) = match link.frame().filter(|&frame| self.pool.holds(frame)) {
             Some(frame) => (Some(frame), Arrival::Found),
-            None => (self.load(from.frame, link, depth)?, Arrival::Counted),
+            None => (
+                self.load(from.frame, link, depth, loading)?,
+                Arrival::Counted,
+            ),
         };
         Ok(frame.map(|frame| (Place { frame, depth }, arrival)))
     }
 
     #[cold]
-    fn load(&self, parent: FrameId, link: Link, depth: usize) -> Result<Option<FrameId>> {
+    fn load(
+        &self,
+        parent: FrameId,
+        link: Link,
+        depth: usize,
+        loading: Loading,
+    ) -> Result<Option<FrameId>> {
         let (Some(home), Some(object)) = (&self.home, link.object()) else {
             return Ok(None);
         };
-        self.pool.count_miss();
-        let frame = read_frame(home, object, depth);
+
+        let mut buffer = Vec::new();
+        let frame = read_frame(home, object, depth, &mut buffer);
+        self.pool.note_load(buffer.len());
+        let outline = (frame.as_ref().ok())
+            .filter(|_| loading == Loading::FramesAndOutlines)
+            .and_then(|frame| self.outline(frame, object, buffer.len()));
         let Some(mut parent) = self.pool.write(parent) else {
             return Ok(None);
         };
@@ -192,16 +223,29 @@ impl<L: Threads> Tree<L> {
         if link.frame().is_some() {
             self.hooks.reach(probes::FRAME_RELOADED);
         }
+        // Under the latch, so that no checkpoint has freed the object.
+        outline
+            .into_iter()
+            .for_each(|it| self.pool.keep_outline(it));
         let frame = self.pool.admit(frame?, State::Clean);
         *link = Link::Loaded(object, frame);
         Ok(Some(frame))
     }
+
+    /// The outline of a frame that has just been read, if it is worth its memory.
+    fn outline(&self, frame: &Frame, object: ObjectId, object_bytes: usize) -> Option<Outline> {
+        let piece_bytes = PIECE_BYTES_MAX.min(self.frame_bytes / 4);
+        (self.pool.lacks_room_for(frame))
+            .then(|| Outline::of(frame, object, object_bytes, piece_bytes))
+            .filter(|outline| outline.weight() <= frame.weight() / 3 * 2)
+    }
 }
 
-fn read_frame<L: Threads>(home: &RootHandle<L>, object: ObjectId, depth: usize) -> Result<Frame> {
-    let mut buffer = Vec::new();
-    Frame::decode(
-        &Object::read(home.volume.store(), object, &mut buffer)?,
-        depth,
-    )
+fn read_frame<L: Threads>(
+    home: &RootHandle<L>,
+    object: ObjectId,
+    depth: usize,
+    buffer: &mut Vec<u8>,
+) -> Result<Frame> {
+    Frame::decode(&Object::read(home.volume.store(), object, buffer)?, depth)
 }

@@ -3,7 +3,7 @@
 //! Readers may evict any clean frame meanwhile, so a frame is remembered by its path. During a
 //! compaction writers may also free it, and the path then leads to the frame above.
 
-use super::{Place, Tree};
+use super::{Loading, Place, START, Tree};
 use crate::Result;
 use crate::art::frame::{Crossing, Lookup};
 use crate::art::pool::{Resident, State};
@@ -120,12 +120,12 @@ impl<L: Threads> Tree<L> {
     }
 
     fn look_at<T>(&self, path: &[u8], mut look: impl FnMut(&Resident, Place) -> T) -> Result<T> {
-        self.descend(
-            |resident, place| match resident.frame.get(&path[place.depth..]) {
+        self.descend(START, Loading::Frames, |resident, place| {
+            match resident.frame.get(&path[place.depth..]) {
                 Lookup::Beyond(crossing) => Lookup::Beyond(crossing),
                 Lookup::Here(_) => Lookup::Here(look(resident, place)),
-            },
-        )
+            }
+        })
     }
 }
 

@@ -6,7 +6,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Place, Tree};
+use super::{Loading, Place, Tree};
 use crate::Result;
 use crate::art::frame::{Crossing, Edit, FrameId, Link, Lookup};
 use crate::art::pool::{Editing, ROOT, State};
@@ -27,7 +27,8 @@ impl<L: Threads> Tree<L> {
                 return Ok(place);
             };
             drop(resident);
-            place = (self.cross(place, crossing)?).map_or(Place::TOP, |(place, _)| place);
+            place = (self.cross(place, crossing, Loading::Frames)?)
+                .map_or(Place::TOP, |(place, _)| place);
         }
     }
 

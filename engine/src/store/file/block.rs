@@ -4,12 +4,34 @@
 //! for each object: distance from the serial before: varint | length: varint | bytes
 //! ```
 
-use super::codec::{Extent, Reader, put, put_bytes};
+use std::ops::Range;
+
+use super::codec::{Extent, Reader, number_bytes, put, put_bytes};
 use super::device::{Device, damaged};
 use super::ids::{IdList, IdSet, Listing, Serial};
+use crate::store::Neighbours;
 use crate::{Error, Result};
 
-const WHAT: &str = "a block of objects";
+pub(super) const WHAT: &str = "a block of objects";
+/// Enough for most blocks, so that the list of their objects is allocated once.
+const NEIGHBOURS_EXPECTED: usize = 40;
+
+/// Where a block is, and how many objects were written to it.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    pub extent: Extent,
+    written: u64,
+}
+
+impl Place {
+    /// Where the object `serial` is in the file, if it has this block to itself.
+    pub(super) fn of_sole_object(self, serial: Serial) -> Option<Range<u64>> {
+        let rest = self.extent.length.checked_sub(number_bytes(serial.0))?;
+        let mut lengths = rest.saturating_sub(number_bytes(rest))..rest;
+        let length = lengths.find(|&length| length + number_bytes(length) == rest)?;
+        (self.written == 1).then(|| self.extent.end() - length..self.extent.end())
+    }
+}
 
 /// A block as the object table knows it. No other block has a serial between two of its own.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,6 +47,13 @@ impl Block {
     /// Its bytes, in proportion to the objects that still exist.
     pub(super) fn live_bytes(&self) -> u64 {
         self.extent.length.saturating_mul(self.ids.count()) / self.written
+    }
+
+    pub(super) fn place(&self) -> Place {
+        let Self {
+            extent, written, ..
+        } = *self;
+        Place { extent, written }
     }
 
     /// What is left of it without the `dead`, if anything is.
@@ -75,9 +104,9 @@ impl<'a> Entry<'a> {
     }
 
     /// Where the block is, if the entry at the start of `reader` lists `serial`.
-    pub(super) fn place_of(mut reader: Reader<'_>, serial: Serial) -> Option<Extent> {
-        let (extent, _written) = (Extent::decode(&mut reader)?, reader.number()?);
-        Listing::has(reader, serial).then_some(extent)
+    pub(super) fn place_of(mut reader: Reader<'_>, serial: Serial) -> Option<Place> {
+        let (extent, written) = (Extent::decode(&mut reader)?, reader.number()?);
+        Listing::has(reader, serial).then_some(Place { extent, written })
     }
 }
 
@@ -98,6 +127,20 @@ pub(super) fn load(device: &Device, block: Extent) -> Result<Vec<u8>> {
 /// The object `serial` in the `bytes` of `block`.
 pub(super) fn object(block: Extent, bytes: &[u8], serial: Serial) -> Result<&[u8]> {
     find(&mut objects(bytes), serial).ok_or_else(|| lacks_an_object(block))
+}
+
+/// Lists the objects in the bytes of `block`, which `neighbours` holds, as far as `serial`.
+pub(super) fn list_up_to(block: Extent, serial: Serial, neighbours: &mut Neighbours) -> Result<()> {
+    let Neighbours { bytes, places } = neighbours;
+    places.reserve(NEIGHBOURS_EXPECTED);
+    for (other, object) in objects(bytes) {
+        let start = object.as_ptr().addr() - bytes.as_ptr().addr();
+        places.extend(other.id().map(|id| (id, start..start + object.len())));
+        if other == serial {
+            return Ok(());
+        }
+    }
+    Err(lacks_an_object(block))
 }
 
 fn lacks_an_object(block: Extent) -> Error {

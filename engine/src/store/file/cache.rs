@@ -2,8 +2,8 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasherDefault, Hasher};
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, OnceLock};
 
 use super::codec::Extent;
 use super::lock;
@@ -11,6 +11,7 @@ use crate::{Counters, Result};
 
 /// What an entry is charged beyond its contents.
 const ENTRY_BYTES: u64 = 160;
+const SIGHTINGS_MAX: u64 = 1 << 16;
 
 /// An extent includes its checksum, so an entry never goes stale: it only stops being asked for.
 pub(super) struct Cache<T> {
@@ -74,23 +75,33 @@ impl<T> Cache<T> {
         extent: Extent,
         budget: u64,
         load: impl FnOnce() -> Result<T>,
-        read: impl FnOnce(&T) -> R,
+        read: impl Fn(&T) -> R,
     ) -> Result<R> {
-        let mut state = lock(&self.state);
-        if let Some((value, used)) = state.entries.get_mut(&extent) {
-            *used = true;
-            count(&self.hits);
-            return Ok(read(value));
+        if let Some(found) = self.find(extent, &read) {
+            return Ok(found);
         }
-        count(&self.misses);
-        drop(state);
         let value = load()?;
         let found = read(&value);
-        // One large object must not push out everything else.
-        if self.cost(&value) <= budget / 2 {
-            self.insert(extent, value, budget);
-        }
+        self.insert(extent, value, budget);
         Ok(found)
+    }
+
+    /// The same if the value is here. It counts as a hit or a miss.
+    pub(super) fn find<R>(&self, extent: Extent, read: impl FnOnce(&T) -> R) -> Option<R> {
+        let mut state = lock(&self.state);
+        let Some((value, used)) = state.entries.get_mut(&extent) else {
+            count(&self.misses);
+            return None;
+        };
+        *used = true;
+        count(&self.hits);
+        Some(read(value))
+    }
+
+    /// Counts a read that has gone past the cache.
+    pub(super) fn count_miss(&self) {
+        let _state = lock(&self.state);
+        count(&self.misses);
     }
 
     pub(super) fn bytes(&self) -> u64 {
@@ -106,7 +117,12 @@ impl<T> Cache<T> {
         }
     }
 
-    fn insert(&self, extent: Extent, value: T, budget: u64) {
+    pub(super) fn insert(&self, extent: Extent, value: T, budget: u64) {
+        // One large object must not push out everything else.
+        if self.cost(&value) > budget / 2 {
+            return;
+        }
+
         let state = &mut *lock(&self.state);
         let (mut bytes, cost) = (self.bytes(), self.cost(&value));
         if state.entries.insert(extent, (value, false)).is_none() {
@@ -129,5 +145,35 @@ impl<T> Cache<T> {
 
     fn cost(&self, value: &T) -> u64 {
         (self.bytes_of)(value) as u64 + ENTRY_BYTES
+    }
+}
+
+/// Remembers, roughly, which extents were read lately and not kept.
+pub(super) struct Sightings {
+    count: usize,
+    /// A few bits of the last checksum that fell to each place. The first read makes them.
+    tags: OnceLock<Box<[AtomicU16]>>,
+}
+
+impl Sightings {
+    /// It remembers about `count`, within limits.
+    pub(super) fn new(count: u64) -> Self {
+        Self {
+            count: count.clamp(1, SIGHTINGS_MAX) as usize,
+            tags: OnceLock::new(),
+        }
+    }
+
+    /// Notes a read, and returns whether there has been another lately.
+    pub(super) fn is_second(&self, Extent { checksum, .. }: Extent) -> bool {
+        let blank = || (0..self.count).map(|_| AtomicU16::new(0)).collect();
+        let place = ((checksum >> 32) * self.count as u64) >> 32;
+        let (last, tag) = (
+            &self.tags.get_or_init(blank)[place as usize],
+            checksum as u16,
+        );
+        let is_second = last.load(Relaxed) == tag;
+        last.store(tag, Relaxed);
+        is_second
     }
 }

@@ -7,6 +7,7 @@ use super::compaction::{self, Victims};
 use super::header::{COPIES, DATA_START};
 use super::journal::Journal;
 use super::rewrite::Rewrite;
+use super::segment_size::has_large_objects;
 use super::shared::Shared;
 use super::space::{Appender, Stream};
 use super::table::Manifest;
@@ -19,6 +20,8 @@ use crate::{Error, Result};
 /// However small a store is, its journal may be this long, and four times this may change between
 /// two checkpoints. A larger store gets more, up to its options.
 const ALLOWANCE_BYTES_MIN: u64 = 256 << 10;
+/// After this many commits in a row whose objects did not go in the journal, the next are expected not to.
+const SPILLS_FOR_SHORT_JOURNAL: u32 = 2;
 /// A journal of one segment.
 pub(super) const LEAST_JOURNAL: u64 = 1;
 pub(super) const NO_JOURNAL: u64 = 0;
@@ -52,15 +55,21 @@ impl Writer {
         self.write_header(shared)?;
         let view = shared.view();
         let (options, live_bytes) = (&shared.options, view.live_bytes());
-        let allowance = (live_bytes / 8).max(4 * ALLOWANCE_BYTES_MIN);
+        // Large objects make a short table, and so cheap checkpoints.
+        let has_large_objects = has_large_objects(shared, &view);
+        let checkpoint_share = if has_large_objects { 16 } else { 8 };
+        let allowance = (live_bytes / checkpoint_share).max(4 * ALLOWANCE_BYTES_MIN);
         if !self.journal.is_full() && view.churn_bytes() < allowance.min(options.checkpoint_bytes) {
             return Ok(());
         }
         drop(view);
         self.find_largest(shared);
-        self.lengthen_segments(shared)?;
+        self.fit_segments(shared)?;
         let view = shared.view();
-        let journal_bytes = (live_bytes / 32)
+        // A new journal has to be written blank, which is wasted if commits go past it.
+        let is_passed = has_large_objects || self.spills_in_a_row >= SPILLS_FOR_SHORT_JOURNAL;
+        let journal_bytes = if is_passed { 0 } else { live_bytes / 32 };
+        let journal_bytes = journal_bytes
             .max(ALLOWANCE_BYTES_MIN)
             .min(options.journal_bytes);
         let victims = compaction::step(&view, self.space.open_segment());

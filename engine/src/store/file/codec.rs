@@ -12,6 +12,11 @@ pub(super) fn put(out: &mut Vec<u8>, mut number: u64) {
     out.push(number as u8);
 }
 
+/// The length of a varint.
+pub(super) fn number_bytes(number: u64) -> u64 {
+    u64::from(number.max(1).ilog2() / 7 + 1)
+}
+
 pub(super) fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     put(out, bytes.len() as u64);
     out.extend_from_slice(bytes);

@@ -46,11 +46,27 @@ impl Device {
 
     /// Reads bytes that nothing vouches for. It allocates no more than the file holds.
     pub(super) fn read(&self, offset: u64, length: u64, what: &str) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.read_into(&mut bytes, offset, length, what)?;
+        Ok(bytes)
+    }
+
+    /// The same in the place of what `bytes` holds.
+    pub(super) fn read_into(
+        &self,
+        bytes: &mut Vec<u8>,
+        offset: u64,
+        length: u64,
+        what: &str,
+    ) -> Result<()> {
         self.require(offset.saturating_add(length), what)?;
         let length = usize::try_from(length).map_err(io::Error::other)?;
-        let mut bytes = vec![0; length];
-        match self.file.read_exact_at(&mut bytes, offset) {
-            Ok(()) => Ok(bytes),
+        match length > bytes.capacity() {
+            true => *bytes = vec![0; length],
+            false => bytes.resize(length, 0),
+        }
+        match self.file.read_exact_at(bytes, offset) {
+            Ok(()) => Ok(()),
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Error::Truncated(
                 format!("the file was cut short of {what} at byte {offset} while it was open"),
             )),
@@ -59,11 +75,17 @@ impl Device {
     }
 
     pub(super) fn load(&self, extent: Extent, what: &str) -> Result<Vec<u8>> {
-        let bytes = self.read(extent.offset, extent.length, what)?;
-        if Extent::of(&bytes, extent.offset) != extent {
+        let mut bytes = Vec::new();
+        self.load_into(&mut bytes, extent, what)?;
+        Ok(bytes)
+    }
+
+    pub(super) fn load_into(&self, bytes: &mut Vec<u8>, extent: Extent, what: &str) -> Result<()> {
+        self.read_into(bytes, extent.offset, extent.length, what)?;
+        if Extent::of(bytes, extent.offset) != extent {
             return Err(damaged(what, extent.offset, "fails its checksum"));
         }
-        Ok(bytes)
+        Ok(())
     }
 
     pub(super) fn decode<T>(

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::Range;
 
-use super::codec::{Reader, put};
+use super::codec::{Reader, number_bytes, put};
 use crate::store::{IdRun, ObjectId};
 
 const SLOT_BITS: u32 = ObjectId::SLOT_MAX.count_ones();
@@ -129,7 +129,7 @@ impl IdList {
             true => self.count as usize - 1,
             false => 0,
         };
-        let first_bytes = (self.first.0.ilog2() / 7 + 1) as usize;
+        let first_bytes = number_bytes(self.first.0) as usize;
         put(out, (first_bytes + ones + self.gaps.len()) as u64);
         put(out, self.first.0);
         out.resize(out.len() + ones, 1);

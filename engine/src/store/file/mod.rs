@@ -38,6 +38,7 @@ mod view;
 mod writer;
 
 use std::fmt;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
@@ -50,7 +51,7 @@ use shared::Shared;
 pub(crate) use sweep::Compaction;
 use writer::Writer;
 
-use super::{Batch, IdRun, ObjectId, ObjectStore, Recovery, Usage};
+use super::{Batch, IdRun, Neighbours, ObjectId, ObjectStore, Recovery, Usage, cut_to};
 use crate::hooks::Hooks;
 use crate::{Counters, Error, Result};
 
@@ -70,6 +71,7 @@ pub(crate) mod probes {
         RESERVE_USED = "reserve-used",
         SWEPT_FOR_ROOM = "swept-for-room",
         SEGMENTS_SHORTENED = "segments-shortened",
+        SEGMENTS_FITTED = "segments-fitted-to-objects",
         MANIFEST_IN_PIECES = "manifest-in-pieces",
     }
 }
@@ -278,6 +280,21 @@ impl ObjectStore for FileStore {
             }
             found.then_some(()).ok_or(Error::NoSuchObject(id))
         })
+    }
+
+    fn read_with_neighbours(&self, id: ObjectId, neighbours: &mut Neighbours) -> Result<()> {
+        if self.with_open(|open| open.shared.read_with_neighbours(Serial::of(id), neighbours))? {
+            return Ok(());
+        }
+        neighbours.replace_with_one(id, |bytes| self.read(id, bytes))
+    }
+
+    fn read_part(&self, id: ObjectId, part: Range<usize>, bytes: &mut Vec<u8>) -> Result<()> {
+        if self.with_open(|open| open.shared.read_part(Serial::of(id), part.clone(), bytes))? {
+            return Ok(());
+        }
+        self.read(id, bytes)?;
+        cut_to(part, bytes)
     }
 
     /// A commit carries the checksums of its objects, so there is nothing to wait for.

@@ -60,7 +60,8 @@ impl FileOptions {
 
     /// The unit in which space is reused: a power of two from 128 bytes to 64 MiB, by default
     /// 256 KiB. A small file on a full disk takes shorter segments, down to a 32nd of this, and a file
-    /// with shorter segments goes back to this size as its data grows.
+    /// with shorter segments goes back to this size as its data grows. A file of large objects takes
+    /// shorter ones too.
     pub fn segment_bytes(mut self, bytes: u64) -> Self {
         self.segment_bytes = bytes;
         self

@@ -39,6 +39,12 @@ impl Stage {
             }
             _ => {
                 let mut draft = Draft::default();
+                // Blocks that follow a full one are likely to fill too.
+                let previous = self.drafts.last().map_or(0, |it| it.bytes.len());
+                draft
+                    .bytes
+                    .reserve(previous.min(block_bytes as usize) * 9 / 8);
+
                 draft.push(serial, object);
                 self.drafts.push(draft);
             }

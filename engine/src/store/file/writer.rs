@@ -31,6 +31,8 @@ pub(super) struct Writer {
     pub reserve: Reserve,
     pub largest: Largest,
     pub swept: Swept,
+    /// How many of the last commits were too large to hold their objects in memory.
+    pub spills_in_a_row: u32,
     health: Health,
 }
 
@@ -54,6 +56,7 @@ impl Writer {
             reserve: Reserve::new(shared.device.length()),
             largest: Largest::default(),
             swept: Swept::default(),
+            spills_in_a_row: 0,
             health: Health::Sound,
         }
     }
@@ -177,6 +180,10 @@ impl Writer {
 
         self.largest.follow(shared, &commit.blocks, &commit.garbage);
         self.swept.outdate();
+        self.spills_in_a_row = match self.stage.spilled.is_empty() {
+            true => 0,
+            false => self.spills_in_a_row.saturating_add(1),
+        };
         shared.view_mut().add(commit.blocks, elsewhere);
         self.stage = Stage::default();
         self.condemned.extend(commit.garbage.iter());

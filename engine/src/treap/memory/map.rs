@@ -7,7 +7,7 @@ use std::ops::RangeBounds;
 use super::{InMemory, Iter, resident};
 use crate::slab::NodeBox;
 use crate::treap::priority::Priorities;
-use crate::treap::tree::{Cursor, InOrder, Link, Merge, Node, PostOrder, Side, Tree, side_of};
+use crate::treap::tree::{Cursor, InOrder, Link, Merge, Node, PostOrder, Side, Tree};
 use crate::treap::{Comparison, Edit, Entry, Priority};
 
 /// An ordered map in memory.
@@ -146,7 +146,7 @@ impl<K: Ord, V> TreapMap<K, V> {
     where
         K: Borrow<Q>,
     {
-        let Ok(node) = self.tree.search(&InMemory, |node| side_of(key, &node.key));
+        let Ok(node) = self.tree.find(&InMemory, key);
         node.map(|node| &resident(node).payload)
     }
 

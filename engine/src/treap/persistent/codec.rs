@@ -113,19 +113,28 @@ impl Encoder {
         children: [Option<ObjectId>; 2],
     ) -> Result<&[u8]> {
         let blobs = self.encode_entry(&node.key, &node.payload)?;
+        let entry = std::mem::take(&mut self.entry);
+        let skeleton = Skeleton {
+            priority: node.priority,
+            children,
+            entry: &entry,
+        };
+        self.frame(id, &skeleton, &blobs);
+        self.entry = entry;
+        Ok(&self.object)
+    }
+
+    /// The object of a node whose entry is encoded already.
+    #[inline]
+    pub(super) fn frame(&mut self, id: ObjectId, node: &Skeleton<'_>, blobs: &[BlobId]) -> &[u8] {
         self.references.clear();
-        self.references.extend(children.into_iter().flatten());
+        self.references.extend(node.children.into_iter().flatten());
         self.references
-            .extend(blobs.into_iter().map(BlobId::object));
-        let bits = children
-            .iter()
-            .zip(CHILD_BITS)
-            .filter_map(|(child, bit)| child.and(Some(bit)));
-        let body = [
-            &[bits.sum()][..],
-            &node.priority.0.to_le_bytes(),
-            &self.entry,
-        ];
+            .extend(blobs.iter().map(|blob| blob.object()));
+        let bits =
+            (node.children.iter().zip(CHILD_BITS)).filter_map(|(child, bit)| child.and(Some(bit)));
+        let [a, b, c, d] = node.priority.0.to_le_bytes();
+        let body = [&[bits.sum(), a, b, c, d], node.entry];
         object::frame(
             &mut self.object,
             id,
@@ -133,7 +142,12 @@ impl Encoder {
             &self.references,
             &body,
         );
-        Ok(&self.object)
+        &self.object
+    }
+
+    /// The entry that was last admitted or encoded.
+    pub(super) fn entry(&self) -> &[u8] {
+        &self.entry
     }
 
     pub(super) fn encode_blob(&mut self, blob: BlobId, contents: &[u8]) -> &[u8] {
@@ -141,7 +155,8 @@ impl Encoder {
         &self.object
     }
 
-    fn encode_entry<K: Serialize, V: Serialize>(
+    /// Returns the blobs that the payload owns.
+    pub(super) fn encode_entry<K: Serialize, V: Serialize>(
         &mut self,
         key: &K,
         payload: &V,
@@ -169,10 +184,10 @@ fn append<T: Serialize>(out: &mut Vec<u8>, value: &T, encoding: Encoding) -> Res
 }
 
 /// A stored node, with its entry still encoded.
-struct Skeleton<'a> {
-    priority: Priority,
-    children: [Option<ObjectId>; 2],
-    entry: &'a [u8],
+pub(super) struct Skeleton<'a> {
+    pub priority: Priority,
+    pub children: [Option<ObjectId>; 2],
+    pub entry: &'a [u8],
 }
 
 impl<'a> Skeleton<'a> {
@@ -199,6 +214,7 @@ impl<'a> Skeleton<'a> {
 type Keyed<K> = (K, [Option<ObjectId>; 2]);
 
 /// Reads no further than the key. It is `None` if that does not read as a `K`.
+#[inline]
 pub(super) fn decode_key<K: DeserializeOwned>(
     object: &Object<'_>,
     schema: &Schema,

@@ -1,6 +1,6 @@
 //! The persistent map: its state, its lock, and how it is opened.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -207,7 +207,10 @@ impl<K, V, L: Locks> PersistentTreapMap<K, V, L> {
     #[inline]
     pub(super) fn counted<T>(&self, search: impl FnOnce(&Access<'_>) -> Result<T>) -> Result<T> {
         self.pager.check_order()?;
-        let access = self.access();
+        let access = Access {
+            neighbours: Some(RefCell::default()),
+            ..self.access()
+        };
         let found = search(&access);
         self.pager.lookups.count(access.lookup.get());
         found
@@ -221,6 +224,7 @@ impl<K, V, L: Locks> PersistentTreapMap<K, V, L> {
             hooks: self.root.volume.hooks(),
             stamp: self.pager.next_stamp(),
             buffer: Cell::default(),
+            neighbours: None,
             lookup: Cell::default(),
         }
     }

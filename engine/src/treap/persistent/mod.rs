@@ -18,6 +18,7 @@ mod read;
 mod root;
 mod set;
 mod set_transaction;
+mod sorted_run;
 mod transaction;
 mod write;
 

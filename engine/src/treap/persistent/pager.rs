@@ -1,6 +1,7 @@
 //! Loads evicted nodes, and keeps count of the resident ones.
 
-use std::cell::Cell;
+use std::borrow::Borrow;
+use std::cell::{Cell, RefCell};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -14,8 +15,8 @@ use crate::hooks::{Bug, Hooks, Probe};
 use crate::lookups::{Lookup, Lookups};
 use crate::schema::Schema;
 use crate::slab::{NodeBox, Slab};
-use crate::store::{ObjectId, ObjectStore};
-use crate::treap::tree::{self, Accounting, Bounds, Mode, Room, Saved, Source};
+use crate::store::{Neighbours, ObjectId, ObjectStore};
+use crate::treap::tree::{self, Accounting, Bounds, Mode, Room, Saved, Side, Source, side_of};
 use crate::volume::object::Object;
 use crate::{Counters, Error, Result};
 
@@ -247,26 +248,84 @@ pub(super) struct Access<'a> {
     pub hooks: &'a Hooks,
     pub stamp: Stamp,
     pub buffer: Cell<Vec<u8>>,
+    /// A search has these. They spare it a call of the store for most of the nodes on its path.
+    pub neighbours: Option<RefCell<Neighbours>>,
     pub lookup: Cell<Lookup>,
+}
+
+impl Access<'_> {
+    /// What `decode` makes of an object.
+    #[inline]
+    fn read<T>(&self, id: ObjectId, decode: impl FnOnce(&Object<'_>) -> Result<T>) -> Result<T> {
+        self.lookup.set(Lookup::Miss);
+        let Some(neighbours) = &self.neighbours else {
+            let mut buffer = self.buffer.take();
+            let decoded = decode(&Object::read(self.store, id, &mut buffer)?);
+            self.buffer.set(buffer);
+            return decoded;
+        };
+        let neighbours = &mut *neighbours.borrow_mut();
+        if neighbours.get(id).is_none() {
+            self.store.read_with_neighbours(id, neighbours)?;
+        }
+        let bytes = neighbours.get(id).ok_or(Error::NoSuchObject(id))?;
+        decode(&Object::parse(id, bytes)?)
+    }
+
+    #[inline]
+    fn check_bounds<K: Ord>(&self, bounds: Bounds<'_, K>, key: &K) -> Result<()> {
+        if bounds.contain(key) {
+            return Ok(());
+        }
+        let cause = || order::disorder::<K>(&self.pager.root);
+        Err(Error::WrongType(
+            self.pager.disorder.get_or_init(cause).clone(),
+        ))
+    }
 }
 
 impl<K: Ord + DeserializeOwned, V: DeserializeOwned> Source<K, V, Stored> for Access<'_> {
     #[inline(never)]
     fn load(&self, id: ObjectId, bounds: Bounds<'_, K>) -> Result<NodeBox<Node<K, V>>> {
-        self.lookup.set(Lookup::Miss);
-        let mut buffer = self.buffer.take();
-        let object = Object::read(self.store, id, &mut buffer)?;
-        let node = codec::decode(&object, &self.pager.schema);
-        self.buffer.set(buffer);
-        let node = node?;
-        if !bounds.contain(&node.key) {
-            let cause = || order::disorder::<K>(&self.pager.root);
-            return Err(Error::WrongType(
-                self.pager.disorder.get_or_init(cause).clone(),
-            ));
-        }
+        let node = self.read(id, |object| codec::decode(object, &self.pager.schema))?;
+        self.check_bounds(bounds, &node.key)?;
         let resident = self.pager.clean.nodes.load(Relaxed);
         Ok(self.pager.loaded.boxed(node, resident))
+    }
+
+    /// Of the nodes on the way it decodes only the keys.
+    fn approach<Q: Ord + ?Sized>(
+        &self,
+        mut id: ObjectId,
+        bounds: Bounds<'_, K>,
+        key: &Q,
+    ) -> Result<Option<ObjectId>>
+    where
+        K: Borrow<Q>,
+    {
+        let schema = &self.pager.schema;
+        // Only whole entries can show whether the types are right.
+        if schema.is_behind() {
+            return Ok(Some(id));
+        }
+        // The nearest key on each side, once that is below those of `bounds`.
+        let mut passed: [Option<K>; 2] = [None, None];
+        loop {
+            // A load says what is wrong with a key that does not decode.
+            let Some((found, children)) = self.read(id, |it| codec::decode_key::<K>(it, schema))?
+            else {
+                return Ok(Some(id));
+            };
+            let bound = |side: Side| passed[side as usize].as_ref().or(bounds.on(side));
+            self.check_bounds(Bounds::new(bound), &found)?;
+            let Some(side) = side_of(key, &found) else {
+                return Ok(Some(id));
+            };
+            let Some(child) = children[side as usize] else {
+                return Ok(None);
+            };
+            (id, passed[!side as usize]) = (child, Some(found));
+        }
     }
 }
 

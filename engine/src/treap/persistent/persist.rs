@@ -11,7 +11,7 @@ use super::pager::{Amount, Stamp, Stored};
 use super::root::RootState;
 use crate::hooks::Bug;
 use crate::locks::{LockId, Locks};
-use crate::store::Batch;
+use crate::store::{Batch, ObjectId};
 use crate::treap::probes;
 use crate::treap::tree::{Dirty, Edge, Naming, Saved, Side};
 use crate::volume::{Commit, NewIds, Participant, Prepared, Warrant};
@@ -72,19 +72,10 @@ where
     V: Serialize + DeserializeOwned,
 {
     fn write(&mut self, commit: &mut Commit<'_>) -> Result<()> {
-        let Writing { map, state, access } = &mut self.writing;
-        map.pager.check_order()?;
-        let State {
-            tree,
-            priorities,
-            blobs,
-            encoder,
-            ..
-        } = &mut **state;
-        for (blob, contents) in blobs.to_write() {
-            commit.write_reserved(blob.object(), encoder.encode_blob(blob, contents))?;
-        }
-
+        self.writing.map.pager.check_order()?;
+        self.writing.write_blobs(commit)?;
+        let Writing { state, access, .. } = &mut self.writing;
+        let State { tree, encoder, .. } = &mut **state;
         let dirty = Dirty::below(&tree.root);
         let ids = if access.hooks.planted(Bug::OverwriteInPlace)
             && dirty.len() == tree.superseded.len()
@@ -117,22 +108,9 @@ where
         }
         commit.write(&ids, &batch)?;
 
-        let root = Root {
-            kind: map.root.kind,
-            object: tree.root.id.or(awaiting_parent.pop()),
-            entries: tree.len,
-            engine_state: RootState::encode(priorities, access.pager.schema.encoding),
-            types: None,
-        };
-        let garbage = tree
-            .superseded
-            .iter()
-            .copied()
-            .chain(blobs.garbage().map(BlobId::object));
-        commit.forfeit(blobs.forfeited().map(BlobId::object));
-        let types = access.pager.schema.description();
-        commit.set_typed_root(&map.root.name, root, &types, garbage)?;
-        Ok(())
+        let top = tree.root.id.or(awaiting_parent.pop());
+        let (len, superseded) = (tree.len, &self.writing.state.tree.superseded);
+        self.writing.set_root(commit, top, len, superseded)
     }
 
     fn committed(&mut self) {
@@ -149,5 +127,40 @@ where
         state.tree.superseded = Vec::new();
         state.blobs.committed(access);
         state.purged = Stamp::default();
+    }
+}
+
+impl<K: DeserializeOwned, V: DeserializeOwned, L: Locks> Writing<'_, K, V, L> {
+    /// Writes the new blobs that have an owner.
+    pub(super) fn write_blobs(&mut self, commit: &mut Commit<'_>) -> Result<()> {
+        let State { blobs, encoder, .. } = &mut *self.state;
+        blobs.to_write().try_for_each(|(blob, contents)| {
+            commit.write_reserved(blob.object(), encoder.encode_blob(blob, contents))
+        })
+    }
+
+    /// Has `commit` publish the tree of `len` entries below `top`, and free what that has `superseded`.
+    pub(super) fn set_root(
+        &self,
+        commit: &mut Commit<'_>,
+        top: Option<ObjectId>,
+        len: u64,
+        superseded: &[ObjectId],
+    ) -> Result<()> {
+        let (handle, schema) = (&self.map.root, &self.map.pager.schema);
+        let State {
+            priorities, blobs, ..
+        } = &*self.state;
+        let root = Root {
+            kind: handle.kind,
+            object: top,
+            entries: len,
+            engine_state: RootState::encode(priorities, schema.encoding),
+            types: None,
+        };
+        let garbage = (superseded.iter().copied()).chain(blobs.garbage().map(BlobId::object));
+        commit.forfeit(blobs.forfeited().map(BlobId::object));
+        commit.set_typed_root(&handle.name, root, &schema.description(), garbage)?;
+        Ok(())
     }
 }

@@ -11,7 +11,7 @@ use super::map::State;
 use super::pager::{Access, Link, Stored};
 use super::range::Range;
 use crate::locks::{self, Locks, take_together};
-use crate::treap::tree::{Held, InOrder, Merge, PostOrder, Side, side_of};
+use crate::treap::tree::{Held, InOrder, Merge, PostOrder, Side};
 use crate::treap::{Comparison, Entry};
 use crate::{BlobId, Error, Result};
 
@@ -105,7 +105,7 @@ impl<K: Ord + DeserializeOwned, V: DeserializeOwned> State<K, V> {
     where
         K: Borrow<Q>,
     {
-        let found = self.tree.search(access, |node| side_of(key, &node.key))?;
+        let found = self.tree.find(access, key)?;
         Ok(found.map(|node| read(node.entry())))
     }
 

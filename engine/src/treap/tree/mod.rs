@@ -18,6 +18,8 @@ pub(super) use undo::Saved;
 use undo::Undo;
 pub(super) use walk::{InOrder, Merge, PostOrder};
 
+use std::borrow::Borrow;
+
 use crate::hooks::{Bug, Probe};
 use crate::slab::{NodeBox, Slab};
 
@@ -51,6 +53,10 @@ impl<'a, K> Bounds<'a, K> {
         Self([Side::Left, Side::Right].map(bound))
     }
 
+    pub(super) fn on(self, side: Side) -> Option<&'a K> {
+        self.0[side as usize]
+    }
+
     /// Those of the child on `side` of a node that has these bounds and this `key`.
     fn below(mut self, key: &'a K, side: Side) -> Self {
         self.0[!side as usize] = Some(key);
@@ -79,6 +85,20 @@ impl<K> Copy for Bounds<'_, K> {}
 pub(super) trait Source<K, V, M: Mode>: Accounting<M> {
     /// Fails if the node's key is not within `bounds`.
     fn load(&self, id: M::Id, bounds: Bounds<'_, K>) -> Result<NodeBox<Node<K, V, M>>, M::Error>;
+
+    /// Goes from the stored node `id` towards `key`, as far as it can do that more cheaply than by loading
+    /// each node. Returns the node at which to go on, or `None` if the key is absent.
+    fn approach<Q: Ord + ?Sized>(
+        &self,
+        id: M::Id,
+        _bounds: Bounds<'_, K>,
+        _key: &Q,
+    ) -> Result<Option<M::Id>, M::Error>
+    where
+        K: Borrow<Q>,
+    {
+        Ok(Some(id))
+    }
 }
 
 /// Keeps count of what one operation does to resident nodes.

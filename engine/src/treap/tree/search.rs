@@ -30,19 +30,44 @@ pub(in crate::treap) enum Room {
     Ample,
 }
 
+/// Where a search goes on, given a stored node that it will not keep. See [`Source::approach`].
+trait Shortcut<K, M: Mode>: Fn(M::Id, Bounds<'_, K>) -> Result<Option<M::Id>, M::Error> {}
+
+impl<K, M: Mode, F> Shortcut<K, M> for F where
+    F: Fn(M::Id, Bounds<'_, K>) -> Result<Option<M::Id>, M::Error>
+{
+}
+
+fn no_shortcut<K, M: Mode>(id: M::Id, _: Bounds<'_, K>) -> Result<Option<M::Id>, M::Error> {
+    Ok(Some(id))
+}
+
+/// Loads the node `id`, or the one that `shortcut` leads to, for this search alone.
+fn pass<'a, K, V, M: Mode, S: Source<K, V, M>>(
+    id: M::Id,
+    source: &S,
+    bounds: Bounds<'_, K>,
+    shortcut: &impl Shortcut<K, M>,
+) -> Result<Found<'a, K, V, M>, M::Error> {
+    let load = |id| Ok(Held::Transient(id, source.load(id, bounds)?));
+    shortcut(id, bounds)?.map(load).transpose()
+}
+
 /// One step of a search, from a resident node.
 fn follow<'a, K, V, M: Mode, S: Source<K, V, M>>(
     link: &'a Link<K, V, M>,
     source: &S,
     bounds: Bounds<'_, K>,
     room: &mut Room,
+    shortcut: &impl Shortcut<K, M>,
 ) -> Result<Found<'a, K, V, M>, M::Error> {
     let node = match link.edge() {
         Edge::Absent => return Ok(None),
         Edge::Resident(node) => node,
+        Edge::Evicted(id) if *room == Room::None => return pass(id, source, bounds, shortcut),
         Edge::Evicted(id) => {
             let loaded = source.load(id, bounds)?;
-            if *room == Room::None || !source.may_keep(&loaded.meta) {
+            if !source.may_keep(&loaded.meta) {
                 return Ok(Some(Held::Transient(id, loaded)));
             }
             if *room == Room::ForOne {
@@ -55,14 +80,29 @@ fn follow<'a, K, V, M: Mode, S: Source<K, V, M>>(
 }
 
 impl<K, V, M: Mode> Tree<K, V, M> {
-    /// Goes to whichever side `steer` says, and returns the node at which it says `None`.
-    ///
-    /// The path is left resident, as far as the source has room for it.
+    /// The node of `key`. The path is left resident, as far as the source has room for it.
     #[inline]
-    pub(in crate::treap) fn search<'a, S: Source<K, V, M>>(
+    pub(in crate::treap) fn find<'a, Q: Ord + ?Sized, S: Source<K, V, M>>(
+        &'a self,
+        source: &S,
+        key: &Q,
+    ) -> Result<Found<'a, K, V, M>, M::Error>
+    where
+        K: Borrow<Q>,
+    {
+        let steer = |node: &Node<K, V, M>| side_of(key, &node.key);
+        self.search(source, steer, |id, bounds: Bounds<'_, K>| {
+            source.approach(id, bounds, key)
+        })
+    }
+
+    /// Goes to whichever side `steer` says, and returns the node at which it says `None`.
+    #[inline]
+    fn search<'a, S: Source<K, V, M>>(
         &'a self,
         source: &S,
         steer: impl Fn(&Node<K, V, M>) -> Option<Side>,
+        shortcut: impl Shortcut<K, M>,
     ) -> Result<Found<'a, K, V, M>, M::Error> {
         let mut link = &self.root;
         while let Some(node) = link.resident() {
@@ -74,7 +114,7 @@ impl<K, V, M: Mode> Tree<K, V, M> {
         match link.id {
             None => Ok(None),
             // Starting again spares a search that loads nothing the cost of keeping its bounds.
-            Some(_) => self.search_and_load(source, steer),
+            Some(_) => self.search_and_load(source, steer, shortcut),
         }
     }
 
@@ -83,11 +123,12 @@ impl<K, V, M: Mode> Tree<K, V, M> {
         &'a self,
         source: &S,
         mut steer: impl FnMut(&Node<K, V, M>) -> Option<Side>,
+        shortcut: impl Shortcut<K, M>,
     ) -> Result<Found<'a, K, V, M>, M::Error> {
         let room = &mut source.room();
         // The nearest ancestor on each side.
         let mut ancestors: [Found<'a, K, V, M>; 2] = [None, None];
-        let mut next = follow(&self.root, source, Bounds::NONE, room);
+        let mut next = follow(&self.root, source, Bounds::NONE, room, &shortcut);
         loop {
             if next.is_err() && source.planted(Bug::ReadErrorAsAbsent) {
                 return Ok(None);
@@ -101,14 +142,15 @@ impl<K, V, M: Mode> Tree<K, V, M> {
             let (resident, edge) = (node.resident(), node.edge(side));
             ancestors[!side as usize] = Some(node);
             let bounds = Bounds::new(|side| Some(&ancestors[side as usize].as_ref()?.key));
-            next = match resident {
-                Some(node) => follow(&node[side], source, bounds, room),
-                None => Held::borrow_or_load(edge, source, || bounds),
+            next = match (resident, edge) {
+                (Some(node), _) => follow(&node[side], source, bounds, room, &shortcut),
+                (None, Edge::Evicted(id)) => pass(id, source, bounds, &shortcut),
+                (None, _) => Ok(None),
             };
         }
     }
 
-    /// As [`search`](Self::search) for `key`, showing `visit` each node on the way.
+    /// As [`find`](Self::find), showing `visit` each node on the way.
     pub(in crate::treap) fn trace<'a, Q: Ord + ?Sized, E, S: Source<K, V, M>>(
         &'a self,
         source: &S,
@@ -119,10 +161,11 @@ impl<K, V, M: Mode> Tree<K, V, M> {
         K: Borrow<Q>,
     {
         let mut visited = Ok(());
-        let found = self.search_and_load(source, |node| {
+        let steer = |node: &Node<K, V, M>| {
             visited = visit(node);
             visited.as_ref().ok().and_then(|()| side_of(key, &node.key))
-        })?;
+        };
+        let found = self.search_and_load(source, steer, no_shortcut::<K, M>)?;
         Ok(visited.map(|()| found))
     }
 
@@ -132,7 +175,11 @@ impl<K, V, M: Mode> Tree<K, V, M> {
         source: &S,
         side: Side,
     ) -> Result<Found<'_, K, V, M>, M::Error> {
-        self.search(source, |node| (!node[side].is_absent()).then_some(side))
+        self.search(
+            source,
+            |node| (!node[side].is_absent()).then_some(side),
+            no_shortcut::<K, M>,
+        )
     }
 
     /// The link to `key`, or the one at which the resident part of its path ends.

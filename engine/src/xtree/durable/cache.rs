@@ -61,15 +61,18 @@ pub struct Durable {
 }
 
 /// It has an id, a node or both. The parent of one that has no id has none either.
+///
+/// What a query reads comes first, so that it lies in two cache lines.
+#[repr(C)]
 pub struct Slot<V> {
-    pub(super) id: Option<ObjectId>,
     pub(super) node: OnceLock<Node<V, Durable>>,
-    /// What a node that has an id counts for, while it is cached.
-    pub(super) weight: AtomicU64,
     /// Whether anything has used the node since the last eviction passed by.
     pub(super) is_used: AtomicBool,
     /// The level that the object must have. Insisting on it rules out a cycle.
     pub(super) level: u8,
+    pub(super) id: Option<ObjectId>,
+    /// What a node that has an id counts for, while it is cached.
+    pub(super) weight: AtomicU64,
 }
 
 impl<V> Slot<V> {

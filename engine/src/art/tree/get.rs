@@ -1,0 +1,85 @@
+//! A reader's get. Where its way leaves the frames in memory, it tries their outlines before it loads any.
+
+use super::{Loading, Place, START, Tree};
+use crate::Result;
+use crate::art::frame::{Finding, Lookup};
+use crate::art::pool::Arrival;
+use crate::art::probes;
+use crate::store::ObjectId;
+use crate::threads::Threads;
+
+/// How far the frames in memory lead.
+enum Reached {
+    Value(Option<Vec<u8>>),
+    Stored(Departure),
+}
+
+/// A link to a frame that was not in memory while the link's own frame was latched. So at that instant
+/// all below the link was as it is stored.
+struct Departure {
+    from: Place,
+    object: ObjectId,
+    /// The length of the stored frame's path.
+    depth: usize,
+}
+
+impl<L: Threads> Tree<L> {
+    #[inline]
+    pub(in crate::art) fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let reached = self.descend(START, Loading::Frames, |resident, from| {
+            let crossing = match resident.frame.get(&key[from.depth..]) {
+                Lookup::Here(value) => return Lookup::Here(Reached::Value(value.map(Vec::from))),
+                Lookup::Beyond(crossing) => crossing,
+            };
+            let is_held = crossing.link.frame().is_some_and(|it| self.pool.holds(it));
+            match crossing.link.object() {
+                Some(object) if !is_held => Lookup::Here(Reached::Stored(Departure {
+                    from,
+                    object,
+                    depth: from.depth + crossing.consumed,
+                })),
+                _ => Lookup::Beyond(crossing),
+            }
+        })?;
+        let value = match reached {
+            Reached::Value(value) => value,
+            Reached::Stored(departure) => self.get_stored(key, &departure)?,
+        };
+        self.curtain.await_open();
+        Ok(value)
+    }
+
+    #[inline(never)]
+    fn get_stored(&self, key: &[u8], departure: &Departure) -> Result<Option<Vec<u8>>> {
+        if let Some(value) = self.get_by_outlines(departure.object, &key[departure.depth..]) {
+            return Ok(value);
+        }
+        let start = (departure.from, Arrival::Counted);
+        self.descend(
+            start,
+            Loading::FramesAndOutlines,
+            |resident, place| match resident.frame.get(&key[place.depth..]) {
+                Lookup::Here(value) => Lookup::Here(value.map(Vec::from)),
+                Lookup::Beyond(crossing) => Lookup::Beyond(crossing),
+            },
+        )
+    }
+
+    /// `None` if the frames have to be loaded. A checkpoint may also have freed them meanwhile.
+    fn get_by_outlines(&self, mut object: ObjectId, mut key: &[u8]) -> Option<Option<Vec<u8>>> {
+        let (store, mut frames) = (self.home.as_ref()?.volume.store(), 1);
+        loop {
+            match self.pool.outline(object)?.find(key, store)? {
+                Finding::Beyond(child, consumed) => {
+                    (object, key, frames) = (child, &key[consumed..], frames + 1);
+                    self.hooks.reach(probes::OUTLINE_LED_ON);
+                }
+                Finding::Here(value) => {
+                    self.hooks.reach(probes::OUTLINE_ANSWERED);
+                    self.pool.count_misses(frames);
+                    return Some(value);
+                }
+            }
+        }
+    }
+}

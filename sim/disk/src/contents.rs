@@ -57,6 +57,11 @@ impl Edit {
         }
     }
 
+    fn is_whole_page(&self) -> bool {
+        let page = PAGE_BYTES as u64;
+        (self.span()).is_some_and(|span| span.start % page == 0 && span.end - span.start == page)
+    }
+
     /// The effect that a summary counts when this edit is lost.
     pub(super) fn loss(&self) -> Effect {
         match self {
@@ -138,6 +143,8 @@ pub(super) struct FileData {
     pub is_spared: bool,
     /// It goes up whenever a change may have become durable.
     pub landings: u64,
+    /// Each clone of this has one, so that it can be told whether any is alive.
+    clones: Arc<()>,
 }
 
 impl FileData {
@@ -243,16 +250,21 @@ impl FileData {
         // A chmod and a write are unordered, so each waits only for earlier edits of its own sort.
         let mut is_held_up = [false; 2];
         let is_settled = !self.stale && self.unsynced.iter().all(|change| change.landed);
+        // If the medium shares the cache's tree, a search compares crash states cheaply, but the next write
+        // copies a branch. Without a search it is enough that the two trees share their pages.
+        let shares_tree = is_settled
+            && (Arc::strong_count(&self.clones) > 1
+                || !self.unsynced.iter().all(|it| it.edit.is_whole_page()));
         self.unsynced.retain(|change| {
             let is_held_up =
                 &mut is_held_up[usize::from(matches!(change.edit, Edit::Chmod { .. }))];
             *is_held_up |= !change.landed;
-            if !*is_held_up && !is_settled {
+            if !*is_held_up && !shares_tree {
                 change.edit.apply(&mut self.medium);
             }
             *is_held_up
         });
-        if is_settled {
+        if shares_tree {
             self.medium = self.cache.clone();
         }
     }

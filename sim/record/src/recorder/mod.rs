@@ -9,6 +9,7 @@ mod core_pin;
 mod filter;
 mod folder;
 mod follow;
+mod known_stacks;
 mod launcher;
 mod leftovers;
 mod live;

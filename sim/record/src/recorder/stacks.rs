@@ -1,5 +1,6 @@
 //! Where in the program each call was made.
 
+use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -15,6 +16,7 @@ use object::read::elf::{ElfFile64, ProgramHeader};
 use object::{Endianness, Object, ObjectSection, ObjectSymbol, ReadCache};
 
 use super::arch::Registers;
+use super::known_stacks::{KnownStacks, Place, Word};
 use super::python::{Interpreter, KnownLines, Line};
 use super::symbols;
 use super::sys::Tid;
@@ -48,6 +50,23 @@ struct Stack {
     python_lines: Vec<Line>,
 }
 
+/// A stack as far as its binaries tell.
+struct Unwound {
+    frames: Vec<Frame>,
+    /// In a process that has no interpreter of Python, nothing else decides its id.
+    id: StackId,
+}
+
+/// What the unwinder has found.
+#[derive(Default)]
+struct Walk {
+    frames: Vec<Frame>,
+    /// `None` if one of them was not on the stack, but in a register.
+    return_addresses: Option<Vec<Word>>,
+    /// The address that is in no known binary, if the walk ended at one.
+    stranger: Option<u64>,
+}
+
 /// A program or a library. It is held open, since it may be in the folder.
 pub(super) struct Binary {
     pub path: PathBuf,
@@ -67,6 +86,7 @@ struct Space {
     unwinder: UnwinderNative<Arc<[u8]>, MayAllocateDuringUnwind>,
     python: Option<Interpreter>,
     known_lines: KnownLines,
+    known_stacks: KnownStacks<Unwound>,
     asked_regions: HashSet<u64>,
 }
 
@@ -106,12 +126,38 @@ impl Stacks {
     }
 
     pub(super) fn capture(&mut self, tid: Tid, registers: &Registers) -> StackId {
+        let (instruction, start) = registers.for_unwinding();
+        let place = Place {
+            instruction,
+            stack_pointer: start.sp(),
+        };
+        let space = self.spaces.entry(tid).or_default();
+        match (space.known_stacks.find(tid, place), space.python) {
+            (Some(known), None) => return known.id,
+            (Some(known), Some(python)) => {
+                let (frames, python_lines) = (
+                    known.frames.clone(),
+                    python.lines(tid, &mut space.known_lines),
+                );
+                return self.id_of(Stack {
+                    frames,
+                    python_lines,
+                });
+            }
+            (None, _) => {}
+        }
         let mut space = self.spaces.remove(&tid).unwrap_or_default();
-        let frames = loop {
-            let (frames, stranger) = self.unwind(&space, tid, registers);
+        let Walk {
+            frames,
+            return_addresses,
+            ..
+        } = loop {
+            let walk = self.unwind(&space, tid, registers);
             // It may be in a library that has been loaded since.
-            if !stranger.is_some_and(|address| space.asked_regions.insert(address / REGION_BYTES)) {
-                break frames;
+            if !(walk.stranger)
+                .is_some_and(|address| space.asked_regions.insert(address / REGION_BYTES))
+            {
+                break walk;
             }
             self.survey(&mut space, tid);
         };
@@ -119,32 +165,35 @@ impl Stacks {
             .python
             .map(|it| it.lines(tid, &mut space.known_lines))
             .unwrap_or_default();
+        let id = self.id_of(Stack {
+            frames: frames.clone(),
+            python_lines,
+        });
+        if let Some(words) = return_addresses {
+            space
+                .known_stacks
+                .note(place, words, Unwound { frames, id });
+        }
         self.spaces.insert(tid, space);
-        *self
-            .ids
-            .entry(Stack {
-                frames,
-                python_lines,
-            })
-            .or_insert_with_key(|stack| {
-                let mut hash = DefaultHasher::new();
-                stack.python_lines.hash(&mut hash);
-                (stack.frames.iter()).for_each(|it| {
-                    (self.binaries[it.binary].path.file_name(), it.address).hash(&mut hash)
-                });
-                let id = StackId(Some(hash.finish() as u32));
-                self.all.insert(id, stack.clone());
-                id
-            })
+        id
     }
 
-    /// The frames up to the first address that is in no known binary, and that address.
-    fn unwind(
-        &mut self,
-        space: &Space,
-        tid: Tid,
-        registers: &Registers,
-    ) -> (Vec<Frame>, Option<u64>) {
+    fn id_of(&mut self, stack: Stack) -> StackId {
+        *self.ids.entry(stack).or_insert_with_key(|stack| {
+            let mut hash = DefaultHasher::new();
+            stack.python_lines.hash(&mut hash);
+            (stack.frames.iter()).for_each(|it| {
+                (self.binaries[it.binary].path.file_name(), it.address).hash(&mut hash)
+            });
+            let id = StackId(Some(hash.finish() as u32));
+            self.all.insert(id, stack.clone());
+            id
+        })
+    }
+
+    /// It goes as far as the first address that is in no known binary.
+    fn unwind(&mut self, space: &Space, tid: Tid, registers: &Registers) -> Walk {
+        let words_read = RefCell::new(Vec::new());
         let (mut window, mut held) = ([0; WINDOW_BYTES], 0..0);
         let mut read = |address: u64| {
             if !held.contains(&address) || held.end - address < 8 {
@@ -153,34 +202,49 @@ impl Stacks {
             }
             let word = window[(address - held.start) as usize..(held.end - held.start) as usize]
                 .first_chunk();
-            word.copied().map(u64::from_ne_bytes).ok_or(())
+            let value = word.copied().map(u64::from_ne_bytes).ok_or(())?;
+            words_read.borrow_mut().push(Word { address, value });
+            Ok(value)
         };
         let ((address, start), cache) = (
             registers.for_unwinding(),
             self.cache.get_or_insert_default(),
         );
-        let (mut walk, mut frames) = (
-            space.unwinder.iter_frames(address, start, cache, &mut read),
-            Vec::new(),
-        );
-        while frames.len() < FRAMES_MAX
-            && let Ok(Some(frame)) = walk.next()
+        let mut frames = space.unwinder.iter_frames(address, start, cache, &mut read);
+        let mut walk = Walk {
+            return_addresses: Some(Vec::new()),
+            ..Walk::default()
+        };
+        while walk.frames.len() < FRAMES_MAX
+            && let Ok(Some(frame)) = frames.next()
         {
+            if frame.is_return_address() {
+                let word = words_read
+                    .take()
+                    .into_iter()
+                    .rfind(|it| it.value == frame.address());
+                walk.return_addresses =
+                    (walk.return_addresses.zip(word)).map(|(mut words, word)| {
+                        words.push(word);
+                        words
+                    });
+            }
             let address = frame.address_for_lookup();
             let Some((_, binary, bias)) = space.code.iter().find(|it| it.0.contains(&address))
             else {
-                return (frames, Some(address));
+                walk.stranger = Some(address);
+                break;
             };
-            frames.push(Frame {
+            walk.frames.push(Frame {
                 binary: *binary,
                 address: address.wrapping_sub(*bias),
             });
         }
-        (frames, None)
+        walk
     }
 
     fn survey(&mut self, space: &mut Space, tid: Tid) {
-        (space.code, space.unwinder) = Default::default();
+        (space.code, space.unwinder, space.known_stacks) = Default::default();
         for mapping in tid.mappings().into_iter().filter(|it| it.is_code) {
             let known = self.binary_indexes.entry((mapping.path, mapping.inode));
             let index = known.or_insert_with_key(|(path, _)| {

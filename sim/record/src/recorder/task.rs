@@ -3,11 +3,13 @@
 //! Asking each time spares the recorder from following descriptors through `dup`, `fork`, `exec` and
 //! sockets.
 
+use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io::Read;
+
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -19,6 +21,22 @@ use super::syscall::{Fd, Place, Source, Target};
 
 const PATH_BYTES_MAX: usize = libc::PATH_MAX as usize;
 const BUFFERS_MAX: u64 = libc::UIO_MAXIOV as u64;
+
+/// So many files of `/proc` stay open.
+const KEPT_FILES_MAX: usize = 8;
+
+/// A file of a thread in `/proc` that is read at many of its calls.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Report {
+    Descriptor(c_int),
+    Call,
+}
+
+thread_local! {
+/// Each read of one gives the state at that moment, and fails once its thread or its descriptor is
+/// gone. So keeping it open saves finding it, and nothing can be stale. The newest is last.
+static KEPT_FILES: RefCell<Vec<(Tid, Report, File)>> = const { RefCell::new(Vec::new()) };
+}
 
 /// The state of an open file.
 pub(super) struct Opened {
@@ -53,6 +71,28 @@ impl Tid {
         Some(OsStr::from_bytes(path).into())
     }
 
+    /// As much of a report as fits in `buffer`.
+    fn report(self, report: Report, buffer: &mut [u8]) -> Option<&str> {
+        let count = KEPT_FILES.with_borrow_mut(|kept| {
+            if let Some(index) = kept.iter().position(|it| (it.0, it.1) == (self, report)) {
+                match kept[index].2.read_at(buffer, 0) {
+                    Ok(count) => return Some(count),
+                    Err(_) => drop(kept.remove(index)),
+                }
+            }
+            let file = File::open(match report {
+                Report::Descriptor(fd) => format!("/proc/{}/fdinfo/{fd}", self.0),
+                Report::Call => format!("/proc/{}/syscall", self.0),
+            })
+            .ok()?;
+            let count = file.read_at(buffer, 0).ok()?;
+            kept.drain(..kept.len().saturating_sub(KEPT_FILES_MAX - 1));
+            kept.push((self, report, file));
+            Some(count)
+        })?;
+        str::from_utf8(&buffer[..count]).ok()
+    }
+
     /// A field of its status in `/proc`.
     fn field(self, name: &str) -> Option<String> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.0)).ok()?;
@@ -83,10 +123,8 @@ impl Tid {
     }
 
     pub(super) fn waits_for_child(self) -> bool {
-        let call = fs::read_to_string(format!("/proc/{}/syscall", self.0)).unwrap_or_default();
-        call.split(' ')
-            .next()
-            .and_then(|it| it.parse().ok())
+        (self.report(Report::Call, &mut [0; 16]))
+            .and_then(|call| call.split(' ').next()?.parse().ok())
             .is_some_and(|it| WAITS_FOR_CHILD.contains(&it))
     }
 
@@ -128,11 +166,7 @@ impl Tid {
 
     pub(super) fn opened(self, Fd(fd): Fd) -> Option<Opened> {
         let mut text = [0; 96];
-        let mut file = File::open(format!("/proc/{}/fdinfo/{fd}", self.0)).ok()?;
-        let count = file.read(&mut text).ok()?;
-        let mut words = str::from_utf8(&text[..count])
-            .ok()?
-            .split_ascii_whitespace();
+        let mut words = (self.report(Report::Descriptor(fd), &mut text)?).split_ascii_whitespace();
         Some(Opened {
             position: words.nth(1)?.parse().ok()?,
             flags: c_int::from_str_radix(words.nth(1)?, 8).ok()?,

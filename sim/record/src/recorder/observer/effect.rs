@@ -202,10 +202,18 @@ impl Observer {
             && (1..=PLAIN_BYTES_MAX).contains(&count)
             && tid.has_no_file_size_limit();
         let bytes = is_plain.then(|| tid.bytes_of(write.source, count as usize))??;
-        let file = File::options()
-            .write(true)
-            .open(tid.path_to(Target::Open(write.fd)));
-        file.ok()?.write_all_at(&bytes, placed.offset).ok()?;
+        let file = match self.last_written.take() {
+            Some((last, file)) if last == id => file,
+            _ => (File::options()
+                .write(true)
+                .open(tid.path_to(Target::Open(write.fd))))
+            .ok()?,
+        };
+        file.write_all_at(&bytes, placed.offset).ok()?;
+        // The kernel refuses to run a file that is open for writing.
+        if self.mirror.state.image(id).mode.bits & 0o111 == 0 {
+            self.last_written = Some((id, file));
+        }
         let recorded = self.record_write(tid, (id, write, placed), bytes, note);
         Some(self.unless_trouble(recorded).unwrap_or(0))
     }

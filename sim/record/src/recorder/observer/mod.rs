@@ -9,6 +9,7 @@ mod requests;
 mod timing;
 
 use std::collections::HashMap;
+use std::fs::File;
 
 use call_log::CallInfo;
 use faults::Faults;
@@ -18,7 +19,7 @@ use mishaps::Conditions;
 use requests::Requests;
 use timing::Timing;
 use treefall_disk::fault::Survival;
-use treefall_disk::model::{DiskState, Loss, Operation, Tick};
+use treefall_disk::model::{DiskState, FileId, Loss, Operation, Tick};
 use treefall_disk::{Error, Verb};
 
 use super::arch::Registers;
@@ -99,6 +100,9 @@ pub(super) struct Observer {
     open_syncs: HashMap<Tid, (Vec<Operation>, Tick, CallInfo)>,
     /// The program would hear of a file that the recorder opens and closes.
     is_watching_files: bool,
+    /// The file that the recorder last wrote in the program's place. It stays open while only writes and
+    /// syncs follow.
+    last_written: Option<(FileId, File)>,
 }
 
 impl Observer {
@@ -118,6 +122,7 @@ impl Observer {
             holds_syncs: false,
             open_syncs: HashMap::new(),
             is_watching_files: false,
+            last_written: None,
         }
     }
 
@@ -188,7 +193,11 @@ impl Observer {
         if let Some(decision) = self.end_sync(tid, tracees) {
             return decision;
         }
-        let intent = match Syscall::of(tid, registers) {
+        let call = Syscall::of(tid, registers);
+        if !matches!(call, Some(Syscall::Write(_) | Syscall::Sync(..))) {
+            self.last_written = None;
+        }
+        let intent = match call {
             _ if self.trouble.is_some() || self.is_struck() => return Decision::Halt,
             Some(Syscall::Invisible(kind)) => {
                 self.unseen.refused.insert(kind);
@@ -348,7 +357,7 @@ impl Observer {
     /// No process of the program is left.
     pub(super) fn end_program(&mut self) {
         self.follow_mappings(&Tracees::default());
-        self.mappings = Mappings::default();
+        (self.mappings, self.last_written) = Default::default();
         self.faults = Faults::new(self.faults.options);
         self.requests = Requests::default();
     }

@@ -15,6 +15,7 @@ fn entries(art: &Art) -> Result<Vec<Entry>> {
 
 /// Any bytes, under a true checksum, are refused as a root frame or else are a tree that works.
 pub fn frame(input: &[u8]) {
+    outlined_frame(input);
     let store = MemoryStore::new();
     let volume = Volume::with_store(store.clone()).unwrap();
     let open = || Art::open_in(&volume, "art", Options::new().frame_bytes(128));
@@ -54,6 +55,39 @@ pub fn frame(input: &[u8]) {
     assert_eq!(entries(&art).unwrap(), listed);
     for entry in &listed {
         assert_eq!(art.delete(entry.name()).unwrap().as_deref(), entry.value());
+    }
+}
+
+/// As a child frame that the budget has no room for, they give each get what a listing shows.
+fn outlined_frame(input: &[u8]) {
+    let store = MemoryStore::new();
+    let volume = Volume::with_store(store.clone()).unwrap();
+    let options = Options::new()
+        .frame_bytes(256)
+        .memory_budget(input.len() as u64 + 200);
+    let open = || Art::open_in(&volume, "art", options.clone()).unwrap();
+    let art = open();
+    art.put("a", [0; 400]).unwrap();
+    art.put("b", "").and_then(|_| art.checkpoint()).unwrap();
+    drop(art);
+    let root = harness::root_object(&volume.roots().unwrap()["art"]).unwrap();
+    let mut object = Vec::new();
+    store.read(root, &mut object).unwrap();
+    let child = harness::decode_references(root, &object).unwrap()[0];
+    object = [&[0; 4], input].concat();
+    harness::seal(child, &mut object);
+    store.write(child, &object).unwrap();
+
+    let art = open();
+    let Ok(listed) = entries(&art) else {
+        return;
+    };
+    let value_of = |key: &[u8]| listed.iter().find(|it| it.name() == key)?.value();
+    for key in listed.iter().map(Entry::name) {
+        for key in [key, &key[..key.len() - 1], &[key, b"\0"].concat()] {
+            let found = art.get(key);
+            assert!(listed.len() == ENTRIES_MAX || found.unwrap().as_deref() == value_of(key));
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use arbitrary::{Arbitrary, Unstructured};
 use treefall::disk::SimDisk;
-use treefall_engine::store::{FileOptions, FileStore};
+use treefall_engine::store::{FileOptions, FileStore, ObjectStore};
 use treefall_engine::treap::PersistentTreapMap;
 use treefall_engine::{Error, Volume};
 
@@ -58,6 +58,8 @@ enum Edit<'a> {
     },
 }
 
+const KEYS: u32 = 31;
+
 type Entries = Vec<(u32, String)>;
 type Map = PersistentTreapMap<u32, String>;
 
@@ -78,10 +80,10 @@ static HISTORY: LazyLock<Vec<(Vec<u8>, Entries)>> = LazyLock::new(|| {
     let disk = SimDisk::new();
     let map = Map::with_store(store(&disk)).unwrap();
     let commit = |round: u32| {
-        for key in (0..=round % 7).map(|at| (round * 5 + at) % 31) {
+        for key in (0..=round % 7).map(|at| (round * 5 + at) % KEYS) {
             map.insert(key, "v".repeat(round as usize * 3)).unwrap();
         }
-        map.remove(&(round * 11 % 31)).unwrap();
+        map.remove(&(round * 11 % KEYS)).unwrap();
         map.persist().unwrap();
         (
             disk.read("store").unwrap(),
@@ -113,7 +115,12 @@ pub fn store_file(input: &[u8]) {
     disk.write("store", &bytes).unwrap();
     let is_sound = Volume::verify_file(&store(&disk)).is_ok();
     let entries = match Map::with_store(store(&disk)) {
-        Ok(map) => map.iter().collect::<Result<Entries, _>>(),
+        Ok(map) => {
+            let found = get_each(&map);
+            let entries = map.iter().collect::<Result<Entries, _>>();
+            assert!(entries.is_err() || entries.as_ref().ok() == found.as_ref().ok());
+            entries
+        }
         Err(error) => {
             assert_eq!(
                 disk.read("store").unwrap(),
@@ -132,10 +139,27 @@ pub fn store_file(input: &[u8]) {
     }
 }
 
+/// The entries, as searches that keep no node find them.
+fn get_each(map: &Map) -> Result<Entries, Error> {
+    map.set_memory_budget(0)?;
+    let entry = |key| Some(map.get(&key).transpose()?.map(|value| (key, value)));
+    (0..KEYS).filter_map(entry).collect()
+}
+
 static ORIGINALS: LazyLock<Vec<Original>> = LazyLock::new(|| {
     let files = HISTORY.iter().step_by(3).map(|(file, _)| &file[..]);
     files.chain([VERSION_2]).map(Original::new).collect()
 });
+
+/// A part of an object is an error, or else is as long as was asked for.
+fn read_parts(store: &FileStore) {
+    let ids = store.open().and_then(|_| store.list()).unwrap_or_default();
+    let mut part = Vec::new();
+    for id in ids.into_iter().take(2 * KEYS as usize) {
+        let read = store.read_part(id, 3..9, &mut part);
+        assert!(read.is_err() || part.len() == 6);
+    }
+}
 
 /// A forgery may show anything. It must not make the store panic, hang, or fail with no clear cause.
 fn forged(original: &Original, alterations: &[Alteration<'_>]) {
@@ -143,7 +167,10 @@ fn forged(original: &Original, alterations: &[Alteration<'_>]) {
     disk.write("store", original.forged(alterations)).unwrap();
     disk.set_capacity(Some(1 << 20));
     let verified = Volume::verify_file(&store(&disk)).map(drop);
+    read_parts(&store(&disk.fork()));
     let used = Map::with_store(store(&disk)).and_then(|map| {
+        drop(get_each(&map));
+
         map.iter().try_for_each(|entry| entry.map(drop))?;
         map.insert(1, String::new())?;
         map.persist()?;

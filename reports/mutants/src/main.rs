@@ -22,7 +22,7 @@ use scratch::{ENGINE, Scratch};
 use trial::{Fate, Surveyed};
 
 /// Each part's mutants are shuffled, and this many are built. A sample is a stretch of those.
-const BUILT: usize = 260;
+const BUILT: usize = 340;
 
 #[derive(Parser)]
 struct Arguments {

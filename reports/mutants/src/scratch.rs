@@ -79,7 +79,9 @@ impl Scratch {
             }
             viable = &viable - &refused;
         }
-        let built = self.cargo("build -p treefall --bin trial").status()?;
+        let built = self
+            .cargo("build -p treefall --no-default-features --features engines --bin trial")
+            .status()?;
         ensure!(built.success(), "the mutants did not build");
         Ok((self.copy.join("target/debug/trial"), viable))
     }

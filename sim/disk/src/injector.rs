@@ -101,6 +101,8 @@ struct InjectorState {
     armed: Vec<(Fault, u32)>,
     /// Faults that have struck and go on striking, for as many calls as `repeat` has left.
     lasting: Vec<Fault>,
+    /// The kind of each armed fault that has struck, until the runner asks.
+    struck: Vec<FaultKind>,
     /// A check is looking, so calls are neither struck nor recorded.
     suspended: bool,
     /// A check is calling the engine, so calls are recorded, and none is struck or counts for a fault.
@@ -155,7 +157,8 @@ impl InjectorState {
             }
             false
         });
-        if due.is_some() {
+        if let Some(fault) = &due {
+            self.struck.push(fault.kind);
             *self.record.aim.landed.entry(call).or_default() += 1;
             self.record.aim.deepest_call = self.record.aim.deepest_call.max(depth);
         }
@@ -340,6 +343,11 @@ impl Injector {
             fatal,
             ..std::mem::take(&mut state.activity)
         }
+    }
+
+    /// The kind of each armed fault that has struck since the last call of this.
+    pub fn take_struck(&self) -> Vec<FaultKind> {
+        std::mem::take(&mut self.state().struck)
     }
 
     /// Kills the process between calls.

@@ -24,10 +24,11 @@ pub(super) fn replay(subjects: &[Subject], args: &Replay) -> Result<Exit, Error>
     for (path, plan) in plans.iter().take_while(|_| !is_interrupted()) {
         let case = as_written(path, plan, &args.options, &config, &mut reporter);
         if case.failure.is_none() && !case.outcome.is_cut_short && case.outcome.trouble.is_none() {
-            for kind in plan.idle_faults(&case.outcome) {
+            for (step, kind) in plan.idle_faults(&case.outcome) {
                 warn(format_args!(
-                    "warning: {}: no `{kind}` fault took effect",
-                    path.display()
+                    "warning: {}: a `{kind}` fault of step {} took no effect",
+                    path.display(),
+                    step + 1
                 ));
             }
         }

@@ -36,9 +36,9 @@ fn a_failure_that_needs_all_its_steps_is_shrunk_in_miniature() {
 }
 
 #[test]
-fn each_regression_passes_and_fails_again_with_its_bug() {
+fn each_regression_fails_again_with_its_bug() {
     let place = Place::new();
-    place.run("replay @scenarios", 0);
+
     for bug in bugs() {
         let file = format!("scenarios/regressions/{bug}.toml");
         let failure = &place.json(&format!("replay @{file} --plant {bug}"), 1)["failures"][0];

@@ -163,5 +163,35 @@ fn a_fault_that_never_strikes_is_pointed_out() {
         { op = "commit", faults = [{ kind = "write-error" }, { kind = "crash", at = 99 }] }"#;
     place.write("p.toml", plan(steps));
     let stderr = place.run("replay p.toml", 0).stderr;
-    assert_eq!(stderr, "warning: p.toml: no `crash` fault took effect\n");
+    assert_eq!(
+        stderr,
+        "warning: p.toml: a `crash` fault of step 2 took no effect\n"
+    );
+}
+
+#[test]
+fn it_is_pointed_out_although_another_of_its_kind_strikes() {
+    let place = Place::new();
+    let steps = r#"{ op = "put", key = "a", value = "1" },
+        { op = "commit", faults = [{ kind = "write-error" }] },
+        { op = "commit", faults = [{ kind = "write-error", at = 99 }] }"#;
+    place.write("p.toml", plan(steps));
+    let stderr = place.run("replay p.toml", 0).stderr;
+    assert_eq!(
+        stderr,
+        "warning: p.toml: a `write-error` fault of step 3 took no effect\n"
+    );
+}
+
+/// When an engine's calls change, a saved fault can come to miss them, and its Plan then tests nothing.
+#[test]
+fn each_fault_of_each_saved_plan_takes_effect() {
+    // The fixes of these two took away the calls that their faults wait for, as each file says.
+    let waiting = [
+        "conversion-fails-after-its-commit.toml: a `read-error` fault of step 3 took no effect",
+        "damaged-seal-lets-a-commit-be-discarded.toml: a `sync-error` fault of step 6 took no effect",
+    ];
+    let stderr = Place::new().run("replay @scenarios", 0).stderr;
+    let warnings = stderr.lines().filter_map(|line| line.rsplit('/').next());
+    assert_eq!(Vec::from_iter(warnings), waiting);
 }

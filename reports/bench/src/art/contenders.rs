@@ -10,14 +10,13 @@ use treefall_engine::store::FileOptions;
 
 /// More than any of them needs for the largest run, so that each read is warm.
 pub const AMPLE_CACHE_BYTES: usize = 2 << 30;
-const SMALL_FRAME_BYTES: usize = 4 << 10;
+
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("paths");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Engine {
     Art,
-    /// As its documentation advises for a tree far larger than its budget.
-    ArtInSmallFrames,
+
     Holt,
     Redb,
     Lmdb,
@@ -26,7 +25,7 @@ pub enum Engine {
 impl Engine {
     pub fn name(self) -> &'static str {
         match self {
-            Self::Art | Self::ArtInSmallFrames => "art",
+            Self::Art => "art",
             Self::Holt => "holt",
             Self::Redb => "redb",
             Self::Lmdb => "LMDB",
@@ -49,13 +48,10 @@ impl Engine {
     ) -> Result<Box<dyn Contender>> {
         let sync = durability == Durability::Synced;
         Ok(match self {
-            Self::Art | Self::ArtInSmallFrames => {
+            Self::Art => {
                 let share = cache_bytes as u64 / 8;
                 let file = FileOptions::new().cache_bytes(share.min(16 << 20));
-                let mut options = art::Options::new().file(file).memory_budget(7 * share);
-                if self == Self::ArtInSmallFrames {
-                    options = options.frame_bytes(SMALL_FRAME_BYTES);
-                }
+                let options = art::Options::new().file(file).memory_budget(7 * share);
                 Box::new(Art::open_with(directory, options.durability(durability))?)
             }
             Self::Holt => {

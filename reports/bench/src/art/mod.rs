@@ -18,7 +18,7 @@ pub const SUITE: Suite = Suite {
     name: "art",
     title: "The adaptive radix tree",
     method: "A million keys like `bucket07/dir123/file0001e240` in random order, with 32-byte values. \
-             Caches hold everything, except in the last two rows, where each has a tenth of the keys' \
+             Caches hold everything, except in the last row, where each has a tenth of the keys' \
              and values' bytes. Each put is committed by itself. An unsynced put reaches the operating \
              system beside LMDB and stays in the process beside redb, as theirs do, and its time \
              includes checkpoints and one sync at the end. A listing rolls each bucket's keys up \
@@ -51,14 +51,11 @@ fn measure(bench: &Bench) -> Result<Vec<Row>> {
     let peers = peers.map(|(peer, keys)| Setup(peer, peer.unsynced() == Durability::Written, keys));
     let ours = [(false, few), (false, many), (true, many)];
     let ours = ours.map(|(written, keys)| Setup(Engine::Art, written, keys));
-    let small_frames = Setup(Engine::ArtInSmallFrames, false, many);
 
     let workloads = [few, many].map(|keys| Workload::new(keys as u64));
     let mut costs = Costs::new();
     for _ in 0..bench.rounds {
-        for &setup @ Setup(engine, written, keys) in
-            ours.iter().chain(&peers).chain([&small_frames])
-        {
+        for &setup @ Setup(engine, written, keys) in ours.iter().chain(&peers) {
             if keys == few && !bench.json {
                 continue;
             }
@@ -95,10 +92,7 @@ fn measure(bench: &Bench) -> Result<Vec<Row>> {
     let gets = [Operation::GetOnTwoThreads, Operation::Get].map(|it| costs.of((ours[1], it)));
     let name = format!("warm get on two threads, {many} keys");
     rows.push(Row::new(name, "itself on one", gets, None).at(Place::Json));
-    for (setup, frames) in [(ours[1], ""), (small_frames, ", in frames of 4 KiB")] {
-        let gets = [setup, peers[1]].map(|setup| costs.of((setup, Operation::CrampedGet)));
-        let name = format!("get with a cache of a tenth{frames}");
-        rows.push(Row::new(name, "redb", gets, 1.0));
-    }
+    let gets = [ours[1], peers[1]].map(|setup| costs.of((setup, Operation::CrampedGet)));
+    rows.push(Row::new("get with a cache of a tenth", "redb", gets, 0.7));
     Ok(rows)
 }

@@ -255,7 +255,7 @@ fn files(bench: &Bench) -> Result<()> {
         "Recording 5,000 SQLite commits",
         "`strace`",
         "s",
-        0.77,
+        0.67,
         || {
             Ok([
                 bench.crash(["", &commits, "true"], 1)?,

@@ -38,7 +38,7 @@ enum Trial {
 }
 
 const ROWS: [(Trial, &str, &str, f64); 7] = [
-    (Trial::Disk, "`SimDisk`", "turmoil", 2.0),
+    (Trial::Disk, "`SimDisk`", "turmoil", 3.0),
     (
         Trial::Redb,
         "a Plan on redb",

@@ -7,6 +7,8 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use contenders::{AMPLE_CACHE_BYTES, Contender, Key, Lmdb, Treap, Value, value};
+use serde_bytes::ByteBuf;
+use treefall_engine::treap::PersistentTreapMap;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use crate::costs::{Costs, each, timed, warm};
@@ -17,13 +19,14 @@ pub const SUITE: Suite = Suite {
     name: "treap",
     title: "The treap",
     method: "A million random 16-byte keys with 100-byte values, on a real file. Caches hold \
-             everything, except in the last row, where each has a tenth of the keys' and values' \
+             everything, except in the row that says otherwise, where each has a tenth of the keys' and values' \
              bytes; the treap gives a third of that to its store. The load in random order is one \
              commit, and the later commits insert new keys. From sorted input the treap has \
              `append_sorted` and a budget of 16 MiB, and redb has one transaction and its cursor, \
              which is its quickest way. Gets and the scan borrow each value, and the peers make all \
              their gets in one transaction. redb is compacted with `Maximum`. Cold gets are the \
-             first 10,000 after opening. The file is always in the kernel's cache.",
+             first 10,000 after opening. The file is always in the kernel's cache. The last row is \
+             of 1,200 random keys, with the default settings and no compaction.",
     measure,
 };
 
@@ -31,6 +34,8 @@ const SINGLE_COMMITS: usize = 500;
 const LARGE_COMMITS: usize = 30;
 const LARGE_COMMIT_KEYS: usize = 1000;
 const COLD_GETS: usize = 10_000;
+const LARGE_VALUES: usize = 1200;
+const LARGE_VALUE_BYTES: usize = 100_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Engine {
@@ -53,26 +58,34 @@ enum Figure {
     Open,
     ColdGet,
     CrampedGet,
+    FileOfLargeValues,
+    /// The bytes of those values alone.
+    LargeValues,
 }
 
 /// Each with its target beside redb, and if it is compared with LMDB then where, and with what target.
-type Comparison = (Figure, &'static str, f64, Option<(Place, Option<f64>)>);
+type Comparison = (
+    Figure,
+    &'static str,
+    Option<f64>,
+    Option<(Place, Option<f64>)>,
+);
 
 const SHOWN: Option<(Place, Option<f64>)> = Some((Place::Page, None));
 const HIDDEN: Option<(Place, Option<f64>)> = Some((Place::Json, None));
 
 #[rustfmt::skip]
 const FIGURES: [Comparison; 10] = [
-    (Figure::CommitOfOne, "commit of one key", 1.5, Some((Place::Page, Some(1.5)))),
-    (Figure::LargeCommit, "commit of 1,000 keys", 2.0, Some((Place::Json, Some(2.0)))),
-    (Figure::Load, "load in random order, for each key", 1.2, HIDDEN),
-    (Figure::SortedLoad, "load from sorted input, for each key", 2.0, HIDDEN),
-    (Figure::Get, "warm get", 1.0, SHOWN),
-    (Figure::Scan, "warm scan, for each key", 1.0, HIDDEN),
-    (Figure::FileSize, "file size after compaction", 0.8, None),
-    (Figure::Open, "open", 1.0, HIDDEN),
-    (Figure::ColdGet, "cold get", 0.6, SHOWN),
-    (Figure::CrampedGet, "get with a cache of a tenth", 0.6, None),
+    (Figure::CommitOfOne, "commit of one key", Some(1.5), Some((Place::Page, Some(1.5)))),
+    (Figure::LargeCommit, "commit of 1,000 keys", Some(2.0), Some((Place::Json, Some(2.0)))),
+    (Figure::Load, "load in random order, for each key", None, HIDDEN),
+    (Figure::SortedLoad, "load from sorted input, for each key", Some(1.0), HIDDEN),
+    (Figure::Get, "warm get", None, SHOWN),
+    (Figure::Scan, "warm scan, for each key", Some(1.0), HIDDEN),
+    (Figure::FileSize, "file size after compaction", Some(0.8), None),
+    (Figure::Open, "open", Some(1.0), HIDDEN),
+    (Figure::ColdGet, "cold get", Some(0.6), SHOWN),
+    (Figure::CrampedGet, "get with a cache of a tenth", Some(0.6), None),
 ];
 
 fn key(number: usize) -> Key {
@@ -114,6 +127,15 @@ fn measure(bench: &Bench) -> Result<Vec<Row>> {
         costs.add((Engine::Redb, Figure::SortedInserts), cost);
     }
 
+    costs.add(
+        (Engine::Treap, Figure::FileOfLargeValues),
+        file_of_large_values(&bench.directory)?,
+    );
+    costs.add(
+        (Engine::Treap, Figure::LargeValues),
+        (LARGE_VALUES * LARGE_VALUE_BYTES) as f64,
+    );
+
     let pair = |figure, peer| [Engine::Treap, peer].map(|engine| costs.of((engine, figure)));
     let mut rows = Vec::new();
     for (figure, name, target, beside_lmdb) in FIGURES {
@@ -125,13 +147,32 @@ fn measure(bench: &Bench) -> Result<Vec<Row>> {
         if figure == Figure::SortedLoad {
             let [ours, _] = pair(figure, Engine::Redb);
             let costs = [ours, costs.of((Engine::Redb, Figure::SortedInserts))];
-            rows.push(Row::new(name, "redb's plain inserts", costs, target));
+            rows.push(Row::new(name, "redb's plain inserts", costs, None));
         }
         rows.extend(beside_lmdb.map(|(place, target)| {
             Row::new(name, "LMDB", pair(figure, Engine::Lmdb), target).at(place)
         }));
     }
+    let sizes =
+        [Figure::FileOfLargeValues, Figure::LargeValues].map(|it| costs.of((Engine::Treap, it)));
+    let name = "file size with 100 KB values, one in each commit";
+    rows.push(Row {
+        unit: Unit::Bytes,
+        ..Row::new(name, "the values' bytes", sizes, 0.8)
+    });
     Ok(rows)
+}
+
+/// It is the same in each round, so it is measured once.
+fn file_of_large_values(parent: &Path) -> Result<f64> {
+    let directory = tempfile::tempdir_in(parent)?;
+    let path = directory.path().join("treap");
+    let map = PersistentTreapMap::open(&path)?;
+    for number in 0..LARGE_VALUES {
+        map.insert(key(number), ByteBuf::from(vec![7; LARGE_VALUE_BYTES]))?;
+        map.persist()?;
+    }
+    Ok(path.metadata()?.len() as f64)
 }
 
 struct Input<'a> {

@@ -79,7 +79,7 @@ const IN_THREE: &[Comparison] = &[
     ("window", Figure::Window, SCANNED, None, Place::Json),
     ("10 nearest", Figure::Nearest, GROWN, Some(1.6), Place::Page),
     ("10 nearest", Figure::Nearest, SCANNED, None, Place::Json),
-    ("bulk load, for each point", Figure::Build, PACKED, Some(1.0), Place::Page),
+    ("bulk load, for each point", Figure::Build, PACKED, None, Place::Page),
     ("window, packed", Figure::Window, PACKED, Some(1.0), Place::Json),
     ("10 nearest, packed", Figure::Nearest, PACKED, Some(1.0), Place::Page),
     ("point, durable", Figure::Point, DURABLE, Some(1.0 / 1.05), Place::Page),

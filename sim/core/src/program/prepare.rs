@@ -128,13 +128,9 @@ impl<'a> Prepared<'a> {
                 return Err(Error::new(format!(
                     "the setup exited with {status}{}{}",
                     tail.shown(""),
-                    String::from_iter(
-                        Searched::default()
-                            .with_lacks(environment)
-                            .untried_by_recorder()
-                            .iter()
-                            .map(|it| format!("\n{it}"))
-                    )
+                    Searched::default()
+                        .with_lacks(environment)
+                        .notes_of_recorder()
                 )));
             }
             Some(_) => return Err(interrupted()),
@@ -210,12 +206,7 @@ impl<'a> Prepared<'a> {
         );
         // A check must not find the folder that the program ran in, and pass by reading that.
         remove_all(&self.home).map_err(|error| Error::io("remove", &self.home, error))?;
-        let notes = String::from_iter(
-            searched
-                .untried_by_recorder()
-                .iter()
-                .map(|it| format!("\n{it}")),
-        );
+        let notes = searched.notes_of_recorder();
         let trouble = match recording.ending {
             Ending::Exited(status) if !status.success() => format!(
                 "the run exited with {} although nothing had disturbed it{}{notes}",

@@ -362,6 +362,15 @@ impl Searched {
         [lines, self.untried_by_recorder()].concat()
     }
 
+    /// [What the recorder left out](Self::untried_by_recorder), to follow the last line of an error.
+    pub(crate) fn notes_of_recorder(&self) -> String {
+        String::from_iter(
+            self.untried_by_recorder()
+                .iter()
+                .map(|it| format!("\n{it}")),
+        )
+    }
+
     pub(crate) fn untried_by_recorder(&self) -> Vec<String> {
         let mut lines = Vec::new();
         if !self.outside.is_empty() {

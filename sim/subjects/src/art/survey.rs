@@ -31,6 +31,8 @@ pub(super) struct Claims {
     pub frames_in_memory: usize,
     pub clean_bytes: u64,
     pub dirty_bytes: u64,
+    /// The object and the weight of each outline.
+    pub outlines: Vec<(ObjectId, u64)>,
     pub log_bytes: u64,
     pub memory_bytes: u64,
 }
@@ -58,6 +60,12 @@ pub(super) struct Node {
     pub value_bytes: Option<usize>,
     /// What its header says.
     pub children: usize,
+}
+
+impl Claims {
+    pub(super) fn outline_bytes(&self) -> u64 {
+        self.outlines.iter().map(|(_, weight)| weight).sum()
+    }
 }
 
 /// One checkpoint's frames, decoded.
@@ -110,6 +118,7 @@ impl Survey {
                 frames_in_memory: tree.frames,
                 clean_bytes: tree.clean_bytes,
                 dirty_bytes: tree.dirty_bytes,
+                outlines: tree.outlines,
                 log_bytes: tree.log_bytes,
                 memory_bytes: art.counters().memory_bytes,
             },

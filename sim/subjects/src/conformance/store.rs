@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use treefall_disk::SimDisk;
 use treefall_engine::store::{
-    Batch, FileOptions, FileStore, MemoryStore, OBJECT_BYTES_MAX, ObjectId, ObjectStore,
-    RECORD_BYTES_MAX, Recovery,
+    Batch, FileOptions, FileStore, MemoryStore, Neighbours, OBJECT_BYTES_MAX, ObjectId,
+    ObjectStore, RECORD_BYTES_MAX, Recovery,
 };
 use treefall_engine::{Error, Result};
 
@@ -38,6 +38,30 @@ fn get(store: &dyn ObjectStore, id: ObjectId) -> Result<Option<Vec<u8>>> {
     }
 }
 
+/// A part of an object, and the object among its neighbours, are as it was written.
+fn check_other_reads(store: &dyn ObjectStore, id: ObjectId, object: &[u8]) -> Result<()> {
+    let (mut bytes, length) = (b"what the buffer held before".to_vec(), object.len());
+    for part in [0..length, 0..0, length / 3..length / 2, length / 2..length] {
+        store.read_part(id, part.clone(), &mut bytes)?;
+        assert!(bytes == object[part]);
+    }
+    let past_the_end = store.read_part(id, 0..length + 1, &mut bytes);
+    assert!(matches!(past_the_end, Err(Error::InvalidInput(_))));
+
+    let mut neighbours = Neighbours::default();
+    store.read_with_neighbours(id, &mut neighbours)?;
+    assert!(neighbours.get(id) == Some(object));
+    for other in ids(store)? {
+        let read = get(store, other)?;
+        assert!(
+            neighbours
+                .get(other)
+                .is_none_or(|it| Some(it) == read.as_deref())
+        );
+    }
+    Ok(())
+}
+
 fn commit(store: &dyn ObjectStore, record: &[u8], garbage: &[ObjectId]) -> Result<()> {
     store.barrier()?;
     store.publish(record, garbage)
@@ -60,12 +84,15 @@ fn a_store_is_claimed_until_it_is_closed() {
 #[test]
 fn objects_read_back_at_once_after_a_commit_and_after_reopening() {
     on_each(|store| {
-        let objects = [0, 1, 127, 128, 5000, 300_000].map(|length| vec![length as u8; length]);
+        let lengths = [0, 1, 127, 128, 5000, 16_383, 16_384, 300_000];
+        let objects =
+            lengths.map(|length| Vec::from_iter((0..length).map(|at| (length + at % 251) as u8)));
         let written = objects.iter().map(|object| write(store, object));
         let written = written.collect::<Result<Vec<_>>>()?;
         let check = || {
             for (&id, object) in written.iter().zip(&objects) {
                 assert!(get(store, id)?.as_ref() == Some(object));
+                check_other_reads(store, id, object)?;
             }
             assert_eq!(ids(store)?, written);
             Ok(())

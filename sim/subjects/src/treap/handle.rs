@@ -256,6 +256,19 @@ impl Handle {
         })
     }
 
+    pub(super) fn append<'a>(
+        &self,
+        keys: impl Iterator<Item = &'a Bytes>,
+        value: &Bytes,
+    ) -> Result<()> {
+        let keys = keys.map(Key::new);
+        match self {
+            Map(map) => map.append_sorted(keys.map(|key| (key, Payload::new(value, None)))),
+            Set(set) => set.append_sorted(keys),
+            MemoryMap(_) | MemorySet(_) => unreachable!("a session skips a load in memory"),
+        }
+    }
+
     pub(super) fn remove(&mut self, key: &[u8]) -> Result<Option<Payload>> {
         match self {
             Map(map) => map.remove(key),

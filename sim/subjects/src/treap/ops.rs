@@ -88,6 +88,12 @@ pub(crate) enum TreapOp {
         key: Bytes,
         priority: u32,
     },
+    /// Persists, and then loads `count` keys above the last with `append_sorted`.
+    Append {
+        count: u8,
+        #[serde(default, skip_serializing_if = "is_default")]
+        value: Bytes,
+    },
     /// A mutating walk. The first rule that matches an entry says what becomes of it.
     Mutate {
         #[serde(default, skip_serializing_if = "is_default")]
@@ -226,7 +232,9 @@ impl Op for TreapOp {
     fn io(&self) -> Io {
         use TreapOp::*;
         match self {
-            Persist {} | Transaction { .. } | Compact {} | Reclaim {} => Io::Commits,
+            Persist {} | Transaction { .. } | Append { .. } | Compact {} | Reclaim {} => {
+                Io::Commits
+            }
             Evict { .. } | EvictAll {} | EvictOlderThan { .. } | EvictOldest { .. } => Io::None,
             Budget { .. } | Tick { .. } | Select { .. } | Snapshot {} | DropSnapshot {} => Io::None,
             TrashBlob { .. } | TryTraits {} | Expect { .. } => Io::None,
@@ -243,7 +251,7 @@ impl Op for TreapOp {
             }
             Search { key, .. } | Contains { key } => vec![MapOp::get(key).into()],
             Scan { from, to, .. } => vec![MapOp::range(from, to).into()],
-            Persist {} | Transaction { .. } => vec![MapOp::Commit {}.into()],
+            Persist {} | Transaction { .. } | Append { .. } => vec![MapOp::Commit {}.into()],
             Evict { .. } | EvictOlderThan { .. } | EvictOldest { .. } | Budget { .. } => {
                 vec![Action::Own(EvictAll {})]
             }

@@ -42,6 +42,7 @@ enum Move {
     Commit,
     Persist,
     Transaction,
+    Append,
 }
 
 /// One seed's share of the operations, and its way with priorities.
@@ -104,9 +105,10 @@ const MAINTAINER: &[(Move, u32)] = &[
 ];
 
 const COMMITTER: &[(Move, u32)] = &[
-    (Move::Commit, 2),
-    (Move::Persist, 1),
-    (Move::Transaction, 2),
+    (Move::Commit, 8),
+    (Move::Persist, 4),
+    (Move::Transaction, 8),
+    (Move::Append, 1),
 ];
 
 impl Draw<TreapOp> for Workload {
@@ -221,6 +223,10 @@ impl Workload {
                 with: it.dice.pick(FileExperiment::VARIANTS),
             },
             Move::Persist => Persist {},
+            Move::Append => Append {
+                count: it.dice.skewed(15) as u8,
+                value: it.value(),
+            },
             Move::Transaction => self.transaction(it),
         })
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use treefall_core::Check;
-use treefall_engine::store::{Batch, IdRun, ObjectId, ObjectStore, Recovery, Usage};
+use treefall_engine::store::{Batch, IdRun, Neighbours, ObjectId, ObjectStore, Recovery, Usage};
 use treefall_engine::{Error, Result};
 
 use super::{Accounts, Backing, Decoder};
@@ -63,6 +63,12 @@ impl<D: Decoder> ObservedStore<D> {
         }
         let object = accounts.insert(id, bytes.into());
         accounts.calls.written.push(object);
+    }
+
+    fn note_read(&self, id: ObjectId) {
+        let mut accounts = self.accounts.lock();
+        let object = accounts.objects.get(&id).cloned();
+        accounts.calls.read.extend(object);
     }
 
     fn note_sync(&self, result: Result<()>) -> Result<()> {
@@ -123,11 +129,13 @@ impl<D: Decoder> ObjectStore for ObservedStore<D> {
     }
 
     fn read(&self, id: ObjectId, bytes: &mut Vec<u8>) -> Result<()> {
-        let mut accounts = self.accounts.lock();
-        let object = accounts.objects.get(&id).cloned();
-        accounts.calls.read.extend(object);
-        drop(accounts);
+        self.note_read(id);
         self.store.read(id, bytes)
+    }
+
+    fn read_with_neighbours(&self, id: ObjectId, neighbours: &mut Neighbours) -> Result<()> {
+        self.note_read(id);
+        self.store.read_with_neighbours(id, neighbours)
     }
 
     fn barrier(&self) -> Result<()> {

@@ -14,6 +14,7 @@ pub(crate) enum Concern {
     Operations,
     Faults,
     Retries,
+    Chains,
 }
 
 pub struct Dice(Source);
@@ -93,6 +94,7 @@ impl Dice {
 }
 
 /// Weighted choices.
+#[derive(Clone)]
 pub struct Menu<T> {
     choices: Vec<(T, u32)>,
     total: u32,

@@ -7,6 +7,7 @@ use treefall_disk::fault::{Aim, Call, Class, Fault, FaultKind, Keep, Tear};
 
 use crate::{Dice, Io, LifeOp, Menu, Profile};
 
+#[derive(Clone)]
 pub(super) struct FaultSwarm {
     commit_calls: &'static [Call],
     /// The kinds that are on, with their weights.
@@ -107,14 +108,35 @@ impl FaultSwarm {
         }
     }
 
+    /// The same with these kinds, each of which strikes once.
+    pub(super) fn only(&self, kinds: Vec<(FaultKind, u32)>) -> Self {
+        Self {
+            kinds,
+            errors_last: false,
+            ..self.clone()
+        }
+    }
+
+    /// A crash between two steps. One in two loses all that it can.
+    pub(super) fn crash(&self, dice: &mut Dice) -> LifeOp {
+        match dice.one_in(2) {
+            true => LifeOp::total_loss(),
+            false => self.crash_by_chance(dice),
+        }
+    }
+
+    fn crash_by_chance(&self, dice: &mut Dice) -> LifeOp {
+        LifeOp::Crash {
+            keep: self.keeps.draw(dice),
+            tear: self.tears.draw(dice),
+            seed: dice.seed(),
+        }
+    }
+
     /// A step that ends the process: a crash, a kill or a clean reopening.
     pub(super) fn upset(&self, dice: &mut Dice) -> LifeOp {
         match dice.below(4) {
-            1 | 2 if self.is_on(FaultKind::Crash) => LifeOp::Crash {
-                keep: self.keeps.draw(dice),
-                tear: self.tears.draw(dice),
-                seed: dice.seed(),
-            },
+            1 | 2 if self.is_on(FaultKind::Crash) => self.crash_by_chance(dice),
             3 if self.is_on(FaultKind::Kill) => LifeOp::Kill {},
             _ => LifeOp::Reopen {},
         }
@@ -197,7 +219,7 @@ impl FaultSwarm {
         faults
     }
 
-    fn fault(&self, io: Io, dice: &mut Dice) -> Option<Fault> {
+    pub(super) fn fault(&self, io: Io, dice: &mut Dice) -> Option<Fault> {
         use FaultKind::*;
         let io = if io == Io::Scans { Io::Reads } else { io };
         let apt = |&(kind, weight): &(FaultKind, u32)| match (io, kind) {

@@ -3,12 +3,14 @@
 //! Each seed first draws its swarm: sizes, key shapes, and a subset of the operations and faults.
 //! Then, step by step, it picks who moves, and aims faults at the steps that should do I/O.
 
+mod chain;
 mod dice;
 mod fault_swarm;
 mod generator;
 
 use super::run::{Io, MediumKind};
 use crate::{Action, LifeOp, MapOp, Plan, Step, Subject};
+use chain::Chains;
 use fault_swarm::FaultSwarm;
 
 pub(crate) use dice::Concern;
@@ -115,6 +117,8 @@ pub(crate) fn schedule(subject: &Subject, mut dice: Dice, length: Option<usize>)
         fault_swarm = fault_swarm.roomy();
     }
     steps.extend(bulk_load.into_iter().map(Step::from));
+    generator.dice.turn_to(Concern::Chains);
+    let chains = Chains::swarm(profile, &fault_swarm, &mut generator.dice);
     while steps.len() < length && !generator.dice.is_spent() {
         if drain_at.take_if(|at| *at <= steps.len()).is_some() {
             let keys = generator.written_keys().iter().cloned();
@@ -128,6 +132,17 @@ pub(crate) fn schedule(subject: &Subject, mut dice: Dice, length: Option<usize>)
             Mover::Medium => fault_swarm.drift(&mut generator.dice).into(),
             Mover::Fate => fault_swarm.upset(&mut generator.dice).into(),
         };
+        generator.dice.turn_to(Concern::Chains);
+        if let Some(chains) = &chains
+            && let Some(first) = chains.begin(action.io(), &mut generator.dice)
+        {
+            steps.push(Step {
+                action,
+                faults: vec![first],
+            });
+            steps.extend(chains.rest(&mut generator, |actor, it| workload.next(actor, it)));
+            continue;
+        }
         generator.dice.turn_to(Concern::Faults);
         let faults = fault_swarm.aim(action.io(), &mut generator.dice);
         let sequel = fault_swarm.sequel(&faults, &mut generator.dice);

@@ -12,7 +12,7 @@ mod step;
 mod text;
 
 use serde_json::Value;
-use strum::IntoEnumIterator;
+
 use treefall_disk::DiskKind;
 use treefall_disk::fault::{FaultKind, Keep};
 
@@ -103,12 +103,18 @@ impl Plan {
         Self { plant, ..self }
     }
 
-    /// The kinds of fault that are written in it, and did nothing in the run that gave `outcome`.
+    /// The faults that are written in it and did nothing in the run that gave `outcome`, each by its step.
     #[doc(hidden)]
-    pub fn idle_faults(&self, outcome: &Outcome) -> Vec<FaultKind> {
-        let faults = || self.steps.iter().flat_map(|step| &step.faults);
-        let idle = FaultKind::iter().filter(|kind| outcome.record.effects[kind.effect()] == 0);
-        Vec::from_iter(idle.filter(|&kind| faults().any(|fault| fault.kind == kind)))
+    pub fn idle_faults(&self, outcome: &Outcome) -> Vec<(usize, FaultKind)> {
+        let steps = self.steps.iter().enumerate();
+        let faults =
+            steps.flat_map(|(index, step)| step.faults.iter().map(move |it| (index, it.kind)));
+        // One that has struck a call may still have found nothing to harm.
+        let mut idle = Vec::from_iter(faults.filter(|fault| {
+            outcome.idle_faults.contains(fault) || outcome.record.effects[fault.1.effect()] == 0
+        }));
+        idle.dedup();
+        idle
     }
 
     pub(crate) fn outcome(&self, detail: Detail) -> Outcome {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use treefall_disk::Record;
 use treefall_disk::digest::Digest;
-use treefall_disk::fault::{Effect, Keep};
+use treefall_disk::fault::{Effect, FaultKind, Keep};
 
 use super::Trace;
 use super::aim::Pin;
@@ -75,6 +75,8 @@ pub struct Outcome {
     pub digest: Digest,
     /// Each stretch of the Plan that called the medium.
     pub phases: Vec<Phase>,
+    /// The steps in which a written fault struck no call, each with the fault's kind.
+    pub idle_faults: Vec<(usize, FaultKind)>,
     /// What each fault's aim came to.
     pub pins: Vec<Pin>,
     /// The subject's process ended after a simulated crash. That is no failure, but nothing can follow.

@@ -134,6 +134,7 @@ impl Runner<'_> {
         for step in steps {
             self.outcome.steps += 1;
             self.step(step, Origin::Plan)?;
+            self.note_idle_faults(step);
         }
         self.injector.end_lasting_faults();
         if self.session.medium().is_damaged() || !self.task.closes {
@@ -146,6 +147,17 @@ impl Runner<'_> {
         self.injector.with_record(|record| record.effects = effects);
         self.outcome.crashes_on_unsynced = crashes;
         result
+    }
+
+    /// For the step that has just ended.
+    fn note_idle_faults(&mut self, step: &Step) {
+        let mut struck = self.injector.take_struck();
+        for Fault { kind, .. } in step.faults.iter().filter(|it| it.kind != FaultKind::BitRot) {
+            match struck.iter().position(|it| it == kind) {
+                Some(index) => _ = struck.swap_remove(index),
+                None => self.outcome.idle_faults.push((self.index - 1, *kind)),
+            }
+        }
     }
 
     fn close(&mut self) -> Result<(), Failure> {

@@ -5,13 +5,13 @@ use treefall_engine::Counters;
 
 use crate::art::Survey;
 
-/// The memory that is reported is that of the frames which are there.
+/// The memory that is reported is that of the frames and the outlines which are there.
 pub(super) fn memory(survey: &Survey) -> Result<(), Violation> {
     let frames = survey.frames.iter();
     let resident = frames.filter(|frame| frame.residency != Residency::Evicted);
     Check::Stats.same(
         "the memory in `counters`",
-        resident.map(|frame| frame.weight).sum(),
+        resident.map(|frame| frame.weight).sum::<u64>() + survey.claims.outline_bytes(),
         survey.claims.memory_bytes,
     )
 }

@@ -55,7 +55,7 @@ fn contents(survey: &Survey, model: &Contents) -> Result<(), Violation> {
     Err(Check::Model.fails("contents", summarised(differences)))
 }
 
-/// The pool's accounts are right, and it holds a clean frame only within the budget.
+/// The pool's accounts are right, and it holds a clean frame or an outline only within the budget.
 fn residency(survey: &Survey, budget: u64) -> Result<(), Violation> {
     let (mut clean, mut dirty) = (0, 0);
     for frame in &survey.frames {
@@ -76,6 +76,12 @@ fn residency(survey: &Survey, budget: u64) -> Result<(), Violation> {
     let claimed = (survey.claims.clean_bytes, survey.claims.dirty_bytes);
     let what = "the bytes of clean and of dirty frames";
     Check::Residency.same(what, (clean, dirty), claimed)?;
+    let outlines = survey.claims.outline_bytes();
+    if outlines > budget / 2 {
+        let message = format!("outlines take {outlines} bytes, under a budget of {budget}");
+        return Err(Check::Residency.fails("too many outlines", message));
+    }
+    let clean = clean + outlines;
     if clean > 0 && clean + dirty > budget {
         let message = format!(
             "{} bytes are in memory, {clean} of them clean, under a budget of {budget}",

@@ -54,6 +54,10 @@ pub(super) fn no_orphans(survey: &Survey) -> Result<(), Violation> {
         let message = format!("no frame has object {id}, and the next checkpoint will not free it");
         return Err(Check::NoOrphans.fails("forgotten object", message));
     }
+    if let Some((id, _)) = (survey.claims.outlines.iter()).find(|(id, _)| !accounted.contains(id)) {
+        let message = format!("object {id} is gone, and its outline is still in memory");
+        return Err(Check::NoOrphans.fails("stale outline", message));
+    }
     let reached = survey
         .frames
         .iter()

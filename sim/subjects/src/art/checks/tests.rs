@@ -133,6 +133,13 @@ fn each_check_fails_on_its_own_kind_of_wrong() {
         (Check::NoOrphans, "forgotten", |it| {
             it.survey.claims.garbage.clear()
         }),
+        (Check::NoOrphans, "stale outline", |it| {
+            it.survey.claims.outlines.push((unknown_id(), 0))
+        }),
+        (Check::Residency, "too many outlines", |it| {
+            let object = it.frame(Evicted).object.unwrap();
+            it.survey.claims.outlines.push((object, 2001));
+        }),
         (Check::NoOrphans, "in memory", |it| {
             it.survey.claims.frames_in_memory += 1
         }),

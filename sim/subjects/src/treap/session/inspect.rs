@@ -76,7 +76,7 @@ impl TreapSession {
             (slot.tree, slot.last_change) = (after, LastChange::Nothing);
         }
         drop(accounts);
-        if step_kind != StepKind::CommitFailed {
+        if !matches!(step_kind, StepKind::CommitFailed | StepKind::SeveralCommits) {
             checks::only_dirty_written(&calls, due)?;
         }
         self.nothing_else_in_memory()?;

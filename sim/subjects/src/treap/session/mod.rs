@@ -1,5 +1,6 @@
 //! One run of a treap: the engine's handles, and the harness's view of each.
 
+mod append;
 mod blobs;
 mod callback;
 mod expect;
@@ -71,6 +72,8 @@ enum StepKind {
     Ordinary,
     Expect,
     CommitFailed,
+    /// Each may have replaced what the one before wrote.
+    SeveralCommits,
 }
 
 impl Slot {
@@ -236,6 +239,7 @@ impl Session for TreapSession {
             } => self.insert(key, value, Some(*priority)),
             Update { key, value } => self.update(key, value),
             SetPriority { key, priority } => self.set_priority(key, *priority),
+            Append { count, value } => self.append(*count, value),
             Mutate { edits, stop } => self.mutate(edits, *stop),
             Search { key, stop } => self.search(key, *stop),
             Contains { key } => self.contains(key),

@@ -76,6 +76,10 @@ fn outlined_frame(input: &[u8]) {
     let child = harness::decode_references(root, &object).unwrap()[0];
     object = [&[0; 4], input].concat();
     harness::seal(child, &mut object);
+    // A link back to the root would make a tree as deep as the longest key, and take minutes.
+    if harness::decode_references(child, &object).is_ok_and(|it| !it.is_empty()) {
+        return;
+    }
     store.write(child, &object).unwrap();
 
     let art = open();

@@ -5,7 +5,8 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use strum::VariantArray;
 use treefall_core::Check;
-use treefall_disk::SimDisk;
+use treefall_disk::fault::{Fault, FaultKind};
+use treefall_disk::{Injector, SimDisk};
 use treefall_engine::Error::{
     Corrupt, Foreign, InvalidInput, Io, NewerFormat, ReadOnly, Truncated,
 };
@@ -37,6 +38,7 @@ pub(crate) enum Experiment {
     ReadOnly,
     Fork,
     LongLog,
+    NoRoom,
 }
 
 impl Experiment {
@@ -51,6 +53,7 @@ impl Experiment {
             Self::ReadOnly => opener.read_only(disk, &art()?),
             Self::Fork => opener.fork(disk),
             Self::LongLog => opener.long_log(disk),
+            Self::NoRoom => opener.no_room(),
         }
     }
 }
@@ -170,6 +173,13 @@ impl Opener<'_> {
         store.close();
         let verified = Art::verify(DIRECTORY, self.options(&miscounted, true));
         refused!("a wrong count of keys", verified, Corrupt(_))?;
+        let opened = open("new", &self.options(disk, false).frame_bytes(1));
+        refused!("frames of one byte", opened, InvalidInput(_))?;
+        Check::Errors.same(
+            "a directory made with such frames",
+            false,
+            disk.exists("new")?,
+        )?;
         let opened = self.open_at(LOG_PATH, disk, false);
         refused!("a file for a directory", opened, InvalidInput(_))?;
         disk.create_dir("other")?;
@@ -186,6 +196,8 @@ impl Opener<'_> {
         let reader = open(DIRECTORY, &self.options(&copy, true).memory_budget(0))?;
         let found = (reader.len(), markers(&reader)?);
         Check::Model.same("the keys of a reader", (art.len(), MARKERS.len()), found)?;
+        let logged = [art, &reader].map(|it| it.counters().log_bytes);
+        Check::Stats.same("the bytes in a reader's log", logged[0], logged[1])?;
         refused!("a reader's write", reader.put(b"", b""), ReadOnly)?;
         drop(reader);
         let is_changed = files(&copy)? != before;
@@ -201,6 +213,31 @@ impl Opener<'_> {
         disk.write(LOG_PATH, &emptied)?;
         drop(art);
         Ok(Check::Durability.same_items("the other's log", &emptied, &disk.read(LOG_PATH)?)?)
+    }
+
+    /// A write of which nothing has reached the log is `NoSpace`, although even cutting the log fails. The
+    /// tree then goes on, and each synced write counts one sync.
+    fn no_room(&self) -> Checked {
+        let injector = Injector::default();
+        let disk = SimDisk::with_injector(injector.clone(), 1);
+        let options = self.options(&disk, false).durability(Durability::Synced);
+        let art = open(DIRECTORY, &options)?;
+        art.put(MARKERS[0], MARKERS[0])?;
+        let full = Fault {
+            repeat: u8::MAX,
+            ..Fault::new(FaultKind::NoSpace)
+        };
+        injector.arm(&[full], 0);
+        refused!(
+            "a write with no room",
+            art.delete(MARKERS[0]),
+            treefall_engine::Error::NoSpace
+        )?;
+        injector.end_lasting_faults();
+        let syncs = art.stats()?.log_syncs;
+        log_markers(&art)?;
+        let added = art.stats()?.log_syncs - syncs;
+        Ok(Check::Stats.same("the syncs of the log", MARKERS.len() as u64, added)?)
     }
 
     /// The file itself keeps to `log_bytes`, and no more than an eighth of that is buffered.

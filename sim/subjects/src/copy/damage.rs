@@ -155,3 +155,26 @@ pub(super) fn commits(file: &StoreFile, store: &FileStore) -> Checked {
     let what = "damage to an object and its seal";
     Ok(refused!(what, opened?, Corrupt(_))?)
 }
+
+/// A frame whose length is damaged looks torn, but for the frame that follows it.
+pub(super) fn frame_length(file: &StoreFile, store: &FileStore) -> Checked {
+    store.compact()?;
+    store.close();
+    let options = file.options().journal_bytes(4096).checkpoint_bytes(4096);
+    let store = FileStore::with_options(file.path, options);
+    store.open()?;
+    // The first makes a journal, and the others only add a frame each.
+    commit(&store, b"", b"")?;
+    let before = file.bytes()?;
+    commit(&store, b"", b"")?;
+    commit(&store, b"", b"")?;
+    let opened = opening(file, |it| {
+        let length = it.iter_mut().zip(&before).find(|(now, was)| **now != **was);
+        length.into_iter().for_each(|(byte, _)| *byte ^= 1);
+    });
+    Ok(refused!(
+        "damage to the length of an earlier commit",
+        opened?,
+        Corrupt(_)
+    )?)
+}

@@ -6,7 +6,7 @@ use treefall_disk::SimDisk;
 use treefall_engine::Result;
 use treefall_engine::store::{FileOptions, FileStore, ObjectId, ObjectStore};
 
-use super::{Checked, damage, edited, failed_writes, removals, service};
+use super::{Checked, damage, edited, failed_writes, removals, room, service};
 use crate::file_sizes::FileSizes;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray, Serialize, Deserialize)]
@@ -22,9 +22,18 @@ pub(crate) enum FileExperiment {
     Cache,
     FullDisk,
     FailedWrites,
+    DamagedLength,
+    Reserve,
+    Length,
 }
 
 impl FileExperiment {
+    /// Those that seeds draw. The others do the same in any run, so a saved Plan is enough for each.
+    pub(crate) fn drawn() -> Vec<Self> {
+        let is_drawn = |it: &Self| !matches!(it, Self::Reserve | Self::Length);
+        Self::VARIANTS.iter().copied().filter(is_drawn).collect()
+    }
+
     pub(crate) fn run(self, disk: &SimDisk, path: &'static str, sizes: FileSizes) -> Checked {
         let disk = disk.fork();
         let file = StoreFile { disk, path, sizes };
@@ -34,6 +43,9 @@ impl FileExperiment {
             Self::DamagedCommits => damage::commits(&file, &store),
             Self::Truncation => damage::truncation(&file, &store),
             Self::ForgedManifest => damage::manifest(&file, &store),
+            Self::DamagedLength => damage::frame_length(&file, &store),
+            Self::Reserve => room::reserve(),
+            Self::Length => room::length(),
             Self::Cache => service::cache(&file, &store),
             Self::Misuse => service::misuse(&file, &store),
             Self::Staging => service::staging(&file, &store),

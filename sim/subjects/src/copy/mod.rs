@@ -8,6 +8,7 @@ mod damage;
 mod failed_writes;
 pub(crate) mod file;
 mod removals;
+mod room;
 mod service;
 
 pub(crate) use file::FileExperiment;

@@ -2,7 +2,6 @@
 
 use std::num::NonZeroU32;
 
-use strum::VariantArray;
 use treefall_core::{Action, Actor, Draw, Generator, MapOp, Menu};
 
 use super::{InnerOp, Order, Root, Rule, Settings, Stop, Structure, TreapOp, Walk};
@@ -220,7 +219,7 @@ impl Workload {
             Move::TryHandle => it.dice.pick(&[Reload {}, TryLimits {}, TryTraits {}]),
             Move::ReclaimOrVerify => it.dice.pick(&[Reclaim {}, Verify {}]),
             Move::TryCopy => TryCopy {
-                with: it.dice.pick(FileExperiment::VARIANTS),
+                with: it.dice.pick(&FileExperiment::drawn()),
             },
             Move::Persist => Persist {},
             Move::Append => Append {

@@ -1,18 +1,12 @@
 //! A reader's get. Where its way leaves the frames in memory, it tries their outlines before it loads any.
 
-use super::{Loading, Place, START, Tree};
+use super::{Loading, Place, Tree};
 use crate::Result;
-use crate::art::frame::{Finding, Lookup};
+use crate::art::frame::{Crossing, Finding, Lookup};
 use crate::art::pool::Arrival;
 use crate::art::probes;
 use crate::store::ObjectId;
 use crate::threads::Threads;
-
-/// How far the frames in memory lead.
-enum Reached {
-    Value(Option<Vec<u8>>),
-    Stored(Departure),
-}
 
 /// A link to a frame that was not in memory while the link's own frame was latched. So at that instant
 /// all below the link was as it is stored.
@@ -26,24 +20,33 @@ struct Departure {
 impl<L: Threads> Tree<L> {
     #[inline]
     pub(in crate::art) fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        let reached = self.descend(START, Loading::Frames, |resident, from| {
-            let crossing = match resident.frame.get(&key[from.depth..]) {
-                Lookup::Here(value) => return Lookup::Here(Reached::Value(value.map(Vec::from))),
+        let mut from = Place::TOP;
+        let value = loop {
+            let Some(resident) = self.pool.read(from.frame, Arrival::Found) else {
+                from = Place::TOP;
+                continue;
+            };
+            let Crossing { link, consumed } = match resident.frame.get(&key[from.depth..]) {
+                Lookup::Here(value) => break value.map(Vec::from),
                 Lookup::Beyond(crossing) => crossing,
             };
-            let is_held = crossing.link.frame().is_some_and(|it| self.pool.holds(it));
-            match crossing.link.object() {
-                Some(object) if !is_held => Lookup::Here(Reached::Stored(Departure {
-                    from,
-                    object,
-                    depth: from.depth + crossing.consumed,
-                })),
-                _ => Lookup::Beyond(crossing),
-            }
-        })?;
-        let value = match reached {
-            Reached::Value(value) => value,
-            Reached::Stored(departure) => self.get_stored(key, &departure)?,
+            let depth = from.depth + consumed;
+            let held = link.frame().filter(|&frame| self.pool.holds(frame));
+            drop(resident);
+            from = match (held, link.object()) {
+                (Some(frame), _) => Place { frame, depth },
+                (None, Some(object)) => {
+                    break self.get_stored(
+                        key,
+                        &Departure {
+                            from,
+                            object,
+                            depth,
+                        },
+                    )?;
+                }
+                (None, None) => Place::TOP,
+            };
         };
         self.curtain.await_open();
         Ok(value)

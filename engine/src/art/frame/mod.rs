@@ -189,7 +189,7 @@ impl Frame {
         self.links.iter_mut().flatten()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(&self, key: &[u8]) -> Lookup<Option<&[u8]>> {
         match self.locate(key, |_, _| ()) {
             Some(Spot { node, end, .. }) => match end {

@@ -193,7 +193,7 @@ impl<L: Threads> Pool<L> {
     }
 
     /// Latches a frame for reading, unless it has left memory.
-    #[inline]
+    #[inline(always)]
     pub(super) fn read(
         &self,
         id: FrameId,

@@ -172,7 +172,6 @@ impl<L: Threads> Pool<L> {
     }
 
     pub(super) fn note_load(&self, bytes: usize) {
-        self.count_misses(1);
         self.outlines.note_load(bytes as u64, self.budget);
     }
 

@@ -207,6 +207,7 @@ impl<L: Threads> Tree<L> {
             return Ok(None);
         };
 
+        self.pool.count_misses(1);
         let mut buffer = Vec::new();
         let frame = read_frame(home, object, depth, &mut buffer);
         self.pool.note_load(buffer.len());

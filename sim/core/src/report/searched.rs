@@ -363,6 +363,7 @@ impl Searched {
     }
 
     /// [What the recorder left out](Self::untried_by_recorder), to follow the last line of an error.
+    #[cfg(recorder)]
     pub(crate) fn notes_of_recorder(&self) -> String {
         String::from_iter(
             self.untried_by_recorder()

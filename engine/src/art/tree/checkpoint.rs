@@ -146,6 +146,12 @@ impl<L: Threads> Writing<'_, L> {
         Some(Link::Loaded(*self.written.get(&frame)?, frame))
     }
 
+    /// The objects that the checkpoint frees.
+    fn garbage(&self, accounts: &Accounts) -> impl Iterator<Item = ObjectId> {
+        let replaced = self.dirty.iter().filter_map(|frame| frame.replaces);
+        replaced.chain(accounts.garbage.iter().copied())
+    }
+
     fn encode(&self, frame: &Frame, object: ObjectId, out: &mut Vec<u8>) {
         frame.encode(out, object, |link| {
             let child = self.relinked(link).unwrap_or(link).object();
@@ -194,12 +200,7 @@ impl<L: Threads> Prepared for Writing<'_, L> {
             engine_state: postcard::to_stdvec(&stamp).expect("a stamp is a few integers"),
             types: None,
         };
-        let replaced = self.dirty.iter().filter_map(|frame| frame.replaces);
-        commit.set_root(
-            &home.name,
-            root,
-            replaced.chain(accounts.garbage.iter().copied()),
-        );
+        commit.set_root(&home.name, root, self.garbage(&accounts));
         Ok(())
     }
 
@@ -216,8 +217,7 @@ impl<L: Threads> Prepared for Writing<'_, L> {
             resident.state = State::Clean;
         }
         let mut accounts = L::lock(&tree.accounts);
-        let replaced = self.dirty.iter().filter_map(|frame| frame.replaces);
-        (tree.pool.outlines).forget(replaced.chain(accounts.garbage.iter().copied()));
+        tree.pool.outlines.forget(self.garbage(&accounts));
         *accounts = Accounts {
             root: self.root,
             stamp,

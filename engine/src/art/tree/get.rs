@@ -18,6 +18,8 @@ struct Departure {
 }
 
 impl<L: Threads> Tree<L> {
+    /// It looks for a child frame while the parent is latched, as a [`Departure`] needs and
+    /// [`descend`](Self::descend) does not do.
     #[inline]
     pub(in crate::art) fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         let mut from = Place::TOP;
@@ -36,14 +38,12 @@ impl<L: Threads> Tree<L> {
             from = match (held, link.object()) {
                 (Some(frame), _) => Place { frame, depth },
                 (None, Some(object)) => {
-                    break self.get_stored(
-                        key,
-                        &Departure {
-                            from,
-                            object,
-                            depth,
-                        },
-                    )?;
+                    let departure = Departure {
+                        from,
+                        object,
+                        depth,
+                    };
+                    break self.get_stored(key, &departure)?;
                 }
                 (None, None) => Place::TOP,
             };
@@ -58,14 +58,7 @@ impl<L: Threads> Tree<L> {
             return Ok(value);
         }
         let start = (departure.from, Arrival::Counted);
-        self.descend(
-            start,
-            Loading::FramesAndOutlines,
-            |resident, place| match resident.frame.get(&key[place.depth..]) {
-                Lookup::Here(value) => Lookup::Here(value.map(Vec::from)),
-                Lookup::Beyond(crossing) => Lookup::Beyond(crossing),
-            },
-        )
+        Ok(self.find(key, start, Loading::FramesAndOutlines)?.value)
     }
 
     /// `None` if the frames have to be loaded. A checkpoint may also have freed them meanwhile.

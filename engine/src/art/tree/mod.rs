@@ -108,7 +108,12 @@ impl<L: Threads> Tree<L> {
     /// For a writer that has locked `key`, and so cannot meet half of a batch there.
     #[inline]
     pub(super) fn current(&self, key: &[u8]) -> Result<Current> {
-        self.descend(START, Loading::Frames, |resident, place| {
+        self.find(key, START, Loading::Frames)
+    }
+
+    #[inline]
+    fn find(&self, key: &[u8], start: (Place, Arrival), loading: Loading) -> Result<Current> {
+        self.descend(start, loading, |resident, place| {
             match resident.frame.get(&key[place.depth..]) {
                 Lookup::Beyond(crossing) => Lookup::Beyond(crossing),
                 Lookup::Here(value) => Lookup::Here(Current {
@@ -225,9 +230,9 @@ impl<L: Threads> Tree<L> {
             self.hooks.reach(probes::FRAME_RELOADED);
         }
         // Under the latch, so that no checkpoint has freed the object.
-        outline
-            .into_iter()
-            .for_each(|it| self.pool.keep_outline(it));
+        if let Some(outline) = outline {
+            self.pool.keep_outline(outline);
+        }
         let frame = self.pool.admit(frame?, State::Clean);
         *link = Link::Loaded(object, frame);
         Ok(Some(frame))

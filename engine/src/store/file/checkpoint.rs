@@ -20,6 +20,12 @@ use crate::{Error, Result};
 /// However small a store is, its journal may be this long, and four times this may change between
 /// two checkpoints. A larger store gets more, up to its options.
 const ALLOWANCE_BYTES_MIN: u64 = 256 << 10;
+/// A checkpoint is due once this fraction of the live bytes has changed.
+const CHURN_DIVISOR: u64 = 8;
+/// Large objects make a short table, so their checkpoints are cheap, and free the dead ones sooner.
+const CHURN_DIVISOR_OF_LARGE_OBJECTS: u64 = 16;
+/// The journal is this fraction of the live bytes.
+const JOURNAL_DIVISOR: u64 = 32;
 /// After this many commits in a row whose objects did not go in the journal, the next are expected not to.
 const SPILLS_FOR_SHORT_JOURNAL: u32 = 2;
 /// A journal of one segment.
@@ -55,10 +61,12 @@ impl Writer {
         self.write_header(shared)?;
         let view = shared.view();
         let (options, live_bytes) = (&shared.options, view.live_bytes());
-        // Large objects make a short table, and so cheap checkpoints.
         let has_large_objects = has_large_objects(shared, &view);
-        let checkpoint_share = if has_large_objects { 16 } else { 8 };
-        let allowance = (live_bytes / checkpoint_share).max(4 * ALLOWANCE_BYTES_MIN);
+        let churn_divisor = match has_large_objects {
+            true => CHURN_DIVISOR_OF_LARGE_OBJECTS,
+            false => CHURN_DIVISOR,
+        };
+        let allowance = (live_bytes / churn_divisor).max(4 * ALLOWANCE_BYTES_MIN);
         if !self.journal.is_full() && view.churn_bytes() < allowance.min(options.checkpoint_bytes) {
             return Ok(());
         }
@@ -66,12 +74,13 @@ impl Writer {
         self.find_largest(shared);
         self.fit_segments(shared)?;
         let view = shared.view();
-        // A new journal has to be written blank, which is wasted if commits go past it.
-        let is_passed = has_large_objects || self.spills_in_a_row >= SPILLS_FOR_SHORT_JOURNAL;
-        let journal_bytes = if is_passed { 0 } else { live_bytes / 32 };
-        let journal_bytes = journal_bytes
-            .max(ALLOWANCE_BYTES_MIN)
-            .min(options.journal_bytes);
+        // A new journal has to be written blank, which is wasted if commits put their objects elsewhere.
+        let wanted_bytes =
+            match has_large_objects || self.spills_in_a_row >= SPILLS_FOR_SHORT_JOURNAL {
+                true => ALLOWANCE_BYTES_MIN,
+                false => (live_bytes / JOURNAL_DIVISOR).max(ALLOWANCE_BYTES_MIN),
+            };
+        let journal_bytes = wanted_bytes.min(options.journal_bytes);
         let victims = compaction::step(&view, self.space.open_segment());
         // The reserve lends one segment for the new journal, if the old one can pay that back.
         let segment_bytes = view.manifest.geometry.segment_bytes();

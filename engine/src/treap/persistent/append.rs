@@ -69,6 +69,7 @@ where
         Ok(())
     }
 
+    /// Commits some of the entries as an insert would, with whatever else has changed.
     fn append_as_nodes(
         &self,
         mut writing: Writing<'_, K, V, L>,
@@ -106,9 +107,7 @@ where
         let due_bytes = due_bytes(access);
         let mut cursor = Cursor::past_the_end(tree, access)?;
         for (key, payload) in entries {
-            if cursor.parent().is_some_and(|last| last.key >= key) {
-                return Err(out_of_order());
-            }
+            check_order(cursor.parent().map(|last| &last.key), &key)?;
             let entry = encoder.admit(&access.pager.schema, &key, payload)?;
             let transfer = blobs.plan(&[], &entry.blobs, &[])?;
             cursor.append(entry.key, entry.payload, priorities.draw());
@@ -125,9 +124,12 @@ fn due_bytes(access: &Access<'_>) -> u64 {
     COMMIT_BYTES_MAX.min(access.pager.budget.load(Relaxed) / 2)
 }
 
-fn out_of_order() -> Error {
-    let cause = "a key that is appended must be above every key in the map";
-    Error::InvalidInput(cause.to_owned())
+fn check_order<K: Ord>(last: Option<&K>, key: &K) -> Result<()> {
+    if last.is_some_and(|last| last >= key) {
+        let cause = "a key that is appended must be above every key in the map";
+        return Err(Error::InvalidInput(cause.to_owned()));
+    }
+    Ok(())
 }
 
 /// One commit's worth of entries for a tree that is wholly in its store. They go there as bytes, with
@@ -197,9 +199,7 @@ where
         } = &mut **state;
         let due_weight = self.run.weight() + due_bytes(access);
         for (key, payload) in entries {
-            if last.as_ref().is_some_and(|last| *last >= key) {
-                return Err(out_of_order());
-            }
+            check_order(last.as_ref(), &key)?;
             let entry = encoder.admit(&access.pager.schema, &key, payload)?;
             if !entry.blobs.is_empty() {
                 blobs.apply(access, blobs.plan(&[], &entry.blobs, &[])?);

@@ -265,10 +265,13 @@ impl Access<'_> {
             return decoded;
         };
         let neighbours = &mut *neighbours.borrow_mut();
-        if neighbours.get(id).is_none() {
-            self.store.read_with_neighbours(id, neighbours)?;
-        }
-        let bytes = neighbours.get(id).ok_or(Error::NoSuchObject(id))?;
+        let bytes = match neighbours.get(id) {
+            Some(bytes) => bytes,
+            None => {
+                self.store.read_with_neighbours(id, neighbours)?;
+                neighbours.get(id).ok_or(Error::NoSuchObject(id))?
+            }
+        };
         decode(&Object::parse(id, bytes)?)
     }
 

@@ -33,8 +33,8 @@ pub(super) enum Stop {
     Leaving,
     /// The thread has called `exec`. It had this id before that.
     Executed(Tid),
-    /// It has started a thread or a process, which may not run until much later.
-    Spawned,
+    /// It has started this thread or process, which may not run until much later.
+    Spawned(Tid),
     /// It is to be given this signal.
     Signalled(c_int),
     /// It has been stopped, as by Ctrl-Z.
@@ -147,21 +147,24 @@ fn stop_of(tid: Tid, status: c_int) -> Stop {
     match (libc::WSTOPSIG(status), status >> 16) {
         _ if !libc::WIFSTOPPED(status) => Stop::Ended(ExitStatus::from_raw(status)),
         (_, libc::PTRACE_EVENT_SECCOMP) => Stop::Entering,
-        (_, libc::PTRACE_EVENT_EXEC) => {
-            let mut former = tid.0 as libc::c_ulong;
-            let request = libc::PTRACE_GETEVENTMSG as c_uint;
-            // SAFETY: it writes one `c_ulong`.
-            let _ = unsafe { ptrace(request, tid, (&raw mut former).expose_provenance()) };
-            Stop::Executed(Tid(former as libc::pid_t))
-        }
+        (_, libc::PTRACE_EVENT_EXEC) => Stop::Executed(named_in_event(tid)),
         (_, libc::PTRACE_EVENT_CLONE | libc::PTRACE_EVENT_FORK | libc::PTRACE_EVENT_VFORK) => {
-            Stop::Spawned
+            Stop::Spawned(named_in_event(tid))
         }
         (signal, libc::PTRACE_EVENT_STOP) if signal != libc::SIGTRAP => Stop::Suspended,
         (signal, 0) if signal == libc::SIGTRAP | 0x80 => Stop::Leaving,
         (signal, 0) => Stop::Signalled(signal),
         _ => Stop::Other,
     }
+}
+
+/// The thread that the event at which `tid` has stopped tells of, or `tid` itself if that has been killed.
+fn named_in_event(tid: Tid) -> Tid {
+    let mut named = tid.0 as libc::c_ulong;
+    let request = libc::PTRACE_GETEVENTMSG as c_uint;
+    // SAFETY: it writes one `c_ulong`.
+    let _ = unsafe { ptrace(request, tid, (&raw mut named).expose_provenance()) };
+    Tid(named as libc::pid_t)
 }
 
 /// A thread can be killed at any time, which makes these fail. Its end is then reported as any is.

@@ -6,7 +6,6 @@
 use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::fs::{self, File};
-
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
@@ -33,9 +32,9 @@ enum Report {
 }
 
 thread_local! {
-/// Each read of one gives the state at that moment, and fails once its thread or its descriptor is
-/// gone. So keeping it open saves finding it, and nothing can be stale. The newest is last.
-static KEPT_FILES: RefCell<Vec<(Tid, Report, File)>> = const { RefCell::new(Vec::new()) };
+    /// Each read of one gives the state at that moment, and fails once its thread or its descriptor is
+    /// gone. So keeping it open saves finding it, and nothing can be stale. The newest is last.
+    static KEPT_FILES: RefCell<Vec<(Tid, Report, File)>> = const { RefCell::new(Vec::new()) };
 }
 
 /// The state of an open file.
@@ -117,6 +116,11 @@ impl Tid {
     /// Whether it has work to do now, and is not asleep. One that has stopped or ended, and waits for its
     /// tracer, counts too.
     pub(super) fn is_busy(self) -> bool {
+        // A thread's state says that it sleeps all the while that it looks for a reason not to, as when
+        // `wait4` reaps a child. The report of its call has no number unless it is really off its core.
+        if (self.report(Report::Call, &mut [0; 16])).is_some_and(|it| it.starts_with("running")) {
+            return true;
+        }
         let stat = fs::read(format!("/proc/{}/stat", self.0)).unwrap_or_default();
         let after_name = stat.rsplit(|&byte| byte == b')').next().unwrap_or_default();
         matches!(after_name.get(1), Some(b'R' | b'D' | b't' | b'Z'))

@@ -85,8 +85,10 @@ struct TraceeSet {
     alive: BTreeSet<Tid>,
     are_killed: bool,
     were_several: bool,
-    /// How many have been started and have not yet stopped for the first time. The stop can be heard of first.
-    unborn_count: i64,
+    /// Those that have been started, and have not yet stopped for the first time.
+    unborn: BTreeSet<Tid>,
+    /// Those whose first stop has been heard of before their start.
+    unannounced: BTreeSet<Tid>,
     /// If the program is pinned to one core, the cores that it gets back once it has a second thread.
     anywhere: Option<Cores>,
 }
@@ -134,7 +136,7 @@ impl Tracees {
 
     /// Whether one has been started that is not yet among those alive. On a busy machine that can take long.
     pub(super) fn has_unborn(&self) -> bool {
-        self.set().unborn_count > 0
+        !self.set().unborn.is_empty()
     }
 
     pub(super) fn are_any_busy(&self) -> bool {
@@ -144,8 +146,15 @@ impl Tracees {
     /// Keeps track of the threads, and lets one go on unless it is in a call or has ended.
     pub(super) fn pass_on(&self, tid: Tid, stop: &Stop) {
         let mut set = self.set();
-        set.unborn_count +=
-            i64::from(matches!(stop, Stop::Spawned)) - i64::from(!set.alive.contains(&tid));
+        if !set.alive.contains(&tid) && !set.unborn.remove(&tid) {
+            set.unannounced.insert(tid);
+        }
+        if let Stop::Spawned(child) = *stop
+            && child != tid
+            && !set.unannounced.remove(&child)
+        {
+            set.unborn.insert(child);
+        }
         set.note(tid, !matches!(stop, Stop::Ended(_)));
         drop(set);
         match *stop {
@@ -154,7 +163,7 @@ impl Tracees {
                 self.note(former, former == tid);
                 tid.resume(Resume::Freely);
             }
-            Stop::Spawned => {
+            Stop::Spawned(_) => {
                 self.set().were_several = true;
                 tid.resume(Resume::Freely);
             }

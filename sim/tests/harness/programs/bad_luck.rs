@@ -234,6 +234,10 @@ fn only_a_program_whose_processes_use_the_folder_at_once_is_recorded_again() {
         ],
         [4, 1]
     );
+    // The first would be done before the second is started, as on a busy machine.
+    let late = "echo 1 > a & i=0; while [ $i -lt 5000 ]; do i=$((i + 1)); done; echo 1 > b & wait";
+    assert_eq!(schedules(late, ""), 4);
+    assert_eq!(schedules(&late.replacen('&', ";", 1), ""), 1);
     // A check that fails after every run has found no race.
     let ran = place.crash(&["--run", together, "--check", "test ! -e a"], 2);
     assert_has(&ran.stderr, "fails after an undisturbed run");

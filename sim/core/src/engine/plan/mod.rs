@@ -12,7 +12,6 @@ mod step;
 mod text;
 
 use serde_json::Value;
-
 use treefall_disk::DiskKind;
 use treefall_disk::fault::{FaultKind, Keep};
 

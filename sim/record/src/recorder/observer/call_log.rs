@@ -22,7 +22,7 @@ pub(in crate::recorder) struct CallLog {
     pub(super) printed: usize,
     calls: Vec<Call>,
     fallible: Vec<Fallible>,
-    tasks: Tasks,
+    pub(super) tasks: Tasks,
     injector: Injector,
     lists_fallible: bool,
     /// The mishap, until it has happened, and then its call.

@@ -227,7 +227,8 @@ impl Observer {
         };
         let is_on_folder = intent.file().is_some() || matches!(intent, Intent::Lock);
         if is_on_folder
-            && let Some(delay) = self.timing.delay(tid, (&intent, intent.file()), tracees)
+            && let Some(log) = &self.call_log
+            && let Some(delay) = self.timing.delay(tid, &intent, (&log.tasks, tracees))
         {
             return Decision::Pause(delay);
         }

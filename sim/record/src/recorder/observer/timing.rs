@@ -3,7 +3,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use treefall_disk::fault::Call;
 use treefall_disk::model::FileId;
@@ -23,6 +23,8 @@ const SYNC_TIME_MAX: Duration = Duration::from_millis(30);
 const FIRST_DELAY_MAX: Duration = Duration::from_secs(1);
 const PATIENT_ROUNDS_MAX: u32 = 4;
 const DELAY_MAX: Duration = Duration::from_millis(20);
+/// With no schedule, new tasks wait this long in all for their parents to start the others.
+const PARENT_DELAYS_MAX: Duration = Duration::from_secs(1);
 /// Of the tasks of a large program, only so many have such a first delay.
 const FIRST_DELAYS_MAX: usize = 8;
 /// A change to a bucket is held open as a sync is, for at least this long.
@@ -34,7 +36,7 @@ const LONG_REQUEST_DELAYS_MAX: usize = 8;
 #[derive(Clone, Copy, Default, Hash)]
 pub struct Schedule {
     pub seed: u64,
-    /// The schedule with the number 0 delays nothing.
+    /// The schedule with the number 0 only lets a task's parent catch up with it.
     pub number: u32,
 }
 
@@ -45,9 +47,13 @@ pub(super) struct Timing {
     sync_counts: HashMap<StackId, u64>,
     request_counts: HashMap<Call, u64>,
     request_delay_count: usize,
-    /// The tasks that have had their first delay, and those whose present call has been delayed.
+    /// The tasks that have had their chance of a first delay.
     started: HashSet<Tid>,
+    /// The tasks whose present call has been delayed.
     delayed: HashSet<Tid>,
+    /// Since when each task has waited for its parent, and how long the earlier ones did in all.
+    awaiting_parent: HashMap<Tid, Instant>,
+    parent_delays: Duration,
     /// For each file, the first task that used it, or `None` once another has.
     users: HashMap<FileId, Option<Tid>>,
     call_counts: HashMap<(std::mem::Discriminant<Intent>, Option<FileId>), u64>,
@@ -59,6 +65,12 @@ fn can_others_run(tid: Tid, tracees: &Tracees) -> bool {
             .alive()
             .into_iter()
             .any(|other| other != tid && !other.waits_for_child())
+}
+
+/// The traced processes from which `tid` descends, its parent first.
+fn ancestors(tid: Tid, tracees: &Tracees) -> impl Iterator<Item = Tid> {
+    let alive = tracees.alive();
+    std::iter::successors(tid.parent(), |it| it.parent()).take_while(move |it| alive.contains(it))
 }
 
 impl Timing {
@@ -130,17 +142,38 @@ impl Timing {
         FIRST_DELAY_MAX * (1 + self.schedule.number / 3).min(PATIENT_ROUNDS_MAX)
     }
 
-    /// The delay ahead of a call on `file`, if it has one and has not had it yet.
+    /// The delay ahead of a task's first call in a run that is not known to be concurrent. On a busy machine a
+    /// task can do all of its work before its parent has started the next, and no other schedule would be tried.
+    fn delay_for_parent(&mut self, tid: Tid, tracees: &Tracees) -> Option<Pause> {
+        if let Some(began) = self.awaiting_parent.remove(&tid) {
+            self.parent_delays += began.elapsed();
+        }
+        let most = PARENT_DELAYS_MAX.checked_sub(self.parent_delays)?;
+        self.started.insert(tid).then_some(())?;
+        let mut parents = tid.process().into_iter().chain(ancestors(tid, tracees));
+        (tracees.has_unborn() || parents.any(|it| it != tid && it.is_busy())).then_some(())?;
+        self.awaiting_parent.insert(tid, Instant::now());
+        Some(Pause {
+            least: Duration::ZERO,
+            most,
+            is_sync: false,
+        })
+    }
+
+    /// The delay ahead of a call, if it has one and has not had it yet.
     pub(super) fn delay(
         &mut self,
         tid: Tid,
-        (intent, file): (&Intent, Option<FileId>),
-        tracees: &Tracees,
+        intent: &Intent,
+        (tasks, tracees): (&Tasks, &Tracees),
     ) -> Option<Pause> {
-        if self.schedule.number == 0 || self.delayed.remove(&tid) {
+        if self.schedule.number == 0 {
+            return (!tasks.are_concurrent).then(|| self.delay_for_parent(tid, tracees))?;
+        }
+        if self.delayed.remove(&tid) {
             return None;
         }
-        let is_lock = matches!(intent, Intent::Lock);
+        let (file, is_lock) = (intent.file(), matches!(intent, Intent::Lock));
         let user = file.map(|file| self.users.entry(file).or_insert(Some(tid)));
         let is_shared = user.is_none_or(|user| {
             user.take_if(|it| *it != tid);
@@ -190,9 +223,7 @@ impl Tasks {
         if self.last.replace(tid) != Some(tid) && !self.are_concurrent {
             // A shell waits for the command that it has started. If it does not, a call of its own shows that.
             let alive = tracees.alive();
-            let parents = std::iter::successors(tid.parent(), |it| it.parent())
-                .take_while(|it| alive.contains(it));
-            let parents = Vec::from_iter(parents);
+            let parents = Vec::from_iter(ancestors(tid, tracees));
             let is_bystander = |other: &&Tid| {
                 **other != tid && other.process().is_some_and(|it| !parents.contains(&it))
             };

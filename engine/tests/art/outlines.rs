@@ -98,10 +98,13 @@ fn a_write_is_seen_whatever_outlines_there_were() -> Result<()> {
         for number in KEYS..KEYS + 93 {
             art.put(path_key(number), round)?;
         }
-        art.checkpoint()?;
-        get_all(&art)?;
-        for number in KEYS..KEYS + 93 {
-            assert_eq!(art.get(path_key(number))?.unwrap(), round.as_bytes());
+        // While its frames are dirty, and once they have been written and evicted.
+        for _ in 0..2 {
+            get_all(&art)?;
+            for number in KEYS..KEYS + 93 {
+                assert_eq!(art.get(path_key(number))?.unwrap(), round.as_bytes());
+            }
+            art.checkpoint()?;
         }
     }
     Ok(())

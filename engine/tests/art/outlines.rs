@@ -94,18 +94,19 @@ fn outlines_that_no_get_uses_give_their_room_back_to_frames() -> Result<()> {
 fn a_write_is_seen_whatever_outlines_there_were() -> Result<()> {
     let scratch = Scratch::new();
     let art = outlined(&scratch)?;
-    for round in ["one", "two"] {
-        for number in KEYS..KEYS + 93 {
-            art.put(path_key(number), round)?;
-        }
-        // While its frames are dirty, and once they have been written and evicted.
-        for _ in 0..2 {
-            get_all(&art)?;
-            for number in KEYS..KEYS + 93 {
-                assert_eq!(art.get(path_key(number))?.unwrap(), round.as_bytes());
-            }
-            art.checkpoint()?;
-        }
+    for number in 0..93 {
+        art.put(path_key(number), "new")?;
+        assert_eq!(art.get(path_key(number))?.unwrap(), b"new");
+    }
+    // Now the frames are clean, and can be evicted.
+    art.checkpoint()?;
+    for number in (0..KEYS).chain(0..93) {
+        let expected = if number < 93 {
+            b"new".into()
+        } else {
+            value(number)
+        };
+        assert_eq!(art.get(path_key(number))?, Some(expected));
     }
     Ok(())
 }

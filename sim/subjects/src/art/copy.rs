@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use strum::VariantArray;
-use treefall_core::Check;
+use treefall_core::{Bytes, Check};
 use treefall_disk::fault::{Fault, FaultKind};
 use treefall_disk::{Injector, SimDisk};
 use treefall_engine::Error::{
@@ -34,6 +34,7 @@ pub(crate) enum Experiment {
     DamagedRecords,
     DamagedHeader,
     DamagedCheckpoint,
+    DamagedWhileOpen,
     WrongFiles,
     ReadOnly,
     Fork,
@@ -49,6 +50,7 @@ impl Experiment {
             Self::DamagedRecords => opener.records(disk, &art()?),
             Self::DamagedHeader => opener.header(disk, &art()?),
             Self::DamagedCheckpoint => opener.checkpoint(disk, &art()?),
+            Self::DamagedWhileOpen => opener.while_open(disk),
             Self::WrongFiles => opener.files(disk, &art()?),
             Self::ReadOnly => opener.read_only(disk, &art()?),
             Self::Fork => opener.fork(disk),
@@ -146,6 +148,30 @@ impl Opener<'_> {
                 let found = self.open(&disk).and_then(|it| markers(&it));
                 refused!("damage to the newest checkpoint", found, Corrupt(_))?;
             }
+        }
+        Ok(())
+    }
+
+    /// A get may read only a piece of a frame that an earlier get has checked. That piece is checked again.
+    fn while_open(&self, disk: &SimDisk) -> Checked {
+        const KEYS: u8 = 120;
+        const VALUE: &[u8] = b"a value that is to be damaged in the file";
+        let options = self.options(disk, false).frame_bytes(2048);
+        let art = open(DIRECTORY, &options)?;
+        let key = |number: u8| [u8::MAX, number % 4, number];
+        (0..KEYS).try_for_each(|number| art.put(key(number), VALUE).map(drop))?;
+        art.checkpoint()?;
+        drop(art);
+        let art = open(DIRECTORY, &options.memory_budget(2500))?;
+        (0..KEYS).try_for_each(|number| art.get(key(number)).map(drop))?;
+        let damaged = edited(disk, FRAMES_PATH, |it| spoil(it, VALUE))?;
+        disk.write(FRAMES_PATH, damaged.read(FRAMES_PATH)?)?;
+        for number in 0..KEYS {
+            let found = match art.get(key(number)) {
+                Err(Corrupt(_)) => continue,
+                found => found?.map(Bytes::from),
+            };
+            Check::Model.same("a value after damage", Some(VALUE.into()), found)?;
         }
         Ok(())
     }

@@ -131,10 +131,7 @@ impl Encoding {
     #[inline]
     pub(crate) fn append<T: Serialize>(self, out: &mut Vec<u8>, value: &T) -> Result<()> {
         match self {
-            Self::Compact => {
-                *out = postcard::to_extend(value, std::mem::take(out)).map_err(refusal::<T>)?;
-                Ok(())
-            }
+            Self::Compact => postcard::to_io(value, out).map(drop).map_err(refusal::<T>),
             Self::SelfDescribing => message_pack::append(out, value).map_err(refusal::<T>),
         }
     }

@@ -25,6 +25,11 @@ impl Mode for InMemory {
         Some(slot)
     }
 
+    #[inline]
+    fn borrowed<V>(node: &Node<V, Self>) -> &Node<V, Self> {
+        node
+    }
+
     fn edit<'a, V>(&mut self, slot: &'a mut Self::Slot<V>) -> &'a mut Node<V, Self> {
         slot
     }

@@ -5,7 +5,6 @@
 //! just one way, by being edited, and that takes its id away.
 
 use std::collections::BTreeMap;
-use std::iter;
 use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -232,41 +231,6 @@ impl Durable {
             }
         }
     }
-
-    /// Loads those that are not cached in the order of their ids, which is their order in a file.
-    #[cold]
-    #[inline(never)]
-    fn load_children<'a, V: DeserializeOwned>(
-        &self,
-        parent: &NodeRef<'a, V>,
-        chosen: impl Iterator<Item = usize>,
-        out: &mut Pending<NodeRef<'a, V>>,
-        lookup: &mut Lookup,
-    ) -> Result<()> {
-        let mut indices = Vec::new();
-        for index in chosen {
-            match parent.cached_child(index) {
-                Some(child) => out.nodes.push(child),
-                None => indices.push(index),
-            }
-        }
-        if indices.len() > 1 {
-            self.reach(probes::CHILDREN_BATCHED);
-        }
-        indices.sort_unstable_by_key(|&index| parent.children()[index].slot.id);
-        let (mut buffer, mut uncached_bytes) = (Vec::new(), 0);
-        for index in indices {
-            *lookup = Lookup::Miss;
-            if uncached_bytes > UNCACHED_BYTES_MAX {
-                out.unread.push((parent.clone(), index));
-                continue;
-            }
-            let child = self.load_child(parent, index, &mut buffer)?;
-            uncached_bytes += Self::uncached_bytes(&child);
-            out.nodes.push(child);
-        }
-        Ok(())
-    }
 }
 
 impl<'a, V> NodeRef<'a, V> {
@@ -296,6 +260,16 @@ impl Mode for Durable {
 
     fn resident<V>(slot: &Slot<V>) -> Option<&Node<V, Self>> {
         slot.node.get()
+    }
+
+    #[inline]
+    fn used<V>(slot: &Slot<V>) -> Option<&Node<V, Self>> {
+        slot.cached()
+    }
+
+    #[inline]
+    fn borrowed<V>(node: &Node<V, Self>) -> NodeRef<'_, V> {
+        NodeRef::Cached(node)
     }
 
     fn id<V>(slot: &Slot<V>) -> Option<ObjectId> {
@@ -356,23 +330,35 @@ impl<V: DeserializeOwned> Resolve<V> for Durable {
         }
     }
 
-    #[inline]
+    /// Loads those that are not cached in the order of their ids, which is their order in a file.
     fn children<'a>(
         &self,
         parent: &Self::Ref<'a, V>,
-        mut chosen: impl Iterator<Item = usize>,
+        chosen: impl Iterator<Item = usize>,
         out: &mut Pending<Self::Ref<'a, V>>,
         lookup: &mut Lookup,
     ) -> Result<()> {
-        let NodeRef::Cached(node) = *parent else {
-            return self.load_children(parent, chosen, out, lookup);
-        };
-        let children = node.children();
-        while let Some(index) = chosen.next() {
-            let Some(child) = children[index].slot.cached() else {
-                return self.load_children(parent, iter::once(index).chain(chosen), out, lookup);
-            };
-            out.nodes.push(NodeRef::Cached(child));
+        let mut indices = Vec::new();
+        for index in chosen {
+            match parent.cached_child(index) {
+                Some(child) => out.nodes.push(child),
+                None => indices.push(index),
+            }
+        }
+        if indices.len() > 1 {
+            self.reach(probes::CHILDREN_BATCHED);
+        }
+        indices.sort_unstable_by_key(|&index| parent.children()[index].slot.id);
+        let (mut buffer, mut uncached_bytes) = (Vec::new(), 0);
+        for index in indices {
+            *lookup = Lookup::Miss;
+            if uncached_bytes > UNCACHED_BYTES_MAX {
+                out.unread.push((parent.clone(), index));
+                continue;
+            }
+            let child = self.load_child(parent, index, &mut buffer)?;
+            uncached_bytes += Self::uncached_bytes(&child);
+            out.nodes.push(child);
         }
         Ok(())
     }

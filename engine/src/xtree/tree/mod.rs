@@ -49,6 +49,15 @@ pub trait Mode: Sized + 'static {
     /// The node, if it is in memory.
     fn resident<V>(slot: &Self::Slot<V>) -> Option<&Node<V, Self>>;
 
+    /// As [`resident`](Self::resident), for a query. It counts as a use of the node.
+    #[inline]
+    fn used<V>(slot: &Self::Slot<V>) -> Option<&Node<V, Self>> {
+        Self::resident(slot)
+    }
+
+    /// A node that is in memory, as a query holds it.
+    fn borrowed<V>(node: &Node<V, Self>) -> Self::Ref<'_, V>;
+
     /// The node's object, unless it has changed since that was written.
     fn id<V>(_slot: &Self::Slot<V>) -> Option<ObjectId> {
         None

@@ -1,10 +1,10 @@
 //! Queries by region.
 
 use super::scan::{Hits, covers, meets};
-use super::{Boxes, Counted, Pending, Resolve, Tree};
+use super::{Boxes, Counted, Node, Pending, Resolve, Tree};
 use crate::xtree::{Entry, Rect};
 
-/// Enough for most queries, so that the list of pending nodes is allocated once.
+/// Enough for most queries, so that a list of pending nodes is allocated once.
 const PENDING_EXPECTED: usize = 32;
 
 #[derive(Clone, Copy)]
@@ -35,6 +35,7 @@ impl<V, M: Resolve<V>> Tree<V, M> {
             counted: Counted::new(&self.mode),
             query,
             root: self.root.as_ref(),
+            resident: Vec::new(),
             pending: Pending {
                 nodes: Vec::new(),
                 unread: Vec::new(),
@@ -51,6 +52,9 @@ pub(in crate::xtree) struct Search<'a, 'q, V: 'a, M: Resolve<V>> {
     query: Query<'q>,
     /// Until the search begins.
     root: Option<&'a M::Slot<V>>,
+    /// The nodes in memory that it has yet to look at. They come first.
+    resident: Vec<&'a Node<V, M>>,
+    /// Those at which it has met a child that is not in memory, and the nodes below them.
     pending: Pending<M::Ref<'a, V>>,
     leaf: Option<M::Ref<'a, V>>,
     /// What is left to yield of `leaf`.
@@ -58,11 +62,42 @@ pub(in crate::xtree) struct Search<'a, 'q, V: 'a, M: Resolve<V>> {
 }
 
 impl<V, M: Resolve<V>> Search<'_, '_, V, M> {
-    /// Moves on to the next leaf that may have a match, and returns whether there is one.
+    /// Moves on to the next leaf that may have a match and that takes no read to reach, and returns
+    /// whether there is one. Most queries need nothing else, and this cannot fail.
     #[inline(never)]
-    fn advance(&mut self) -> Result<bool, M::Error> {
+    fn advance_in_memory(&mut self) -> bool {
+        if let Some(root) = self.root.and_then(M::used) {
+            (self.root, self.resident) = (None, Vec::with_capacity(PENDING_EXPECTED));
+            self.resident.push(root);
+        }
+        'nodes: while let Some(node) = self.resident.pop() {
+            if node.level() == 0 {
+                self.hits = self.query.hits(&node.boxes, 0, true);
+                self.leaf = Some(M::borrowed(node));
+                return true;
+            }
+            let (known, children) = (self.resident.len(), node.children());
+            for run in node.boxes.runs() {
+                for index in self.query.hits(&node.boxes, run, false) {
+                    let Some(child) = M::used(&children[index].slot) else {
+                        self.resident.truncate(known);
+                        self.pending.nodes.push(M::borrowed(node));
+                        continue 'nodes;
+                    };
+                    self.resident.push(child);
+                }
+            }
+            for child in self.resident[known..].iter().rev() {
+                child.prefetch();
+            }
+        }
+        false
+    }
+
+    /// The same for the other leaves.
+    #[cold]
+    fn advance_and_load(&mut self) -> Result<bool, M::Error> {
         if let Some(root) = self.root.take() {
-            self.pending.nodes = Vec::with_capacity(PENDING_EXPECTED);
             self.pending
                 .nodes
                 .push(self.counted.needing(root).resolve(root)?);
@@ -80,14 +115,10 @@ impl<V, M: Resolve<V>> Search<'_, '_, V, M> {
                 self.leaf = Some(node);
                 return Ok(true);
             }
-            let known = self.pending.nodes.len();
             for run in node.boxes.runs() {
                 let hits = self.query.hits(&node.boxes, run, false);
                 let Counted { mode, lookup } = &mut self.counted;
                 mode.children(&node, hits, &mut self.pending, lookup)?;
-            }
-            for child in self.pending.nodes[known..].iter().rev() {
-                child.prefetch();
             }
         }
     }
@@ -104,7 +135,14 @@ impl<'a, V, M: Resolve<V>> Iterator for Search<'a, '_, V, M> {
                 let leaf = self.leaf.clone()?;
                 return Some(Ok(Entry { leaf, index }));
             }
-            match self.advance() {
+            if self.advance_in_memory() {
+                continue;
+            }
+            let Pending { nodes, unread } = &self.pending;
+            if self.root.is_none() && nodes.is_empty() && unread.is_empty() {
+                return None;
+            }
+            match self.advance_and_load() {
                 Ok(true) => {}
                 Ok(false) => return None,
                 Err(error) => {

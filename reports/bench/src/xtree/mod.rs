@@ -23,8 +23,8 @@ pub const SUITE: Suite = Suite {
              quickest. The trees are built by inserting unless the row says that they are packed by a bulk load. A \
              window holds about 100 points, a point query finds one, and neighbours are sought for \
              new points of the same kind. Each answer is compared with `rstar`'s, and that with the \
-             scan's. The durable index is the packed one, converted into a real file and read back \
-             into its cache; one `Reader` makes all its queries.",
+             scan's. The durable index is the packed one, converted into a real file. Its queries read it back \
+             into its cache before the peers' bulk loads leave holes in the heap, and one `Reader` makes them all.",
     measure,
 };
 
@@ -181,20 +181,27 @@ impl<const D: usize> Study<D> {
         let grown_16 = self.build(rstar::<D, 16>, Engine::Rstar(16), costs)?;
         let grown_32 = self.build(rstar::<D, 32>, Engine::Rstar(32), costs)?;
         let packed = self.build(packed_xtree, Engine::PackedXTree, costs)?;
-        let packed_6 = self.build(packed_rstar::<D, 6>, Engine::PackedRstar(6), costs)?;
-        let packed_16 = self.build(packed_rstar::<D, 16>, Engine::PackedRstar(16), costs)?;
-        let packed_32 = self.build(packed_rstar::<D, 32>, Engine::PackedRstar(32), costs)?;
         let directory = tempfile::tempdir_in(&bench.directory)?;
         let volume = Volume::open(directory.path().join("xtree"))?;
         let durable = packed.convert_to_durable(&volume, "points")?;
         durable.set_memory_budget(u64::MAX)?;
+        // Now, so that its nodes and the packed one's come from the same heap. The bulk loads below leave holes.
+        let reader = durable.read()?;
+        if comparisons.iter().any(|it| it.2 == DURABLE) {
+            for window in self.present.iter().chain(&self.windows) {
+                reader.window(window)?;
+            }
+        }
+        let packed_6 = self.build(packed_rstar::<D, 6>, Engine::PackedRstar(6), costs)?;
+        let packed_16 = self.build(packed_rstar::<D, 16>, Engine::PackedRstar(16), costs)?;
+        let packed_32 = self.build(packed_rstar::<D, 32>, Engine::PackedRstar(32), costs)?;
         let indexes: [(Engine, &dyn Contender<D>); 10] = [
             (Engine::XTree, &grown),
             (Engine::Rstar(6), &grown_6),
             (Engine::Rstar(16), &grown_16),
             (Engine::Rstar(32), &grown_32),
             (Engine::PackedXTree, &packed),
-            (Engine::DurableXTree, &durable.read()?),
+            (Engine::DurableXTree, &reader),
             (Engine::PackedRstar(6), &packed_6),
             (Engine::PackedRstar(16), &packed_16),
             (Engine::PackedRstar(32), &packed_32),

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::{Arc, LazyLock, mpsc};
+use std::sync::{Arc, Barrier, LazyLock, mpsc};
 use std::thread;
 use std::time::Duration;
 
@@ -118,6 +118,31 @@ fn a_masstree_is_made_pinned_and_dropped() {
         drop(tree);
         assert_eq!(Arc::strong_count(&value), 1);
         Ok(())
+    });
+}
+
+/// Late in its exit a thread has a number only during each call, so another thread can take that meanwhile.
+#[test]
+fn a_refresh_in_a_destructor_frees_what_an_earlier_call_has_removed() {
+    exit_with(FirstUsed::Hook, || {
+        let (tree, value) = (MassTree::new(), Arc::new(()));
+        tree.insert("key", value.clone()).unwrap();
+        move || {
+            tree.remove("key").unwrap();
+            let (steps, other_tree) = (Arc::new(Barrier::new(2)), MassTree::<()>::new());
+            let its_steps = steps.clone();
+            let other = thread::spawn(move || {
+                let _pinned = other_tree.pin();
+                its_steps.wait();
+                its_steps.wait();
+            });
+            steps.wait();
+            tree.pin().refresh();
+            steps.wait();
+            other.join().unwrap();
+            assert_eq!(Arc::strong_count(&value), 1);
+            Ok(())
+        }
     });
 }
 

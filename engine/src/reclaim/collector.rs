@@ -191,7 +191,7 @@ impl Collector {
         Pin {
             collector: self,
             slot,
-            _index: index,
+            index,
         }
     }
 }
@@ -213,7 +213,7 @@ pub struct Pin<'a> {
     collector: &'a Collector,
     slot: &'a Slot,
     /// Keeps the slot for this thread, even after the thread's own thread-locals are gone.
-    _index: ThreadIndex,
+    index: ThreadIndex,
 }
 
 impl Pin<'_> {
@@ -230,12 +230,18 @@ impl Pin<'_> {
     }
 
     pub(super) fn refresh(&mut self) {
+        self.hand_over_early();
+        if self.slot.pins.get() == 1 {
+            self.give_up_shares(END);
+        }
+    }
+
+    /// Hands over the batch that is being filled.
+    #[cold]
+    fn hand_over_early(&self) {
         let filling = self.slot.filling.take();
         if !filling.is_empty() {
             self.hand_over(filling);
-        }
-        if self.slot.pins.get() == 1 {
-            self.give_up_shares(END);
         }
     }
 
@@ -268,6 +274,10 @@ impl Drop for Pin<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         if self.slot.pins.replace(self.slot.pins.get() - 1) == 1 {
+            // The thread's next pin may get another slot, and could not hand over what is left in this one.
+            if self.index.is_last() {
+                self.hand_over_early();
+            }
             self.give_up_shares(UNPINNED);
         }
     }

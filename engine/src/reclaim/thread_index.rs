@@ -77,6 +77,12 @@ impl ThreadIndex {
         self.lease.position
     }
 
+    /// Whether the number goes back with this handle, as it does late in a thread's exit.
+    #[inline(always)]
+    pub(super) fn is_last(&self) -> bool {
+        self.lease.handles.load(Relaxed) == 1
+    }
+
     #[inline(always)]
     fn of(lease: &'static Lease) -> Self {
         (lease.handles).store(lease.handles.load(Relaxed) + 1, Relaxed);

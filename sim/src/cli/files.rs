@@ -17,6 +17,9 @@ use super::args::{PlanOptions, Replay, Shrink, Sweep};
 use super::output::{Kind, Reporter};
 use super::{Exit, warn};
 
+/// A drawn Plan can have hundreds of faults that miss, so the rest are only counted.
+const IDLE_FAULTS_NAMED: usize = 5;
+
 pub(super) fn replay(subjects: &[Subject], args: &Replay) -> Result<Exit, Error> {
     let plans = load(&args.paths, &args.options, subjects)?;
     let inputs = Vec::from_iter(plans.iter().map(|(path, _)| &**path));
@@ -24,11 +27,18 @@ pub(super) fn replay(subjects: &[Subject], args: &Replay) -> Result<Exit, Error>
     for (path, plan) in plans.iter().take_while(|_| !is_interrupted()) {
         let case = as_written(path, plan, &args.options, &config, &mut reporter);
         if case.failure.is_none() && !case.outcome.is_cut_short && case.outcome.trouble.is_none() {
-            for (step, kind) in plan.idle_faults(&case.outcome) {
+            let idle = plan.idle_faults(&case.outcome);
+            for (step, kind) in idle.iter().take(IDLE_FAULTS_NAMED) {
                 warn(format_args!(
                     "warning: {}: a `{kind}` fault of step {} took no effect",
                     path.display(),
                     step + 1
+                ));
+            }
+            if let more @ 1.. = idle.len().saturating_sub(IDLE_FAULTS_NAMED) {
+                warn(format_args!(
+                    "warning: {}: nor did {more} more",
+                    path.display()
                 ));
             }
         }

@@ -154,7 +154,13 @@ fn keys_and_values_stay_text() {
 #[ignore = "needs Chromium"]
 fn a_long_trace_makes_no_large_document() {
     let place = Place::new();
-    place.write("p.toml", place.run("plan --seed 5 --steps 10000", 0).stdout);
+    let drawn = place.run("plan --seed 5 --steps 9998", 0).stdout;
+    // So that the store has an object to show at the end, whatever the seed draws.
+    let end = r#"{ op = "put", key = "last", value = "1" }, { op = "commit" }]"#;
+    place.write(
+        "p.toml",
+        drawn.trim_end().trim_end_matches(']').to_owned() + end,
+    );
     place.run("replay p.toml --out .", 0);
     assert!(std::fs::metadata(place.path("replay.html")).unwrap().len() < 20 << 20);
     let looks = browse(&place, "replay.html", &["End"]);

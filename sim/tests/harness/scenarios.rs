@@ -183,6 +183,16 @@ fn it_is_pointed_out_although_another_of_its_kind_strikes() {
     );
 }
 
+#[test]
+fn of_many_such_faults_the_first_few_are_named() {
+    let place = Place::new();
+    let step = r#"{ op = "commit", faults = [{ kind = "write-error", at = 99 }] },"#;
+    place.write("p.toml", plan(&step.repeat(30)));
+    let stderr = place.run("replay p.toml", 0).stderr;
+    let last = Vec::from_iter(stderr.lines().skip(5));
+    assert_eq!(last, ["warning: p.toml: nor did 25 more"]);
+}
+
 /// When an engine's calls change, a saved fault can come to miss them, and its Plan then tests nothing.
 #[test]
 fn each_fault_of_each_saved_plan_takes_effect() {

@@ -121,6 +121,8 @@ impl Timing {
             (keeps_step || is_delayed) && self.request_delay_count < LONG_REQUEST_DELAYS_MAX;
         self.request_delay_count += usize::from(is_long);
         let most = match call.changes_bucket() {
+            // No later round makes up for a conflict that a busy machine has spoilt.
+            _ if is_long && awaits_conflict => FIRST_DELAY_MAX * PATIENT_ROUNDS_MAX,
             _ if is_long => self.first_delay(),
             true if count <= SLOW_SYNCS_AT_FIRST || count.is_multiple_of(SLOW_SYNC_INTERVAL) => {
                 SYNC_TIME_MAX

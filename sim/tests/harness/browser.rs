@@ -154,13 +154,12 @@ fn keys_and_values_stay_text() {
 #[ignore = "needs Chromium"]
 fn a_long_trace_makes_no_large_document() {
     let place = Place::new();
-    let drawn = place.run("plan --seed 5 --steps 9998", 0).stdout;
-    // So that the store has an object to show at the end, whatever the seed draws.
-    let end = r#"{ op = "put", key = "last", value = "1" }, { op = "commit" }]"#;
-    place.write(
-        "p.toml",
-        drawn.trim_end().trim_end_matches(']').to_owned() + end,
-    );
+    // Few enough keys for each step to have a picture.
+    let pair = |number: u32| {
+        let key = number * 37 % 300;
+        format!(r#"{{ op = "put", key = {key}, value = "{number}" }}, {{ op = "commit" }},"#)
+    };
+    place.write("p.toml", plan(&String::from_iter((0..5000).map(pair))));
     place.run("replay p.toml --out .", 0);
     assert!(std::fs::metadata(place.path("replay.html")).unwrap().len() < 20 << 20);
     let looks = browse(&place, "replay.html", &["End"]);

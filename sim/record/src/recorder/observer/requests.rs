@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use treefall_disk::bucket::{Bucket, Condition, Key, ObjectReads, Reply, RequestStep};
 use treefall_disk::fault::{Call, Fault, FaultKind};
@@ -13,6 +13,8 @@ use super::{CallInfo, Observer};
 use crate::bucket::{Exchange, Outcome, Request, Service};
 use crate::recorder::tracer::{Pause, Tracees};
 
+/// A task sleeps once it has sent a request, which the endpoint may take this long to read on a busy machine.
+const ARRIVAL_TIME: Duration = Duration::from_millis(250);
 /// Of the crashes that strike a request, one in so many lets it land only after the restart.
 const LATE_CRASH_ODDS: u32 = 4;
 
@@ -45,6 +47,8 @@ struct Open {
     has_met_another: bool,
     pause: Pause,
     began: Instant,
+    /// If it waits for a conflict, when a task was last seen to be busy.
+    last_busy: Option<Instant>,
     note: CallInfo,
 }
 
@@ -80,9 +84,24 @@ impl Service for RecordedBucket {
 impl Exchange for RecordedExchange {
     fn poll(&mut self) -> Option<Outcome> {
         let Self(service, open) = self;
-        let (pause, waited) = open.as_ref().map(|it| (&it.pause, it.began.elapsed()))?;
-        if waited < pause.least || waited < pause.most && service.tracees.are_any_busy() {
+        let Open {
+            pause,
+            began,
+            last_busy,
+            ..
+        } = open.as_mut()?;
+        let waited = began.elapsed();
+        if waited < pause.least {
             return None;
+        }
+        if waited < pause.most {
+            if service.tracees.are_any_busy() {
+                *last_busy = last_busy.map(|_| Instant::now());
+                return None;
+            }
+            if last_busy.is_some_and(|it| it.elapsed() < ARRIVAL_TIME) {
+                return None;
+            }
         }
         let mut observer = service.observer();
         let yields = !pause.is_sync && observer.requests.moving_count > 0 && waited < pause.most;
@@ -193,6 +212,7 @@ impl Observer {
             has_met_another,
             pause,
             began: Instant::now(),
+            last_busy: awaits_conflict.then(Instant::now),
             note,
         })
     }
